@@ -1,0 +1,77 @@
+//! A set of small numbers that finds its lowest member in three steps.
+#![forbid(unsafe_code)]
+
+/// Three levels of bitmap. A bit in one level says that a word in the level below is not zero.
+pub(crate) struct BitSet<'a> {
+    bottom: &'a mut [u64],
+    middle: &'a mut [u64],
+    top: &'a mut [u64],
+    /// No word of `top` before this one has a bit set.
+    lowest: usize,
+    len: usize,
+}
+
+impl<'a> BitSet<'a> {
+    pub fn words_needed(capacity: usize) -> usize {
+        Self::level_sizes(capacity).iter().sum()
+    }
+
+    /// An empty set, in words cut from the front of `zeroed`.
+    pub fn new(capacity: usize, zeroed: &mut &'a mut [u64]) -> Self {
+        let [bottom, middle, top] = Self::level_sizes(capacity).map(|words| cut(zeroed, words));
+        Self { bottom, middle, top, lowest: 0, len: 0 }
+    }
+
+    fn level_sizes(capacity: usize) -> [usize; 3] {
+        [6, 12, 18].map(|shift| capacity.div_ceil(1 << shift))
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn contains(&self, n: usize) -> bool {
+        self.bottom[n >> 6] & bit(n) != 0
+            && self.middle[n >> 12] & bit(n >> 6) != 0
+            && self.top[n >> 18] & bit(n >> 12) != 0
+    }
+
+    /// Adds `n` if it is absent, and removes it if it is present.
+    #[inline]
+    pub fn toggle(&mut self, n: usize) {
+        let old = self.bottom[n >> 6];
+        let new = old ^ bit(n);
+        self.bottom[n >> 6] = new;
+        self.len = if new > old { self.len + 1 } else { self.len - 1 };
+        if old != 0 && new != 0 {
+            return;
+        }
+        let old = self.middle[n >> 12];
+        let new = old ^ bit(n >> 6);
+        self.middle[n >> 12] = new;
+        if old == 0 || new == 0 {
+            self.top[n >> 18] ^= bit(n >> 12);
+            self.lowest = self.lowest.min(n >> 18);
+        }
+    }
+
+    /// The lowest member. The set must not be empty.
+    #[inline]
+    pub fn first(&mut self) -> usize {
+        while self.top[self.lowest] == 0 {
+            self.lowest += 1;
+        }
+        let below = |level: &[u64], word: usize| word * 64 + level[word].trailing_zeros() as usize;
+        below(self.bottom, below(self.middle, below(self.top, self.lowest)))
+    }
+}
+
+#[inline]
+fn bit(n: usize) -> u64 {
+    1 << (n % 64)
+}
+
+pub(crate) fn cut<'a>(storage: &mut &'a mut [u64], words: usize) -> &'a mut [u64] {
+    storage.split_off_mut(..words).expect("metadata is as large as `metadata_words` says")
+}

@@ -1,0 +1,361 @@
+//! A buddy allocator whose only truth is a bitmap of free pages.
+//!
+//! Buddies need no merging: a free block is an aligned run of set bits. There are two tiers, and
+//! a free page is in exactly one of them.
+//!
+//! ```text
+//! small   a bit per page,     for groups of 64 pages that are partly free   orders 0 to 5
+//! large   a bit per 64 pages, for groups that are wholly free               orders 6 and up
+//! ```
+//!
+//! Each tier indexes, per order, the words that hold a free block of just that order. These are
+//! the free lists. All of it takes 1.1 bits per page, and ranges change a word at a time.
+#![forbid(unsafe_code)]
+
+use core::{array, iter};
+
+use crate::addr::{Frame, Span};
+use crate::bitset::{BitSet, cut};
+use crate::block::{Block, BlockSet, Order, word_masks};
+
+/// A word holds blocks of 1, 2, 4, ... 64 bits.
+const RANKS: usize = 7;
+/// Bit positions at which a block of each rank may start.
+const STARTS: [u64; RANKS] = [
+    u64::MAX,
+    0x5555_5555_5555_5555,
+    0x1111_1111_1111_1111,
+    0x0101_0101_0101_0101,
+    0x0001_0001_0001_0001,
+    0x0000_0001_0000_0001,
+    1,
+];
+const LARGE_ORDER: u32 = 6;
+const PAGES_PER_LARGE_WORD: u64 = 64 * 64;
+
+/// For each rank, where `word` has a block of that rank whose buddy is not wholly free.
+#[inline]
+fn free_blocks(word: u64) -> [u64; RANKS] {
+    let mut blocks = [0; RANKS];
+    let mut whole = word;
+    for rank in 0..RANKS - 1 {
+        let merged = whole & (whole >> (1 << rank)) & STARTS[rank + 1];
+        blocks[rank] = whole ^ merged ^ (merged << (1 << rank));
+        whole = merged;
+    }
+    blocks[RANKS - 1] = whole;
+    blocks
+}
+
+/// Bit `r` is set if `word` holds a free block of just rank `r`.
+#[inline]
+fn ranks_in(word: u64) -> u32 {
+    let blocks = free_blocks(word);
+    (0..RANKS).fold(0, |ranks, rank| ranks | u32::from(blocks[rank] != 0) << rank)
+}
+
+#[inline]
+fn block_mask(rank: u32) -> u64 {
+    u64::MAX >> (64 - (1 << rank))
+}
+
+struct Tier<'a> {
+    words: &'a mut [u64],
+    /// For each rank, the words that hold a free block of just that rank.
+    holders: [BitSet<'a>; RANKS],
+    /// The ranks that have any holder.
+    ranks: u32,
+}
+
+impl<'a> Tier<'a> {
+    fn words_needed(words: usize) -> usize {
+        words + RANKS * BitSet::words_needed(words)
+    }
+
+    fn new(words: usize, zeroed: &mut &'a mut [u64]) -> Self {
+        let holders = array::from_fn(|_| BitSet::new(words, zeroed));
+        Self { words: cut(zeroed, words), holders, ranks: 0 }
+    }
+
+    /// The one place where a word changes, so the index cannot fall behind.
+    fn set(&mut self, index: usize, word: u64) {
+        let mut changed = ranks_in(self.words[index]) ^ ranks_in(word);
+        self.words[index] = word;
+        while changed != 0 {
+            let rank = changed.trailing_zeros();
+            changed &= changed - 1;
+            let holders = &mut self.holders[rank as usize];
+            holders.toggle(index);
+            self.ranks = self.ranks & !(1 << rank) | u32::from(!holders.is_empty()) << rank;
+        }
+    }
+
+    /// Cuts `2^rank` bits from the smallest free block that has them, and says where.
+    #[inline]
+    fn take(&mut self, rank: u32) -> Option<u64> {
+        let source = (self.ranks >> rank << rank).trailing_zeros() as usize;
+        let index = self.holders.get_mut(source)?.first();
+        let word = self.words[index];
+        let bit = free_blocks(word)[source].trailing_zeros();
+        self.set(index, word ^ block_mask(rank) << bit);
+        Some(index as u64 * 64 + u64::from(bit))
+    }
+
+    fn index_is_exact(&self) -> bool {
+        self.holders.iter().enumerate().all(|(rank, holders)| {
+            let listed = |(index, word): (usize, &u64)| {
+                holders.contains(index) == (ranks_in(*word) >> rank & 1 != 0)
+            };
+            holders.is_empty() == (self.ranks >> rank & 1 == 0)
+                && self.words.iter().enumerate().all(listed)
+        })
+    }
+}
+
+/// The allocator of one contiguous span. Spans passed to its methods must lie inside that one.
+///
+/// ```
+/// use baton_mem::{Buddy, Order, Span};
+///
+/// let span = Span::exact(0x40_0000, 0x40_0000).unwrap();
+/// let mut metadata = vec![0; Buddy::metadata_words(span)];
+/// let mut buddy = Buddy::new(span, &mut metadata);
+/// buddy.free_span(span);
+///
+/// let page = buddy.alloc(Order::PAGE).unwrap();
+/// assert_eq!(buddy.alloc(Order::MAX_ALLOC), None);
+/// buddy.free(page);
+/// assert_eq!(buddy.alloc(Order::MAX_ALLOC).unwrap().span(), span);
+/// ```
+pub struct Buddy<'a> {
+    span: Span,
+    /// The frame of bit 0. It is aligned, so that aligned bits are aligned pages.
+    base: u64,
+    small: Tier<'a>,
+    large: Tier<'a>,
+    free_pages: u64,
+    /// Where [`Self::alloc_sparse`] goes on, so that filling a zone is not quadratic.
+    sparse_cursor: usize,
+}
+
+impl<'a> Buddy<'a> {
+    /// How much metadata [`Self::new`] needs.
+    pub fn metadata_words(span: Span) -> usize {
+        let large = Self::large_words(span);
+        Tier::words_needed(large * 64) + Tier::words_needed(large)
+    }
+
+    fn large_words(span: Span) -> usize {
+        (span.end.div_ceil(PAGES_PER_LARGE_WORD) - span.start / PAGES_PER_LARGE_WORD) as usize
+    }
+
+    /// An allocator in which no page is free yet. `metadata` may hold anything.
+    pub fn new(span: Span, mut metadata: &'a mut [u64]) -> Self {
+        metadata.fill(0);
+        let large = Self::large_words(span);
+        Self {
+            span,
+            base: span.start - span.start % PAGES_PER_LARGE_WORD,
+            small: Tier::new(large * 64, &mut metadata),
+            large: Tier::new(large, &mut metadata),
+            free_pages: 0,
+            sparse_cursor: 0,
+        }
+    }
+
+    /// The pages that it manages.
+    #[inline]
+    pub fn span(&self) -> Span {
+        self.span
+    }
+
+    /// How many of them are free.
+    pub fn free_pages(&self) -> u64 {
+        self.free_pages
+    }
+
+    /// The largest order that [`Self::alloc`] can serve now.
+    pub fn largest_order(&self) -> Option<Order> {
+        let orders = self.small.ranks | self.large.ranks << LARGE_ORDER;
+        Some(Order::MAX_ALLOC.capped(1 << orders.checked_ilog2()?))
+    }
+
+    /// Takes a block from the smallest free block that is large enough.
+    #[inline]
+    pub fn alloc(&mut self, order: Order) -> Option<Block> {
+        let offset = if order > Order::MAX_ALLOC {
+            return None;
+        } else if order.get() >= LARGE_ORDER {
+            self.large.take(order.get() - LARGE_ORDER)? * 64
+        } else if let Some(offset) = self.small.take(order.get()) {
+            offset
+        } else {
+            let group = self.large.take(0)?;
+            self.small.set(group as usize, !block_mask(order.get()));
+            group * 64
+        };
+        self.free_pages -= order.pages();
+        Some(Block::around(Frame(self.base + offset), order))
+    }
+
+    /// Takes up to `limit` single pages, all with odd or all with even frame numbers.
+    pub fn alloc_sparse(&mut self, limit: u64, odd: bool) -> Option<BlockSet> {
+        let parity = STARTS[1] << u32::from(odd);
+        let group = (self.sparse_cursor..self.small.words.len())
+            .chain(0..self.sparse_cursor)
+            .find(|group| self.group(*group) & parity != 0)?;
+        self.sparse_cursor = group;
+        let mut mask = self.group(group) & parity;
+        while u64::from(mask.count_ones()) > limit {
+            mask ^= 1 << mask.ilog2();
+        }
+        self.change_group(group, mask, false);
+        BlockSet::new(Order::PAGE, self.base / 64 + group as u64, mask)
+    }
+
+    /// Gives a block back.
+    #[inline]
+    pub fn free(&mut self, block: Block) {
+        if block.order().get() >= LARGE_ORDER {
+            return self.free_span(block.span());
+        }
+        let offset = block.frame().0 - self.base;
+        let group = (offset / 64) as usize;
+        debug_assert_eq!(self.free_pages_in(block.span()), 0, "double free");
+        self.free_pages += block.order().pages();
+        match self.small.words[group] | block_mask(block.order().get()) << (offset % 64) {
+            u64::MAX => {
+                self.small.set(group, 0);
+                self.large.set(group / 64, self.large.words[group / 64] | 1 << (group % 64));
+            }
+            word => self.small.set(group, word),
+        }
+    }
+
+    /// Frees pages of which none is free.
+    pub fn free_span(&mut self, span: Span) {
+        debug_assert_eq!(self.free_pages_in(span), 0, "double free");
+        self.change_span(span, true);
+    }
+
+    /// Takes pages that are all free.
+    pub fn take_span(&mut self, span: Span) {
+        debug_assert!(self.all_free(span));
+        self.change_span(span, false);
+    }
+
+    /// Takes the single pages of `set` if they are all free, and says whether they were.
+    #[inline]
+    pub fn take_pages(&mut self, set: BlockSet) -> bool {
+        let group = (set.window() - self.base / 64) as usize;
+        let free = self.group(group) & set.mask() == set.mask();
+        if free {
+            self.change_group(group, set.mask(), false);
+        }
+        free
+    }
+
+    /// Takes every free page.
+    pub fn take_all(&mut self) {
+        for group in 0..self.small.words.len() {
+            self.change_group(group, self.group(group), false);
+        }
+    }
+
+    /// Whether every page of `span` is free.
+    pub fn all_free(&self, span: Span) -> bool {
+        self.next_change(span.start, span.end, true) == span.end
+    }
+
+    /// How many pages of `span` are free.
+    pub fn free_pages_in(&self, span: Span) -> u64 {
+        let free = |(group, mask): (u64, u64)| (self.group(group as usize) & mask).count_ones();
+        word_masks(span.start - self.base, span.end - self.base).map(free).map(u64::from).sum()
+    }
+
+    /// The runs of free pages, lowest first.
+    pub fn free_spans(&self) -> impl Iterator<Item = Span> + '_ {
+        let mut end = self.span.start;
+        iter::from_fn(move || {
+            let start = self.next_change(end, self.span.end, false);
+            end = self.next_change(start, self.span.end, true);
+            (start < end).then_some(Span { start, end })
+        })
+    }
+
+    /// Checks the invariants, and names the first that does not hold.
+    pub fn check(&self) -> Result<(), &'static str> {
+        let groups = 0..self.small.words.len();
+        let counted = groups.clone().map(|group| u64::from(self.group(group).count_ones()));
+        let misfiled = |group: usize| match self.small.words[group] {
+            0 => false,
+            _ => self.group(group) == u64::MAX,
+        };
+        if groups.clone().any(misfiled) {
+            Err("a wholly free group is in the tier of small blocks")
+        } else if counted.sum::<u64>() != self.free_pages {
+            Err("the count of free pages disagrees with the bitmap")
+        } else if self.free_pages_in(self.span) != self.free_pages {
+            Err("a page outside the zone is free")
+        } else if !self.small.index_is_exact() || !self.large.index_is_exact() {
+            Err("the free lists disagree with the bitmap")
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The free pages of one group of 64, whichever tier has them.
+    #[inline]
+    fn group(&self, group: usize) -> u64 {
+        match self.large.words[group / 64] >> (group % 64) & 1 {
+            0 => self.small.words[group],
+            _ => u64::MAX,
+        }
+    }
+
+    fn change_group(&mut self, group: usize, mask: u64, free: bool) {
+        let old = self.group(group);
+        let new = old ^ mask;
+        self.count(u64::from(mask.count_ones()), free);
+        self.small.set(group, if new == u64::MAX { 0 } else { new });
+        if (old == u64::MAX) != (new == u64::MAX) {
+            self.large.set(group / 64, self.large.words[group / 64] ^ 1 << (group % 64));
+        }
+    }
+
+    /// Flips the partial groups at both ends, and the whole ones between them 64 at a time.
+    fn change_span(&mut self, span: Span, free: bool) {
+        let (start, end) = (span.start - self.base, span.end - self.base);
+        let inner_start = start.next_multiple_of(64).min(end);
+        let inner_end = (end - end % 64).max(inner_start);
+        for (group, mask) in word_masks(start, inner_start).chain(word_masks(inner_end, end)) {
+            self.change_group(group as usize, mask, free);
+        }
+        for (index, mask) in word_masks(inner_start / 64, inner_end / 64) {
+            self.large.set(index as usize, self.large.words[index as usize] ^ mask);
+        }
+        self.count(inner_end - inner_start, free);
+    }
+
+    fn count(&mut self, pages: u64, free: bool) {
+        self.free_pages = if free { self.free_pages + pages } else { self.free_pages - pages };
+    }
+
+    /// The first frame in `from..to` whose state is not `free`, or else `to`.
+    fn next_change(&self, from: u64, to: u64, free: bool) -> u64 {
+        let expected = if free { u64::MAX } else { 0 };
+        let mut frame = from;
+        while frame < to {
+            let group = ((frame - self.base) / 64) as usize;
+            if free && self.large.words[group / 64] == u64::MAX {
+                frame = (frame + 1).next_multiple_of(PAGES_PER_LARGE_WORD);
+                continue;
+            }
+            match (self.group(group) ^ expected) >> (frame % 64) {
+                0 => frame = (frame + 1).next_multiple_of(64),
+                differing => return to.min(frame + u64::from(differing.trailing_zeros())),
+            }
+        }
+        to
+    }
+}

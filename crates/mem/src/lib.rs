@@ -1,0 +1,57 @@
+//! Page allocation for a kernel that hands memory over to its successor.
+//!
+//! ```text
+//! Folio, Pages, FolioSet, VmArea   owning handles: dropping one frees it
+//! Memory                           the lock and the direct map; hands out handles
+//! PageAllocator                    one zone per piece of RAM, split by node and by scratch
+//! Buddy                            one zone: a bit per page
+//! ```
+//!
+//! The allocator keeps all its state in metadata that the caller supplies. It never reads or
+//! writes a free page, so it can be built before anyone knows which pages hold data.
+//!
+//! ```
+//! use baton_mem::Order;
+//!
+//! let machine = baton_sim::Machine::new(64 << 20);
+//! let memory = machine.cold_boot();
+//! let before = memory.free_pages();
+//!
+//! let mut folio = memory.alloc_folio(Order::new(2).unwrap())?;
+//! folio[..5].copy_from_slice(b"hello");
+//! assert_eq!(memory.free_pages(), before - 4);
+//!
+//! drop(folio);
+//! assert_eq!(memory.free_pages(), before);
+//! # Ok::<(), baton_mem::AllocError>(())
+//! ```
+#![no_std]
+
+extern crate alloc;
+
+mod addr;
+mod allocator;
+mod bitset;
+mod block;
+mod buddy;
+mod early;
+mod handle;
+mod memory;
+mod phys;
+mod ram;
+mod scratch;
+mod size;
+mod vmalloc;
+
+pub use addr::{Frame, PAGE_SIZE, Span, SpanSet};
+pub use allocator::{Layout, PageAllocator, Pool, Usage};
+pub use block::{Block, BlockSet, Order};
+pub use buddy::Buddy;
+pub use early::EarlyAllocator;
+pub use handle::{Folio, FolioSet, Movable, Pages};
+pub use memory::{AllocError, Memory, Mover};
+pub use phys::{DirectMap, PhysMemory};
+pub use ram::{Node, Ram};
+pub use scratch::{BootUsage, Scratch, ScratchError, ScratchSize};
+pub use size::{Size, SizeError};
+pub use vmalloc::{AddressSpace, VmArea};

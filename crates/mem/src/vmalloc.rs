@@ -1,0 +1,128 @@
+//! Virtually contiguous memory made of blocks from anywhere.
+
+use alloc::vec::Vec;
+use core::ops::{Deref, DerefMut};
+use core::ptr::NonNull;
+use core::{fmt, mem, slice};
+
+use crate::block::{Block, Order};
+use crate::memory::{AllocError, Memory};
+
+/// A kernel's vmalloc area.
+///
+/// # Safety
+/// `map` makes the blocks readable and writable, one after the other, at the address that it
+/// returns, and they stay so until `unmap`.
+pub unsafe trait AddressSpace: Sync {
+    /// Maps `blocks`, which have one order, at a new address. A failure leaves nothing mapped.
+    fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError>;
+
+    /// Removes a mapping.
+    ///
+    /// # Safety
+    /// `start` and `bytes` describe a whole mapping from `map`, which nobody uses any more.
+    unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64);
+}
+
+/// Owns some blocks and their mapping. It reads and writes as one slice of bytes.
+pub struct VmArea {
+    memory: &'static Memory,
+    space: &'static dyn AddressSpace,
+    blocks: Vec<Block>,
+    start: NonNull<u8>,
+}
+
+// SAFETY: the area is the only user of the mapping that `start` points at.
+unsafe impl Send for VmArea {}
+
+impl VmArea {
+    /// An area of at least `bytes` bytes, in unmovable blocks of `order`.
+    pub fn new(
+        memory: &'static Memory,
+        space: &'static dyn AddressSpace,
+        bytes: u64,
+        order: Order,
+    ) -> Result<Self, AllocError> {
+        if bytes.div_ceil(order.bytes()) > memory.free_pages() >> order.get() {
+            return Err(AllocError::OutOfMemory);
+        }
+        let count = bytes.div_ceil(order.bytes()) as usize;
+        let mut area = Self { memory, space, blocks: Vec::new(), start: NonNull::dangling() };
+        area.blocks.try_reserve_exact(count)?;
+        for _ in 0..count {
+            area.blocks.push(memory.alloc_folio(order)?.into_raw());
+        }
+        area.map()?;
+        Ok(area)
+    }
+
+    /// Maps `blocks` and takes charge of them. After a failure they are still the caller's.
+    ///
+    /// # Safety
+    /// They have one order and are allocated RAM of `memory`, and nothing else owns any of them.
+    pub unsafe fn from_raw(
+        memory: &'static Memory,
+        space: &'static dyn AddressSpace,
+        blocks: Vec<Block>,
+    ) -> Result<Self, AllocError> {
+        let mut area = Self { memory, space, blocks, start: NonNull::dangling() };
+        area.map().inspect_err(|_| drop(mem::take(&mut area.blocks)))?;
+        Ok(area)
+    }
+
+    fn map(&mut self) -> Result<(), AllocError> {
+        if self.blocks.is_empty() {
+            return Err(AllocError::BadSize);
+        }
+        self.start = self.space.map(&self.blocks)?;
+        Ok(())
+    }
+
+    /// The blocks, in the order in which they are mapped.
+    pub fn blocks(&self) -> &[Block] {
+        &self.blocks
+    }
+
+    /// The order of every block.
+    pub fn order(&self) -> Order {
+        self.blocks[0].order()
+    }
+
+    fn bytes(&self) -> u64 {
+        self.blocks.len() as u64 * self.order().bytes()
+    }
+}
+
+impl Deref for VmArea {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the area owns the blocks, and they are mapped from `start` on.
+        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.bytes() as usize) }
+    }
+}
+
+impl DerefMut for VmArea {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as above, and the area is borrowed exclusively.
+        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.bytes() as usize) }
+    }
+}
+
+impl Drop for VmArea {
+    fn drop(&mut self) {
+        // A constructor that fails drops an area that was never mapped.
+        if self.start != NonNull::dangling() {
+            // SAFETY: this is the whole mapping, and its only user is going away.
+            unsafe { self.space.unmap(self.start, self.bytes()) };
+        }
+        // SAFETY: the only owner is going away.
+        self.blocks.iter().for_each(|block| unsafe { self.memory.free(block.span()) });
+    }
+}
+
+impl fmt::Debug for VmArea {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} blocks at {:p}", self.blocks.len(), self.start)
+    }
+}
