@@ -1,0 +1,219 @@
+//! Checking a handover before anything acts on it. Nothing here writes to what it reads.
+//!
+//! Each node and block is taken out of the new page allocator as the walk meets it. That one pass
+//! rebuilds the allocator and finds overlaps, shared pointers and cycles, which are all a page
+//! that is taken twice. It also bounds the work by the size of RAM.
+
+use alloc::boxed::Box;
+use core::ops::ControlFlow;
+
+use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Span};
+
+use crate::abi::{FDT_SIZE, Seal};
+use crate::checksum::Checksum;
+use crate::devicetree::DeviceTree;
+use crate::error::Violation;
+use crate::handover::{Handover, scratch_array};
+use crate::radix::{self, Census, Step, View};
+use crate::root::{Root, Subtree};
+use crate::seal::{self, SealState};
+
+/// A handover that cannot be used as a whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// The cause.
+    pub violation: Violation,
+    /// The handover, if its scratch regions can be trusted. Then it can be passed on.
+    pub handover: Option<Handover>,
+}
+
+/// A handover whose scratch regions and root FDT are sound. Its tree is not checked yet.
+pub struct Arrival {
+    pub(crate) handover: Handover,
+    pub(crate) root: Root,
+    seal: Option<Box<Seal>>,
+}
+
+impl Arrival {
+    /// Reads the handover in the `setup_data` list, if there is one.
+    pub fn read(
+        memory: &dyn PhysMemory,
+        ram: &Ram,
+        setup_data: u64,
+    ) -> Result<Option<Self>, Refusal> {
+        let found = Handover::find(memory, ram, setup_data);
+        let found = found.map_err(|violation| Refusal { violation, handover: None })?;
+        found.map(|handover| Self::of(memory, handover)).transpose()
+    }
+
+    /// Reads the root FDT and the seal of `handover`.
+    pub fn of(memory: &dyn PhysMemory, handover: Handover) -> Result<Self, Refusal> {
+        let arrival = Self::unchecked_scratch(memory, handover.clone())
+            .map_err(|violation| Refusal { violation, handover: Some(handover) })?;
+        let same_scratch = |seal: &Seal| {
+            scratch_array(&arrival.handover.scratch).eq(seal.regions().iter().copied())
+        };
+        if !arrival.seal.as_deref().is_none_or(same_scratch) {
+            let violation = Violation::Structure("the scratch array differs from the seal's copy");
+            return Err(Refusal { violation, handover: None });
+        }
+        Ok(arrival)
+    }
+
+    /// Reads a root FDT that is attached to no boot yet. Its scratch regions are those of the
+    /// seal, or else `scratch`.
+    pub fn detached(
+        memory: &dyn PhysMemory,
+        ram: &Ram,
+        fdt: Frame,
+        scratch: baton_mem::Scratch,
+    ) -> Result<Self, Violation> {
+        let handover = Handover { fdt_addr: fdt.addr(), fdt_size: FDT_SIZE, scratch };
+        let mut arrival = Self::unchecked_scratch(memory, handover)?;
+        if let Some(seal) = &arrival.seal {
+            arrival.handover.scratch = Handover::check_scratch(seal.regions(), ram)?;
+        }
+        Ok(arrival)
+    }
+
+    fn unchecked_scratch(memory: &dyn PhysMemory, handover: Handover) -> Result<Self, Violation> {
+        let root = Root::read(memory, handover.fdt_addr, handover.fdt_size)?;
+        Ok(Self { seal: Seal::find(memory, &root.subtrees)?, handover, root })
+    }
+
+    /// Where it starts, and its scratch regions.
+    pub fn handover(&self) -> &Handover {
+        &self.handover
+    }
+
+    /// The root FDT.
+    pub fn fdt(&self) -> &DeviceTree {
+        &self.root.fdt
+    }
+
+    /// Its subtrees. Their faults are known only after [`Self::validate`] or [`Self::survey`].
+    pub fn subtrees(&self) -> &[Subtree] {
+        &self.root.subtrees
+    }
+
+    /// Whether it has checksums.
+    pub fn seal_state(&self) -> SealState {
+        match &self.seal {
+            None => SealState::Absent,
+            Some(seal) if seal.is_closed() => SealState::Closed,
+            Some(_) => SealState::Open,
+        }
+    }
+
+    /// Checks the tree and takes its nodes and blocks out of `allocator`, which was built with
+    /// this handover's scratch regions.
+    ///
+    /// After a refusal, no page outside scratch is known to be free, so `allocator` has none.
+    pub fn validate(
+        mut self,
+        memory: &dyn PhysMemory,
+        ram: &Ram,
+        allocator: &mut PageAllocator<'_>,
+    ) -> Result<Validated, Refusal> {
+        match self.survey(memory, ram, allocator, &mut ControlFlow::Break) {
+            ControlFlow::Continue(census) => Ok(Validated { arrival: self, census }),
+            ControlFlow::Break(violation) => {
+                allocator.take_all(false);
+                Err(Refusal { violation, handover: Some(self.handover) })
+            }
+        }
+    }
+
+    /// Like [`Self::validate`], but it goes on past each violation for as long as `report` says so.
+    pub fn survey(
+        &mut self,
+        memory: &dyn PhysMemory,
+        ram: &Ram,
+        allocator: &mut PageAllocator<'_>,
+        report: &mut dyn FnMut(Violation) -> ControlFlow<Violation>,
+    ) -> ControlFlow<Violation, Census> {
+        let seal = self.seal.as_deref().filter(|seal| seal.is_closed());
+        let mut census = Census::default();
+        let mut sum = Checksum::default();
+        let unavailable = |what: &'static str, span: Span| match () {
+            () if !ram.spans().contains(span) => Violation::OutsideRam(what, span.addr()),
+            () if self.handover.scratch.overlaps(span) => Violation::InScratch(what, span.addr()),
+            () => Violation::Overlap(what, span.addr()),
+        };
+        radix::walk_steps(memory, self.root.tree, &mut |step| {
+            seal::add_step(&mut sum, step);
+            match step {
+                Step::Node(addr) => {
+                    const WHAT: &str = "a node of the radix tree";
+                    match Violation::check_pointer(WHAT, addr).map(Frame::span) {
+                        Ok(span) if allocator.take_span(span) => {
+                            census.nodes += 1;
+                            return ControlFlow::Continue(true);
+                        }
+                        Ok(span) => report(unavailable(WHAT, span))?,
+                        Err(violation) => report(violation)?,
+                    }
+                }
+                Step::Word { word_key, mask } => {
+                    let mut set = radix::decode(word_key, mask).unwrap_or(BlockSet::EMPTY);
+                    if set.is_empty() {
+                        report(Violation::Structure(
+                            "the radix tree has a key that names no block",
+                        ))?;
+                    }
+                    census.count(set);
+                    while let Err(block) = allocator.take_set(set) {
+                        report(unavailable("a preserved block", block.span()))?;
+                        set = set.and(!(BlockSet::from(block).mask() << 1).wrapping_sub(1));
+                    }
+                }
+            }
+            ControlFlow::Continue(false)
+        })?;
+
+        if seal.is_some_and(|seal| seal.fdt != self.root.checksum) {
+            report(Violation::Checksum("the FDT"))?;
+        }
+        if seal.is_some_and(|seal| seal.tree != sum.get()) {
+            report(Violation::Checksum("the radix tree"))?;
+        }
+        let tree = View { memory, root: self.root.tree, orders: orders_of(&census) };
+        let fdt = self.handover.fdt_addr;
+        if Frame::at(fdt).and_then(|frame| tree.containing(frame)).is_none() {
+            report(Violation::NotPreserved("the FDT", fdt))?;
+        }
+        for (index, subtree) in self.root.subtrees.iter_mut().enumerate() {
+            subtree.sealed_sum = seal.map(|seal| seal.blobs[index].get());
+            if subtree.fault.is_none() {
+                subtree.fault = check_blob(subtree, ram, tree).err();
+            }
+        }
+        ControlFlow::Continue(census)
+    }
+}
+
+fn check_blob(subtree: &Subtree, ram: &Ram, tree: View<'_>) -> Result<(), Violation> {
+    const WHAT: &str = "its blob";
+    if subtree.addr == 0 {
+        return Err(Violation::Null(WHAT));
+    }
+    let span = subtree.span().filter(|span| ram.spans().contains(*span));
+    if !tree.covers(span.ok_or(Violation::OutsideRam(WHAT, subtree.addr))?) {
+        return Err(Violation::NotPreserved(WHAT, subtree.addr));
+    }
+    match subtree.sealed_sum {
+        Some(sum) if sum != seal::blob_sum(tree.memory, subtree) => Err(Violation::Checksum(WHAT)),
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn orders_of(census: &Census) -> u64 {
+    census.blocks.iter().rev().fold(0, |orders, blocks| orders << 1 | u64::from(*blocks > 0))
+}
+
+/// A sound handover whose pages the allocator knows. [`Incoming::new`](crate::Incoming::new)
+/// puts it to use.
+pub struct Validated {
+    pub(crate) arrival: Arrival,
+    pub(crate) census: Census,
+}

@@ -1,0 +1,206 @@
+//! Flattened device trees from elsewhere, checked once and then safe to read.
+
+use alloc::string::ToString;
+use alloc::vec::Vec;
+use core::ffi::CStr;
+use core::fmt;
+
+use fdt::node::FdtNode;
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, Immutable, KnownLayout};
+
+use crate::error::Violation;
+
+const MAGIC: u32 = 0xd00d_feed;
+const VERSION: u32 = 17;
+const BEGIN_NODE: u32 = 1;
+const END_NODE: u32 = 2;
+const PROPERTY: u32 = 3;
+const NOP: u32 = 4;
+const END: u32 = 9;
+/// The reader recurses, and a kernel's stack is small.
+const MAX_DEPTH: usize = 16;
+/// No FDT in a handover comes near this, and each one is copied.
+const MAX_SIZE: usize = 16 << 10;
+
+#[derive(FromBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    magic: U32,
+    total_size: U32,
+    struct_offset: U32,
+    strings_offset: U32,
+    reservations_offset: U32,
+    version: U32,
+    oldest_compatible: U32,
+    _boot_cpu: U32,
+    strings_size: U32,
+    struct_size: U32,
+}
+
+/// A well-formed FDT. It prints as dts text.
+///
+/// The `fdt` crate trusts its input and trips over NOP tokens. So this keeps a checked copy
+/// without them, in which all names are printable ASCII.
+#[derive(Clone, Debug)]
+pub struct DeviceTree(Vec<u8>);
+
+impl DeviceTree {
+    /// Checks the FDT at the start of `bytes`.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Violation> {
+        let (header, _) = Header::ref_from_prefix(bytes)
+            .map_err(|_| Violation::BadSize("the FDT", bytes.len() as u64))?;
+        if header.magic != MAGIC {
+            return Err(Violation::BadMagic("the FDT"));
+        }
+        if header.version < VERSION || header.oldest_compatible > VERSION {
+            return Err(Violation::UnknownVersion("the FDT's framing", header.version.to_string()));
+        }
+        let size = header.total_size.get() as usize;
+        let bytes = bytes
+            .get(..size)
+            .filter(|_| size <= MAX_SIZE)
+            .ok_or(Violation::BadSize("the FDT", size as u64))?;
+        let part = |offset: U32, size: u32| {
+            let start = offset.get() as usize;
+            let inside =
+                bytes.get(start..start + size as usize).filter(|_| start >= size_of::<Header>());
+            inside
+                .ok_or(Violation::Structure("an offset in the FDT's header points outside the FDT"))
+        };
+        part(header.reservations_offset, 16)?;
+        let strings = part(header.strings_offset, header.strings_size.get())?;
+        let tokens = part(header.struct_offset, header.struct_size.get())?;
+        let (start, strings_start) =
+            (header.struct_offset.get() as usize, header.strings_offset.get() as usize);
+        if !start.is_multiple_of(4)
+            || (strings_start < start + tokens.len() && start < strings_start + strings.len())
+        {
+            return Err(Violation::Structure(
+                "the FDT's tokens are misaligned or overlap its strings",
+            ));
+        }
+        let mut copy = bytes.to_vec();
+        copy_tokens(tokens, strings, &mut copy[start..]).map_err(Violation::Structure)?;
+        Ok(Self(copy))
+    }
+
+    /// The size in bytes, as its header gives it.
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn with_root<T>(&self, read: impl FnOnce(FdtNode<'_, '_>) -> T) -> T {
+        let fdt = fdt::Fdt::new(&self.0).expect("`parse` checked the header");
+        read(fdt.find_node("/").expect("`parse` checked the root"))
+    }
+}
+
+/// Checks the token stream and copies it to `out`, leaving NOPs out.
+fn copy_tokens(mut tokens: &[u8], strings: &[u8], mut out: &mut [u8]) -> Result<(), &'static str> {
+    const TRUNCATED: &str = "the FDT's tokens run past their block";
+    const BAD_NAME: &str = "the FDT has a name that is not printable text";
+    let (mut depth, mut previous) = (0, None);
+    loop {
+        let word = |index: usize| {
+            let bytes = tokens.get(4 * index..).and_then(<[u8]>::first_chunk);
+            bytes.map(|bytes| u32::from_be_bytes(*bytes)).ok_or(TRUNCATED)
+        };
+        let token = word(0)?;
+        let len = match token {
+            NOP => {
+                tokens = &tokens[4..];
+                continue;
+            }
+            BEGIN_NODE if depth < MAX_DEPTH && (depth > 0 || previous.is_none()) => {
+                let name = name_at(tokens, 4).filter(|name| name.is_empty() == (depth == 0));
+                depth += 1;
+                4 + name.ok_or(BAD_NAME)?.len() + 1
+            }
+            PROPERTY if matches!(previous, Some(BEGIN_NODE | PROPERTY)) => {
+                name_at(strings, word(2)? as usize).ok_or(BAD_NAME)?;
+                12 + word(1)? as usize
+            }
+            END_NODE if depth > 0 => {
+                depth -= 1;
+                4
+            }
+            END if depth == 0 && previous.is_some() => 4,
+            _ => return Err("the FDT has an unknown or misplaced token"),
+        };
+        let whole = tokens.split_off(..len.next_multiple_of(4)).ok_or(TRUNCATED)?;
+        out.split_off_mut(..whole.len()).ok_or(TRUNCATED)?.copy_from_slice(whole);
+        if token == END {
+            return Ok(());
+        }
+        previous = Some(token);
+    }
+}
+
+fn name_at(bytes: &[u8], offset: usize) -> Option<&[u8]> {
+    let rest = bytes.get(offset..)?;
+    let len = rest.iter().position(|byte| !byte.is_ascii_graphic())?;
+    (rest[len] == 0).then(|| &rest[..len])
+}
+
+/// The value of a property that has exactly the size of `T`.
+pub(crate) fn property<T: FromBytes>(
+    node: FdtNode<'_, '_>,
+    name: &'static str,
+) -> Result<T, Violation> {
+    raw_property(node, name)
+        .and_then(|value| T::read_from_bytes(value).ok())
+        .ok_or(Violation::Property(name))
+}
+
+fn raw_property<'a>(node: FdtNode<'_, 'a>, name: &str) -> Option<&'a [u8]> {
+    node.property(name).map(|property| property.value)
+}
+
+/// Checks that `expected` is among the node's `compatible` strings.
+pub(crate) fn check_compatible(
+    node: FdtNode<'_, '_>,
+    what: &'static str,
+    expected: &str,
+) -> Result<(), Violation> {
+    let value = raw_property(node, "compatible").and_then(|value| value.strip_suffix(&[0]));
+    let value = value.ok_or(Violation::Property("compatible"))?;
+    if value.split(|byte| *byte == 0).any(|name| name == expected.as_bytes()) {
+        return Ok(());
+    }
+    Err(Violation::UnknownVersion(what, value.escape_ascii().to_string()))
+}
+
+impl fmt::Display for DeviceTree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.with_root(|root| write_node(f, root, 0))
+    }
+}
+
+fn write_node(f: &mut fmt::Formatter<'_>, node: FdtNode<'_, '_>, indent: usize) -> fmt::Result {
+    writeln!(f, "{:indent$}{} {{", "", if indent == 0 { "/" } else { node.name })?;
+    for property in node.properties() {
+        write!(f, "{:indent$}    {}", "", property.name)?;
+        write_value(f, property.name, property.value)?;
+        writeln!(f, ";")?;
+    }
+    node.children().try_for_each(|child| write_node(f, child, indent + 4))?;
+    writeln!(f, "{:indent$}}};", "")
+}
+
+/// Shows integers by their little-endian value, as KHO means them.
+fn write_value(f: &mut fmt::Formatter<'_>, name: &str, value: &[u8]) -> fmt::Result {
+    if value.is_empty() {
+        Ok(())
+    } else if let ("compatible", Ok(text)) = (name, CStr::from_bytes_with_nul(value)) {
+        write!(f, " = \"{}\"", text.to_bytes().escape_ascii())
+    } else if let Ok(bytes) = value.try_into() {
+        write!(f, " = /bits/ 64 <{:#x}>", u64::from_le_bytes(bytes))
+    } else if let Ok(bytes) = value.try_into() {
+        write!(f, " = <{:#x}>", u32::from_le_bytes(bytes))
+    } else {
+        write!(f, " = [{:02x}", value[0])?;
+        value[1..].iter().try_for_each(|byte| write!(f, " {byte:02x}"))?;
+        write!(f, "]")
+    }
+}

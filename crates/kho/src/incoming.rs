@@ -1,0 +1,267 @@
+//! The successor's side: what came in, until somebody claims it.
+//!
+//! The predecessor's tree is kept where it lies and serves as the record of unclaimed blocks.
+//! Restoring clears a bit, so nothing is handed out twice, and what is left can be relayed.
+
+use alloc::string::ToString;
+use alloc::vec::Vec;
+use core::ops::ControlFlow;
+
+use baton_mem::{Block, BlockSet, Folio, Frame, Memory, PAGE_SIZE, Pages, PhysMemory, Span};
+
+use crate::abi::SEAL_NAME;
+use crate::arrival::{Validated, orders_of};
+use crate::claims::Claims;
+use crate::devicetree::DeviceTree;
+use crate::error::Error;
+use crate::radix::{Census, RadixTree};
+use crate::root::Subtree;
+use crate::seal::SealState;
+
+/// A valid handover. A kernel has one exactly if Linux's `is_kho_boot` would be true.
+///
+/// Dropping it leaks what is unclaimed; [`Self::discard`] frees that.
+pub struct Incoming {
+    memory: &'static Memory,
+    map: baton_mem::DirectMap<'static>,
+    fdt: DeviceTree,
+    seal_state: SealState,
+    arrived: Census,
+    /// `None` once everything is claimed.
+    tree: Option<RadixTree>,
+    /// Those that nobody has finished with.
+    subtrees: Vec<Subtree>,
+}
+
+impl Incoming {
+    /// Takes charge of a handover. The root FDT's page and the seal's are freed.
+    ///
+    /// # Safety
+    /// `memory` was made from the allocator that validated it.
+    pub unsafe fn new(memory: &'static Memory, validated: Validated) -> Self {
+        let Validated { arrival, census } = validated;
+        let root = Frame::at(arrival.root.tree).expect("the root was validated");
+        let fdt_page = Frame::at(arrival.handover.fdt_addr).expect("the FDT was validated");
+        let mut incoming = Self {
+            memory,
+            // SAFETY: the view lends out unclaimed pages only, and claiming takes `&mut self`.
+            map: unsafe { memory.view() },
+            seal_state: arrival.seal_state(),
+            fdt: arrival.root.fdt,
+            // SAFETY: validation took each node out of the allocator, once.
+            tree: Some(unsafe { RadixTree::from_raw(memory, root, orders_of(&census)) }),
+            arrived: census,
+            subtrees: arrival.root.subtrees,
+        };
+        incoming.finish_subtree(SEAL_NAME);
+        if let Some(mut page) = incoming.restore_unshared(fdt_page) {
+            // Otherwise a tool that searches RAM would find a handover that is over.
+            page[..4].fill(0);
+        }
+        incoming
+    }
+
+    /// The memory that it lies in.
+    pub fn memory(&self) -> &'static Memory {
+        self.memory
+    }
+
+    /// The root FDT as it came in.
+    pub fn fdt(&self) -> &DeviceTree {
+        &self.fdt
+    }
+
+    /// Whether it had checksums.
+    pub fn seal_state(&self) -> SealState {
+        self.seal_state
+    }
+
+    /// The blocks that came in.
+    pub fn arrived(&self) -> &Census {
+        &self.arrived
+    }
+
+    /// The blocks that nobody has claimed.
+    pub fn unclaimed(&self) -> Census {
+        self.tree.as_ref().map(RadixTree::census).unwrap_or_default()
+    }
+
+    /// Visits those blocks, until `visit` breaks.
+    pub fn walk_unclaimed<B>(
+        &self,
+        visit: impl FnMut(BlockSet) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        self.tree.as_ref().map_or(ControlFlow::Continue(()), |tree| tree.walk_sets(visit))
+    }
+
+    /// The subtrees that nobody has claimed, faulty ones included.
+    pub fn subtrees(&self) -> impl Iterator<Item = &Subtree> {
+        self.subtrees.iter().filter(|subtree| subtree.fault.is_some() || self.holds(subtree))
+    }
+
+    pub(crate) fn holds(&self, subtree: &Subtree) -> bool {
+        self.tree.as_ref().zip(subtree.span()).is_some_and(|(tree, span)| tree.view().covers(span))
+    }
+
+    /// The address and size of a blob.
+    pub fn retrieve_subtree(&self, name: &str) -> Result<&Subtree, Error> {
+        let found = self.subtrees.iter().find(|subtree| subtree.name == name);
+        match found {
+            Some(Subtree { fault: Some(fault), .. }) => Err(fault.clone().into()),
+            Some(subtree) if self.holds(subtree) => Ok(subtree),
+            _ => Err(Error::NoSubtree(name.to_string())),
+        }
+    }
+
+    /// The content of a blob, where it lies.
+    pub fn blob(&self, name: &str) -> Result<&[u8], Error> {
+        let subtree = self.retrieve_subtree(name)?;
+        Ok(self.map.bytes(subtree.addr, subtree.size).expect("preserved memory is RAM"))
+    }
+
+    /// Says that a subtree has been read. Its blob is freed, unless it shares a block.
+    pub fn finish_subtree(&mut self, name: &str) {
+        let Some(at) = self.subtrees.iter().position(|subtree| subtree.name == name) else {
+            return;
+        };
+        let subtree = self.subtrees.remove(at);
+        let Some(mut rest) = subtree.span().filter(|_| subtree.addr.is_multiple_of(PAGE_SIZE))
+        else {
+            return;
+        };
+        while !rest.is_empty()
+            && let Some(folio) = self.restore_unshared(rest.start())
+        {
+            rest = rest.split_at(folio.order().pages()).1;
+        }
+    }
+
+    /// Restores the block at `frame`, unless another subtree's blob lies in it.
+    fn restore_unshared(&mut self, frame: Frame) -> Option<Folio> {
+        let block = self.block_at(frame).ok()?;
+        let shared = self
+            .subtrees
+            .iter()
+            .filter_map(Subtree::span)
+            .any(|blob| blob.overlap(block.span()).is_some());
+        if shared { None } else { self.restore_folio(frame).ok() }
+    }
+
+    /// Takes back the block that starts at `frame`, with the order that it was preserved with.
+    pub fn restore_folio(&mut self, frame: Frame) -> Result<Folio, Error> {
+        let block = self.block_at(frame)?;
+        self.claim(block.into())?;
+        // SAFETY: the block was in the tree, so it is allocated and has no other owner.
+        Ok(unsafe { Folio::from_raw(self.memory, block) })
+    }
+
+    /// Takes back the block that starts at `frame`, and frees it.
+    pub fn restore_free(&mut self, frame: Frame) -> Result<(), Error> {
+        self.restore_folio(frame).map(drop)
+    }
+
+    /// Takes back a range of pages, which can then be freed one by one.
+    pub fn restore_pages(&mut self, span: Span) -> Result<Pages, Error> {
+        if span.is_empty() {
+            return Err(baton_mem::AllocError::BadSize.into());
+        }
+        let missing = self.transaction(|claims| {
+            claims.claim_span(span)?.map_or(Ok(()), |frame| Err(Error::NotPreserved(frame)))
+        });
+        match missing {
+            // SAFETY: every page was in the tree, so it is allocated and has no other owner.
+            Ok(()) => Ok(unsafe { Pages::from_raw(self.memory, span) }),
+            Err(Error::NotPreserved(frame)) if self.containing(frame).is_some() => {
+                Err(Error::PartOfBlock(frame))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Runs `restore`. If it fails, all that it has claimed is unclaimed again.
+    pub(crate) fn transaction<T>(
+        &mut self,
+        restore: impl FnOnce(&mut dyn Claims) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut journal = Journal { incoming: self, claimed: Vec::new() };
+        let result = restore(&mut journal)?;
+        journal.claimed.clear();
+        Ok(result)
+    }
+
+    /// Runs `check`, and then unclaims all that it has claimed.
+    pub(crate) fn rehearse<T>(
+        &mut self,
+        check: impl FnOnce(&mut dyn Claims) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        check(&mut Journal { incoming: self, claimed: Vec::new() })
+    }
+
+    /// Undoes a [`Claims::claim`].
+    ///
+    /// # Safety
+    /// The caller claimed `set` since the last [`Self::trim`], and gives it up.
+    pub unsafe fn unclaim(&mut self, set: BlockSet) {
+        if let Some(tree) = self.tree.as_mut().filter(|_| !set.is_empty()) {
+            tree.add(set).expect("claiming leaves the nodes in place");
+        }
+    }
+
+    /// Frees the nodes of the tree that lead to no unclaimed block.
+    pub fn trim(&mut self) {
+        self.tree.take_if(|tree| tree.prune());
+    }
+
+    /// Frees all that nobody has claimed, and says how many pages that was.
+    pub fn discard(&mut self) -> u64 {
+        let mut pages = 0;
+        let _: ControlFlow<()> = self.walk_unclaimed(|set| {
+            pages += set.pages();
+            // SAFETY: blocks in the tree have no other owner, and the tree is dropped next.
+            set.spans().for_each(|span| unsafe { self.memory.free(span) });
+            ControlFlow::Continue(())
+        });
+        self.tree = None;
+        self.subtrees.clear();
+        pages
+    }
+
+    fn containing(&self, frame: Frame) -> Option<Block> {
+        self.tree.as_ref()?.containing(frame)
+    }
+
+    fn block_at(&self, frame: Frame) -> Result<Block, Error> {
+        let block = self.containing(frame).ok_or(Error::NotPreserved(frame))?;
+        if block.frame() == frame { Ok(block) } else { Err(Error::PartOfBlock(frame)) }
+    }
+}
+
+/// A claim gives the caller the blocks, but no handle.
+impl Claims for Incoming {
+    #[inline]
+    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
+        Ok(self.tree.as_mut().map_or(set.is_empty(), |tree| tree.remove(set)))
+    }
+}
+
+/// Claims that are undone when it is dropped.
+struct Journal<'a> {
+    incoming: &'a mut Incoming,
+    claimed: Vec<BlockSet>,
+}
+
+impl Claims for Journal<'_> {
+    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
+        self.claimed.try_reserve(1)?;
+        let claimed = self.incoming.claim(set)?;
+        self.claimed.extend(claimed.then_some(set));
+        Ok(claimed)
+    }
+}
+
+impl Drop for Journal<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the journal claimed these, and whoever asked for them has given up.
+        self.claimed.iter().for_each(|set| unsafe { self.incoming.unclaim(*set) });
+    }
+}

@@ -1,0 +1,113 @@
+//! Preservation as a type.
+
+use core::mem::ManuallyDrop;
+use core::ops::{ControlFlow, Deref, DerefMut};
+
+use baton_mem::{BlockSet, Folio, FolioSet, Pages, Ram, VmArea};
+
+use crate::error::Error;
+use crate::incoming::Incoming;
+
+/// What [`Preservable::for_each_set`] calls.
+pub(crate) type Visit<'a> = &'a mut dyn FnMut(BlockSet) -> ControlFlow<Error>;
+
+/// An owner of memory that stays where it is.
+///
+/// Movable memory is not, and has to be pinned first:
+///
+/// ```compile_fail,E0277
+/// # let machine = baton_sim::Machine::new(64 << 20);
+/// # let memory = machine.cold_boot();
+/// # let mut outgoing = baton_kho::Outgoing::new(memory).unwrap();
+/// let movable = memory.alloc_movable(baton_mem::Order::PAGE).unwrap();
+/// outgoing.preserve(movable);
+/// ```
+/// ```
+/// # let machine = baton_sim::Machine::new(64 << 20);
+/// # let memory = machine.cold_boot();
+/// # let mut outgoing = baton_kho::Outgoing::new(memory).unwrap();
+/// let movable = memory.alloc_movable(baton_mem::Order::PAGE).unwrap();
+/// outgoing.preserve(movable.pin().unwrap()).unwrap();
+/// ```
+pub trait Preservable {
+    /// Visits its blocks as the tree is to record them, always in the same order.
+    fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error>;
+}
+
+impl Preservable for Folio {
+    fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
+        visit(self.block().into())
+    }
+}
+
+impl Preservable for FolioSet {
+    fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
+        visit(self.set())
+    }
+}
+
+impl Preservable for Pages {
+    fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
+        ram.blocks(self.span()).try_for_each(|block| visit(block.into()))
+    }
+}
+
+impl Preservable for VmArea {
+    fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
+        let mut blocks = self.blocks().iter().flat_map(|block| ram.blocks(block.span()));
+        blocks.try_for_each(|block| visit(block.into()))
+    }
+}
+
+impl Preservable for Incoming {
+    fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
+        self.walk_unclaimed(visit)
+    }
+}
+
+/// Memory that the next kernel will get. It can still be read and written.
+///
+/// Nothing frees it: dropping this handle leaves it preserved, and the plain handle is gone until
+/// [`Outgoing::unpreserve`](crate::Outgoing::unpreserve) gives it back.
+///
+/// ```compile_fail,E0382
+/// # let machine = baton_sim::Machine::new(64 << 20);
+/// # let memory = machine.cold_boot();
+/// # let mut outgoing = baton_kho::Outgoing::new(memory).unwrap();
+/// let folio = memory.alloc_folio(baton_mem::Order::PAGE).unwrap();
+/// let preserved = outgoing.preserve(folio).unwrap();
+/// drop(folio);
+/// ```
+///
+/// Nor can it be unpreserved twice:
+///
+/// ```compile_fail,E0382
+/// # let machine = baton_sim::Machine::new(64 << 20);
+/// # let mut outgoing = baton_kho::Outgoing::new(machine.cold_boot()).unwrap();
+/// let preserved = outgoing.alloc_preserve(4096).unwrap();
+/// outgoing.unpreserve(preserved);
+/// outgoing.unpreserve(preserved);
+/// ```
+#[derive(Debug)]
+pub struct Preserved<T>(pub(crate) ManuallyDrop<T>);
+
+impl<T> Preserved<T> {
+    /// The plain handle, to ask where the memory is.
+    pub fn get(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T: Deref<Target = [u8]>> Deref for Preserved<T> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl<T: DerefMut<Target = [u8]>> DerefMut for Preserved<T> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}

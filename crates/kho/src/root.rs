@@ -1,0 +1,118 @@
+//! The root FDT: the address of the radix tree, and a name for each blob.
+
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use baton_mem::{PhysMemory, Span};
+use vm_fdt::FdtWriter;
+use zerocopy::little_endian::U64;
+
+use crate::abi::{
+    ADDR_PROPERTY, COMPATIBLE, FDT_SIZE, MAX_NAME, MAX_SUBTREES, SIZE_PROPERTY, TREE_PROPERTY,
+};
+use crate::checksum::Checksum;
+use crate::devicetree::{DeviceTree, check_compatible, property};
+use crate::error::{Error, Violation};
+
+/// One child of the root FDT.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Subtree {
+    /// Its name: printable ASCII.
+    pub name: String,
+    /// The address of its blob.
+    pub addr: u64,
+    /// The size of its blob in bytes.
+    pub size: u64,
+    /// Why an incoming subtree cannot be used.
+    pub fault: Option<Violation>,
+    /// The checksum that the blob arrived with. It is passed on, so a relay hides no damage.
+    pub(crate) sealed_sum: Option<u64>,
+}
+
+impl Subtree {
+    pub(crate) fn new(name: &str, addr: u64, size: u64) -> Self {
+        Self { name: name.to_string(), addr, size, fault: None, sealed_sum: None }
+    }
+
+    /// The pages of its blob. Even an empty blob has an address, and so a page.
+    pub fn span(&self) -> Option<Span> {
+        Span::covering(self.addr, self.size.max(1))
+    }
+}
+
+/// A root FDT that came in.
+pub(crate) struct Root {
+    pub fdt: DeviceTree,
+    pub checksum: u64,
+    pub tree: u64,
+    pub subtrees: Vec<Subtree>,
+}
+
+impl Root {
+    pub fn read(memory: &dyn PhysMemory, addr: u64, size: u64) -> Result<Self, Violation> {
+        Violation::check_pointer("the FDT", addr)?;
+        let bytes =
+            memory.bytes(addr, size.min(FDT_SIZE)).ok_or(Violation::OutsideRam("the FDT", addr))?;
+        let fdt = DeviceTree::parse(bytes)?;
+        let mut subtrees: Vec<Subtree> = Vec::new();
+        let tree: U64 = fdt.with_root(|root| {
+            check_compatible(root, "the handover", COMPATIBLE)?;
+            for node in root.children() {
+                if subtrees.len() == MAX_SUBTREES {
+                    return Err(Violation::Structure("the FDT has too many subtrees"));
+                }
+                if subtrees.iter().any(|other| other.name == node.name) {
+                    return Err(Violation::Structure("two subtrees have the same name"));
+                }
+                let mut subtree = Subtree::new(node.name, 0, 0);
+                match [ADDR_PROPERTY, SIZE_PROPERTY].map(|name| property::<U64>(node, name)) {
+                    [Ok(addr), Ok(size)] => (subtree.addr, subtree.size) = (addr.get(), size.get()),
+                    [Err(fault), _] | [_, Err(fault)] => subtree.fault = Some(fault),
+                }
+                subtrees.push(subtree);
+            }
+            property(root, TREE_PROPERTY)
+        })?;
+        Ok(Self { checksum: Checksum::of(&bytes[..fdt.size()]), fdt, tree: tree.get(), subtrees })
+    }
+}
+
+/// Writes a root FDT.
+pub(crate) fn render(tree: u64, subtrees: &[Subtree]) -> Result<Vec<u8>, Error> {
+    subtrees.iter().try_for_each(|subtree| check_name(&subtree.name))?;
+    let bytes = write_fdt(COMPATIBLE, |fdt| {
+        fdt.property(TREE_PROPERTY, &tree.to_le_bytes())?;
+        subtrees.iter().try_for_each(|subtree| {
+            let node = fdt.begin_node(&subtree.name)?;
+            fdt.property(ADDR_PROPERTY, &subtree.addr.to_le_bytes())?;
+            fdt.property(SIZE_PROPERTY, &subtree.size.to_le_bytes())?;
+            fdt.end_node(node)
+        })
+    });
+    if bytes.len() as u64 > FDT_SIZE { Err(Error::FdtFull) } else { Ok(bytes) }
+}
+
+/// Checks that `name` can be the name of an FDT node.
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+    let usable = name.len() <= MAX_NAME
+        && name.starts_with(|first: char| first.is_ascii_alphabetic())
+        && name.matches('@').count() <= 1
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b",._+-@".contains(&byte));
+    if usable { Ok(()) } else { Err(Error::BadName(name.to_string())) }
+}
+
+/// An FDT whose root has `compatible` and whatever `fill` adds, under checked names.
+pub(crate) fn write_fdt(
+    compatible: &str,
+    fill: impl FnOnce(&mut FdtWriter) -> vm_fdt::FdtWriterResult<()>,
+) -> Vec<u8> {
+    let write = || {
+        let mut fdt = FdtWriter::new()?;
+        let root = fdt.begin_node("")?;
+        fdt.property_string("compatible", compatible)?;
+        fill(&mut fdt)?;
+        fdt.end_node(root)?;
+        fdt.finish()
+    };
+    write().expect("names are checked and nodes are balanced")
+}

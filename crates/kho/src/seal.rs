@@ -1,0 +1,107 @@
+//! The seal: checksums that make a flipped bit in the metadata show.
+
+use alloc::boxed::Box;
+use alloc::string::ToString;
+
+use baton_mem::{PhysMemory, Scratch};
+use zerocopy::little_endian::U64;
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use crate::abi::{
+    SEAL_CLOSED, SEAL_MAGIC, SEAL_NAME, SEAL_OPEN, SEAL_VERSION, SEALED_BLOB_BYTES, ScratchRegion,
+    Seal,
+};
+use crate::checksum::Checksum;
+use crate::error::Violation;
+use crate::handover::scratch_array;
+use crate::radix::Step;
+use crate::root::Subtree;
+
+/// Whether a handover has checksums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SealState {
+    /// It has no seal, like all that Linux writes.
+    Absent,
+    /// Its kernel may still be changing it.
+    Open,
+    /// It has been sealed.
+    Closed,
+}
+
+impl Seal {
+    pub(crate) fn init(&mut self, scratch: &Scratch) {
+        self.zero();
+        self.magic = SEAL_MAGIC.into();
+        self.version = SEAL_VERSION.into();
+        self.state = SEAL_OPEN.into();
+        for (slot, region) in self.scratch.iter_mut().zip(scratch_array(scratch)) {
+            *slot = region;
+            self.scratch_count += 1;
+        }
+    }
+
+    /// Finds the seal by its name or else by its magic: one flipped bit cannot hide both.
+    pub(crate) fn find(
+        memory: &dyn PhysMemory,
+        subtrees: &[Subtree],
+    ) -> Result<Option<Box<Self>>, Violation> {
+        const WHAT: &str = "the seal";
+        let has_magic =
+            |subtree: &&Subtree| memory.read(subtree.addr) == Some(U64::new(SEAL_MAGIC));
+        let named = subtrees.iter().find(|subtree| subtree.name == SEAL_NAME);
+        let Some(subtree) = named.or_else(|| subtrees.iter().find(has_magic)) else {
+            return Ok(None);
+        };
+        subtree.fault.clone().map_or(Ok(()), Err)?;
+        let bytes = memory.bytes(subtree.addr, size_of::<Self>() as u64);
+        let seal = bytes.and_then(|bytes| Self::ref_from_bytes(bytes).ok());
+        let seal = seal.ok_or(Violation::OutsideRam(WHAT, subtree.addr))?;
+        if seal.magic != SEAL_MAGIC {
+            Err(Violation::BadMagic(WHAT))
+        } else if seal.version != SEAL_VERSION {
+            Err(Violation::UnknownVersion(WHAT, seal.version.to_string()))
+        } else if seal.state != SEAL_OPEN
+            && (seal.state != SEAL_CLOSED || seal.checksum != seal.own_sum())
+        {
+            Err(Violation::Checksum(WHAT))
+        } else {
+            Ok(Some(Box::new(seal.clone())))
+        }
+    }
+
+    pub(crate) fn close(&mut self) {
+        self.state = SEAL_CLOSED.into();
+        self.checksum = self.own_sum().into();
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.state == SEAL_CLOSED
+    }
+
+    pub(crate) fn regions(&self) -> &[ScratchRegion] {
+        self.scratch.get(..self.scratch_count.get() as usize).unwrap_or(&[])
+    }
+
+    fn own_sum(&self) -> u64 {
+        Checksum::of(&self.as_bytes()[..size_of::<Self>() - size_of::<U64>()])
+    }
+}
+
+/// Adds what a walk of the radix tree meets to the tree's checksum.
+#[inline]
+pub(crate) fn add_step(sum: &mut Checksum, step: Step) {
+    match step {
+        Step::Node(addr) => sum.add(addr),
+        Step::Word { word_key, mask } => {
+            sum.add(word_key);
+            sum.add(mask);
+        }
+    }
+}
+
+pub(crate) fn blob_sum(memory: &dyn PhysMemory, subtree: &Subtree) -> u64 {
+    match memory.bytes(subtree.addr, subtree.size.min(SEALED_BLOB_BYTES)) {
+        Some(bytes) if subtree.name != SEAL_NAME => Checksum::of(bytes),
+        _ => 0,
+    }
+}
