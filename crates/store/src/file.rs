@@ -1,0 +1,60 @@
+//! Reading a file.
+
+use core::{ptr, slice};
+
+use baton_mem::{BlockSet, Memory};
+
+use crate::format::Record;
+use crate::index::{Cursor, Index};
+
+/// A file in a [`Store`](crate::Store).
+#[derive(Clone, Copy)]
+pub struct File<'a> {
+    pub(crate) memory: &'static Memory,
+    pub(crate) index: &'a Index,
+    pub(crate) name: &'a [u8],
+    pub(crate) start: Cursor,
+}
+
+impl<'a> File<'a> {
+    /// Its name.
+    pub fn name(&self) -> &'a [u8] {
+        self.name
+    }
+
+    /// Its length in bytes.
+    pub fn size(&self) -> u64 {
+        self.records().map(|record| record.bytes).sum()
+    }
+
+    /// Where its content lies, in order.
+    pub fn folios(&self) -> impl Iterator<Item = BlockSet> + use<'a> {
+        self.records().map(|record| record.folios)
+    }
+
+    /// Its content, in the pieces that are contiguous in memory.
+    pub fn chunks(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        // SAFETY: the store owns the folios of its records, and is borrowed for `'a`.
+        content(self.memory, self.records())
+            .map(|chunk| unsafe { slice::from_raw_parts(chunk.cast(), chunk.len()) })
+    }
+
+    pub(crate) fn records(&self) -> impl Iterator<Item = Record<'a>> + use<'a> {
+        let name = self.name;
+        self.index.records(self.start).take_while(move |record| record.name == name)
+    }
+}
+
+/// The content bytes of `records`.
+pub(crate) fn content<'a>(
+    memory: &'static Memory,
+    records: impl Iterator<Item = Record<'a>>,
+) -> impl Iterator<Item = *mut [u8]> {
+    records.flat_map(move |record| {
+        record.folios.spans().scan(record.bytes, move |left, span| {
+            let len = span.bytes().min(*left);
+            *left -= len;
+            Some(ptr::slice_from_raw_parts_mut(memory.ptr(span.addr()), len as usize))
+        })
+    })
+}

@@ -1,0 +1,237 @@
+//! The store as it lies in memory and is handed over: the subtree `baton-files`.
+//!
+//! ```text
+//! Header ──> leaf ──> leaf ──> leaf          each leaf is one page
+//!             │
+//!             └─ LeafHead, then records sorted by name: RecordHead, name, zeros up to 8 bytes
+//! ```
+//!
+//! A record names up to 64 folios, the same way as one word of KHO's radix tree. A file is the
+//! run of records with its name, and its content is their folios in that order.
+#![forbid(unsafe_code)]
+
+use alloc::string::ToString;
+use core::cmp::Ordering;
+
+use baton_kho::{Checksum, Claims, Error, Violation};
+use baton_mem::{Block, BlockSet, Layout, Order, PAGE_SIZE, PhysMemory};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+/// The subtree's name.
+pub const NAME: &str = "baton-files";
+/// The version of the format that this code writes and reads.
+pub const VERSION: u32 = 1;
+/// The longest file name, in bytes.
+pub const MAX_NAME: usize = 255;
+
+const MAGIC: [u8; 8] = *b"BATNFILE";
+const LAYOUTS: [Layout; 3] = [Layout::Dense, Layout::EvenPages, Layout::OddPages];
+pub(crate) const LEAF_CAPACITY: usize = PAGE_SIZE as usize - size_of::<LeafHead>();
+
+/// The subtree's blob.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Header {
+    magic: [u8; 8],
+    version: U32,
+    /// The number of leaves.
+    pub leaves: U32,
+    /// The first leaf.
+    pub first_leaf: U64,
+    /// The number of files.
+    pub files: U64,
+    /// Of the fields above.
+    checksum: U64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub(crate) struct LeafHead {
+    /// Of `next` and the records. Like `next`, it is kept up only while the store is preserved.
+    pub checksum: U64,
+    pub next: U64,
+    /// Bytes of records.
+    pub used: U64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub(crate) struct Leaf {
+    pub head: LeafHead,
+    pub body: [u8; LEAF_CAPACITY],
+}
+
+impl Leaf {
+    pub fn records(&self) -> &[u8] {
+        &self.body[..self.head.used.get() as usize]
+    }
+
+    pub fn sum(&self) -> u64 {
+        let mut sum = Checksum::default();
+        sum.add(self.head.next.get());
+        sum.add_bytes(self.records());
+        sum.get()
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct RecordHead {
+    window: U64,
+    mask: U64,
+    bytes: U32,
+    order: u8,
+    layout: u8,
+    name_len: u8,
+    _zero: u8,
+}
+
+/// One piece of a file.
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    /// The file's name.
+    pub name: &'a [u8],
+    /// The folios. An empty file has one record with none.
+    pub folios: BlockSet,
+    /// How much of them is content.
+    pub bytes: u64,
+    /// How they are to lie if they have to move.
+    pub layout: Layout,
+}
+
+impl<'a> Record<'a> {
+    /// The record at the start of `bytes`, if it is well-formed.
+    #[inline]
+    pub(crate) fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (head, rest) = RecordHead::ref_from_prefix(bytes).ok()?;
+        let order = Order::new(head.order.into()).filter(|order| *order <= Order::MAX_ALLOC)?;
+        let record = Self {
+            name: rest.get(..head.name_len.into()).filter(|name| !name.is_empty())?,
+            folios: BlockSet::new(order, head.window.get(), head.mask.get())?,
+            bytes: head.bytes.get().into(),
+            layout: *LAYOUTS.get(usize::from(head.layout))?,
+        };
+        (record.size() <= bytes.len()).then_some(record)
+    }
+
+    /// How many bytes of a leaf it takes.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        size_of::<RecordHead>() + self.name.len().next_multiple_of(8)
+    }
+
+    pub(crate) fn write_to(&self, out: &mut [u8]) {
+        let head = RecordHead {
+            window: self.folios.window().into(),
+            mask: self.folios.mask().into(),
+            bytes: (self.bytes as u32).into(),
+            order: self.folios.order().get() as u8,
+            layout: LAYOUTS.iter().position(|layout| *layout == self.layout).unwrap_or(0) as u8,
+            name_len: self.name.len() as u8,
+            _zero: 0,
+        };
+        let (out_head, out_name) = out[..self.size()].split_at_mut(size_of::<RecordHead>());
+        out_head.copy_from_slice(head.as_bytes());
+        out_name.fill(0);
+        out_name[..self.name.len()].copy_from_slice(self.name);
+    }
+}
+
+impl Header {
+    pub(crate) fn new(first_leaf: u64, leaves: usize, files: u64) -> Self {
+        let mut header = Self {
+            magic: MAGIC,
+            version: VERSION.into(),
+            leaves: (leaves as u32).into(),
+            first_leaf: first_leaf.into(),
+            files: files.into(),
+            checksum: 0.into(),
+        };
+        header.checksum = header.sum().into();
+        header
+    }
+
+    fn sum(&self) -> u64 {
+        Checksum::of(&self.as_bytes()[..size_of::<Self>() - size_of::<U64>()])
+    }
+
+    /// Checks a blob.
+    pub fn parse(blob: &[u8]) -> Result<Self, Violation> {
+        const WHAT: &str = "the store";
+        let (header, _) = Self::read_from_prefix(blob)
+            .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
+        if header.magic != MAGIC {
+            Err(Violation::BadMagic(WHAT))
+        } else if header.version != VERSION {
+            Err(Violation::UnknownVersion(WHAT, header.version.to_string()))
+        } else if header.checksum != header.sum() {
+            Err(Violation::Checksum("the store's header"))
+        } else {
+            Ok(header)
+        }
+    }
+
+    /// Checks the whole index, claiming each leaf and each record's folios before it shows them
+    /// to `on_leaf` and `on_record`. It reads no file content.
+    pub fn claim<'a>(
+        &self,
+        memory: &'a dyn PhysMemory,
+        claims: &mut impl Claims,
+        mut on_leaf: impl FnMut(Block),
+        mut on_record: impl FnMut(Record<'a>),
+    ) -> Result<(), Error> {
+        const LEAF: &str = "a page of the index";
+        let (mut next, mut files, mut previous) = (self.first_leaf.get(), 0, &[][..]);
+        for _ in 0..self.leaves.get() {
+            let block = Block::around(Violation::check_pointer(LEAF, next)?, Order::PAGE);
+            if !claims.claim(block.into())? {
+                return Err(Violation::NotPreserved(LEAF, next).into());
+            }
+            let leaf =
+                memory.bytes(next, PAGE_SIZE).and_then(|page| Leaf::ref_from_bytes(page).ok());
+            let leaf = leaf.ok_or(Violation::OutsideRam(LEAF, next))?;
+            if !(1..=LEAF_CAPACITY as u64).contains(&leaf.head.used.get()) {
+                return Err(Violation::BadSize(LEAF, leaf.head.used.get()).into());
+            }
+            if leaf.head.checksum != leaf.sum() {
+                return Err(Violation::Checksum(LEAF).into());
+            }
+            on_leaf(block);
+
+            let mut rest = leaf.records();
+            while !rest.is_empty() {
+                let record = Record::parse(rest)
+                    .filter(|record| record.bytes.div_ceil(PAGE_SIZE) == record.folios.pages());
+                let Some(record) = record else {
+                    return Err(Violation::Structure("the index has a malformed record").into());
+                };
+                // A loop in place is much faster than a call to memcmp for names this short.
+                match record.name.iter().cmp(previous) {
+                    Ordering::Less => {
+                        return Err(Violation::Structure("the index is not sorted").into());
+                    }
+                    Ordering::Equal => {}
+                    Ordering::Greater => files += 1,
+                }
+                if !claims.claim(record.folios)? {
+                    return Err(Violation::NotPreserved(
+                        "the content of a file",
+                        record.folios.hull().addr(),
+                    )
+                    .into());
+                }
+                on_record(record);
+                (previous, rest) = (record.name, &rest[record.size()..]);
+            }
+            next = leaf.head.next.get();
+        }
+        if next != 0 {
+            Err(Violation::Structure("the index has more pages than its header says").into())
+        } else if files != self.files.get() {
+            Err(Violation::Count("the files", self.files.get(), files).into())
+        } else {
+            Ok(())
+        }
+    }
+}
