@@ -1,0 +1,88 @@
+//! Just enough ACPI to learn the NUMA nodes from the SRAT.
+//!
+//! The `acpi` crate (6.1.1) takes the length byte of an SRAT entry for two bytes, and so misreads
+//! the table.
+#![forbid(unsafe_code)]
+
+use alloc::vec::Vec;
+
+use baton_mem::{Node, PhysMemory, Span};
+use zerocopy::FromBytes;
+use zerocopy::little_endian::{U32, U64};
+
+const TABLE_HEADER: usize = 36;
+const SRAT_HEADER: usize = 48;
+const MAX_TABLE_SIZE: u64 = 1 << 20;
+/// A table with more ranges and nodes than this is ignored.
+const MAX_AFFINITIES: usize = 64;
+/// The BIOS ROM, and the top of conventional memory where the extended BIOS data area lies.
+const BIOS_AREAS: [(u64, u64); 2] = [(0xe_0000, 0x2_0000), (0x8_0000, 0x2_0000)];
+
+/// Searches the BIOS areas for the root pointer.
+pub fn find_rsdp(memory: &dyn PhysMemory) -> Option<u64> {
+    let mut places = BIOS_AREAS.iter().flat_map(|(start, len)| (*start..start + len).step_by(16));
+    places.find(|addr| memory.bytes(*addr, 20).is_some_and(is_rsdp))
+}
+
+fn is_rsdp(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"RSD PTR ") && sums_to_zero(bytes)
+}
+
+fn sums_to_zero(bytes: &[u8]) -> bool {
+    bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)) == 0
+}
+
+fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
+    Some(T::read_from_prefix(bytes.get(offset..)?).ok()?.0)
+}
+
+fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> Option<&[u8]> {
+    let header = memory
+        .bytes(addr, TABLE_HEADER as u64)
+        .filter(|header| field(header, 0) == Some(signature))?;
+    let len = u64::from(field::<U32>(header, 4)?.get());
+    memory.bytes(addr, len).filter(|table| len <= MAX_TABLE_SIZE && sums_to_zero(table))
+}
+
+fn find_srat(memory: &dyn PhysMemory, rsdp: u64) -> Option<&[u8]> {
+    let root = memory.bytes(rsdp, 20).filter(|bytes| is_rsdp(bytes))?;
+    let (list, width) = match root[15] {
+        0 => (table(memory, field::<U32>(root, 16)?.get().into(), *b"RSDT")?, 4),
+        _ => (table(memory, memory.read::<U64>(rsdp + 24)?.get(), *b"XSDT")?, 8),
+    };
+    let address =
+        |bytes: &[u8]| bytes.iter().rev().fold(0, |addr, byte| addr << 8 | u64::from(*byte));
+    list.get(TABLE_HEADER..)?
+        .chunks_exact(width)
+        .find_map(|entry| table(memory, address(entry), *b"SRAT"))
+}
+
+/// Each range of memory with its node, and an empty range for each node with CPUs. Without a
+/// sound SRAT there are none.
+pub fn affinities(memory: &dyn PhysMemory, rsdp: u64) -> Vec<(Span, Node)> {
+    find_srat(memory, rsdp).and_then(parse_srat).unwrap_or_default()
+}
+
+fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
+    let no_memory = Span::ALL.split_at(0).0;
+    let mut rest = srat.get(SRAT_HEADER..)?;
+    let mut found = Vec::new();
+    while let [kind, len @ 2..=255, ..] = *rest {
+        let entry = rest.split_off(..usize::from(len))?;
+        let word = |offset: usize| field::<U32>(entry, offset).map(U32::get);
+        let long = |offset: usize| field::<U64>(entry, offset).map(U64::get);
+        let (flags, affinity) = match kind {
+            0 => (word(4)?, (no_memory, word(8)? & !0xff | u32::from(entry[2]))),
+            1 => (word(28)?, (Span::covering(long(8)?, long(16)?)?, word(2)?)),
+            2 => (word(12)?, (no_memory, word(4)?)),
+            _ => continue,
+        };
+        if flags & 1 != 0 && !found.contains(&affinity) {
+            if found.len() == MAX_AFFINITIES {
+                return None;
+            }
+            found.push(affinity);
+        }
+    }
+    Some(found)
+}

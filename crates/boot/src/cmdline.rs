@@ -1,0 +1,94 @@
+//! The kernel's command line.
+#![forbid(unsafe_code)]
+
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use baton_kho::subtree::memblock::{MAX_REGIONS, Request};
+
+/// The options that Baton knows. Other words are left for whichever kernel comes next.
+///
+/// ```
+/// let (options, bad) = baton_boot::Options::parse("console=ttyS0 quiet kho=maybe rc=\"my script\"");
+/// assert!(options.quiet && options.kho.is_none());
+/// assert_eq!(options.rc.as_deref(), Some("my script"));
+/// assert_eq!(bad[0].word, "kho=maybe");
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// `kho=`, if it is given.
+    pub kho: Option<bool>,
+    /// The text after `kho_scratch=`. Only a cold boot looks into it.
+    pub kho_scratch: Option<String>,
+    /// Each `reserve_mem=`.
+    pub reserve_mem: Vec<Request>,
+    /// `quiet`.
+    pub quiet: bool,
+    /// `rc=`.
+    pub rc: Option<String>,
+}
+
+/// A word that was left out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BadOption {
+    /// The whole word.
+    pub word: String,
+    /// What is wrong with it.
+    pub cause: &'static str,
+}
+
+impl Options {
+    /// Reads a command line. As in Linux, double quotes protect spaces and `--` ends the options.
+    pub fn parse(cmdline: &str) -> (Self, Vec<BadOption>) {
+        let (mut options, mut bad) = (Self::default(), Vec::new());
+        let (mut word, mut quoted) = (String::new(), false);
+        for c in cmdline.chars().map(Some).chain([None]) {
+            match c {
+                Some('"') => quoted = !quoted,
+                Some(c) if quoted || !c.is_ascii_whitespace() => word.push(c),
+                _ if word == "--" => break,
+                _ => {
+                    if let Err(cause) = options.apply(&word) {
+                        bad.push(BadOption { word: word.clone(), cause });
+                    }
+                    word.clear();
+                }
+            }
+        }
+        (options, bad)
+    }
+
+    fn apply(&mut self, word: &str) -> Result<(), &'static str> {
+        let (name, value) =
+            word.split_at(word.bytes().position(|byte| byte == b'=').unwrap_or(word.len()));
+        let value = value.get(1..).unwrap_or("");
+        match name {
+            "quiet" => self.quiet = true,
+            "kho" => self.kho = Some(parse_switch(value).ok_or("expected on or off")?),
+            "kho_scratch" => self.kho_scratch = Some(value.to_string()),
+            "rc" if value.is_empty() => return Err("expected the name of a file in the initrd"),
+            "rc" => self.rc = Some(value.to_string()),
+            "reserve_mem" => {
+                let request: Request = value.parse()?;
+                if self.reserve_mem.iter().any(|other| other.name == request.name) {
+                    return Err("that name is taken");
+                }
+                if self.reserve_mem.len() == MAX_REGIONS {
+                    return Err("there can be 8 regions at most");
+                }
+                self.reserve_mem.push(request);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn parse_switch(value: &str) -> Option<bool> {
+    let is_one_of = |names: [&str; 5]| names.iter().any(|name| name.eq_ignore_ascii_case(value));
+    match () {
+        () if is_one_of(["on", "1", "y", "yes", "true"]) => Some(true),
+        () if is_one_of(["off", "0", "n", "no", "false"]) => Some(false),
+        () => None,
+    }
+}

@@ -1,0 +1,208 @@
+//! The initrd: one or more cpio archives in the `newc` format.
+//!
+//! ```
+//! use baton_boot::cpio::{self, Archive};
+//!
+//! let mut bytes = cpio::write([("./etc/motd", &b"old"[..])]);
+//! bytes.extend(cpio::write([("etc/motd", &b"new"[..])]));
+//! assert_eq!(Archive(&bytes).find("etc/motd"), Ok(&b"new"[..]));
+//! ```
+#![forbid(unsafe_code)]
+
+use alloc::format;
+use alloc::vec::Vec;
+use core::iter;
+
+const HEADER_SIZE: usize = 110;
+const TRAILER: &str = "TRAILER!!!";
+const TYPE_MASK: u32 = 0o170_000;
+const REGULAR: u32 = 0o100_000;
+const SYMLINK: u32 = 0o120_000;
+const MAX_LINKS: usize = 16;
+const MAX_LINK_TARGET: usize = 1024;
+const MAX_DEPTH: usize = 256;
+
+const COMPRESSIONS: [(&[u8], &str); 8] = [
+    (b"\x1f\x8b", "gzip"),
+    (b"\x28\xb5\x2f\xfd", "zstd"),
+    (b"\xfd7zXZ", "xz"),
+    (b"BZh", "bzip2"),
+    (b"\x02\x21\x4c\x18", "lz4"),
+    (b"\x04\x22\x4d\x18", "lz4"),
+    (b"\x89LZO", "lzo"),
+    (b"\x5d\x00\x00", "lzma"),
+];
+
+/// Why a file cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The archive is sound, and has no such name.
+    #[error("no such file")]
+    NotFound,
+    /// The name is that of a folder or a device.
+    #[error("it is not a regular file")]
+    NotRegular,
+    /// Symbolic links form a cycle, or lead too deep.
+    #[error("too many symbolic links")]
+    LinkLoop,
+    /// It has to be unpacked first.
+    #[error("the initrd is compressed with {0}: unpack it first")]
+    Compressed(&'static str),
+    /// It is in another of cpio's formats.
+    #[error("the initrd is in an old cpio format: make it with `cpio -H newc`")]
+    OldFormat,
+    /// There is no entry at this offset.
+    #[error("the initrd is not a newc cpio archive, or is damaged, at byte {0}")]
+    Damaged(usize),
+    /// The entry at this offset is cut short.
+    #[error("the initrd is truncated in the entry at byte {0}")]
+    Truncated(usize),
+}
+
+/// One member of an archive.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<'a> {
+    /// The name as it is stored.
+    pub name: &'a [u8],
+    data: &'a [u8],
+    mode: u32,
+    links: u32,
+    /// Which of the joined archives it is in, then its device and inode.
+    identity: (usize, [u32; 3]),
+}
+
+/// The bytes of an initrd. Nothing is read until a file is asked for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Archive<'a>(pub &'a [u8]);
+
+impl<'a> Archive<'a> {
+    /// All entries. The first error ends them.
+    pub fn entries(self) -> impl Iterator<Item = Result<Entry<'a>, Error>> {
+        let (mut offset, mut member) = (0, 0);
+        iter::from_fn(move || {
+            loop {
+                offset += self.0.get(offset..)?.iter().position(|byte| *byte != 0)?;
+                let parsed = parse_entry(&self.0[offset..], offset, member);
+                offset = parsed.map_or(self.0.len(), |(_, len)| offset + len);
+                match parsed {
+                    Ok((entry, _)) if entry.name == TRAILER.as_bytes() => member += 1,
+                    parsed => return Some(parsed.map(|(entry, _)| entry)),
+                }
+            }
+        })
+    }
+
+    /// The content of a regular file. Links are followed, and a later entry hides an earlier one.
+    pub fn find(self, path: impl AsRef<[u8]>) -> Result<&'a [u8], Error> {
+        let mut pending: Vec<&[u8]> = components(path.as_ref()).rev().collect();
+        let (mut resolved, mut found, mut links) = (Vec::new(), None, 0);
+        while let Some(component) = pending.pop() {
+            if component == b".." && resolved.last().is_some_and(|last| *last != b"..") {
+                resolved.pop();
+            } else {
+                resolved.push(component);
+            }
+            found = self
+                .entries()
+                .flatten()
+                .filter(|entry| components(entry.name).eq(resolved.iter().copied()))
+                .last();
+            if let Some(link) = found.take_if(|entry| entry.mode & TYPE_MASK == SYMLINK) {
+                links += 1;
+                if links > MAX_LINKS
+                    || link.data.len() > MAX_LINK_TARGET
+                    || pending.len() > MAX_DEPTH
+                {
+                    return Err(Error::LinkLoop);
+                }
+                resolved.truncate(if link.data.starts_with(b"/") {
+                    0
+                } else {
+                    resolved.len().saturating_sub(1)
+                });
+                pending.extend(components(link.data).rev());
+            }
+        }
+        let entry =
+            found.ok_or_else(|| self.entries().find_map(Result::err).unwrap_or(Error::NotFound))?;
+        if entry.mode & TYPE_MASK != REGULAR {
+            return Err(Error::NotRegular);
+        }
+        if entry.links < 2 || !entry.data.is_empty() {
+            return Ok(entry.data);
+        }
+        // Of several hard links, only one carries the content.
+        let carries =
+            |other: &Entry<'_>| other.identity == entry.identity && !other.data.is_empty();
+        let carrier = self.entries().find(|other| other.as_ref().map_or(true, carries));
+        carrier.map_or(Ok(&[]), |carrier| Ok(carrier?.data))
+    }
+}
+
+fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|byte| *byte == b'/').filter(|component| !matches!(*component, b"" | b"."))
+}
+
+/// The entry at the start of `bytes`, and its padded length.
+fn parse_entry(bytes: &[u8], offset: usize, member: usize) -> Result<(Entry<'_>, usize), Error> {
+    if !bytes.starts_with(b"070701") && !bytes.starts_with(b"070702") {
+        let is_old =
+            [&b"070707"[..], b"\xc7\x71", b"\x71\xc7"].iter().any(|magic| bytes.starts_with(magic));
+        return Err(match COMPRESSIONS.iter().find(|(magic, _)| bytes.starts_with(magic)) {
+            Some((_, name)) => Error::Compressed(name),
+            None if is_old => Error::OldFormat,
+            None => Error::Damaged(offset),
+        });
+    }
+    let header = bytes.get(6..HEADER_SIZE).ok_or(Error::Truncated(offset))?;
+    let mut fields = [0; 13];
+    for (field, digits) in fields.iter_mut().zip(header.chunks(8)) {
+        let value = digits
+            .iter()
+            .try_fold(0, |value, digit| Some(value << 4 | char::from(*digit).to_digit(16)?));
+        *field = value.ok_or(Error::Damaged(offset))?;
+    }
+    let [inode, mode, _, _, links, _, size, major, minor, _, _, name_size, _] = fields;
+    let name_end = HEADER_SIZE + name_size as usize;
+    let name = bytes.get(HEADER_SIZE..name_end).ok_or(Error::Truncated(offset))?;
+    let name =
+        core::ffi::CStr::from_bytes_until_nul(name).map_err(|_| Error::Damaged(offset))?.to_bytes();
+    let start = name_end.next_multiple_of(4);
+    let end = start + size as usize;
+    let data =
+        if size == 0 { &[] } else { bytes.get(start..end).ok_or(Error::Truncated(offset))? };
+    Ok((
+        Entry { name, data, mode, links, identity: (member, [major, minor, inode]) },
+        end.next_multiple_of(4),
+    ))
+}
+
+/// An archive of executable regular files, each below 4 GiB.
+pub fn write<'a>(files: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Vec<u8> {
+    let mut archive = Vec::new();
+    for (inode, (name, data)) in files.into_iter().chain([(TRAILER, &[][..])]).enumerate() {
+        let fields = [
+            inode + 1,
+            REGULAR as usize | 0o755,
+            0,
+            0,
+            1,
+            0,
+            data.len(),
+            0,
+            0,
+            0,
+            0,
+            name.len() + 1,
+            0,
+        ];
+        archive.extend(b"070701");
+        fields.iter().for_each(|field| archive.extend(format!("{field:08x}").bytes()));
+        for part in [&[name.as_bytes(), &[0]].concat(), data] {
+            archive.extend(part);
+            archive.resize(archive.len().next_multiple_of(4), 0);
+        }
+    }
+    archive
+}

@@ -1,0 +1,52 @@
+//! The x86_64 Linux boot protocol, from both sides.
+//!
+//! A kernel that starts reads [`BootParams`], its [`Options`], its initrd ([`cpio`]) and its NUMA
+//! nodes ([`acpi`]). A kernel that starts another checks an [`Image`], reserves a
+//! [`Room`](loader::Room) for it and jumps.
+//!
+//! ```
+//! use baton_boot::loader::{Request, Room};
+//! use baton_boot::{BootParams, Image, Manifest, paging};
+//!
+//! # let mut payload = vec![0xf4; 4096];
+//! # Manifest::new("example", &[4], &[1]).write_to_payload(&mut payload);
+//! let file = baton_boot::pack(&[], &payload, 1 << 20)?;
+//! let file = &file[..];
+//! let image = Image::parse(&file)?;
+//!
+//! let machine = baton_sim::Machine::new(64 << 20);
+//! let request = Request {
+//!     image: &image,
+//!     initrd_size: 0,
+//!     cmdline: "quiet",
+//!     firmware: &BootParams::default(),
+//!     handover: None,
+//!     paging: paging::Mode::default(),
+//!     may_stage: false,
+//! };
+//! let loaded = Room::reserve(machine.cold_boot(), request, &mut ())?.fill(&file, &&[][..]);
+//! assert_eq!(loaded.entry() % 4096, 0x200);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+#![no_std]
+
+extern crate alloc;
+
+pub mod acpi;
+mod cmdline;
+pub mod cpio;
+mod fit;
+mod image;
+#[cfg(target_arch = "x86_64")]
+mod jump;
+pub mod loader;
+mod manifest;
+pub mod paging;
+mod params;
+mod source;
+
+pub use cmdline::{BadOption, Options};
+pub use image::{Image, ImageError};
+pub use manifest::{Manifest, pack};
+pub use params::{BootParams, E820Entry, SetupHeader};
+pub use source::Source;

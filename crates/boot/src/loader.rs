@@ -1,0 +1,338 @@
+//! The kexec loader: it puts a kernel, its initrd and its parameters where they will run.
+//!
+//! Normally all of it is written to free scratch at load time, and the jump copies nothing. If
+//! scratch has no room beside the running kernel, the bytes wait in ordinary memory, and the jump
+//! copies them over that kernel. This is called staging.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use baton_kho::Handover;
+use baton_mem::{
+    AllocError, EarlyAllocator, FolioSet, Layout, Memory, Mover, Order, PAGE_SIZE, Pages, Pool,
+    Size, Span,
+};
+use zerocopy::IntoBytes;
+
+use crate::fit;
+use crate::image::{ENTRY_OFFSET, Image};
+use crate::paging::{Access, Mode, PageTables};
+use crate::params::{BootParams, SetupHeader};
+use crate::source::{Reader, Source};
+
+/// The parameters are one page each of `boot_params`, `setup_data` and the command line.
+const PARAMS_PAGES: u64 = 3;
+const SETUP_DATA_OFFSET: u64 = PAGE_SIZE;
+const CMDLINE_OFFSET: u64 = 2 * PAGE_SIZE;
+const UNREGISTERED_LOADER: u8 = 0xff;
+
+/// What is to be loaded, and for which machine.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    /// The kernel.
+    pub image: &'a Image,
+    /// The size of its initrd, or 0.
+    pub initrd_size: u64,
+    /// Its command line.
+    pub cmdline: &'a str,
+    /// The source of the memory map and the ACPI root pointer.
+    pub firmware: &'a BootParams,
+    /// With a handover everything goes into scratch. Without one it may go anywhere.
+    pub handover: Option<&'a Handover>,
+    /// The paging mode in which the kernel will be entered.
+    pub paging: Mode,
+    /// Whether the jump may overwrite what is in use in scratch.
+    pub may_stage: bool,
+}
+
+/// Why a kernel cannot be loaded.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LoadError {
+    /// The command line has more bytes than the kernel takes.
+    #[error("the command line is too long: it has {0} bytes and the kernel takes {1}")]
+    CmdlineTooLong(usize, u64),
+    /// The CPU is in a paging mode that the kernel does not know.
+    #[error("it cannot start with 5-level paging on")]
+    FiveLevels,
+    /// The kernel does not fit in scratch.
+    #[error(
+        "it is too large for scratch: it needs {needed}, with {largest} in one piece; a cold boot with kho_scratch={suggestion} will do"
+    )]
+    ScratchTooSmall {
+        /// What the kernel, its initrd and its early allocations take together.
+        needed: Size,
+        /// The largest of its parts.
+        largest: Size,
+        /// A value for `kho_scratch=`.
+        suggestion: String,
+    },
+    /// Memory is short.
+    #[error(transparent)]
+    Alloc(#[from] AllocError),
+}
+
+/// Where one part may go.
+#[derive(Clone, Copy)]
+struct Need {
+    /// The memory that it occupies.
+    room: u64,
+    /// How much of that comes from a file.
+    content: u64,
+    align: u64,
+    within: Span,
+}
+
+impl Request<'_> {
+    /// The kernel, the initrd and the parameters. An absent initrd takes a page like any other.
+    fn needs(&self) -> [Need; 3] {
+        let data = |bytes: u64| Need {
+            room: bytes,
+            content: bytes,
+            align: PAGE_SIZE,
+            within: self.image.reach(),
+        };
+        let kernel = Need {
+            room: self.image.footprint(),
+            content: self.image.payload_size,
+            align: self.image.alignment(),
+            within: self.image.home(),
+        };
+        [kernel, data(self.initrd_size.max(1)), data(PARAMS_PAGES * PAGE_SIZE)]
+    }
+
+    /// Places the parts in scratch as if it were empty.
+    fn plan(&self, memory: &Memory) -> Result<[Span; 3], LoadError> {
+        let mut empty = EarlyAllocator::default();
+        memory.scratch().regions().iter().for_each(|region| empty.offer(*region));
+        let needs = self.needs();
+        let places = needs.map(|need| {
+            empty.alloc(need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE), need.within)
+        });
+        let needed = needs.iter().map(|need| need.room).sum::<u64>()
+            + fit::early_allocations(self.image, memory.ram());
+        match places {
+            [Some(kernel), Some(initrd), Some(params)] if needed <= memory.scratch().bytes() => {
+                Ok([kernel, initrd, params])
+            }
+            _ => Err(LoadError::ScratchTooSmall {
+                needed: Size(needed.next_multiple_of(1 << 20)),
+                largest: Size(needs[0].room.max(needs[1].room).next_multiple_of(1 << 20)),
+                suggestion: fit::suggestion(self.image, self.initrd_size, memory.ram()),
+            }),
+        }
+    }
+}
+
+enum Segment {
+    InPlace(Pages),
+    Staged { addr: u64, pieces: Vec<FolioSet> },
+}
+
+impl Segment {
+    fn staged(memory: &'static Memory, addr: u64, bytes: u64) -> Result<Self, AllocError> {
+        let (mut pieces, mut pages) = (Vec::new(), bytes.div_ceil(PAGE_SIZE));
+        while pages > 0 {
+            let piece = memory.alloc_set(pages, Layout::Dense, Pool::Unmovable, None)?;
+            pages -= piece.set().pages();
+            pieces.try_reserve(1)?;
+            pieces.push(piece);
+        }
+        Ok(Self::Staged { addr, pieces })
+    }
+
+    /// Where the kernel will find it.
+    fn addr(&self) -> u64 {
+        match self {
+            Self::InPlace(pages) => pages.span().addr(),
+            Self::Staged { addr, .. } => *addr,
+        }
+    }
+
+    fn write(&mut self, mut reader: Reader<'_>) {
+        match self {
+            Self::InPlace(pages) => reader.read(pages),
+            Self::Staged { pieces, .. } => pieces
+                .iter_mut()
+                .flat_map(FolioSet::chunks_mut)
+                .for_each(|chunk| reader.read(chunk)),
+        }
+    }
+
+    /// What the jump has to copy: from where, and to which address.
+    fn copies(&self) -> impl Iterator<Item = (Span, u64)> + '_ {
+        let pieces = if let Self::Staged { pieces, .. } = self { &pieces[..] } else { &[] };
+        pieces.iter().flat_map(|piece| piece.set().spans()).scan(self.addr(), |next, span| {
+            *next += span.bytes();
+            Some((span, *next - span.bytes()))
+        })
+    }
+}
+
+/// Memory for a successor. Filling it cannot fail.
+pub struct Room<'a> {
+    request: Request<'a>,
+    loaded: Loaded,
+}
+
+impl<'a> Room<'a> {
+    /// Allocates all that `request` needs. `mover` owns the movable data that may be in the way.
+    pub fn reserve(
+        memory: &'static Memory,
+        request: Request<'a>,
+        mover: &mut dyn Mover,
+    ) -> Result<Self, LoadError> {
+        let header = &request.image.header;
+        let cmdline_limit = u64::from(header.cmdline_size.get()).min(PAGE_SIZE - 1);
+        if request.cmdline.len() as u64 > cmdline_limit {
+            return Err(LoadError::CmdlineTooLong(request.cmdline.len(), cmdline_limit));
+        }
+        if request.paging.five_levels && header.xloadflags & SetupHeader::XLF_5LEVEL == 0 {
+            return Err(LoadError::FiveLevels);
+        }
+        let loaded = if request.handover.is_some() {
+            let places = request.plan(memory)?;
+            match Loaded::in_place(memory, &request, &mut |need| {
+                memory.alloc_scratch(need.room, need.align, need.within, mover)
+            }) {
+                Err(AllocError::ScratchFull) if request.may_stage => {
+                    Loaded::staged(memory, &request, places)
+                }
+                loaded => loaded,
+            }
+        } else {
+            Loaded::in_place(memory, &request, &mut |need| {
+                memory.alloc_pages(need.room, need.align, need.within)
+            })
+        };
+        Ok(Self { request, loaded: loaded? })
+    }
+
+    /// Writes the kernel from its `file`, the initrd and the parameters.
+    pub fn fill(mut self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
+        let Request { image, firmware, .. } = self.request;
+        let [kernel, ramdisk, parameters] = &mut self.loaded.segments;
+        kernel.write(Reader::new(file, image.payload_offset));
+        ramdisk.write(Reader::new(initrd, 0));
+
+        let mut params = BootParams::default();
+        params.header = image.header;
+        params.header.type_of_loader = UNREGISTERED_LOADER;
+        params.acpi_rsdp_addr = firmware.acpi_rsdp_addr;
+        params.set_e820(firmware.e820());
+        params.set_cmdline_addr(parameters.addr() + CMDLINE_OFFSET);
+        params.set_initrd(if initrd.size() > 0 { ramdisk.addr() } else { 0 }, initrd.size());
+        let setup_data = parameters.addr() + SETUP_DATA_OFFSET;
+        params.header.setup_data = self.request.handover.map_or(0, |_| setup_data).into();
+
+        let mut bytes = params.as_bytes().to_vec();
+        bytes.extend(
+            self.request
+                .handover
+                .into_iter()
+                .flat_map(|handover| handover.to_setup_data(setup_data)),
+        );
+        bytes.resize(CMDLINE_OFFSET as usize, 0);
+        bytes.extend(self.request.cmdline.bytes());
+        parameters.write(Reader::new(&&bytes[..], 0));
+        self.loaded
+    }
+}
+
+/// A successor that is ready to be entered. Dropping it frees its memory.
+pub struct Loaded {
+    /// The kernel, the initrd and the parameters.
+    segments: [Segment; 3],
+    /// The page from which the jump runs, then page tables and the list of copies.
+    pub(crate) control: Vec<Pages>,
+    pub(crate) tables: PageTables,
+    /// The first of a linked list of `[next, from, to, bytes]`, or 0.
+    pub(crate) copies: u64,
+}
+
+impl Loaded {
+    fn in_place(
+        memory: &'static Memory,
+        request: &Request<'_>,
+        alloc: &mut dyn FnMut(Need) -> Result<Pages, AllocError>,
+    ) -> Result<Self, AllocError> {
+        let [kernel, initrd, params] = request.needs();
+        let segments = [alloc(kernel)?, alloc(initrd)?, alloc(params)?].map(Segment::InPlace);
+        Self::new(memory, request, segments, &mut || {
+            alloc(Need { room: PAGE_SIZE, content: 0, align: PAGE_SIZE, within: Span::ALL })
+        })
+    }
+
+    fn staged(
+        memory: &'static Memory,
+        request: &Request<'_>,
+        places: [Span; 3],
+    ) -> Result<Self, AllocError> {
+        let stage = |index: usize| {
+            Segment::staged(memory, places[index].addr(), request.needs()[index].content)
+        };
+        Self::new(memory, request, [stage(0)?, stage(1)?, stage(2)?], &mut || {
+            memory.alloc_folio(Order::PAGE).map(Pages::from)
+        })
+    }
+
+    fn new(
+        memory: &'static Memory,
+        request: &Request<'_>,
+        segments: [Segment; 3],
+        alloc_page: &mut dyn FnMut() -> Result<Pages, AllocError>,
+    ) -> Result<Self, AllocError> {
+        let mut control = Vec::new();
+        let mut add_page = || {
+            control.try_reserve(1)?;
+            control.push(alloc_page()?);
+            Ok(control[control.len() - 1].span().start())
+        };
+        add_page()?;
+        // SAFETY: the pages stay in `control`, which nothing else writes to, and `memory` maps them.
+        let mut tables =
+            unsafe { PageTables::new(request.paging, memory.ptr(0) as usize, &mut add_page) }?;
+        for span in request.firmware.mapped().iter() {
+            tables.map(span.addr(), span, Access::Boot, &mut add_page)?;
+        }
+
+        let (mut copies, mut slot) = (0, 0);
+        for (from, to) in segments.iter().flat_map(Segment::copies) {
+            let entry = [copies, from.addr(), to, from.bytes()];
+            if slot % PAGE_SIZE == 0 {
+                slot = add_page()?.addr();
+            }
+            // SAFETY: `slot` lies in a control page that holds nothing but earlier entries.
+            unsafe { memory.ptr(slot).cast::<[u64; 4]>().write(entry) };
+            (copies, slot) = (slot, slot + size_of_val(&entry) as u64);
+        }
+        Ok(Self { segments, control, tables, copies })
+    }
+
+    /// The address of the kernel's 64-bit entry point.
+    pub fn entry(&self) -> u64 {
+        self.segments[0].addr() + ENTRY_OFFSET
+    }
+
+    /// The address of its `boot_params`.
+    pub fn boot_params(&self) -> u64 {
+        self.segments[2].addr()
+    }
+
+    /// Whether the jump has to copy it into place.
+    pub fn is_staged(&self) -> bool {
+        self.copies != 0
+    }
+
+    /// The page tables that it will start with.
+    pub fn tables_mut(&mut self) -> &mut PageTables {
+        &mut self.tables
+    }
+}
+
+impl Drop for Loaded {
+    fn drop(&mut self) {
+        // Otherwise a tool that searches RAM would find a boot that will never happen.
+        self.segments[2].write(Reader::new(&&[][..], 0));
+    }
+}

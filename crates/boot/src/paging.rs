@@ -1,0 +1,175 @@
+//! x86_64 page tables, filled a range at a time with the largest pages that fit.
+
+use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
+
+const PRESENT: u64 = 1;
+const WRITABLE: u64 = 1 << 1;
+const UNCACHED: u64 = 1 << 4;
+const ACCESSED: u64 = 1 << 5;
+const DIRTY: u64 = 1 << 6;
+const HUGE: u64 = 1 << 7;
+const NO_EXECUTE: u64 = 1 << 63;
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+
+/// What the CPU offers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mode {
+    /// Tables have five levels. Long mode cannot change that, so Baton keeps what it inherits.
+    pub five_levels: bool,
+    /// There are pages of 1 GiB.
+    pub giant_pages: bool,
+}
+
+/// What may be done with a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u64)]
+pub enum Access {
+    /// Read and execute.
+    Code = 0,
+    /// Read.
+    ReadOnly = NO_EXECUTE,
+    /// Read and write.
+    Data = WRITABLE | NO_EXECUTE,
+    /// Read and write, past the caches.
+    Device = WRITABLE | UNCACHED | NO_EXECUTE,
+    /// Everything, as the boot protocol expects of a loader's tables.
+    Boot = WRITABLE,
+}
+
+/// Supplies pages for tables.
+pub type TableSource<'a> = &'a mut dyn FnMut() -> Result<Frame, AllocError>;
+
+/// A tree of page tables. It does not own their pages.
+#[derive(Debug)]
+pub struct PageTables {
+    root: u64,
+    offset: usize,
+    mode: Mode,
+}
+
+impl PageTables {
+    /// Tables that map nothing.
+    ///
+    /// # Safety
+    /// Each page from a [`TableSource`], now or later, is for these tables alone and is writable
+    /// at `offset` plus its address.
+    pub unsafe fn new(
+        mode: Mode,
+        offset: usize,
+        source: TableSource<'_>,
+    ) -> Result<Self, AllocError> {
+        let mut tables = Self { root: source()?.addr(), offset, mode };
+        tables.table(tables.root).fill(0);
+        Ok(tables)
+    }
+
+    /// The value for CR3.
+    pub fn root(&self) -> u64 {
+        self.root
+    }
+
+    /// Maps `span` at `virt`. Pages that are mapped already stay as they are.
+    pub fn map(
+        &mut self,
+        virt: u64,
+        span: Span,
+        access: Access,
+        source: TableSource<'_>,
+    ) -> Result<(), AllocError> {
+        let entry = span.addr() | access as u64 | PRESENT | ACCESSED | DIRTY;
+        self.fill(self.root, self.top_level(), virt, span.bytes(), entry, source)
+    }
+
+    fn fill(
+        &mut self,
+        table: u64,
+        level: u32,
+        mut virt: u64,
+        mut len: u64,
+        mut entry: u64,
+        source: TableSource<'_>,
+    ) -> Result<(), AllocError> {
+        let step = PAGE_SIZE << (9 * level);
+        let has_pages = level <= 1 || (level == 2 && self.mode.giant_pages);
+        let huge = if level > 0 { HUGE } else { 0 };
+        while len > 0 {
+            let part = len.min(step - (virt & (step - 1)));
+            let index = slot(virt, level);
+            let mut old = self.table(table)[index];
+            if old == 0 && has_pages && part == step && entry & ADDRESS & (step - 1) == 0 {
+                self.table(table)[index] = entry | huge;
+            } else if level > 0 && old & HUGE == 0 {
+                if old == 0 {
+                    old = source()?.addr() | PRESENT | WRITABLE | ACCESSED;
+                    self.table(old & ADDRESS).fill(0);
+                    self.table(table)[index] = old;
+                }
+                self.fill(old & ADDRESS, level - 1, virt, part, entry, source)?;
+            }
+            (virt, len, entry) = (virt + part, len - part, entry + part);
+        }
+        Ok(())
+    }
+
+    /// Unmaps whole pages, and passes each table that this leaves empty to `free`.
+    pub fn unmap(&mut self, virt: u64, len: u64, free: &mut dyn FnMut(Frame)) {
+        self.clear(self.root, self.top_level(), virt, len, free);
+    }
+
+    fn clear(
+        &mut self,
+        table: u64,
+        level: u32,
+        mut virt: u64,
+        mut len: u64,
+        free: &mut dyn FnMut(Frame),
+    ) {
+        let step = PAGE_SIZE << (9 * level);
+        while len > 0 {
+            let part = len.min(step - virt % step);
+            let entry = self.table(table)[slot(virt, level)];
+            let mut keep = false;
+            if level > 0 && entry != 0 && entry & HUGE == 0 {
+                self.clear(entry & ADDRESS, level - 1, virt, part, free);
+                keep = self.table(entry & ADDRESS).iter().any(|child| *child != 0);
+                Frame::at(entry & ADDRESS).filter(|_| !keep).into_iter().for_each(&mut *free);
+            }
+            if !keep {
+                self.table(table)[slot(virt, level)] = 0;
+            }
+            (virt, len) = (virt + part, len - part);
+        }
+    }
+
+    /// Whether any page is both writable and executable.
+    pub fn has_writable_code(&mut self) -> bool {
+        self.writable_code_below(self.root, self.top_level())
+    }
+
+    fn writable_code_below(&mut self, table: u64, level: u32) -> bool {
+        (0..512).any(|index| match self.table(table)[index] {
+            entry if entry & (PRESENT | WRITABLE | NO_EXECUTE) != PRESENT | WRITABLE => false,
+            entry if level == 0 || entry & HUGE != 0 => true,
+            entry => self.writable_code_below(entry & ADDRESS, level - 1),
+        })
+    }
+
+    /// Takes over the upper half of the root table `other`, so that code running there survives
+    /// a switch to these tables.
+    pub fn share_upper_half(&mut self, other: &[u64; 512]) {
+        self.table(self.root)[256..].copy_from_slice(&other[256..]);
+    }
+
+    fn top_level(&self) -> u32 {
+        if self.mode.five_levels { 4 } else { 3 }
+    }
+
+    fn table(&mut self, addr: u64) -> &mut [u64; 512] {
+        // SAFETY: `addr` is the root or was read from a table, so it came from a `TableSource`.
+        unsafe { &mut *(self.offset.wrapping_add(addr as usize) as *mut [u64; 512]) }
+    }
+}
+
+fn slot(virt: u64, level: u32) -> usize {
+    (virt >> (12 + 9 * level)) as usize % 512
+}

@@ -1,0 +1,196 @@
+//! `boot_params`, the "zero page": all that a loader tells a kernel.
+#![forbid(unsafe_code)]
+
+use baton_mem::{Span, SpanSet};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+/// Where the setup header lies, in a bzImage and in `boot_params`.
+pub(crate) const HEADER_OFFSET: usize = 0x1f1;
+const E820_ENTRIES: usize = 128;
+/// Linux takes the first MiB for scratch, so nothing there can be handed over.
+const FIRST_MIB: Span = Span::covering(0, 1 << 20).unwrap();
+
+/// The setup header of protocol 2.15. The fields have the names of Linux's boot protocol.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+#[allow(missing_docs)]
+pub struct SetupHeader {
+    pub setup_sects: u8,
+    pub root_flags: U16,
+    pub syssize: U32,
+    pub ram_size: U16,
+    pub vid_mode: U16,
+    pub root_dev: U16,
+    pub boot_flag: U16,
+    pub jump: [u8; 2],
+    pub header: [u8; 4],
+    pub version: U16,
+    pub realmode_swtch: U32,
+    pub start_sys_seg: U16,
+    pub kernel_version: U16,
+    pub type_of_loader: u8,
+    pub loadflags: u8,
+    pub setup_move_size: U16,
+    pub code32_start: U32,
+    pub ramdisk_image: U32,
+    pub ramdisk_size: U32,
+    pub bootsect_kludge: U32,
+    pub heap_end_ptr: U16,
+    pub ext_loader_ver: u8,
+    pub ext_loader_type: u8,
+    pub cmd_line_ptr: U32,
+    pub initrd_addr_max: U32,
+    pub kernel_alignment: U32,
+    pub relocatable_kernel: u8,
+    pub min_alignment: u8,
+    pub xloadflags: U16,
+    pub cmdline_size: U32,
+    pub hardware_subarch: U32,
+    pub hardware_subarch_data: U64,
+    pub payload_offset: U32,
+    pub payload_length: U32,
+    pub setup_data: U64,
+    pub pref_address: U64,
+    pub init_size: U32,
+    pub handover_offset: U32,
+    pub kernel_info_offset: U32,
+}
+
+impl SetupHeader {
+    pub(crate) const BOOT_FLAG: u16 = 0xaa55;
+    pub(crate) const MAGIC: [u8; 4] = *b"HdrS";
+    pub(crate) const LOADED_HIGH: u8 = 1;
+    pub(crate) const XLF_KERNEL_64: u16 = 1;
+    pub(crate) const XLF_ABOVE_4G: u16 = 2;
+    pub(crate) const XLF_5LEVEL: u16 = 1 << 5;
+}
+
+/// One range of the firmware's memory map.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct E820Entry {
+    /// The first byte.
+    pub addr: U64,
+    /// The size in bytes.
+    pub size: U64,
+    /// What it is.
+    pub kind: U32,
+}
+
+impl E820Entry {
+    /// Usable memory.
+    pub const RAM: u32 = 1;
+    /// Not for the kernel to use.
+    pub const RESERVED: u32 = 2;
+    /// ACPI tables.
+    pub const ACPI: u32 = 3;
+    /// Memory that the firmware keeps across sleep.
+    pub const NVS: u32 = 4;
+}
+
+/// The fields of `boot_params` that Baton reads or writes.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct BootParams {
+    _before_rsdp: [u8; 0x70],
+    /// The ACPI root pointer, or 0 if the kernel has to search for it.
+    pub acpi_rsdp_addr: U64,
+    _before_ext: [u8; 0xc0 - 0x78],
+    ext_ramdisk_image: U32,
+    ext_ramdisk_size: U32,
+    ext_cmd_line_ptr: U32,
+    _before_e820_entries: [u8; 0x1e8 - 0xcc],
+    e820_entries: u8,
+    _before_header: [u8; HEADER_OFFSET - 0x1e9],
+    /// The image's setup header, as the loader filled it in.
+    pub header: SetupHeader,
+    _before_e820: [u8; 0x2d0 - 0x26c],
+    e820_table: [E820Entry; E820_ENTRIES],
+    _rest: [u8; 0x1000 - 0xcd0],
+}
+
+const _: () = assert!(size_of::<BootParams>() == 4096);
+
+impl Default for BootParams {
+    fn default() -> Self {
+        Self::new_zeroed()
+    }
+}
+
+fn join(high: U32, low: U32) -> u64 {
+    u64::from(high.get()) << 32 | u64::from(low.get())
+}
+
+fn split(value: u64) -> (U32, U32) {
+    (((value >> 32) as u32).into(), (value as u32).into())
+}
+
+impl BootParams {
+    /// The firmware's memory map.
+    pub fn e820(&self) -> &[E820Entry] {
+        &self.e820_table[..usize::from(self.e820_entries).min(E820_ENTRIES)]
+    }
+
+    /// Sets the memory map, as far as it fits.
+    pub fn set_e820(&mut self, entries: &[E820Entry]) {
+        let count = entries.len().min(E820_ENTRIES);
+        self.e820_table[..count].copy_from_slice(&entries[..count]);
+        self.e820_entries = count as u8;
+    }
+
+    /// The pages from 1 MiB on that the map calls RAM and nothing else.
+    pub fn ram(&self) -> SpanSet {
+        let mut ram = SpanSet::default();
+        for entry in self.e820().iter().filter(|entry| entry.kind == E820Entry::RAM) {
+            Span::inside(entry.addr.get(), entry.size.get())
+                .into_iter()
+                .for_each(|span| ram.add(span));
+        }
+        for entry in self.e820().iter().filter(|entry| entry.kind != E820Entry::RAM) {
+            Span::covering(entry.addr.get(), entry.size.get())
+                .into_iter()
+                .for_each(|span| ram.remove(span));
+        }
+        ram.remove(FIRST_MIB);
+        ram
+    }
+
+    /// What page tables should map: the first 4 GiB, and all RAM and ACPI tables above.
+    pub fn mapped(&self) -> SpanSet {
+        let mut mapped = SpanSet::default();
+        mapped.add(Span::BELOW_4G);
+        for entry in self
+            .e820()
+            .iter()
+            .filter(|entry| entry.kind == E820Entry::RAM || entry.kind == E820Entry::ACPI)
+        {
+            Span::covering(entry.addr.get(), entry.size.get())
+                .into_iter()
+                .for_each(|span| mapped.add(span));
+        }
+        mapped
+    }
+
+    /// The address of the command line, or 0.
+    pub fn cmdline_addr(&self) -> u64 {
+        join(self.ext_cmd_line_ptr, self.header.cmd_line_ptr)
+    }
+
+    /// The address and the size of the initrd.
+    pub fn initrd(&self) -> (u64, u64) {
+        (
+            join(self.ext_ramdisk_image, self.header.ramdisk_image),
+            join(self.ext_ramdisk_size, self.header.ramdisk_size),
+        )
+    }
+
+    pub(crate) fn set_cmdline_addr(&mut self, addr: u64) {
+        (self.ext_cmd_line_ptr, self.header.cmd_line_ptr) = split(addr);
+    }
+
+    pub(crate) fn set_initrd(&mut self, addr: u64, size: u64) {
+        (self.ext_ramdisk_image, self.header.ramdisk_image) = split(addr);
+        (self.ext_ramdisk_size, self.header.ramdisk_size) = split(size);
+    }
+}

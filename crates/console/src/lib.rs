@@ -1,0 +1,26 @@
+//! The parts of a serial shell that need no hardware, and the frames of the host link.
+//!
+//! ```
+//! use baton_console::{Editor, split_words};
+//!
+//! let mut editor = Editor::new("> ");
+//! let mut echo = String::new();
+//! let typed = b"put motd \"hello, wrld\x1b[D\x1b[D\x1b[Do\x05\"\r";
+//! let line = typed.iter().find_map(|byte| editor.feed(*byte, &mut echo)).unwrap()?;
+//! assert_eq!(split_words(&line)?, ["put", "motd", "hello, world"]);
+//! # Ok::<(), baton_console::LineError>(())
+//! ```
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod editor;
+mod escape;
+pub mod link;
+pub mod script;
+mod words;
+
+pub use editor::Editor;
+pub use escape::{Escaped, write_escaped};
+pub use words::{LineError, MAX_LINE, split_words};

@@ -1,0 +1,124 @@
+//! The frames that the host tool and the kernel exchange to move files and to kexec.
+//!
+//! ```text
+//! host                            kernel
+//! Hello(nonce)               ->   Identity(nonce, "BUILD-ID HOP BLACKOUT-MICROSECONDS")
+//! Put(size, name)            ->   Ready
+//! Data ... Data, Done(crc)   ->   Done(crc)
+//! Get(name)                  ->   Ready(size)
+//! Next ... Next              ->   Data ... Data, Done(crc)
+//! Kexec(name)                ->   Ready, then the jump
+//! ```
+//!
+//! The kernel may answer anything with `Failed(message)`. It sends only when asked, because
+//! QEMU's virtio console drops what the host is not ready for.
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+/// Starts every frame. The digit is the protocol's version.
+const MAGIC: [u8; 4] = *b"BTN1";
+/// The most that one frame carries. It is well below a socket's buffer.
+pub const MAX_PAYLOAD: usize = 32 << 10;
+
+/// What a frame means. The module's table shows what its number and its payload hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Kind {
+    Hello,
+    Identity,
+    Put,
+    Get,
+    Kexec,
+    Ready,
+    Next,
+    Data,
+    Done,
+    Failed,
+}
+
+const KINDS: [Kind; 10] = {
+    use Kind::*;
+    [Hello, Identity, Put, Get, Kexec, Ready, Next, Data, Done, Failed]
+};
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Head {
+    kind: U32,
+    len: U32,
+    number: U64,
+    /// Of the fields above and the payload.
+    crc: U32,
+}
+
+impl Head {
+    fn crc(&self, payload: &[u8]) -> u32 {
+        let mut crc = crc32fast::Hasher::new();
+        crc.update(&self.as_bytes()[..size_of::<Self>() - size_of::<U32>()]);
+        crc.update(payload);
+        crc.finalize()
+    }
+}
+
+/// One message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame<'a> {
+    /// What it means.
+    pub kind: Kind,
+    /// A nonce, a size or a checksum.
+    pub number: u64,
+    /// A name, a text or a piece of a file.
+    pub payload: &'a [u8],
+}
+
+/// Why a frame did not get through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// The other side stopped sending, or is gone.
+    #[error("the transfer broke off")]
+    Interrupted,
+    /// A frame failed its checks.
+    #[error("a frame arrived damaged")]
+    Damaged,
+}
+
+/// A stream of bytes in both directions, whose waits have a time-out.
+pub trait Wire {
+    /// Fills `buffer`.
+    fn read(&mut self, buffer: &mut [u8]) -> Result<(), Error>;
+
+    /// Sends all of `bytes`.
+    fn write(&mut self, bytes: &[u8]) -> Result<(), Error>;
+
+    /// Sends one frame.
+    fn send(&mut self, kind: Kind, number: u64, payload: &[u8]) -> Result<(), Error> {
+        let mut head = Head {
+            kind: (kind as u32).into(),
+            len: (payload.len() as u32).into(),
+            number: number.into(),
+            crc: 0.into(),
+        };
+        head.crc = head.crc(payload).into();
+        self.write(&[&MAGIC, head.as_bytes()].concat())?;
+        if payload.is_empty() { Ok(()) } else { self.write(payload) }
+    }
+
+    /// Receives one frame into `buffer`, skipping what a broken transfer left before it.
+    fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> Result<Frame<'a>, Error> {
+        let mut window = [0; 4];
+        while window != MAGIC {
+            window.rotate_left(1);
+            self.read(&mut window[3..])?;
+        }
+        let mut head = Head::new_zeroed();
+        self.read(head.as_mut_bytes())?;
+        let kind = *KINDS.get(head.kind.get() as usize).ok_or(Error::Damaged)?;
+        let payload = buffer.get_mut(..head.len.get() as usize).ok_or(Error::Damaged)?;
+        self.read(payload)?;
+        if head.crc != head.crc(payload) {
+            return Err(Error::Damaged);
+        }
+        Ok(Frame { kind, number: head.number.get(), payload })
+    }
+}

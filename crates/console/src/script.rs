@@ -1,0 +1,67 @@
+//! Scripts as editors save them.
+//!
+//! ```
+//! use baton_console::script;
+//!
+//! let text = script::decode(b"\xef\xbb\xbfls\r\nmem")?;
+//! assert_eq!(script::lines(&text).collect::<Vec<_>>(), ["ls", "mem"]);
+//! # Ok::<(), script::Error>(())
+//! ```
+
+use alloc::borrow::Cow;
+use alloc::string::String;
+
+/// Why some bytes are not a script.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// It has zero bytes.
+    #[error(
+        "it has zero bytes, like UTF-16 without a byte-order mark, or UTF-32: save it as UTF-8"
+    )]
+    ZeroBytes,
+    /// This line, counted from 1, is not valid text.
+    #[error("line {0} is neither UTF-8 nor UTF-16: save the script as UTF-8")]
+    Encoding(usize),
+    /// There is no memory to convert it in.
+    #[error("out of memory")]
+    OutOfMemory,
+}
+
+/// The text of a script in UTF-8, or in UTF-16 with a byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => Cow::Owned(decode_utf16(rest, u16::from_le_bytes)?),
+        [0xfe, 0xff, rest @ ..] => Cow::Owned(decode_utf16(rest, u16::from_be_bytes)?),
+        _ if bytes.contains(&0) => return Err(Error::ZeroBytes),
+        _ => match bytes.utf8_chunks().next() {
+            Some(chunk) if !chunk.invalid().is_empty() => {
+                return Err(bad_line_after(chunk.valid()));
+            }
+            chunk => Cow::Borrowed(chunk.map_or("", |chunk| chunk.valid())),
+        },
+    };
+    if text.contains('\0') { Err(Error::ZeroBytes) } else { Ok(text) }
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Error> {
+    let (units, odd) = bytes.as_chunks();
+    let mut text = String::new();
+    text.try_reserve(3 * units.len()).map_err(|_| Error::OutOfMemory)?;
+    for decoded in char::decode_utf16(units.iter().copied().map(unit)) {
+        text.push(decoded.map_err(|_| bad_line_after(&text))?);
+    }
+    if odd.is_empty() { Ok(text) } else { Err(bad_line_after(&text)) }
+}
+
+fn bad_line_after(valid: &str) -> Error {
+    Error::Encoding(
+        lines(valid).count() + usize::from(valid.is_empty() || valid.ends_with(['\r', '\n'])),
+    )
+}
+
+/// The lines of `text`, ended by CR, LF, CRLF or the end. Joined files may each bring a
+/// byte-order mark, so one is dropped from the start of any line.
+pub fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let lines = text.lines().flat_map(|line| line.strip_suffix('\r').unwrap_or(line).split('\r'));
+    lines.map(|line| line.trim_start_matches('\u{feff}'))
+}
