@@ -1,0 +1,42 @@
+/* The payload of the bzImage. It is linked at 0 and relocates itself; see src/arch/layout.rs. */
+ENTRY(entry64)
+
+SECTIONS {
+    . = 0;
+    .text : {
+        __image_start = .;
+        KEEP(*(.entry32))
+        . = 0x180;
+        KEEP(*(.manifest))
+        . = 0x200;
+        KEEP(*(.entry64))
+        *(.text .text.*)
+    }
+
+    .rodata : ALIGN(4K) { __rodata_start = .; *(.rodata .rodata.*) }
+    .rela.dyn : { __relocations_start = .; *(.rela.dyn) __relocations_end = .; }
+    .dynsym : { *(.dynsym) }
+    .dynstr : { *(.dynstr) }
+    .hash : { *(.hash) }
+    .gnu.hash : { *(.gnu.hash) }
+    .data.rel.ro : { *(.data.rel.ro .data.rel.ro.*) }
+    .dynamic : { *(.dynamic) }
+    .got : { *(.got) }
+
+    .data : ALIGN(4K) { __data_start = .; *(.data .data.*) }
+    .bss : ALIGN(8) { __bss_start = .; *(.bss .bss.*) . = ALIGN(8); __bss_end = .; }
+
+    /* Not cleared: that would be time spent between two kernels. */
+    .noinit (NOLOAD) : ALIGN(4K) {
+        __stack_guard = .;      . += 4K + 128K;
+        __trap_stack_guard = .; . += 4K + 32K;
+        __heap_start = .;       . += 512K;
+        __arena_start = .;      . += 1M;
+        __image_end = .;
+    }
+
+    /* The 16-bit code goes in front of the payload, and is not part of it. */
+    .setup 0 (INFO) : { KEEP(*(.setup)) }
+
+    /DISCARD/ : { *(.eh_frame .eh_frame_hdr) }
+}

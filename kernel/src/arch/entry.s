@@ -1,0 +1,92 @@
+# The two entries of the payload. Both get boot_params in ESI or RSI.
+
+# Protected mode, paging off: map the first 4 GiB, switch to long mode, and go on to entry64.
+# The six pages of tables borrow the bottom of the arena, which is handed out from the top.
+.pushsection .entry32, "ax"
+.code32
+entry32:
+    movl 0x214(%esi), %ebp          # code32_start: where the loader put this code
+    movw %ds, %ax
+    movw %ax, %ss
+    leal __trap_stack_guard - entry32(%ebp), %esp
+    leal __arena_start - entry32(%ebp), %ebx
+
+    movl %ebx, %edi
+    movl $6 * 1024, %ecx
+    xorl %eax, %eax
+    cld
+    rep stosl
+    leal 0x1003(%ebx), %eax         # present and writable
+    movl %eax, (%ebx)
+1:  addl $0x1000, %eax
+    movl %eax, 0x1000(%ebx, %ecx, 8)
+    incl %ecx
+    cmpl $4, %ecx
+    jb 1b
+    leal 0x2000(%ebx), %edi
+    movl $0x83, %eax                # present, writable, 2 MiB
+2:  movl %eax, (%edi)
+    addl $8, %edi
+    addl $0x200000, %eax
+    jnc 2b
+
+    movl %ebx, %cr3
+    movl $0x20, %eax                # CR4.PAE
+    movl %eax, %cr4
+    movl $0xc0000080, %ecx          # EFER
+    rdmsr
+    btsl $8, %eax                   # long mode
+    wrmsr
+    leal entry_gdt - entry32(%ebp), %eax
+    pushl %eax
+    pushw $4 * 8 - 1
+    lgdt (%esp)
+    pushl $0x10
+    leal 0x200(%ebp), %eax
+    pushl %eax
+    movl %cr0, %eax
+    btsl $31, %eax                  # paging
+    movl %eax, %cr0
+    lret
+
+.balign 8
+entry_gdt:
+    .quad 0, 0, 0x00af9b000000ffff, 0x00cf93000000ffff
+.code64
+.popsection
+
+# Long mode, identity-mapped: relocate the image, clear its .bss, and call Rust.
+.pushsection .entry64, "ax"
+.global entry64
+entry64:
+    cli
+    cld
+    leaq __trap_stack_guard(%rip), %rsp
+    movq %rsi, %r8
+    rdtsc
+    shlq $32, %rdx
+    leaq (%rax, %rdx), %rsi
+
+    leaq __image_start(%rip), %rbx
+    leaq __relocations_start(%rip), %rcx
+    leaq __relocations_end(%rip), %rdx
+1:  movq (%rcx), %rdi               # a static PIE has only R_X86_64_RELATIVE entries
+    movq 16(%rcx), %rax
+    addq %rbx, %rax
+    movq %rax, (%rbx, %rdi)
+    addq $24, %rcx
+    cmpq %rdx, %rcx
+    jb 1b
+
+    leaq __bss_start(%rip), %rdi
+    leaq __bss_end(%rip), %rcx
+    subq %rdi, %rcx
+    shrq $3, %rcx
+    xorl %eax, %eax
+    rep stosq
+
+    movq %r8, %rdi
+    xorl %ebp, %ebp                 # ends backtraces
+    call baton_main
+    ud2
+.popsection

@@ -1,0 +1,30 @@
+//! All that talks to the CPU and to the PC's fixed devices.
+//!
+//! One CPU runs, and the others stay parked where the firmware or Linux left them. Interrupts are
+//! on only while that CPU is halted, so no code here or elsewhere is ever interrupted.
+
+use core::arch::global_asm;
+
+pub mod clock;
+pub mod idle;
+pub mod layout;
+pub mod paging;
+pub mod power;
+pub mod serial;
+pub mod trap;
+
+#[cfg(target_os = "none")]
+global_asm!(include_str!("setup.s"), include_str!("entry.s"), options(att_syntax, raw));
+
+global_asm!(include_str!("trap.s"), report = sym trap::report, ticked = sym idle::TICKED, options(att_syntax));
+
+/// Writes to a port of one of the PC's fixed devices.
+fn write_port(port: u16, value: u8) {
+    // SAFETY: none of the devices that this module drives can reach memory.
+    unsafe { x86_64::instructions::port::Port::new(port).write(value) }
+}
+
+fn read_port(port: u16) -> u8 {
+    // SAFETY: as for writing.
+    unsafe { x86_64::instructions::port::Port::new(port).read() }
+}

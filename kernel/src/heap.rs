@@ -1,0 +1,86 @@
+//! The heap: a fixed part of the image, and the page allocator once that runs.
+//!
+//! The kernel's small allocations are bounded and cannot fail, so the fixed part keeps a reserve
+//! for them. Lists that grow with the data use `try_reserve`, and spill over into whole pages.
+
+use alloc::alloc::{GlobalAlloc, Layout};
+use core::ptr::{self, NonNull};
+
+use baton_mem::{AllocError, Frame, Memory, PAGE_SIZE, Span};
+use linked_list_allocator::Heap;
+use spin::Once;
+use spin::mutex::SpinMutex;
+
+use crate::arch::layout;
+
+/// Up to this size an allocation may use the reserve.
+const SMALL: usize = 16 << 10;
+const RESERVE: usize = 256 << 10;
+
+struct KernelHeap(SpinMutex<Heap>);
+
+#[cfg_attr(target_os = "none", global_allocator)]
+static HEAP: KernelHeap = KernelHeap(SpinMutex::new(Heap::empty()));
+static PAGES: Once<&'static Memory> = Once::new();
+
+/// Sets up the fixed part.
+///
+/// # Safety
+/// It is called once.
+pub unsafe fn init() {
+    let heap = layout::heap();
+    // SAFETY: this part of the image has no other use.
+    unsafe { HEAP.0.lock().init(heap.addr() as *mut u8, heap.bytes() as usize) }
+}
+
+/// Lets the heap grow.
+pub fn feed(memory: &'static Memory) {
+    PAGES.call_once(|| memory);
+}
+
+/// The page allocator, once it runs.
+pub fn page_source() -> Option<&'static Memory> {
+    PAGES.get().copied()
+}
+
+/// A page that is never given back. It is to be had even in rescue mode.
+pub fn leak_page() -> Result<Frame, AllocError> {
+    // SAFETY: the layout is not empty.
+    let page = unsafe { HEAP.alloc(pages_layout(1)) };
+    Frame::at(page as u64).filter(|_| !page.is_null()).ok_or(AllocError::OutOfMemory)
+}
+
+/// The layout of `count` whole pages.
+pub fn pages_layout(count: usize) -> Layout {
+    Layout::from_size_align(count * PAGE_SIZE as usize, PAGE_SIZE as usize).expect("a few pages")
+}
+
+// SAFETY: both sources hand out memory that nothing else uses, with the alignment asked for, and
+// `dealloc` tells them apart by address.
+unsafe impl GlobalAlloc for KernelHeap {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let mut fixed = self.0.lock();
+        if (layout.size() <= SMALL || layout.size() + RESERVE <= fixed.free())
+            && let Ok(block) = fixed.allocate_first_fit(layout)
+        {
+            return block.as_ptr();
+        }
+        let pages = page_source().and_then(|memory| {
+            memory.alloc_pages(layout.size() as u64, layout.align() as u64, Span::ALL).ok()
+        });
+        pages.map_or(ptr::null_mut(), |pages| pages.into_raw().addr() as *mut u8)
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        let mut fixed = self.0.lock();
+        if (fixed.bottom()..fixed.top()).contains(&block) {
+            // SAFETY: the caller gives back what `alloc` took from this heap.
+            unsafe { fixed.deallocate(NonNull::new_unchecked(block), layout) }
+        } else if let Some((memory, span)) =
+            page_source().zip(Span::covering(block as u64, layout.size() as u64))
+        {
+            // SAFETY: the caller gives back what `alloc` took from the page allocator.
+            unsafe { memory.free(span) }
+        }
+    }
+}

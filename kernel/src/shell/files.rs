@@ -1,0 +1,158 @@
+//! Commands for files.
+
+use alloc::format;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use baton_boot::Source;
+use baton_console::{Escaped, write_escaped};
+use baton_mem::{AllocError, Node, PAGE_SIZE, Size};
+use baton_store::{Error, Pattern, Placement};
+
+use super::{Args, Command};
+use crate::console::Console;
+use crate::{Kernel, println};
+
+/// Printing cannot be interrupted, and this much takes seconds.
+const MAX_PRINTED: u64 = 1 << 20;
+
+pub const COMMANDS: &[Command] = &[
+    Command { name: "put", usage: "NAME TEXT", help: "write a file", run: put },
+    Command { name: "get", usage: "NAME", help: "print a file", run: get },
+    Command {
+        name: "cp",
+        usage: "FROM TO",
+        help: "copy a file, from the store or the initrd",
+        run: cp,
+    },
+    Command { name: "rm", usage: "NAME", help: "remove a file", run: rm },
+    Command {
+        name: "ls",
+        usage: "[--initrd]",
+        help: "list files: size, physical address, name",
+        run: ls,
+    },
+    Command {
+        name: "fill",
+        usage: "NAME SIZE [--seed N] [--scatter] [--node N]",
+        help: "write a pseudo-random file",
+        run: fill,
+    },
+    Command { name: "sum", usage: "NAME", help: "print a file's CRC-32", run: sum },
+];
+
+/// Runs a write of the file `name`, and explains its failure.
+fn write(
+    kernel: &mut Kernel,
+    name: &str,
+    change: &mut dyn FnMut(&mut baton_store::Store) -> Result<(), Error>,
+) -> Result<()> {
+    let failure = match change(kernel.store_mut()) {
+        Ok(()) => return Ok(()),
+        Err(Error::Alloc(AllocError::OutOfMemory)) => {
+            let usage = kernel.memory.usage(None);
+            let loaded = kernel.successor.is_some() && kernel.kho.hands_over();
+            let (free, note) = if loaded {
+                (usage.free - usage.scratch_free, " outside scratch")
+            } else {
+                (usage.free, "")
+            };
+            anyhow!("out of memory ({} KiB free{note})", free * PAGE_SIZE / 1024)
+        }
+        Err(error @ Error::BadName(_)) => return Err(error.into()),
+        Err(error) => error.into(),
+    };
+    Err(failure.context(format!("cannot write {name}")))
+}
+
+fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
+    write(kernel, &name, &mut |store| store.put(name.as_bytes(), text.as_bytes()))
+}
+
+fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let (from, to) = (args.required("FROM")?, args.only("TO")?);
+    if kernel.store.file(from.as_bytes()).is_some() {
+        return write(kernel, &to, &mut |store| store.copy(from.as_bytes(), to.as_bytes()));
+    }
+    let bytes = kernel.open_in_initrd(&from)?;
+    write(kernel, &to, &mut |store| store.put(to.as_bytes(), bytes))
+}
+
+fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let (seed, scatter) = (args.number_option("--seed")?.unwrap_or(0), args.flag("--scatter"));
+    let exists = |node: u64| {
+        Node::try_from(node).ok().filter(|node| kernel.memory.ram().nodes().contains(node))
+    };
+    let node = args
+        .number_option("--node")?
+        .map(|node| exists(node).with_context(|| format!("there is no node {node}")))
+        .transpose()?;
+    let (name, size) = (args.required("NAME")?, args.required_number("SIZE")?);
+    args.end()?;
+    write(kernel, &name, &mut |store| {
+        store.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
+            let mut pattern = Pattern::new(seed);
+            chunks.for_each(|chunk| pattern.fill(chunk));
+            Ok(())
+        })
+    })
+}
+
+fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let name = args.only("NAME")?;
+    kernel.store_mut().remove(name.as_bytes()).with_context(|| format!("cannot remove {name}"))
+}
+
+fn get(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let file = kernel.open(&args.only("NAME")?)?;
+    print_text(file.size(), &mut file.chunks().flatten().copied())
+}
+
+/// Prints `size` bytes with control characters escaped, and ends the last line.
+pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> {
+    ensure!(
+        size <= MAX_PRINTED,
+        "{size} bytes are too many to print: the limit is {}",
+        Size(MAX_PRINTED)
+    );
+    let mut last = b'\n';
+    write_escaped(&mut Console, &mut bytes.inspect(|byte| last = *byte), "\n\t")?;
+    if last != b'\n' {
+        println!();
+    }
+    Ok(())
+}
+
+fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let name = args.only("NAME")?;
+    println!("{:08x}  {}", kernel.open(&name)?.crc(), Escaped(&name));
+    Ok(())
+}
+
+fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let initrd = args.flag("--initrd");
+    args.end()?;
+    let row =
+        |size: u64, addr: u64, name: &[u8]| println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
+    if initrd {
+        for entry in kernel.boot.initrd.entries() {
+            let name = entry?.name;
+            if let Ok(bytes) = kernel.boot.initrd.find(name) {
+                row(
+                    bytes.len() as u64,
+                    if bytes.is_empty() { 0 } else { bytes.as_ptr() as u64 },
+                    name,
+                );
+            }
+        }
+    } else {
+        for file in kernel.store.files() {
+            row(
+                file.size(),
+                file.folios().next().map_or(0, |folios| folios.hull().addr()),
+                file.name(),
+            );
+        }
+    }
+    Ok(())
+}

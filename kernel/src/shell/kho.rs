@@ -1,0 +1,137 @@
+//! Commands for the two handovers.
+
+use anyhow::{Context, Result, bail, ensure};
+use baton_kho::subtree::selftest::{self, Saved};
+use baton_kho::{Error, SealState};
+use baton_mem::{PAGE_SIZE, Size};
+use baton_store::Pattern;
+
+use super::{Args, Command};
+use crate::arch::clock;
+use crate::{Kernel, print, println};
+
+/// As in Linux.
+const DEFAULT_TEST_SIZE: u64 = 10 << 20;
+
+pub const COMMANDS: &[Command] = &[
+    Command {
+        name: "kho in",
+        usage: "",
+        help: "show the handover that came in",
+        run: show_incoming,
+    },
+    Command {
+        name: "kho out",
+        usage: "",
+        help: "show the handover that would go out",
+        run: show_outgoing,
+    },
+    Command { name: "kho scratch", usage: "", help: "list the scratch regions", run: scratch },
+    Command {
+        name: "kho test save",
+        usage: "[SIZE]",
+        help: "preserve data for Linux's self-test",
+        run: test_save,
+    },
+    Command {
+        name: "kho test check",
+        usage: "",
+        help: "verify and free the self-test data that came in",
+        run: test_check,
+    },
+    Command {
+        name: "kho discard",
+        usage: "",
+        help: "free what nobody claimed; leave rescue mode",
+        run: discard,
+    },
+];
+
+fn show_incoming(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let Some(incoming) = kernel.kho.incoming() else {
+        match kernel.kho.refusal() {
+            Some(refusal) => println!("handover refused: {}", refusal.violation),
+            None => println!("no handover came in"),
+        }
+        return Ok(());
+    };
+    print!("{}{}", incoming.fdt(), incoming.arrived());
+    println!(
+        "seal: {}",
+        if incoming.seal_state() == SealState::Closed { "intact" } else { "none" }
+    );
+    println!("unclaimed: {} KiB", incoming.unclaimed().pages() * PAGE_SIZE / 1024);
+    for subtree in incoming.subtrees() {
+        match &subtree.fault {
+            Some(fault) => println!("unclaimed subtree {}: {fault}", subtree.name),
+            None => println!("unclaimed subtree {}", subtree.name),
+        }
+    }
+    Ok(())
+}
+
+fn show_outgoing(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    kernel.settle();
+    let outgoing = kernel.outgoing()?;
+    print!("{}{}", outgoing.fdt(), outgoing.tree().census());
+    if kernel.successor.is_none() {
+        println!("`kexec load` adds the files and the reserve_mem regions");
+    }
+    Ok(())
+}
+
+fn scratch(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let memory = kernel.memory;
+    ensure!(!memory.scratch().regions().is_empty(), "there is no scratch: KHO is off");
+    ensure!(
+        kernel.kho.refusal().is_none_or(|refusal| refusal.handover.is_some()),
+        "the scratch regions that came in were refused"
+    );
+    for &region in memory.scratch().regions() {
+        print!(
+            "{region} {:>8}, {} KiB free",
+            Size(region.bytes()),
+            memory.free_pages_in(region) * PAGE_SIZE / 1024
+        );
+        match memory.ram().node_of(region) {
+            Some(node) => println!(", on node {node}"),
+            None => println!(),
+        }
+    }
+    Ok(())
+}
+
+fn test_save(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let size = args.optional_number()?.unwrap_or(DEFAULT_TEST_SIZE);
+    args.end()?;
+    ensure!(size > 0, "the size has to be at least one byte");
+    ensure!(kernel.selftest.is_none(), "self-test data is saved already");
+    let (space, mut pattern) = (kernel.address_space(), Pattern::new(clock::now()));
+    let saved = Saved::new(kernel.outgoing()?, space, size, &mut |bytes| pattern.fill(bytes));
+    let saved = kernel.selftest.insert(saved.context("cannot save the self-test data")?);
+    println!("saved {} in {} folios", Size(size.next_multiple_of(PAGE_SIZE)), saved.folios());
+    Ok(())
+}
+
+fn test_check(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let space = kernel.address_space();
+    match kernel.incoming().map(|incoming| selftest::check(incoming, space)) {
+        Some(Ok(summary)) => println!("KHO restore succeeded: {} folios", summary.folios),
+        None | Some(Err(Error::NoSubtree(_))) => {
+            bail!("no self-test data came in, or it has been checked already")
+        }
+        Some(Err(cause)) => bail!("subtree {} refused: {cause}", selftest::NAME),
+    }
+    kernel.kho.trim_incoming();
+    Ok(())
+}
+
+fn discard(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    println!("freed {} KiB", kernel.discard() * PAGE_SIZE / 1024);
+    Ok(())
+}

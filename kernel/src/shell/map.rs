@@ -1,0 +1,63 @@
+//! A picture of physical memory, in text.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::ops::ControlFlow;
+
+use anyhow::Result;
+use baton_mem::{BlockSet, Size, Span};
+
+use super::Args;
+use crate::{Kernel, println};
+
+const COLUMNS: usize = 64;
+const MAX_ROWS: usize = 16;
+
+pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    kernel.settle();
+    let memory = kernel.memory;
+    let top = memory.ram().spans().iter().next_back().map_or(0, Span::end_addr);
+    let cell_size = top.div_ceil((COLUMNS * MAX_ROWS) as u64).next_power_of_two().max(256 << 10);
+    let classify = |cell: Span| {
+        let ram: u64 = memory
+            .ram()
+            .spans()
+            .iter()
+            .filter_map(|span| span.overlap(cell))
+            .map(Span::pages)
+            .sum();
+        match (memory.scratch().overlaps(cell), memory.free_pages_in(cell) == ram) {
+            _ if ram == 0 => ' ',
+            _ if kernel.boot.used.iter().any(|used| used.overlap(cell).is_some()) => 'K',
+            (true, true) => 's',
+            (true, false) => 'S',
+            (false, true) => '.',
+            (false, false) => '#',
+        }
+    };
+    let mut cells: Vec<char> = (0..top)
+        .step_by(cell_size as usize)
+        .filter_map(|addr| Span::covering(addr, cell_size))
+        .map(classify)
+        .collect();
+
+    let mut mark = |set: BlockSet| {
+        for span in set.spans() {
+            cells[(span.addr() / cell_size) as usize..span.end_addr().div_ceil(cell_size) as usize]
+                .fill('P');
+        }
+        ControlFlow::<()>::Continue(())
+    };
+    kernel.kho.incoming().map(|incoming| incoming.walk_unclaimed(&mut mark));
+    kernel.kho.outgoing().map(|outgoing| outgoing.tree().walk_sets(&mut mark));
+
+    for (row, addr) in cells.chunks(COLUMNS).zip((0..).step_by(COLUMNS * cell_size as usize)) {
+        println!("{addr:#012x} {}", row.iter().collect::<String>());
+    }
+    println!(
+        "{} each: . free  # in use  K kernel  s free scratch  S scratch in use  P preserved",
+        Size(cell_size)
+    );
+    Ok(())
+}

@@ -1,0 +1,141 @@
+//! The shell on the serial port.
+
+mod args;
+mod files;
+mod kexec;
+mod kho;
+mod map;
+mod reserve;
+mod system;
+
+use alloc::vec::Vec;
+
+use anyhow::{Context, Result, bail};
+use baton_console::{Editor, script, split_words};
+use log::{error, warn};
+
+pub use self::args::Args;
+use crate::arch::{idle, serial};
+use crate::console::Console;
+use crate::{Kernel, link, print, println};
+
+const PROMPT: &str = "baton> ";
+
+/// One command.
+pub struct Command {
+    /// The words that call it.
+    pub name: &'static str,
+    /// The arguments that follow.
+    pub usage: &'static str,
+    /// What it does, in one line.
+    pub help: &'static str,
+    /// Does it. A command that fails has changed nothing.
+    pub run: fn(&mut Kernel, Args) -> Result<()>,
+}
+
+fn commands(kernel: &Kernel) -> impl Iterator<Item = &'static Command> + use<> {
+    [
+        files::COMMANDS,
+        kexec::COMMANDS,
+        kho::COMMANDS,
+        reserve::COMMANDS,
+        system::COMMANDS,
+        kernel.extension.commands,
+    ]
+    .into_iter()
+    .flatten()
+}
+
+/// Runs the `rc=` script, and then whatever is typed.
+pub(crate) fn run(kernel: &mut Kernel) -> ! {
+    if let Some(name) = kernel.boot.options.rc.clone() {
+        run_script(kernel, &name).unwrap_or_else(|cause| error!("rc={name}: {cause:#}"));
+    } else if !kernel.is_kho_boot()
+        && let Some(cause) = kernel.boot.initrd.entries().find_map(Result::err)
+    {
+        warn!("{cause}");
+    }
+    let mut editor = Editor::new(PROMPT);
+    editor.after_cr = kernel.hop.after_cr;
+    loop {
+        print!("{PROMPT}");
+        let mut settled = false;
+        let line = loop {
+            if let Some(byte) = serial::read() {
+                let line = editor.feed(byte, &mut Console);
+                kernel.hop.after_cr = editor.after_cr;
+                let Some(line) = line else { continue };
+                break line;
+            }
+            if idle::wait() {
+                if !core::mem::replace(&mut settled, true) {
+                    kernel.settle();
+                }
+                link::poll(kernel);
+            }
+        };
+        line.map_err(Into::into)
+            .and_then(|line| kernel.run_line(&line))
+            .unwrap_or_else(|cause| error!("{cause:#}"));
+    }
+}
+
+fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
+    let text = script::decode(kernel.open_in_initrd(name)?)?;
+    for line in script::lines(&text) {
+        kernel.run_line(line).unwrap_or_else(|cause| error!("{cause:#}"));
+    }
+    Ok(())
+}
+
+impl Kernel {
+    /// Runs one line as the shell would.
+    pub fn run_line(&mut self, line: &str) -> Result<()> {
+        let words = split_words(line)?;
+        let Some(first) = words.first() else { return Ok(()) };
+        let words_matched = |command: &Command| match command.name.strip_prefix(first.as_str())? {
+            "" => Some(1),
+            rest => (rest.strip_prefix(' ')? == words.get(1)?)
+                .then_some(2)
+                .or_else(|| (rest[1..] == words.get(1..3)?.join(" ")).then_some(3)),
+        };
+        let found = commands(self)
+            .filter_map(|command| Some((words_matched(command)?, command)))
+            .max_by_key(|(count, _)| *count);
+        match found {
+            Some((count, command)) => (command.run)(self, Args::new(command, words, count)),
+            None => {
+                match self.commands_under(first).map(|command| command.name).collect::<Vec<_>>() {
+                    family if family.is_empty() => {
+                        bail!("unknown command {first}: `help` lists them")
+                    }
+                    family => bail!("expected one of: {}", family.join(", ")),
+                }
+            }
+        }
+    }
+
+    /// The commands whose names start with the words of `topic`.
+    fn commands_under(&self, topic: &str) -> impl Iterator<Item = &'static Command> {
+        let under = move |name: &str| {
+            name.strip_prefix(topic)
+                .is_some_and(|rest| topic.is_empty() || rest.is_empty() || rest.starts_with(' '))
+        };
+        commands(self).filter(move |command| under(command.name))
+    }
+}
+
+fn help(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let topic = args.rest().unwrap_or_default();
+    kernel
+        .commands_under(&topic)
+        .next()
+        .with_context(|| alloc::format!("unknown command {topic}"))?;
+    for command in kernel.commands_under(&topic) {
+        match alloc::format!("{} {}", command.name, command.usage) {
+            call if call.len() < 28 => println!("{call:28}{}", command.help),
+            call => println!("{call}\n{:28}{}", "", command.help),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! Commands for the regions of `reserve_mem=`.
+
+use alloc::format;
+
+use anyhow::{Context, Result};
+use baton_mem::Size;
+
+use super::files::print_text;
+use super::{Args, Command};
+use crate::{Kernel, println};
+
+pub const COMMANDS: &[Command] = &[
+    Command { name: "reserve", usage: "", help: "list the reserve_mem regions", run: list },
+    Command {
+        name: "reserve read",
+        usage: "NAME [LENGTH] [--at OFFSET]",
+        help: "print a region, by default up to a zero byte",
+        run: read,
+    },
+    Command {
+        name: "reserve write",
+        usage: "NAME TEXT [--at OFFSET]",
+        help: "write text, and a zero byte if it fits",
+        run: write,
+    },
+];
+
+fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    for region in kernel.reserved.regions() {
+        println!(
+            "{:#x}-{:#x} {:>8}  {}",
+            region.start,
+            region.start + region.size,
+            Size(region.size),
+            region.name
+        );
+    }
+    Ok(())
+}
+
+/// The region `name` from `offset` on, if that is at least `len` bytes.
+fn tail<'a>(kernel: &'a mut Kernel, name: &str, offset: u64, len: u64) -> Result<&'a mut [u8]> {
+    let bytes = kernel
+        .reserved
+        .bytes_mut(name)
+        .with_context(|| format!("there is no reserve_mem region {name}"))?;
+    let size = bytes.len();
+    let tail = bytes.get_mut(offset as usize..).filter(|tail| tail.len() as u64 >= len);
+    tail.with_context(|| {
+        format!("{len} bytes at offset {offset} do not fit in the {size} of region {name}")
+    })
+}
+
+fn read(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let offset = args.number_option("--at")?.unwrap_or(0);
+    let (name, len) = (args.required("NAME")?, args.optional_number()?);
+    args.end()?;
+    let tail = tail(kernel, &name, offset, len.unwrap_or(0))?;
+    let len =
+        len.map_or_else(|| tail.iter().take_while(|byte| **byte != 0).count(), |len| len as usize);
+    print_text(len as u64, &mut tail[..len].iter().copied())
+}
+
+fn write(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let offset = args.number_option("--at")?.unwrap_or(0);
+    let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
+    let tail = tail(kernel, &name, offset, text.len() as u64)?;
+    tail.iter_mut().zip(text.bytes().chain([0])).for_each(|(slot, byte)| *slot = byte);
+    Ok(())
+}
