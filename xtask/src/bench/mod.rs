@@ -1,0 +1,166 @@
+//! The verb `bench`: the blackout of a kexec on the host's clock, for Baton and for Linux.
+
+mod results;
+mod subject;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use self::results::{Results, Series};
+use self::subject::{Data, Subject};
+use crate::project::{self, Project};
+use crate::{images, linux};
+
+const GIB: u64 = 1 << 30;
+
+/// One machine shape with one kind of data.
+#[derive(Clone, Copy)]
+pub struct Case {
+    key: &'static str,
+    title: &'static str,
+    ram: u64,
+    data: Data,
+    with_linux: bool,
+}
+
+/// The machines of a group take turns. A group with small data is cheap, and runs more rounds.
+const GROUPS: [(usize, &[Case]); 3] = [
+    (
+        5,
+        &[
+            Case {
+                key: "empty",
+                title: "1 GiB of RAM, no files",
+                ram: GIB,
+                data: Data::None,
+                with_linux: true,
+            },
+            Case {
+                key: "empty-16g",
+                title: "16 GiB of RAM, no files",
+                ram: 16 * GIB,
+                data: Data::None,
+                with_linux: false,
+            },
+            Case {
+                key: "files-10k",
+                title: "1 GiB of RAM, 10,000 files",
+                ram: GIB,
+                data: Data::Files(10_000),
+                with_linux: false,
+            },
+            Case {
+                key: "files-100k",
+                title: "1 GiB of RAM, 100,000 files",
+                ram: GIB,
+                data: Data::Files(100_000),
+                with_linux: false,
+            },
+        ],
+    ),
+    (
+        1,
+        &[Case {
+            key: "scatter",
+            title: "8 GiB of RAM, 1 GiB in scattered pages",
+            ram: 8 * GIB,
+            data: Data::Scattered(GIB),
+            with_linux: true,
+        }],
+    ),
+    (
+        1,
+        &[Case {
+            key: "large",
+            title: "8 GiB of RAM, 4 GiB in large folios",
+            ram: 8 * GIB,
+            data: Data::Large(4 * GIB),
+            with_linux: true,
+        }],
+    ),
+];
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run only the cases whose key contains this: empty, empty-16g, files-10k, files-100k, scatter, large
+    filter: Option<String>,
+    /// Measure Linux to Linux too
+    #[arg(long)]
+    linux: bool,
+    #[command(flatten)]
+    peer: linux::Choice,
+    /// Hops per case; the cases with little data make five times as many
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// QEMU's accelerator
+    #[arg(long, value_name = "NAME", default_value = "tcg")]
+    accel: String,
+    /// Print JSON in place of the table
+    #[arg(long)]
+    json: bool,
+    /// The folder for bench.json and the chart bench.svg [default: target/dist]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+pub fn run(project: &Project, options: &Options) -> Result<()> {
+    let chosen =
+        |case: &&Case| options.filter.as_ref().is_none_or(|filter| case.key.contains(filter));
+    anyhow::ensure!(
+        GROUPS.iter().any(|(_, cases)| cases.iter().any(|case| chosen(&case))),
+        "no case has that in its key"
+    );
+    images::build_standard(project)?;
+    let with_linux = options.linux || options.peer.is_given();
+    let peer =
+        with_linux.then(|| linux::Peer::new(project, &options.peer.image(project)?)).transpose()?;
+
+    let mut results = Results::new(project, &options.accel)?;
+    for (factor, cases) in GROUPS {
+        let mut subjects = Vec::new();
+        for case in cases.iter().filter(chosen) {
+            eprintln!("Setting up: {}", case.title);
+            subjects.push(Subject::baton(project, *case, &options.accel)?);
+            if let Some(peer) = peer.as_ref().filter(|_| case.with_linux) {
+                subjects.push(Subject::linux(project, *case, &options.accel, peer)?);
+            }
+        }
+        let bar = indicatif::ProgressBar::new((factor * usize::from(options.rounds)) as u64);
+        for _ in bar.wrap_iter(0..factor * usize::from(options.rounds)) {
+            subjects.iter_mut().try_for_each(Subject::hop)?;
+        }
+        bar.finish_and_clear();
+        results.measured.extend(subjects.into_iter().map(|subject| subject.measured));
+    }
+    for _ in 0..options.rounds {
+        let (round_trip, empty_jump) = subject::floor(project, &options.accel)?;
+        results.round_trip.push(round_trip);
+        results.empty_jump.push(empty_jump);
+    }
+
+    let out = options.out.as_ref().unwrap_or(&project.dist);
+    project::write(&out.join("bench.json"), format!("{:#}\n", results.to_json()).as_bytes())?;
+    project::write(&out.join("bench.svg"), results.chart().as_bytes())?;
+    if options.json {
+        println!("{:#}", results.to_json());
+    } else {
+        print!("{results}");
+    }
+    eprintln!("Wrote bench.json and bench.svg to {}", out.display());
+    Ok(())
+}
+
+/// What one system did in one case.
+pub struct Measured {
+    case: Case,
+    is_linux: bool,
+    blackout: Series,
+    first_read: Series,
+    /// The kernel's own account, in its order.
+    phases: Vec<(String, Series)>,
+    /// The store's index and the radix tree.
+    metadata_kib: u64,
+    allocator_kib: u64,
+    scratch_kib: u64,
+}

@@ -1,0 +1,212 @@
+//! The bench's results as a table, as JSON and as a chart.
+
+use std::fmt;
+use std::process::Command;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use super::Measured;
+use crate::images::KERNEL;
+use crate::project::Project;
+use crate::setup::{self, QEMU};
+use crate::svg;
+
+/// Samples in milliseconds. It prints as its median, with the quartiles in brackets.
+#[derive(Default)]
+pub struct Series(Vec<f64>);
+
+impl Series {
+    pub fn push(&mut self, sample: f64) {
+        self.0.insert(self.0.partition_point(|other| *other < sample), sample);
+    }
+
+    fn quantile(&self, share: f64) -> f64 {
+        let place = share * (self.0.len() - 1) as f64;
+        let (below, above) = (self.0[place.floor() as usize], self.0[place.ceil() as usize]);
+        below + (above - below) * place.fract()
+    }
+
+    fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+
+    fn to_json(&self) -> Value {
+        let [min, q1, median, q3, max] =
+            [0.0, 0.25, 0.5, 0.75, 1.0].map(|share| (self.quantile(share) * 1e3).round() / 1e3);
+        json!({ "median": median, "q1": q1, "q3": q3, "min": min, "max": max, "samples": self.0.len() })
+    }
+}
+
+impl fmt::Display for Series {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let digits = if self.median() < 100.0 { 1 + usize::from(self.median() < 1.0) } else { 0 };
+        f.pad(&format!(
+            "{:.digits$} [{:.digits$}-{:.digits$}]",
+            self.median(),
+            self.quantile(0.25),
+            self.quantile(0.75)
+        ))
+    }
+}
+
+pub struct Results {
+    setting: String,
+    image_bytes: u64,
+    pub measured: Vec<Measured>,
+    pub round_trip: Series,
+    pub empty_jump: Series,
+}
+
+impl Measured {
+    fn system(&self) -> &'static str {
+        if self.is_linux { "Linux" } else { "Baton" }
+    }
+}
+
+impl Results {
+    pub fn new(project: &Project, accel: &str) -> Result<Self> {
+        let version = setup::output(Command::new(QEMU.provides[0]).arg("--version"))?;
+        let setting = format!(
+            "QEMU {} with {accel}, one CPU",
+            crate::shell::word_after(&version, "version ")?
+        );
+        let image_bytes = project.dist.join(KERNEL).metadata()?.len();
+        Ok(Self {
+            setting,
+            image_bytes,
+            measured: Vec::new(),
+            round_trip: Series::default(),
+            empty_jump: Series::default(),
+        })
+    }
+
+    fn baton(&self, key: &str) -> Option<&Measured> {
+        self.measured.iter().find(|own| own.case.key == key && !own.is_linux)
+    }
+
+    /// The comparisons for which both sides were measured.
+    fn ratios(&self) -> Vec<(String, f64)> {
+        let time = |key: &str| Some(self.baton(key)?.blackout.median());
+        let metadata = |key: &str| Some(self.baton(key)?.metadata_kib as f64);
+        let growth = |of: &dyn Fn(&str) -> Option<f64>| {
+            Some((of("files-100k")? - of("empty")?) / (of("files-10k")? - of("empty")?))
+        };
+        let against_linux = self.measured.iter().filter(|own| own.is_linux).map(|linux| {
+            (
+                format!("Linux against Baton: {}", linux.case.title),
+                time(linux.case.key).map(|baton| linux.blackout.median() / baton),
+            )
+        });
+        let scaling = [
+            (
+                "16 GiB against 1 GiB".to_owned(),
+                time("empty-16g").zip(time("empty")).map(|(large, small)| large / small),
+            ),
+            ("100,000 files against 10,000: added time".to_owned(), growth(&time)),
+            ("100,000 files against 10,000: added metadata".to_owned(), growth(&metadata)),
+        ];
+        against_linux.chain(scaling).filter_map(|(name, ratio)| Some((name, ratio?))).collect()
+    }
+
+    pub fn to_json(&self) -> Value {
+        let cases = self.measured.iter().map(|own| {
+            let mut case = json!({
+                "case": own.case.key,
+                "system": own.system(),
+                "blackout_ms": own.blackout.to_json(),
+                "first_read_ms": own.first_read.to_json(),
+            });
+            if !own.is_linux {
+                case["phases_ms"] = own.phases.iter().map(|(name, series)| (name.clone(), series.to_json())).collect();
+                case["kib"] = json!({ "handover_metadata": own.metadata_kib, "allocator_metadata": own.allocator_kib, "scratch": own.scratch_kib });
+            }
+            case
+        });
+        json!({
+            "format": 1,
+            "setting": self.setting,
+            "image_bytes": self.image_bytes,
+            "cases": Value::from_iter(cases),
+            "ratios": Value::from_iter(self.ratios()),
+            "floor_ms": { "serial_round_trip": self.round_trip.to_json(), "empty_successor": self.empty_jump.to_json() },
+        })
+    }
+
+    /// A bar for each blackout, on a logarithmic scale.
+    pub fn chart(&self) -> String {
+        const LEFT: u64 = 310;
+        const DECADE: f64 = 120.0;
+        const LINE: u64 = 24;
+        let length = |ms: f64| (ms.max(1.0).log10() * DECADE) as u64;
+        let bottom = 50 + LINE * self.measured.len() as u64;
+        let mut body = svg::text(
+            16,
+            26,
+            "start",
+            &format!("Blackout of one kexec: medians, {}, logarithmic scale", self.setting),
+        );
+        for (ms, label) in
+            [(1.0, "1 ms"), (1e1, "10 ms"), (1e2, "100 ms"), (1e3, "1 s"), (1e4, "10 s")]
+        {
+            body += &svg::rect(LEFT + length(ms), 42, 1, bottom - 42, "#d5d5d0");
+            body += &svg::text(LEFT + length(ms), bottom + 16, "middle", label);
+        }
+        for (y, own) in (50..).step_by(LINE as usize).zip(&self.measured) {
+            let ms = own.blackout.median();
+            body += &svg::text(
+                LEFT - 8,
+                y + 12,
+                "end",
+                &format!("{}: {}", own.system(), own.case.title),
+            );
+            body += &svg::rect(
+                LEFT,
+                y,
+                length(ms),
+                16,
+                if own.is_linux { "#7d8597" } else { svg::PALETTE[0] },
+            );
+            body += &svg::text(LEFT + length(ms) + 6, y + 12, "start", &format!("{ms:.1} ms"));
+        }
+        svg::document(LEFT + length(1e4) + 90, bottom + 30, &body)
+    }
+}
+
+impl fmt::Display for Results {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}. Milliseconds: median [quartiles].\n", self.setting)?;
+        writeln!(f, "{:41}{:7}{:>20}{:>20}", "case", "system", "blackout", "first read")?;
+        for own in &self.measured {
+            writeln!(
+                f,
+                "{:41}{:7}{:>20}{:>20}",
+                own.case.title,
+                own.system(),
+                own.blackout,
+                own.first_read
+            )?;
+        }
+        writeln!(
+            f,
+            "{:48}{:>20}\n{:48}{:>20}\n",
+            "floor: serial round trip",
+            self.round_trip,
+            "floor: jump to an empty successor",
+            self.empty_jump
+        )?;
+        for own in self.measured.iter().filter(|own| !own.is_linux) {
+            write!(f, "{:11}", own.case.key)?;
+            own.phases
+                .iter()
+                .try_for_each(|(name, series)| write!(f, " {name} {:.2},", series.median()))?;
+            writeln!(
+                f,
+                "\n{:11} KiB: index and tree {}, allocator {}, scratch {}",
+                "", own.metadata_kib, own.allocator_kib, own.scratch_kib
+            )?;
+        }
+        writeln!(f, "{KERNEL} has {} KiB\n", self.image_bytes.div_ceil(1024))?;
+        self.ratios().iter().try_for_each(|(name, ratio)| writeln!(f, "{ratio:>8.2} x  {name}"))
+    }
+}

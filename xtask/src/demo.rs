@@ -1,0 +1,90 @@
+//! The verb `demo`. Each demo is a shell script whose comments are its narration.
+//!
+//! Three kinds of comment are for this player:
+//!
+//! - `#! FLAGS` gives the machine, in the flags of `run`;
+//! - `#= TEXT` has to appear in the output of the command before it;
+//! - `#~ OLD NEW` has the host change some text in the root FDT, behind the kernel's back.
+
+use anyhow::{Context, Result, ensure};
+
+use crate::inspect::Dump;
+use crate::machine::Machine;
+use crate::project::Project;
+use crate::qemu::Config;
+use crate::terminal::narrate;
+use crate::{images, inspect, linux};
+
+/// The first line of each script says what it teaches.
+pub const DEMOS: [(&str, &str); 6] = [
+    ("scratch", include_str!("../../demos/scratch.baton")),
+    ("numa", include_str!("../../demos/numa.baton")),
+    ("vmalloc", include_str!("../../demos/vmalloc.baton")),
+    ("rescue", include_str!("../../demos/rescue.baton")),
+    ("chain", include_str!("../../demos/chain.baton")),
+    ("linux", include_str!("../../demos/linux.baton")),
+];
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The demo to play; without one, list them
+    #[arg(value_parser = DEMOS.map(|(name, _)| name))]
+    pub name: Option<String>,
+    #[command(flatten)]
+    pub peer: linux::Choice,
+}
+
+pub fn run(project: &Project, options: &Options) -> Result<()> {
+    let Some((name, script)) =
+        DEMOS.into_iter().find(|(name, _)| options.name.as_deref() == Some(name))
+    else {
+        for (name, script) in DEMOS {
+            println!("{name:9}{}", script.lines().next().unwrap_or("").trim_start_matches("# "));
+        }
+        return Ok(());
+    };
+    images::build_standard(project)?;
+    let mut config =
+        Config::from_flags(script.lines().find_map(|line| line.strip_prefix("#! ")).unwrap_or(""))?;
+    config.ram_file = script.contains("\n#~ ");
+    if name == "linux" {
+        project.root()?;
+        linux::Peer::new(project, &options.peer.image(project)?)?.equip(&mut config, true);
+    }
+    let mut machine = Machine::boot(project, &config)?;
+    println!("{}", machine.boot_log);
+    play(&mut machine, script)?;
+    machine.shut_down()
+}
+
+fn play(machine: &mut Machine, script: &str) -> Result<()> {
+    let mut output = String::new();
+    let mut lines = script.lines().peekable();
+    while let Some(line) = lines.next() {
+        match line.split_once(' ').unwrap_or((line, "")) {
+            ("", _) => println!(),
+            ("#!", _) => {}
+            ("#", text) => narrate(text),
+            ("#=", text) => ensure!(output.contains(text), "the demo expected {text:?}"),
+            ("#~", change) => rewrite_fdt(machine, change)?,
+            _ => {
+                println!("{}{line}", machine.prompt);
+                let may_fail = lines.peek().is_some_and(|next| next.starts_with("#= error: "));
+                output = if may_fail { machine.command(line)? } else { machine.run(line)? };
+                print!("{output}");
+            }
+        }
+    }
+    Ok(())
+}
+
+fn rewrite_fdt(machine: &Machine, change: &str) -> Result<()> {
+    let (old, new) = change.split_once(' ').context("expected #~ OLD NEW")?;
+    let ram = Dump::shared_ram(machine.session())?;
+    let fdt = inspect::newest(&ram)?.fdt_addr;
+    let mut page = [0; 4096];
+    ram.read(fdt, &mut page)?;
+    let at = memchr::memmem::find(&page, old.as_bytes())
+        .with_context(|| format!("the FDT has no {old:?}"))?;
+    ram.write(fdt + at as u64, new.as_bytes())
+}

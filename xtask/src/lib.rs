@@ -1,0 +1,25 @@
+//! The host tool. `main.rs` has the verbs; the scenarios in `tests/` use this library too.
+#![allow(missing_docs, reason = "this library is only for the tool and its tests")]
+
+pub mod bench;
+pub mod check;
+pub mod demo;
+pub mod dist;
+pub mod gdb;
+pub mod images;
+pub mod inspect;
+pub mod link;
+pub mod linux;
+pub mod machine;
+pub mod project;
+pub mod qemu;
+pub mod run;
+pub mod session;
+pub mod setup;
+pub mod shell;
+pub mod soak;
+pub mod svg;
+pub mod symbols;
+pub mod terminal;
+pub mod test;
+pub mod tour;

@@ -1,0 +1,80 @@
+//! The command line of the host tool.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use baton::project::Project;
+use baton::{bench, check, demo, dist, images, inspect, link, run, soak, terminal, test};
+use clap::{Parser, Subcommand};
+
+/// Builds, runs and inspects Baton, a small kernel that implements Kexec HandOver.
+#[derive(Parser)]
+#[command(name = "baton", version)]
+struct Cli {
+    /// Install missing system packages without asking
+    #[arg(long, short, global = true)]
+    yes: bool,
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Boot Baton in QEMU, play the tour, and give a shell
+    Run(run::Options),
+    /// Run the host tests and the QEMU scenarios
+    Test(test::Options),
+    /// Write the kernel, its symbols and its initrd to target/dist
+    Build {
+        /// Also write bios.img and uefi.img
+        #[arg(long)]
+        all: bool,
+    },
+    /// List the demos, or play one
+    Demo(demo::Options),
+    /// Update the running kernel, or send it a file
+    Push(link::PushOptions),
+    /// Fetch a file from the running kernel
+    Pull(link::PullOptions),
+    /// Show and check the handover in a running machine or a dump
+    Inspect(inspect::Options),
+    /// Measure the blackout of a kexec
+    Bench(bench::Options),
+    /// Change files at random over many kexecs, and check them against a model
+    Soak(soak::Options),
+    /// Make an archive of this tool and the images, which needs only QEMU
+    Dist {
+        /// Where to write it [default: target/dist]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+    /// Check the formatting, and run cargo check, clippy, rustdoc and cargo package on all code
+    Check,
+}
+
+fn dispatch(cli: Cli) -> Result<u8> {
+    terminal::clean_up_on_signals()?;
+    let project = Project::locate(cli.yes)?;
+    match cli.verb {
+        Verb::Run(options) => return run::run(&project, options),
+        Verb::Test(options) => return test::run(&project, &options),
+        Verb::Inspect(options) => return inspect::run(&project, &options),
+        Verb::Build { all } => images::build(&project, all),
+        Verb::Demo(options) => demo::run(&project, &options),
+        Verb::Push(options) => link::push(&project, &options),
+        Verb::Pull(options) => link::pull(&project, &options),
+        Verb::Bench(options) => bench::run(&project, &options),
+        Verb::Soak(options) => soak::run(&project, &options),
+        Verb::Dist { out } => dist::run(&project, out),
+        Verb::Check => check::run_all(&project),
+    }
+    .map(|()| 0)
+}
+
+fn main() -> ExitCode {
+    dispatch(Cli::parse()).map(ExitCode::from).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

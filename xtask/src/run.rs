@@ -1,0 +1,155 @@
+//! The verb `run`.
+
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use baton_console::script;
+
+use crate::machine::{Machine, Received, TIME_OUT};
+use crate::project::{self, Project};
+use crate::qemu::Config;
+use crate::terminal::{RawInput, narrate};
+use crate::{gdb, images, session, tour};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Go straight to the shell, with no tour
+    #[arg(long)]
+    shell: bool,
+    /// Run these lines in place of the tour, and exit; with --shell, stay
+    #[arg(long, value_name = "FILE")]
+    script: Option<PathBuf>,
+    /// Add a file to the initrd, under its own name
+    #[arg(long = "file", value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Boot kernel/examples/NAME.rs, which is also in the initrd as NAME.bzImage; no tour
+    #[arg(long, value_name = "NAME")]
+    example: Option<String>,
+    /// Let gdb attach; no tour
+    #[arg(long)]
+    gdb: bool,
+    #[command(flatten)]
+    config: Config,
+}
+
+/// Returns the guest's status.
+pub fn run(project: &Project, mut options: Options) -> Result<u8> {
+    let script = options.script.as_deref().map(read_script).transpose()?;
+    let mut files = options
+        .files
+        .iter()
+        .map(|path| Ok((file_name(path)?, project::read(path)?)))
+        .collect::<Result<Vec<_>>>()?;
+    images::build_standard(project)?;
+    if let Some(name) = &options.example {
+        let image = options.config.kernel.insert(images::build_example(project, name)?);
+        files.push((format!("{name}.bzImage"), image.clone()));
+    }
+    if !files.is_empty() {
+        let files: Vec<(&str, &[u8])> =
+            files.iter().map(|(name, bytes)| (&name[..], &bytes[..])).collect();
+        options.config.initrd = Some(images::initrd_with(project, &files)?);
+    }
+    options.config.gdb = options.gdb;
+
+    let mut machine = Machine::start(project, &options.config)?;
+    session::advertise(project, machine.session())?;
+    if options.gdb {
+        gdb::announce(project, machine.session())?;
+    }
+    let has_tour = !options.shell && !options.gdb && script.is_none() && options.example.is_none();
+    if has_tour {
+        tour::play(&mut machine, &options.config)?;
+    }
+    let stays = script.is_none() || options.shell;
+    let on_terminal = stays && io::stdin().is_terminal();
+    if on_terminal {
+        narrate(
+            "The shell is yours. `help` lists the commands; `exit` or Ctrl-C ends the machine.",
+        );
+    }
+    print!("{}", machine.prompt);
+    let _raw = on_terminal.then(RawInput::new).transpose()?;
+    let input: Box<dyn Read + Send> =
+        if stays { Box::new(io::stdin()) } else { Box::new(io::empty()) };
+    converse(&mut machine, script.unwrap_or_default(), input, on_terminal, options.gdb)
+}
+
+pub fn file_name(path: &Path) -> Result<String> {
+    let name = path.file_name().and_then(|name| name.to_str());
+    Ok(name.with_context(|| format!("{} has no name in UTF-8", path.display()))?.to_owned())
+}
+
+fn read_script(path: &Path) -> Result<Vec<u8>> {
+    as_lines(&project::read(path)?).with_context(|| format!("cannot run {}", path.display()))
+}
+
+fn as_lines(bytes: &[u8]) -> Result<Vec<u8>> {
+    Ok(script::lines(&script::decode(bytes)?)
+        .flat_map(|line| line.bytes().chain([b'\n']))
+        .collect())
+}
+
+/// Types `script` and then `input`, and shows the output until the guest exits.
+fn converse(
+    machine: &mut Machine,
+    script: Vec<u8>,
+    input: Box<dyn Read + Send>,
+    on_terminal: bool,
+    debugged: bool,
+) -> Result<u8> {
+    let keyboard = machine.keyboard()?;
+    let mut typist = Some(thread::spawn(move || type_all(keyboard, &script, input, on_terminal)));
+    let mut last_sign_of_life = Instant::now();
+    loop {
+        machine.show()?;
+        match machine.receive(Duration::from_millis(200))? {
+            Received::End => return Ok(machine.wait_for_exit()?.1),
+            // While there may be more input, or a debugger, silence is the user's doing.
+            Received::Nothing
+                if typist.is_none() && !debugged && last_sign_of_life.elapsed() > TIME_OUT =>
+            {
+                return Err(machine.failure("the guest did not exit"));
+            }
+            Received::Nothing if typist.is_none() => {}
+            _ => last_sign_of_life = Instant::now(),
+        }
+        if let Some(Ok(Err(error))) =
+            typist.take_if(|typist| typist.is_finished()).map(thread::JoinHandle::join)
+            && error
+                .downcast_ref::<io::Error>()
+                .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+        {
+            return Err(error.context("cannot run standard input"));
+        }
+    }
+}
+
+/// Input is passed on as it comes, unless it is UTF-16. Its end is an `exit`.
+fn type_all(
+    mut keyboard: impl Write,
+    script: &[u8],
+    mut input: impl Read,
+    on_terminal: bool,
+) -> Result<()> {
+    keyboard.write_all(script)?;
+    let (mut buffer, mut last) = ([0; 4096], None);
+    while let bytes @ [.., end] = input.read(&mut buffer).map(|count| &buffer[..count])? {
+        if last.is_none() && !on_terminal && matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
+            let mut all = bytes.to_vec();
+            input.read_to_end(&mut all)?;
+            keyboard.write_all(&as_lines(&all)?)?;
+            break;
+        }
+        keyboard.write_all(bytes)?;
+        last = Some(*end);
+    }
+    Ok(keyboard.write_all(if matches!(last, None | Some(b'\n' | b'\r')) {
+        b"exit\n"
+    } else {
+        b"\nexit\n"
+    })?)
+}

@@ -1,0 +1,105 @@
+//! Each machine's folder, which holds its sockets and which only the user can enter.
+
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::{env, fs, process};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, geteuid, test_kill_process};
+use tempfile::TempDir;
+
+use crate::project::Project;
+
+pub const LINK_SOCKET: &str = "link";
+pub const QMP_SOCKET: &str = "qmp";
+pub const GDB_SOCKET: &str = "gdb";
+pub const RAM_FILE: &str = "ram";
+/// Only `run` writes this file. It names the project's folder of images.
+const ADVERTISEMENT: &str = "project";
+
+fn base() -> Result<PathBuf> {
+    let user = geteuid().as_raw();
+    let runtime = env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|dir| dir.is_dir());
+    let base = runtime.unwrap_or_else(env::temp_dir).join(format!("baton-{user}"));
+    let _ = fs::DirBuilder::new().mode(0o700).create(&base);
+    let found =
+        fs::symlink_metadata(&base).with_context(|| format!("cannot create {}", base.display()))?;
+    ensure!(
+        found.is_dir() && found.uid() == user && found.mode() & 0o077 == 0,
+        "{} is not a folder that only you can enter",
+        base.display()
+    );
+    Ok(base)
+}
+
+/// Every session with the process that owns it. Those of dead processes are removed.
+fn all() -> Result<Vec<(u32, PathBuf)>> {
+    let mut sessions = Vec::new();
+    for entry in fs::read_dir(base()?)?.flatten() {
+        let owner = entry
+            .file_name()
+            .to_str()
+            .and_then(|name| name.split_once('-')?.0.parse().ok())
+            .and_then(Pid::from_raw);
+        match owner {
+            Some(pid) if test_kill_process(pid).is_ok() => {
+                sessions.push((pid.as_raw_nonzero().get() as u32, entry.path()))
+            }
+            Some(_) => drop(fs::remove_dir_all(entry.path())),
+            None => {}
+        }
+    }
+    Ok(sessions)
+}
+
+pub fn create() -> Result<TempDir> {
+    all()?;
+    Ok(tempfile::Builder::new().prefix(&format!("{}-", process::id())).tempdir_in(base()?)?)
+}
+
+/// Removes this process's sessions, when it is about to end without unwinding.
+pub fn remove_own() {
+    for (_, dir) in
+        all().unwrap_or_default().into_iter().filter(|(owner, _)| *owner == process::id())
+    {
+        let _ = fs::remove_dir_all(dir);
+    }
+}
+
+/// Lets [`Choice::find`] find a session.
+pub fn advertise(project: &Project, session: &Path) -> Result<()> {
+    Ok(fs::write(session.join(ADVERTISEMENT), project.dist.as_os_str().as_encoded_bytes())?)
+}
+
+#[derive(clap::Args, Default)]
+pub struct Choice {
+    /// Which machine, if several are running: the process id of its `run`
+    #[arg(long, value_name = "PID")]
+    pub machine: Option<u32>,
+}
+
+impl Choice {
+    /// The session of the machine that was chosen, or of the only one, or of this project's only one.
+    pub fn find(&self, project: &Project) -> Result<PathBuf> {
+        let mut running = all()?;
+        running.retain(|(pid, dir)| {
+            dir.join(ADVERTISEMENT).exists() && self.machine.is_none_or(|chosen| chosen == *pid)
+        });
+        let is_own = |(_, dir): &(u32, PathBuf)| {
+            fs::read(dir.join(ADVERTISEMENT))
+                .is_ok_and(|own| own == project.dist.as_os_str().as_encoded_bytes())
+        };
+        if running.iter().any(is_own) {
+            running.retain(is_own);
+        }
+        match (&running[..], self.machine) {
+            ([(_, dir)], _) => Ok(dir.clone()),
+            ([], Some(pid)) => bail!("process {pid} runs no machine"),
+            ([], None) => bail!("no machine is running: start one with `run` in another terminal"),
+            _ => bail!(
+                "several machines are running: choose one of {:?} with --machine",
+                running.iter().map(|(pid, _)| pid).collect::<Vec<_>>()
+            ),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Setting up what is missing on the host, and running other programs.
+
+pub mod debian;
+pub mod toolchain;
+
+use std::collections::VecDeque;
+use std::env;
+use std::io::{self, BufRead, BufReader, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::project::Project;
+
+/// Something that a system package provides.
+pub struct Need {
+    /// A program on `PATH`, or an absolute path. Any one of them will do.
+    pub provides: &'static [&'static str],
+    /// Its package for each of [`INSTALLERS`].
+    pub packages: [&'static str; 3],
+}
+
+const INSTALLERS: [&str; 3] = [
+    "apt-get install -y --no-install-recommends",
+    "dnf install -y",
+    "pacman -S --noconfirm --needed",
+];
+
+pub const QEMU: Need = Need {
+    provides: &["qemu-system-x86_64"],
+    packages: ["qemu-system-x86", "qemu-system-x86-core", "qemu-system-x86"],
+};
+pub const GDB: Need = Need { provides: &["gdb"], packages: ["gdb"; 3] };
+pub const OVMF: Need = Need {
+    provides: &[
+        "/usr/share/ovmf/OVMF.fd",
+        "/usr/share/edk2/ovmf/OVMF_CODE.fd",
+        "/usr/share/edk2/x64/OVMF.4m.fd",
+    ],
+    packages: ["ovmf", "edk2-ovmf", "edk2-ovmf"],
+};
+
+impl Need {
+    pub fn find(&self) -> Option<PathBuf> {
+        self.provides.iter().find_map(|name| find(name))
+    }
+}
+
+fn find(name: &str) -> Option<PathBuf> {
+    env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(name)).find(|path| path.exists())
+}
+
+/// Installs the packages of those `needs` that are missing, after asking unless this is root or
+/// `--yes` was given.
+pub fn ensure_installed(project: &Project, needs: &[Need]) -> Result<()> {
+    let missing: Vec<&Need> = needs.iter().filter(|need| need.find().is_none()).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let what = missing.iter().map(|need| need.provides[0]).collect::<Vec<_>>().join(", ");
+    let packages = |installer: usize| {
+        missing.iter().map(|need| need.packages[installer]).collect::<Vec<_>>().join(" ")
+    };
+    let Some(installer) =
+        INSTALLERS.iter().position(|line| line.split(' ').next().and_then(find).is_some())
+    else {
+        bail!(
+            "{what} is missing: install it with your package manager (Debian calls it {})",
+            packages(0)
+        );
+    };
+    let is_root = rustix::process::geteuid().is_root();
+    let sudo = if is_root { "" } else { "sudo " };
+    let refresh = if installer == 0 { format!("{sudo}apt-get update; ") } else { String::new() };
+    let line = format!("{refresh}{sudo}{} {}", INSTALLERS[installer], packages(installer));
+    eprintln!("{what} is missing. This installs it:\n    {line}");
+    ensure!(
+        is_root || project.yes || confirm()?,
+        "{what} is missing: run the command above, or pass --yes"
+    );
+    let mut install = Command::new("sh");
+    install
+        .args(["-c", &line])
+        .env("DEBIAN_FRONTEND", "noninteractive")
+        .stdin(Stdio::null())
+        .stdout(io::stderr());
+    ensure!(
+        install.status()?.success() && missing.iter().all(|need| need.find().is_some()),
+        "{what} is still missing: `{line}` failed"
+    );
+    Ok(())
+}
+
+fn confirm() -> Result<bool> {
+    if !io::stdin().is_terminal() {
+        return Ok(false);
+    }
+    eprint!("Run it now? [y/N] ");
+    let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
+    Ok(answer.trim().to_lowercase().starts_with('y'))
+}
+
+fn name_of(command: &Command) -> String {
+    Path::new(command.get_program()).file_name().unwrap_or_default().display().to_string()
+}
+
+/// Runs `command`, letting it print. Its output goes to standard error: ours may be data.
+pub fn run(command: &mut Command) -> Result<()> {
+    let status = command.stdin(Stdio::null()).stdout(io::stderr()).status();
+    let status = status.with_context(|| format!("cannot run {}", name_of(command)))?;
+    ensure!(status.success(), "{} failed ({status})", name_of(command));
+    Ok(())
+}
+
+/// Runs `command`, and returns what it prints.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command
+        .stdin(Stdio::null())
+        .output()
+        .with_context(|| format!("cannot run {}", name_of(command)))?;
+    ensure!(
+        output.status.success(),
+        "{} failed: {}",
+        name_of(command),
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+/// Runs a slow `command` behind a progress line. Its last output is shown if it fails.
+pub fn step(title: &str, mut command: Command) -> Result<()> {
+    const KEPT_LINES: usize = 30;
+    const REPORT_EVERY: Duration = Duration::from_secs(20);
+    eprintln!("{title}");
+    let (reader, writer) = io::pipe()?;
+    let name = name_of(&command);
+    let child = command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).spawn();
+    let mut child = child.with_context(|| format!("cannot run {name}"))?;
+    drop(command);
+
+    let bar = ProgressBar::new_spinner()
+        .with_style(ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")?);
+    bar.enable_steady_tick(Duration::from_millis(200));
+    let (mut last, mut reported) = (VecDeque::new(), Instant::now());
+    for line in BufReader::new(reader).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).trim().to_owned();
+        if bar.is_hidden() && reported.elapsed() > REPORT_EVERY {
+            eprintln!("    {:>4} s  {line:.80}", bar.elapsed().as_secs());
+            reported = Instant::now();
+        }
+        bar.set_message(line.clone());
+        last.drain(..last.len().saturating_sub(KEPT_LINES));
+        last.push_back(line);
+    }
+    bar.finish_and_clear();
+    ensure!(child.wait()?.success(), "{name} failed:\n{}", Vec::from(last).join("\n"));
+    Ok(())
+}

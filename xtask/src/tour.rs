@@ -1,0 +1,68 @@
+//! The tour: three kexecs between two builds, with the files checked after each.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use crate::images::{KERNEL, TEAL};
+use crate::machine::Machine;
+use crate::qemu::Config;
+use crate::terminal::narrate;
+
+/// Types a line, and shows it with its output.
+fn show(machine: &mut Machine, line: &str) -> Result<String> {
+    println!("{}{line}", machine.prompt);
+    let output = machine.run(line)?;
+    print!("{output}");
+    Ok(output)
+}
+
+/// Shows where the files are and what they hold.
+fn look(machine: &mut Machine) -> Result<[String; 3]> {
+    Ok([show(machine, "ls")?, show(machine, "sum big")?, show(machine, "sum motd")?])
+}
+
+pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
+    print!("{}", machine.wait_for_prompt()?);
+    if baton_boot::Options::parse(&config.append).0.kho == Some(false) {
+        narrate("With kho=off nothing is handed over, so there is no tour.");
+        return Ok(());
+    }
+    let mebibytes = (machine.free_kib()? / 1024 / 2).min(48);
+
+    println!();
+    narrate("Baton has booted. First, two files. They exist only in RAM.");
+    show(machine, "put motd \"Hello from before the kexec\"")?;
+    show(machine, &format!("fill big {mebibytes}M --seed 1"))?;
+    println!();
+    narrate("Loading a successor preserves the files: from here on their pages never move.");
+    show(machine, &format!("kexec load {TEAL}"))?;
+    let before = look(machine)?;
+
+    for (hop, image) in [(1, TEAL), (2, KERNEL), (3, TEAL)] {
+        println!();
+        narrate(&format!(
+            "Hop {hop}: the {} build takes over.",
+            if image == TEAL { "teal" } else { "amber" }
+        ));
+        if hop > 1 {
+            show(machine, &format!("kexec load {image}"))?;
+        }
+        let start = Instant::now();
+        let greeting = show(machine, "kexec exec")?;
+        let took = start.elapsed();
+        if !greeting.contains(" hop ") {
+            show(machine, "uname")?;
+        }
+        ensure!(machine.hop()? == hop, "the successor does not count {hop} hops");
+        ensure!(look(machine)? == before, "the files have changed or moved");
+        narrate(&format!(
+            "Same addresses, same checksums. The hop took {:.1} ms.",
+            took.as_secs_f64() * 1e3
+        ));
+    }
+    println!();
+    show(machine, "get motd")?;
+    narrate("Three kernels later, not one byte of the files has been copied.");
+    Ok(())
+}
