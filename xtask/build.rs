@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
-const PACKED: [&str; 11] = [
+const PACKED: [&str; 12] = [
     "Cargo.toml",
     "Cargo.lock",
     "rust-toolchain.toml",
@@ -13,6 +13,7 @@ const PACKED: [&str; 11] = [
     "boot",
     "crates",
     "demos",
+    "fuzz",
     "kernel",
     "linux",
     "tests",

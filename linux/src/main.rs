@@ -21,6 +21,7 @@ memfd sum, memfd peek   its CRC-32; its first bytes
 reserve                 the reserve_mem regions
 log [WORD]              the kernel's messages that contain WORD
 warnings                the kernel's warnings and errors
+cpu FLAG                whether the kernel uses this feature of the CPU
 uname, help, exit";
 const KHO_VIEWS: &str = "/debug/kho";
 
@@ -69,6 +70,11 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         }
         ["log", ref word @ ..] => print_log(|_, text| text.contains(&word.join(" ")))?,
         ["warnings"] => print_log(|level, _| level <= libc::LOG_WARNING)?,
+        ["cpu", flag] => {
+            let has_flag =
+                fs::read_to_string("/proc/cpuinfo")?.split_whitespace().any(|word| word == flag);
+            println!("{}", if has_flag { "yes" } else { "no" });
+        }
         ["uname"] => uname()?,
         ["help"] => println!("{HELP}"),
         ["exit"] => exit()?,

@@ -12,7 +12,7 @@ const DENY_WARNINGS: [&str; 3] = ["--", "--deny", "warnings"];
 
 pub fn run_all(project: &Project) -> Result<()> {
     let cargo = || toolchain::cargo(project);
-    for manifest in ["Cargo.toml", "boot/disks/Cargo.toml", "fuzz/Cargo.toml"] {
+    for manifest in ["Cargo.toml", "boot/disks/Cargo.toml"] {
         run(cargo()?.args(["fmt", "--all", "--check", "--manifest-path", manifest]))?;
     }
     for (verb, last) in [("check", &[][..]), ("clippy", &DENY_WARNINGS)] {

@@ -1,6 +1,8 @@
 //! The user's terminal: narration, raw input, and leaving it as it was.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Read};
+use std::os::fd::AsFd;
+use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
 use std::{env, process, thread};
 
@@ -14,20 +16,31 @@ use crate::session;
 
 static ORIGINAL: Mutex<Option<Termios>> = Mutex::new(None);
 
+/// Its standard error is the terminal. It acts only if that is still as this tool set it.
+const GUARD: &str = "trap '' HUP INT QUIT TERM TTOU; modes=$(stty -g <&2); echo; read -r _;
+    stty -a <&2 | grep -q 'susp = <undef>' && stty \"$modes\" <&2";
+
 /// While this lives, keys go to the guest one by one. Ctrl-C still ends the tool.
-pub struct RawInput(());
+pub struct RawInput {
+    /// Puts the terminal back if this process is killed outright, which closes its input.
+    _guard: Child,
+}
 
 impl RawInput {
     pub fn new() -> Result<Self> {
         let mut modes = tcgetattr(io::stdin())?;
         *ORIGINAL.lock().unwrap() = Some(modes.clone());
+        let mut guard = Command::new("sh");
+        guard.args(["-c", GUARD]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut guard = guard.stderr(io::stdin().as_fd().try_clone_to_owned()?).spawn()?;
+        guard.stdout.take().map(|mut ready| ready.read(&mut [0])).transpose()?;
         modes.local_modes -= LocalModes::ICANON | LocalModes::ECHO | LocalModes::IEXTEN;
         modes.input_modes -= InputModes::ICRNL | InputModes::IXON;
         // Being suspended would leave the terminal like this.
         modes.special_codes[SpecialCodeIndex::VSUSP] = 0;
         modes.special_codes[SpecialCodeIndex::VMIN] = 1;
         tcsetattr(io::stdin(), OptionalActions::Now, &modes)?;
-        Ok(Self(()))
+        Ok(Self { _guard: guard })
     }
 }
 

@@ -12,7 +12,7 @@ use std::ptr::{self, NonNull};
 use baton_kho::{Arrival, Handover, Incoming, Outgoing, Refusal};
 use baton_mem::{
     AddressSpace, AllocError, Block, BootUsage, DirectMap, EarlyAllocator, Folio, Layout, Memory,
-    Node, Order, PageAllocator, Pool, Ram, Scratch, ScratchSize, Span, SpanSet,
+    Node, Order, PageAllocator, PhysMemory, Pool, Ram, Scratch, ScratchSize, Span, SpanSet,
 };
 use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
@@ -62,6 +62,37 @@ impl Machine {
         Self { backing, ram, scratch: scratch.expect("the machine has room for scratch") }
     }
 
+    /// A machine with the handover that `baton inspect --capture` saved: the lines `ram TOP`,
+    /// `fdt ADDRESS` and `scratch START-END`, then lines of `ADDRESS HEX-BYTES`.
+    pub fn replay(capture: &str) -> (Self, Handover) {
+        let number = |text: &str| {
+            u64::from_str_radix(text.trim_start_matches("0x"), 16).expect("a hex number")
+        };
+        let lines = || capture.lines().filter_map(|line| line.split_once(' '));
+        let values =
+            |key: &'static str| lines().filter(move |line| line.0 == key).map(|line| line.1);
+        let value = |key: &'static str| number(values(key).next().expect("a complete capture"));
+        assert_eq!(value("baton-capture"), 1, "unknown version");
+
+        let machine = Self::new(value("ram"));
+        for (addr, hex) in lines().filter(|line| line.0.starts_with("0x")) {
+            let bytes: Vec<u8> =
+                (0..hex.len()).step_by(2).map(|at| number(&hex[at..at + 2]) as u8).collect();
+            machine.poke(number(addr), &bytes);
+        }
+        let regions = values("scratch").filter_map(|text| text.split_once('-'));
+        let regions = regions
+            .filter_map(|(start, end)| Span::exact(number(start), number(end) - number(start)));
+        (
+            machine,
+            Handover {
+                fdt_addr: value("fdt"),
+                fdt_size: 4096,
+                scratch: Scratch::inherit(regions.collect()),
+            },
+        )
+    }
+
     /// Its RAM and nodes.
     pub fn ram(&self) -> &Ram {
         &self.ram
@@ -71,6 +102,11 @@ impl Machine {
     pub fn view(&self) -> DirectMap<'_> {
         // SAFETY: all RAM is mapped at `base`, and the user is trusted not to write meanwhile.
         unsafe { DirectMap::new(self.backing.base, self.ram.spans()) }
+    }
+
+    /// A copy of some RAM.
+    pub fn peek(&self, addr: u64, len: u64) -> Vec<u8> {
+        self.view().bytes(addr, len).expect("the range is RAM").to_vec()
     }
 
     /// Writes to RAM behind the kernel's back.

@@ -1,0 +1,158 @@
+//! Checking images, and placing them.
+
+use baton_boot::loader::{LoadError, Loaded, Request, Room};
+use baton_boot::paging::Mode;
+use baton_boot::{BootParams, E820Entry, Image, ImageError, Manifest};
+use baton_kho::Handover;
+use baton_mem::{Memory, Span};
+use baton_sim::{Machine, starve};
+use zerocopy::FromBytes;
+
+const INITRD: &[u8] = &[7; 5000];
+
+fn baton(init_size: u32) -> Vec<u8> {
+    let mut payload: Vec<u8> = (0..20_000).map(|n| (n % 251) as u8).collect();
+    Manifest::new("baton-test", &[4], &[1, 3]).write_to_payload(&mut payload);
+    baton_boot::pack(&[], &payload, init_size).unwrap()
+}
+
+/// An image that has no manifest, with some bytes changed.
+fn foreign(changes: &[(usize, &[u8])]) -> Vec<u8> {
+    let mut file = baton(1 << 20);
+    for (at, bytes) in [(0x7c0, &b"7.3.4 "[..]), (0x980, &[0; 8])].iter().chain(changes) {
+        file[*at..at + bytes.len()].copy_from_slice(bytes);
+    }
+    file
+}
+
+fn parse(file: &[u8]) -> Result<Image, ImageError> {
+    Image::parse(&file)
+}
+
+fn load(
+    memory: &'static Memory,
+    file: &[u8],
+    adjust: impl FnOnce(Request<'_>) -> Request<'_>,
+) -> Result<Loaded, LoadError> {
+    let handover =
+        Handover { fdt_addr: 0x123000, fdt_size: 4096, scratch: memory.scratch().clone() };
+    let mut firmware = BootParams::default();
+    firmware.set_e820(&[E820Entry {
+        addr: 0.into(),
+        size: (5 << 30).into(),
+        kind: E820Entry::RAM.into(),
+    }]);
+    let image = &parse(file).unwrap();
+    let request = Request {
+        image,
+        initrd_size: 5000,
+        cmdline: "quiet",
+        firmware: &firmware,
+        handover: Some(&handover),
+        paging: Mode::default(),
+        may_stage: true,
+    };
+    Ok(Room::reserve(memory, adjust(request), &mut ())?.fill(&file, &INITRD))
+}
+
+#[test]
+fn an_image_states_what_it_reads() {
+    let image = parse(&baton(1 << 20)).unwrap();
+    let manifest = image.manifest().unwrap();
+    assert_eq!(
+        [3, 4, 5, 99].map(|version| manifest.reads_handover(version)),
+        [false, true, false, false]
+    );
+    assert_eq!([1, 2, 3].map(|version| manifest.reads_store(version)), [true, false, true]);
+    assert_eq!(image.release(), "baton-test");
+}
+
+#[test]
+fn every_flipped_byte_and_every_cut_of_a_baton_image_is_refused() {
+    let mut file = baton(1 << 20);
+    for at in 0..file.len() {
+        file[at] ^= 1 << (at % 8);
+        assert!(parse(&file).is_err(), "byte {at}");
+        file[at] ^= 1 << (at % 8);
+        assert!(
+            matches!(
+                (parse(&file[..at]), at),
+                (Err(ImageError::NotAKernel), ..0x206) | (Err(ImageError::Truncated { .. }), _)
+            ),
+            "{at} bytes"
+        );
+    }
+}
+
+#[test]
+fn foreign_images_are_judged_by_their_header() {
+    assert!(!parse(&foreign(&[])).unwrap().is_linux());
+    assert_eq!(parse(&foreign(&[(0x24c, &[1])])).unwrap().release(), "Linux 7.3.4");
+    for (at, byte, expected) in [
+        (0x1fe, 0, ImageError::NotAKernel),
+        (0x206, 0x0b, ImageError::OldProtocol(0x20b)),
+        (0x236, 0, ImageError::Not64Bit),
+        (0x230, 1, ImageError::Damaged("its alignment is not a power of two")),
+    ] {
+        assert_eq!(parse(&foreign(&[(at, &[byte])])).unwrap_err(), expected);
+    }
+}
+
+#[test]
+fn all_that_a_successor_gets_lies_in_scratch() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (file, free) = (baton(1 << 20), memory.free_pages());
+    let loaded = load(memory, &file, |request| request).unwrap();
+    let usage = memory.usage(None);
+    assert!(!loaded.is_staged() && free - usage.free == usage.scratch - usage.scratch_free);
+
+    let params = BootParams::read_from_bytes(&machine.peek(loaded.boot_params(), 4096)).unwrap();
+    assert_eq!(machine.peek(loaded.entry() - 0x200, 20_000), file[0x800..]);
+    assert_eq!(machine.peek(params.initrd().0, params.initrd().1), INITRD);
+    assert_eq!(machine.peek(params.cmdline_addr(), 6), b"quiet\0");
+    assert_eq!((params.header.type_of_loader, params.e820().len()), (0xff, 1));
+    let found = Handover::find(&machine.view(), machine.ram(), params.header.setup_data.get())
+        .unwrap()
+        .unwrap();
+    assert_eq!((found.fdt_addr, &found.scratch), (0x123000, memory.scratch()));
+    drop(loaded);
+    assert_eq!(memory.free_pages(), free);
+}
+
+#[test]
+fn staging_fails_cleanly_at_each_allocation() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let file = baton(1 << 20);
+    let _running =
+        memory.alloc_scratch(memory.scratch().bytes() - (1 << 20), 1, Span::ALL, &mut ()).unwrap();
+    assert!(load(memory, &file, |request| Request { may_stage: false, ..request }).is_err());
+    let (loaded, failures) = starve(memory, || load(memory, &file, |request| request));
+    // The payload, the initrd, the parameters, the trampoline, the page tables, the list of copies.
+    assert_eq!((loaded.is_staged(), failures), (true, 5 + 2 + 3 + 1 + 7 + 1));
+}
+
+#[test]
+fn what_cannot_start_is_refused() {
+    let machine = Machine::new(1 << 30);
+    let memory = machine.cold_boot();
+    let long = "x".repeat(2048).leak();
+    assert_eq!(
+        load(memory, &baton(4096), |request| Request { cmdline: long, ..request }).err(),
+        Some(LoadError::CmdlineTooLong(2048, 2047))
+    );
+    let paging = Mode { five_levels: true, giant_pages: false };
+    assert_eq!(
+        load(memory, &foreign(&[(0x236, &[3])]), |request| Request { paging, ..request }).err(),
+        Some(LoadError::FiveLevels)
+    );
+    // The second is small, but as Linux it needs 16 MiB for its page metadata.
+    for (file, suggestion) in [
+        (baton(13 << 20), "kho_scratch=20M,4M,4M"),
+        (foreign(&[(0x24c, &[1])]), "kho_scratch=16M,12M,24M"),
+    ] {
+        let error = load(memory, &file, |request| request).err().unwrap().to_string();
+        assert!(error.contains(suggestion), "{error}");
+    }
+}

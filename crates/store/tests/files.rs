@@ -1,0 +1,238 @@
+//! The store against a model, across simulated kexecs that poison all other memory.
+
+use std::collections::BTreeMap;
+
+use baton_kho::{Outgoing, Violation};
+use baton_mem::{AllocError, Memory, Mover, Span};
+use baton_sim::{Machine, starve};
+use baton_store::{Error, Pattern, Placement, Store, format};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+
+fn contents(store: &Store) -> Model {
+    let files: Vec<_> = store
+        .files()
+        .map(|file| (file.name().to_vec(), file.chunks().collect::<Vec<_>>().concat()))
+        .collect();
+    assert!(files.is_sorted() && files.len() as u64 == store.file_count());
+    files.into_iter().collect()
+}
+
+fn fill(store: &mut Store, name: &[u8], size: usize, scatter: bool) -> Result<(), Error> {
+    store.write(name, size as u64, Placement { scatter, node: None }, |_, chunks| {
+        let mut pattern = Pattern::new(size as u64);
+        chunks.for_each(|chunk| pattern.fill(chunk));
+        Ok(())
+    })
+}
+
+fn pattern(size: usize) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    Pattern::new(size as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Hands the store over, and checks that no block has moved and no page is lost.
+fn hop(machine: &Machine, memory: &'static Memory, mut store: Store) -> (&'static Memory, Store) {
+    let mut outgoing = Outgoing::new(memory).unwrap();
+    store.preserve(&mut outgoing).unwrap();
+    assert_eq!(store.put(b"late", b""), Err(Error::Preserved));
+    let blocks: Vec<_> = store.blocks().collect();
+    let (memory, mut incoming) = machine.kexec(outgoing);
+    let store = Store::restore(&mut incoming).unwrap();
+    incoming.trim();
+    assert!(store.blocks().eq(blocks.iter().copied()));
+    assert_eq!(
+        memory.free_pages() + blocks.iter().map(|set| set.pages()).sum::<u64>(),
+        memory.usage(None).total
+    );
+    (memory, store)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 24, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn behaves_like_a_map(ops in prop::collection::vec((0..24u8, 0..60usize, 0..60usize, 0..900_000usize), 0..250)) {
+        let machine = Machine::new(96 << 20);
+        let mut memory = machine.cold_boot();
+        let (mut store, mut model) = (Store::new(memory), Model::new());
+        for (op, name, other, size) in ops {
+            let [name, other] = [name, other].map(|n| format!("{n}{}", "x".repeat(n * n % 254)).into_bytes());
+            match op {
+                0 => (memory, store) = hop(&machine, memory, store),
+                1 => store.evacuate(memory.scratch().regions()[size % 3]).unwrap(),
+                2..8 => prop_assert_eq!(store.remove(&name).is_ok(), model.remove(&name).is_some()),
+                8..11 => {
+                    prop_assert_eq!(store.copy(&other, &name).is_ok(), model.contains_key(&other));
+                    model.extend(model.get(&other).cloned().map(|content| (name, content)));
+                }
+                _ => {
+                    let size = size >> (op % 4 * 6);
+                    fill(&mut store, &name, size, op % 3 == 0).unwrap();
+                    model.insert(name, pattern(size));
+                }
+            }
+        }
+        prop_assert!(contents(&store) == model);
+        drop(store);
+        prop_assert_eq!(memory.free_pages(), memory.usage(None).total);
+    }
+}
+
+#[test]
+fn holds_100_000_files() {
+    let machine = Machine::new(512 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    (0..100_000)
+        .for_each(|n| store.put(format!("f{n}").as_bytes(), format!("{n}").as_bytes()).unwrap());
+    let (_, store) = hop(&machine, memory, store);
+    assert_eq!(store.files().filter(|file| file.chunks().eq([&file.name()[1..]])).count(), 100_000);
+    assert!(store.index_pages() < 1600, "the pages of the index are at least half full");
+}
+
+#[test]
+fn a_file_can_take_all_free_memory_but_its_index() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, all) = (Store::new(memory), memory.free_pages() as usize * 4096);
+    assert_eq!(fill(&mut store, b"all", all, false), Err(Error::Alloc(AllocError::OutOfMemory)));
+    fill(&mut store, b"all", all - 4096, false).unwrap();
+    assert_eq!(
+        (memory.free_pages(), store.put(b"all", b"new")),
+        (0, Err(Error::Alloc(AllocError::OutOfMemory)))
+    );
+    assert!(contents(&store)[&b"all"[..]] == pattern(all - 4096));
+}
+
+#[test]
+fn scattered_pages_stay_apart_when_they_leave_scratch() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    for name in [b"even", b"odd!"] {
+        fill(&mut store, name, 18 << 20, true).unwrap();
+    }
+    assert!(memory.usage(None).scratch_free < 2);
+    let (_, store) = hop(&machine, memory, store);
+    for file in store.files() {
+        let mut frames: Vec<u64> = file
+            .folios()
+            .flat_map(|set| set.spans())
+            .flat_map(Span::frames)
+            .map(|frame| frame.number())
+            .collect();
+        frames.sort();
+        assert!(frames.windows(2).all(|pair| pair[1] - pair[0] > 1));
+    }
+}
+
+#[test]
+fn a_refused_write_changes_nothing() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    store.put(b"kept", b"old").unwrap();
+    let before = (contents(&store), memory.free_pages());
+    assert_eq!(store.put(b"", b""), Err(Error::BadName(0)));
+    assert_eq!(store.put(&[b'x'; 256], b""), Err(Error::BadName(256)));
+    assert_eq!(
+        store.write(b"kept", u64::MAX, Placement::default(), |_, _| Ok(())),
+        Err(Error::Alloc(AllocError::OutOfMemory))
+    );
+    assert_eq!(
+        fill(&mut store, b"kept", 40 << 20, true),
+        Err(Error::Alloc(AllocError::OutOfMemory))
+    );
+    assert_eq!(
+        store.write(b"kept", 1 << 20, Placement::default(), |_, _| Err(Error::NotFound)),
+        Err(Error::NotFound)
+    );
+    assert_eq!((contents(&store), memory.free_pages()), before);
+}
+
+#[test]
+fn preserving_fails_cleanly_at_each_allocation() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
+    (0..20).for_each(|n| {
+        fill(&mut store, &[b'a' + n; 250], 3000 * usize::from(n), n % 5 == 0).unwrap()
+    });
+    let (model, census) = (contents(&store), outgoing.tree().census());
+
+    let mut hoard: Vec<_> =
+        std::iter::from_fn(|| memory.alloc_folio(baton_mem::Order::PAGE).ok()).collect();
+    let others = |store: &Store, hoard: usize| {
+        memory.usage(None).total
+            - memory.free_pages()
+            - hoard as u64
+            - store.blocks().map(|set| set.pages()).sum::<u64>()
+    };
+    let (before, mut failures) = (others(&store, hoard.len()), 0);
+    while store.preserve(&mut outgoing).is_err() {
+        assert!(contents(&store) == model && outgoing.tree().census() == census);
+        assert_eq!(others(&store, hoard.len()), before, "a page has leaked");
+        hoard.pop().expect("it fails even with all memory free");
+        failures += 1;
+    }
+    assert!(failures > 150);
+    let (memory, mut incoming) = machine.kexec(outgoing);
+    let (store, failures) = starve(memory, || Store::restore(&mut incoming));
+    assert!(failures == 0 && contents(&store) == model, "restoring needs no page");
+}
+
+#[test]
+fn a_flipped_bit_in_the_index_refuses_the_store_and_keeps_its_pages() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
+    (0..20).for_each(|n| fill(&mut store, &[b'a' + n; 250], 5000, false).unwrap());
+    let model = contents(&store);
+    store.preserve(&mut outgoing).unwrap();
+    let last_leaf = store.blocks().last().unwrap().hull().addr();
+    let header = outgoing.subtrees().last().unwrap().addr;
+    let (_, mut incoming) = machine.kexec(outgoing);
+    let unclaimed = incoming.unclaimed();
+
+    let used = u64::from_le_bytes(machine.peek(last_leaf + 16, 8).try_into().unwrap());
+    for addr in (header..header + 40).chain(last_leaf..last_leaf + 24 + used) {
+        let byte = machine.peek(addr, 1)[0];
+        machine.poke(addr, &[byte ^ 1 << (addr % 8)]);
+        assert!(
+            matches!(Store::restore(&mut incoming), Err(baton_kho::Error::Malformed(_))),
+            "{addr:#x}"
+        );
+        assert_eq!(incoming.unclaimed(), unclaimed);
+        machine.poke(addr, &[byte]);
+    }
+    machine.poke(header + 8, &[9]);
+    assert_eq!(
+        Store::restore(&mut incoming).err(),
+        Some(Violation::UnknownVersion("the store", "9".into()).into())
+    );
+    machine.poke(header + 8, &[format::VERSION as u8]);
+    assert!(contents(&Store::restore(&mut incoming).unwrap()) == model);
+}
+
+#[test]
+fn content_that_is_not_preserved_refuses_the_store() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
+    [b"a", b"b", b"c"].into_iter().for_each(|name| store.put(name, name).unwrap());
+    store.preserve(&mut outgoing).unwrap();
+    let last = store.blocks().nth(2).unwrap();
+    // SAFETY: the store preserved this set, and is not used again.
+    unsafe { outgoing.unpreserve_set(last) };
+    let (_, mut incoming) = machine.kexec(outgoing);
+    let unclaimed = incoming.unclaimed();
+    let expected = Violation::NotPreserved("the content of a file", last.hull().addr());
+    assert_eq!(
+        (Store::restore(&mut incoming).err(), incoming.unclaimed()),
+        (Some(expected.into()), unclaimed)
+    );
+}

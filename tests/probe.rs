@@ -1,0 +1,196 @@
+//! The test build: the shipped kernel, plus commands that use its API and that break it.
+#![no_std]
+#![no_main]
+
+extern crate alloc;
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::hint::black_box;
+
+use anyhow::{Context, Error, Result, bail, ensure};
+use baton_kernel::shell::{Args, Command};
+use baton_kernel::{Extension, Kernel, println};
+use baton_kho::abi::VmallocDescriptor;
+use baton_mem::{Folio, Layout, Order, PAGE_SIZE, Pages, Pool, Span, SpanSet, VmArea};
+use zerocopy::{FromBytes, IntoBytes};
+
+const COMMANDS: &[Command] = &[
+    Command { name: "fault", usage: "KIND", help: "crash", run: fault },
+    Command { name: "poison", usage: "", help: "overwrite every free page", run: poison },
+    Command {
+        name: "take",
+        usage: "ADDRESS PAGES",
+        help: "allocate these pages for good",
+        run: take,
+    },
+    Command {
+        name: "keep range",
+        usage: "ADDRESS PAGES",
+        help: "preserve these pages",
+        run: keep_range,
+    },
+    Command {
+        name: "keep vmalloc",
+        usage: "BLOCKS ORDER",
+        help: "preserve an area",
+        run: keep_vmalloc,
+    },
+    Command {
+        name: "verify",
+        usage: "",
+        help: "restore, check and free all that was kept",
+        run: verify,
+    },
+    Command {
+        name: "starve",
+        usage: "LINE",
+        help: "run LINE, failing each allocation in turn",
+        run: starve,
+    },
+];
+
+baton_kernel::kernel!("probe", Extension { start: |_| {}, commands: COMMANDS });
+
+#[inline(never)]
+fn recurse(depth: u64) -> u64 {
+    let frame = black_box([depth; 64]);
+    if black_box(true) { recurse(depth + 1) + frame[63] } else { 0 }
+}
+
+#[inline(never)]
+fn fault(kernel: &mut Kernel, args: Args) -> Result<()> {
+    const RET: u8 = 0xc3;
+    let mut page = kernel.memory.alloc_folio(Order::PAGE)?;
+    page[0] = RET;
+    // SAFETY: each of these is meant to trap before it has an effect.
+    unsafe {
+        match &args.only("KIND")?[..] {
+            "null" => black_box(core::ptr::dangling_mut::<u8>()).write_volatile(1),
+            "write-code" => (recurse as *mut u8).write_volatile(RET),
+            "run-data" => {
+                core::mem::transmute::<*const u8, extern "C" fn()>(black_box(page.as_ptr()))()
+            }
+            "overflow" => _ = recurse(0),
+            kind => panic!("asked for {kind}"),
+        }
+    }
+    bail!("the fault went unnoticed")
+}
+
+fn poison(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let mut taken = SpanSet::default();
+    while let Ok(mut folios) =
+        kernel.memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None)
+    {
+        folios.chunks_mut().for_each(|chunk| chunk.fill(0xa5));
+        folios.into_raw().spans().for_each(|span| taken.add(span));
+    }
+    println!("poisoned {} KiB", taken.pages() * 4);
+    // SAFETY: these are the pages that were allocated above.
+    taken.iter().for_each(|span| unsafe { kernel.memory.free(span) });
+    Ok(())
+}
+
+fn alloc_stamped(kernel: &Kernel, mut args: Args) -> Result<Pages> {
+    let (addr, bytes) =
+        (args.required_number("ADDRESS")?, args.required_number("PAGES")? * PAGE_SIZE);
+    let mut pages =
+        kernel.memory.alloc_pages(bytes, 1, Span::exact(addr, bytes).context("misaligned")?)?;
+    stamp(&mut pages);
+    Ok(pages)
+}
+
+/// Writes its own number into at most 1024 pages, spread over `bytes`.
+fn stamp(bytes: &mut [u8]) {
+    let step = bytes.len().div_ceil(1024).next_multiple_of(4096);
+    bytes
+        .chunks_mut(step)
+        .zip(1u64..)
+        .for_each(|(chunk, number)| chunk[..8].copy_from_slice(number.as_bytes()));
+}
+
+fn is_stamped(bytes: &[u8]) -> bool {
+    let step = bytes.len().div_ceil(1024).next_multiple_of(4096);
+    bytes.chunks(step).zip(1u64..).all(|(chunk, number)| chunk.starts_with(number.as_bytes()))
+}
+
+fn take(kernel: &mut Kernel, args: Args) -> Result<()> {
+    alloc_stamped(kernel, args)?.into_raw();
+    Ok(())
+}
+
+fn keep_range(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let pages = alloc_stamped(kernel, args)?;
+    let (span, outgoing) = (pages.span(), kernel.outgoing()?);
+    outgoing.preserve(pages).map_err(baton_kho::Error::from)?;
+    outgoing.publish(
+        &format!("range-{}", outgoing.subtrees().len()),
+        [span.addr(), span.bytes()].as_bytes(),
+    )?;
+    Ok(())
+}
+
+fn keep_vmalloc(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let blocks = args.required_number("BLOCKS")?;
+    let order = Order::new(args.required_number("ORDER")? as u32).context("no such order")?;
+    let mut area =
+        VmArea::new(kernel.memory, kernel.address_space(), blocks * order.bytes(), order)?;
+    stamp(&mut area);
+    let outgoing = kernel.outgoing()?;
+    let descriptor = outgoing.preserve_vmalloc(area).map_err(baton_kho::Error::from)?.descriptor();
+    outgoing.publish(&format!("vmalloc-{}", outgoing.subtrees().len()), descriptor.as_bytes())?;
+    Ok(())
+}
+
+fn verify(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let space = kernel.address_space();
+    let incoming = kernel.incoming().context("no handover came in")?;
+    let names: Vec<String> = incoming.subtrees().map(|subtree| subtree.name.clone()).collect();
+    for name in &names {
+        let blob = <[u64; 2]>::read_from_bytes(incoming.blob(name)?).ok().context("wrong size")?;
+        if name.starts_with("range") {
+            let pages =
+                incoming.restore_pages(Span::exact(blob[0], blob[1]).context("misaligned")?)?;
+            ensure!(is_stamped(&pages), "{name} has changed");
+            pages.into_singles().for_each(drop);
+        } else {
+            let descriptor: VmallocDescriptor = zerocopy::transmute!(blob);
+            ensure!(
+                is_stamped(&incoming.restore_vmalloc(descriptor, space)?),
+                "{name} has changed"
+            );
+        }
+        incoming.finish_subtree(name);
+    }
+    incoming.trim();
+    println!("verified {}", names.len());
+    Ok(())
+}
+
+fn starve(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let (line, memory) = (args.only("LINE")?, kernel.memory);
+    kernel.run_line("check")?;
+    let mut hoard: Vec<Folio> = Vec::with_capacity(memory.free_pages() as usize);
+    hoard.extend(core::iter::from_fn(|| memory.alloc_folio(Order::PAGE).ok()));
+    for failures in 0u32.. {
+        let free = memory.free_pages();
+        let Err(error) = kernel.run_line(&line) else {
+            println!("succeeded after {failures} failures");
+            break;
+        };
+        ensure!(format!("{error:#}").contains("out of memory"), error);
+        ensure!(
+            memory.free_pages() == free,
+            "failure {failures} leaked {} pages",
+            free.abs_diff(memory.free_pages())
+        );
+        memory.check().map_err(Error::msg)?;
+        kernel.outgoing()?.check()?;
+        hoard.pop().context("it fails even with all memory free")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,190 @@
+//! Handovers to and from an unpatched Linux. `cargo xtask test --linux` runs them.
+
+use std::path::PathBuf;
+use std::sync::LazyLock;
+
+use anyhow::Result;
+use baton::inspect::{self, Dump};
+use baton::linux::{Choice, Peer};
+use baton::machine::Machine;
+use baton::qemu::Config;
+use baton::shell::{hex, pattern_crc, word_after};
+use baton::{demo, test};
+
+use crate::{MIB, PROJECT, Scenario, assert_has};
+
+static IMAGE: LazyLock<PathBuf> = LazyLock::new(|| {
+    Choice {
+        linux_image: std::env::var_os(test::LINUX_VARIABLE).map(PathBuf::from),
+        linux_src: None,
+    }
+    .image(&PROJECT)
+    .unwrap()
+});
+static PEER: LazyLock<Peer> = LazyLock::new(|| Peer::new(&PROJECT, &IMAGE).unwrap());
+
+fn boot(flags: &str, linux_first: bool) -> Result<Machine> {
+    let mut config = Config::from_flags(flags)?;
+    config.ram_file = config.append.contains("reserve_mem");
+    PEER.equip(&mut config, linux_first);
+    Machine::boot(&PROJECT, &config)
+}
+
+/// Hands over to Linux, which has to restore the self-test data and have nothing to complain of.
+fn to_linux(machine: &mut Machine, options: &str, cpus: u32, hop: u32) -> Result<()> {
+    machine.expect(&format!("kexec load linux.bzImage {options}"), "file(s) end there")?;
+    machine.run("kexec exec")?;
+    machine.expect("uname", &format!("cpus {cpus} hop {hop} from baton-"))?;
+    machine.expect("log KHO", "KHO restore succeeded")?;
+    machine.expect("log exec from: baton-", &format!("(count {hop})"))?;
+    let warnings = machine.run("warnings")?.to_lowercase();
+    for word in [
+        "kho",
+        "kexec",
+        "mem",
+        "page",
+        "alloc",
+        "swiotlb",
+        "software io tlb",
+        "warning",
+        "bug",
+        "call trace",
+        "cma",
+        "luo",
+    ] {
+        assert!(!warnings.contains(word), "{word} in:\n{warnings}");
+    }
+    Ok(())
+}
+
+fn round_trip(flags: &str, cpus: u32, nodes: u32) -> Result<()> {
+    let mut machine = boot(flags, true)?;
+    let release = word_after(&machine.run("uname")?, "Linux ")?.to_owned();
+    if flags.contains("la57") {
+        machine.expect("cpu la57", "yes")?;
+    }
+    machine.expect("kexec baton.bzImage", &format!("on {nodes} node(s)"))?;
+    machine.expect("uname", &format!("hop 1 from {release}"))?;
+    machine.poison()?;
+    machine.expect("kho test check", "KHO restore succeeded")?;
+    machine.expect("check", "ok")?;
+    machine.run("kho test save")?;
+    to_linux(&mut machine, "", cpus, 2)?;
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn there_and_back_with_several_cpus() -> Result<()> {
+    round_trip("--memory 512M --cpus 4", 4, 1)
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn there_and_back_with_several_nodes() -> Result<()> {
+    round_trip("--numa 512M,0,512M", 3, 3)
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn there_and_back_with_5_level_paging() -> Result<()> {
+    round_trip("--memory 512M -- -cpu max,la57=on", 1, 1)
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn the_scratch_that_baton_suggests_is_enough() -> Result<()> {
+    for (shape, cpus) in [
+        ("--memory 256M", 1),
+        ("--memory 2G --cpus 2", 2),
+        ("--numa 512M,0,512M", 3),
+        ("--memory 8G", 1),
+    ] {
+        let refusal =
+            boot(shape, false)?.refuse("kexec load linux.bzImage", "too large for scratch")?;
+        let mut machine = boot(
+            &format!("{shape} --append kho_scratch={}", word_after(&refusal, "kho_scratch=")?),
+            false,
+        )?;
+        machine.write_files()?;
+        machine.run("kexec baton.bzImage")?;
+        machine.run("kho test save")?;
+        to_linux(&mut machine, "", cpus, 2)?;
+        machine.expect("kexec baton.bzImage", "hop 3")?;
+        machine.shut_down()?;
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn reserve_mem_keeps_its_address_and_content_both_ways() -> Result<()> {
+    let mut machine = boot("--memory 512M --append \"quiet reserve_mem=6M:2M:trace\"", true)?;
+    let region = machine.run("reserve")?;
+    // Linux gives no program a way to write there, so the host does.
+    let start = hex(region.split('-').next().unwrap())?;
+    Dump::shared_ram(machine.session())?.write(start, b"from Linux\0")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.poison()?;
+    assert_eq!(
+        [machine.run("reserve")?, machine.run("reserve read trace")?],
+        [&region, "from Linux\n"]
+    );
+
+    machine.run("reserve write trace \"from Baton\" --at 5M")?;
+    to_linux(&mut machine, "--relay", 1, 2)?;
+    assert_eq!(machine.run("reserve")?, region);
+    machine.run("memfd fill 300M 1")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.expect("reserve read trace --at 5M", "from Baton")?;
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn a_relay_keeps_a_memfd() -> Result<()> {
+    let mut machine = boot("--memory 512M --append quiet", true)?;
+    machine.run("memfd fill 64M 5")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.expect("kexec load baton.bzImage", "will be dropped: subtree LUO, subtree kho_test")?;
+    for _ in 0..3 {
+        machine.poison()?;
+        machine.run("kexec baton.bzImage --relay")?;
+    }
+    machine.poison()?;
+    to_linux(&mut machine, "--relay", 1, 5)?;
+    machine.expect("memfd sum", &format!("{:08x}", pattern_crc(64 * MIB, 5)))?;
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn inspect_reads_what_linux_wrote() -> Result<()> {
+    let mut machine = boot("--memory 512M --append \"quiet reserve_mem=1M:4096:trace\"", true)?;
+    let report = inspect::newest(&Dump::live(machine.session(), None)?)?;
+    ["subtree kho_test", "folios: ", "trace: ", "kexec_count: 1", "\n0 violation(s)"]
+        .into_iter()
+        .for_each(|part| assert_has(&report.to_string(), part));
+    machine.run("kexec baton.bzImage")?;
+    let regions = machine.run("kho scratch")?;
+    assert!(
+        regions.lines().map(|line| line.split(' ').next().unwrap().to_owned()).eq(report
+            .scratch
+            .regions()
+            .iter()
+            .map(ToString::to_string))
+    );
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn the_demo_plays() -> Result<()> {
+    demo::run(
+        &PROJECT,
+        &demo::Options {
+            name: Some("linux".into()),
+            peer: Choice { linux_image: Some(IMAGE.clone()), linux_src: None },
+        },
+    )
+}

@@ -1,0 +1,122 @@
+//! Scenarios that boot QEMU. Each ends through the exit device, and a failure shows QEMU's command.
+
+mod api;
+mod boot;
+mod damage;
+mod handover;
+mod inspect;
+mod link;
+mod linux;
+mod options;
+mod refusal;
+mod shell;
+mod tool;
+
+use std::sync::LazyLock;
+
+use anyhow::Result;
+use baton::images;
+use baton::machine::Machine;
+use baton::project::Project;
+use baton::qemu::Config;
+use baton::shell::pattern_crc;
+
+const MIB: u64 = 1 << 20;
+
+static PROJECT: LazyLock<Project> = LazyLock::new(|| {
+    let project = Project::locate(false).unwrap();
+    images::build_standard(&project).unwrap();
+    project
+});
+
+static PROBE: LazyLock<Vec<u8>> =
+    LazyLock::new(|| images::build_example(&PROJECT, "probe").unwrap());
+
+/// Boots the shipped kernel on a machine given by the flags of `run`.
+fn boot(flags: &str) -> Result<Machine> {
+    Machine::boot(&PROJECT, &Config::from_flags(flags)?)
+}
+
+/// The same, with more files in the initrd.
+fn boot_with(flags: &str, files: &[(&str, &[u8])]) -> Result<Machine> {
+    Machine::boot(
+        &PROJECT,
+        &Config {
+            initrd: Some(images::initrd_with(&PROJECT, files)?),
+            ..Config::from_flags(flags)?
+        },
+    )
+}
+
+/// Boots the test build, which is `probe` in the initrd.
+fn boot_probe(flags: &str) -> Result<Machine> {
+    let initrd = Some(images::initrd_with(&PROJECT, &[("probe", &PROBE)])?);
+    Machine::boot(
+        &PROJECT,
+        &Config { kernel: Some(PROBE.clone()), initrd, ..Config::from_flags(flags)? },
+    )
+}
+
+#[track_caller]
+fn assert_has(text: &str, expected: &str) {
+    assert!(text.contains(expected), "expected {expected:?} in:\n{text}");
+}
+
+/// What scenarios do with a machine again and again.
+trait Scenario {
+    /// Runs a line whose output has to contain `expected`.
+    fn expect(&mut self, line: &str, expected: &str) -> Result<String>;
+    /// Runs a line that has to fail with one `error:` line that contains `cause`.
+    fn refuse(&mut self, line: &str, cause: &str) -> Result<String>;
+    /// Writes three files of different kinds.
+    fn write_files(&mut self) -> Result<()>;
+    /// Checks those files.
+    fn check_files(&mut self) -> Result<()>;
+    /// Overwrites all free memory, checks those files, and ends the machine.
+    fn finish(self) -> Result<()>;
+}
+
+impl Scenario for Machine {
+    #[track_caller]
+    fn expect(&mut self, line: &str, expected: &str) -> Result<String> {
+        let output = self.run(line)?;
+        assert_has(&output, expected);
+        Ok(output)
+    }
+
+    #[track_caller]
+    fn refuse(&mut self, line: &str, cause: &str) -> Result<String> {
+        let output = self.command(line)?;
+        assert!(
+            output.starts_with("error: ") && output.lines().count() == 1,
+            "`{line:.80}` printed:\n{output}"
+        );
+        assert_has(&output, cause);
+        Ok(output)
+    }
+
+    fn write_files(&mut self) -> Result<()> {
+        [
+            "put note \"hello, world\"",
+            "fill large 9000001 --seed 1",
+            "fill sparse 1M --seed 2 --scatter",
+        ]
+        .into_iter()
+        .try_for_each(|line| self.run(line).map(drop))
+    }
+
+    fn check_files(&mut self) -> Result<()> {
+        assert_eq!(self.run("get note")?, "hello, world\n");
+        assert_eq!(
+            [self.sum("large")?, self.sum("sparse")?],
+            [pattern_crc(9_000_001, 1), pattern_crc(MIB, 2)]
+        );
+        self.expect("check", "ok").map(drop)
+    }
+
+    fn finish(mut self) -> Result<()> {
+        self.poison()?;
+        self.check_files()?;
+        self.shut_down()
+    }
+}
