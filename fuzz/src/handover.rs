@@ -137,15 +137,19 @@ fn read_everything(memory: &dyn PhysMemory, ram: &Ram) {
     let scratch = arrival.handover().scratch.clone();
     let mut metadata = vec![0; PageAllocator::metadata_words(ram, &scratch)];
     let mut allocator = PageAllocator::new(ram, &scratch, &SpanSet::default(), &mut metadata);
-    let ControlFlow::Continue(census) =
-        arrival.survey(memory, ram, &mut allocator, &mut ControlFlow::Break)
-    else {
-        return;
-    };
-    assert_eq!(
-        allocator.free_pages_in(Span::ALL) + census.pages() + census.nodes,
-        ram.spans().pages()
-    );
+    let mut violations = 0;
+    // Going on past a violation, as `inspect` does, reaches all that stopping would.
+    let outcome = arrival.survey(memory, ram, &mut allocator, &mut |violation| {
+        violations += 1;
+        if violations < 100 { ControlFlow::Continue(()) } else { ControlFlow::Break(violation) }
+    });
+    let ControlFlow::Continue(census) = outcome else { return };
+    if violations == 0 {
+        assert_eq!(
+            allocator.free_pages_in(Span::ALL) + census.pages() + census.nodes,
+            ram.spans().pages()
+        );
+    }
 
     let mut audit = Audit::new(memory, &arrival);
     for subtree in arrival.subtrees().iter().filter(|subtree| subtree.fault.is_none()) {

@@ -90,17 +90,20 @@ impl Kho {
         restore(incoming).inspect_err(|cause| report_refusal(name, cause)).ok()
     }
 
-    /// The same for a subtree that is nothing but its blob.
+    /// The same for a subtree that is nothing but its blob, and that this kernel writes anew.
+    /// So even a refused one gives up its name.
     pub fn take_blob<T>(
         &mut self,
         name: &str,
         parse: fn(&[u8]) -> Result<T, Violation>,
     ) -> Option<T> {
-        self.restore(name, &mut |incoming| {
+        let value = self.restore(name, &mut |incoming| {
             let value = parse(incoming.blob(name)?)?;
             incoming.finish_subtree(name);
             Ok(value)
-        })
+        });
+        self.open_incoming()?.forget_subtree(name);
+        value
     }
 
     pub fn trim_incoming(&mut self) {

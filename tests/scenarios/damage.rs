@@ -92,8 +92,7 @@ impl Victim {
         self.set(word, self.get(word) ^ 1 << (key(page(addr)) % 64));
     }
 
-    /// Leaves the successor only the structure to go by, as with a handover from Linux. The old
-    /// kernel would seal it again, so this is done when it has already jumped.
+    /// Leaves the successor only the structure to go by, as with a handover from Linux.
     fn unseal(&mut self) {
         self.set(self.blob("baton-seal") + 16, SEAL_OPEN);
     }

@@ -54,6 +54,7 @@ fn an_elf_dump_with_memory_above_4_gib() -> Result<()> {
         .collect();
     assert!(files.iter().any(|file| file.addr >= 4 << 30));
     assert_eq!((status, &report["files"], &report["seal"]), (0, &json!(listed), &json!("closed")));
+    machine.run("kexec exec")?;
     machine.finish()
 }
 

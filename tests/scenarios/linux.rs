@@ -148,10 +148,9 @@ fn a_relay_keeps_a_memfd() -> Result<()> {
     machine.run("kexec baton.bzImage")?;
     machine.expect("kexec load baton.bzImage", "will be dropped: subtree LUO, subtree kho_test")?;
     for _ in 0..3 {
-        machine.poison()?;
         machine.run("kexec baton.bzImage --relay")?;
+        machine.poison()?;
     }
-    machine.poison()?;
     to_linux(&mut machine, "--relay", 1, 5)?;
     machine.expect("memfd sum", &format!("{:08x}", pattern_crc(64 * MIB, 5)))?;
     machine.shut_down()
@@ -167,12 +166,10 @@ fn inspect_reads_what_linux_wrote() -> Result<()> {
         .for_each(|part| assert_has(&report.to_string(), part));
     machine.run("kexec baton.bzImage")?;
     let regions = machine.run("kho scratch")?;
-    assert!(
-        regions.lines().map(|line| line.split(' ').next().unwrap().to_owned()).eq(report
-            .scratch
-            .regions()
-            .iter()
-            .map(ToString::to_string))
+    let found: Vec<String> = report.scratch.regions().iter().map(ToString::to_string).collect();
+    assert_eq!(
+        found,
+        regions.lines().filter_map(|line| line.split(' ').next()).collect::<Vec<_>>()
     );
     machine.shut_down()
 }

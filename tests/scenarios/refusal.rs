@@ -22,7 +22,7 @@ fn a_bad_image_is_refused_and_the_one_before_stays_loaded() -> Result<()> {
         ("32-bit", changed(0x236, 0), "not a 64-bit kernel"),
         ("future", repacked(5, 1, 1 << 20), "cannot read handovers of version kho-v4"),
         ("forgetful", repacked(4, 2, 1 << 20), "cannot read version 1 of the file store"),
-        ("giant", repacked(4, 1, 30 << 20), "kho_scratch=36M,4M,4M will do"),
+        ("giant", repacked(4, 1, 30 << 20), "kho_scratch=40M,4M,4M will do"),
     ];
     let files: Vec<(&str, &[u8])> =
         cases.iter().map(|(name, bytes, _)| (*name, &bytes[..])).collect();

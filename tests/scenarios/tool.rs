@@ -171,7 +171,7 @@ fn gdb_follows_the_kernel_across_a_kexec() -> Result<()> {
     machine.run("kexec baton.bzImage")?;
     let script = baton::gdb::write_script(&PROJECT, machine.session())?;
     let mut gdb = Command::new("timeout");
-    gdb.args([&TIME_OUT.as_secs().to_string(), "gdb", "-nx", "-batch", "-x"]).arg(script);
+    gdb.args(["--signal=KILL", "90", "gdb", "-nx", "-batch", "-x"]).arg(script);
     for command in [
         "break baton_kernel::shell::system::uname",
         "echo attached\\n",

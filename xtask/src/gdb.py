@@ -4,6 +4,7 @@ gdb.rs puts IMAGES and SOCKET in front of this.
 """
 
 import os
+import re
 import struct
 
 import gdb
@@ -16,6 +17,8 @@ MANIFEST: int = 0x180
 
 def load_symbols(elf: str, base: int) -> None:
     gdb.execute(f'symbol-file -o {base:#x} "{elf}"', to_string=True)
+    found = gdb.execute("with language c -- info address baton_jump", to_string=True)
+    Jump("*" + re.findall("0x[0-9a-f]+", found)[0], internal=True)
 
 
 def find_kernel(address: int) -> bool:
@@ -44,6 +47,7 @@ class Jump(gdb.Breakpoint):
     """Learns where the successor starts. It may not be there until the jump has copied it."""
 
     def stop(self) -> bool:
+        self.enabled = False
         Entry(f"*{register('rdi'):#x}", internal=True)
         return False
 
@@ -64,4 +68,3 @@ gdb.execute("set architecture i386:x86-64", to_string=True)
 gdb.execute(f"target remote {SOCKET}", to_string=True)
 if not find_kernel(register("rip")):
     load_symbols(os.path.join(IMAGES, "baton.elf"), DIRECT_BOOT_BASE)
-Jump("*baton_jump", internal=True)

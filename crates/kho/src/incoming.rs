@@ -136,6 +136,11 @@ impl Incoming {
         }
     }
 
+    /// Takes a subtree's name out of what a relay passes on. Its pages stay unclaimed.
+    pub fn forget_subtree(&mut self, name: &str) {
+        self.subtrees.retain(|subtree| subtree.name != name);
+    }
+
     /// Restores the block at `frame`, unless another subtree's blob lies in it.
     fn restore_unshared(&mut self, frame: Frame) -> Option<Folio> {
         let block = self.block_at(frame).ok()?;

@@ -174,6 +174,9 @@ impl<'a> PageAllocator<'a> {
     /// Takes the blocks of `set` in order. It stops at the first that is not free RAM outside
     /// scratch, and returns that one.
     pub fn take_set(&mut self, set: BlockSet) -> Result<(), Block> {
+        if set.is_empty() {
+            return Ok(());
+        }
         let hull = set.hull();
         if set.order() == Order::PAGE
             && let Some(zone) = self.zones.iter_mut().find(|zone| zone.buddy.span().contains(hull))

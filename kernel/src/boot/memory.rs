@@ -67,6 +67,8 @@ pub fn init(
     };
     let metadata = alloc_metadata(&mut ram, &scratch, &mut early);
     boot.metadata_bytes = size_of_val(metadata) as u64;
+    // The whole arena stays in use, so that free memory does not depend on where the image lies.
+    early.reserve(layout::arena());
     boot.used = early.used().clone();
     let mut allocator = PageAllocator::new(&ram, &scratch, &boot.used, metadata);
     hop.end(Phase::Allocator);

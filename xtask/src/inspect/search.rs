@@ -86,13 +86,14 @@ fn from_boot_params(memory: &dyn PhysMemory, addr: u64) -> Option<Candidate> {
     })
 }
 
-/// Linux keeps its array at the start of a page: three or more disjoint, aligned regions of RAM.
+/// Linux keeps its array at the start of a page: disjoint, aligned regions of RAM, of which only
+/// the second may be empty.
 fn as_scratch_array(page: &[u8], ram: &Ram) -> Option<Scratch> {
     let entries = <[ScratchRegion]>::ref_from_bytes(page).ok()?;
-    let aligned = |value: u64| value > 0 && value.is_multiple_of(Scratch::ALIGN);
-    let count = entries
-        .iter()
-        .take_while(|entry| aligned(entry.addr.get()) && aligned(entry.size.get()))
-        .count();
+    let fits = |(index, entry): &(usize, &ScratchRegion)| {
+        (entry.addr.get() | entry.size.get()).is_multiple_of(Scratch::ALIGN)
+            && (entry.size != 0 || *index == 1)
+    };
+    let count = entries.iter().enumerate().take_while(fits).count();
     Handover::check_scratch(&entries[..count], ram).ok().filter(|_| count >= 3)
 }
