@@ -147,7 +147,7 @@ fn firmware(input: &[u8]) {
         .into_iter()
         .chain(params.ram().iter())
         .collect::<SpanSet>();
-    let ram = Ram::new(usable.clone(), &acpi::affinities(&Flat(&tables), 0));
+    let ram = Ram::new(usable.clone(), &acpi::affinities(&Flat(&tables), 0).unwrap_or_default());
     assert_eq!(ram.pieces().iter().map(|piece| piece.0.pages()).sum::<u64>(), usable.pages());
     assert!(params.ram().iter().all(|span| params.mapped().contains(span)));
 }

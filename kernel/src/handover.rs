@@ -39,7 +39,7 @@ pub struct Kho {
     arrived: Arrived,
     /// With the blob of `baton-hop`. It is made on first use, after the blackout.
     outgoing: Option<(Outgoing, Published)>,
-    armed: bool,
+    armed: Option<Cargo>,
 }
 
 fn report_refusal(name: &str, cause: impl Display) {
@@ -48,7 +48,7 @@ fn report_refusal(name: &str, cause: impl Display) {
 
 impl Kho {
     pub fn new(arrived: Arrived, enabled: bool) -> Self {
-        Self { enabled, arrived, outgoing: None, armed: false }
+        Self { enabled, arrived, outgoing: None, armed: None }
     }
 
     /// The incoming handover, to look at.
@@ -90,20 +90,17 @@ impl Kho {
         restore(incoming).inspect_err(|cause| report_refusal(name, cause)).ok()
     }
 
-    /// The same for a subtree that is nothing but its blob, and that this kernel writes anew.
-    /// So even a refused one gives up its name.
+    /// The same for a subtree that is nothing but its blob.
     pub fn take_blob<T>(
         &mut self,
         name: &str,
         parse: fn(&[u8]) -> Result<T, Violation>,
     ) -> Option<T> {
-        let value = self.restore(name, &mut |incoming| {
+        self.restore(name, &mut |incoming| {
             let value = parse(incoming.blob(name)?)?;
             incoming.finish_subtree(name);
             Ok(value)
-        });
-        self.open_incoming()?.forget_subtree(name);
-        value
+        })
     }
 
     pub fn trim_incoming(&mut self) {
@@ -173,11 +170,12 @@ impl Kernel {
 
     /// Preserves `cargo` and seals the handover. A failure leaves it disarmed.
     pub(crate) fn arm(&mut self, cargo: Cargo) -> Result<(), Error> {
-        if !self.kho.armed {
-            self.kho.armed = true;
-            self.preserve(cargo).inspect_err(|_| self.disarm_and_trim())?;
+        if self.kho.armed == Some(cargo) {
+            return self.make_outgoing()?.0.seal();
         }
-        self.make_outgoing()?.0.seal()
+        self.disarm();
+        self.kho.armed = Some(cargo);
+        self.preserve(cargo).inspect_err(|_| self.disarm_and_trim())
     }
 
     fn preserve(&mut self, cargo: Cargo) -> Result<(), Error> {
@@ -199,17 +197,13 @@ impl Kernel {
             },
             other => other,
         };
-        Ok(())
+        outgoing.seal()
     }
 
     /// Undoes [`Self::arm`]. The tree keeps its nodes, so arming again needs little memory.
     pub(crate) fn disarm(&mut self) {
-        let Kho { arrived, outgoing: Some((outgoing, _)), armed: armed @ true, .. } = &mut self.kho
-        else {
-            self.kho.armed = false;
-            return;
-        };
-        *armed = false;
+        let Kho { arrived, outgoing, armed, .. } = &mut self.kho;
+        let (Some(_), Some((outgoing, _))) = (armed.take(), outgoing) else { return };
         self.store.unpreserve(outgoing);
         self.reserved.unpreserve(outgoing);
         *arrived = match mem::take(arrived) {
@@ -225,7 +219,7 @@ impl Kernel {
 
     /// Arms the handover, with the time of the jump in it.
     pub(crate) fn arm_for_jump(&mut self, cargo: Cargo, exec_time: u64) -> Result<(), Error> {
-        if !self.kho.armed {
+        if self.kho.armed != Some(cargo) {
             self.arm(cargo)?;
         }
         let Some((outgoing, blob)) = &mut self.kho.outgoing else { return Ok(()) };

@@ -14,7 +14,7 @@ use spin::mutex::SpinMutex;
 use crate::arch::layout;
 
 /// Up to this size an allocation may use the reserve.
-const SMALL: usize = 16 << 10;
+const SMALL: usize = 32 << 10;
 const RESERVE: usize = 256 << 10;
 
 struct KernelHeap(SpinMutex<Heap>);

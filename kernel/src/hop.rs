@@ -89,6 +89,11 @@ impl Hop {
                 blob.jump_time.get().saturating_sub(blob.exec_time.get());
             self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(blob.jump_time.get());
         }
+        // Both describe one hop, so even a refused one is not relayed.
+        if let Some(incoming) = kho.open_incoming() {
+            incoming.forget_subtree(metadata::NAME);
+            incoming.forget_subtree(NAME);
+        }
     }
 
     /// Adds both subtrees, and returns the one that [`Self::stamp`] completes.

@@ -52,6 +52,9 @@ fn vmalloc_areas_of_both_orders() -> Result<()> {
 fn unclaimed_data_is_relayed_or_dropped_or_discarded() -> Result<()> {
     let mut machine = boot("--memory 128M")?;
     let free = machine.free_kib()?;
+    machine.run("kho test save")?;
+    machine.run("kho test drop")?;
+    assert_eq!(machine.free_kib()?, free);
     machine.run("kho test save 20M")?;
     machine.run("kexec baton.bzImage")?;
     machine.expect("kexec load teal.bzImage", "will be dropped: subtree kho_test, 20492 KiB")?;

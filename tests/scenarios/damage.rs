@@ -192,12 +192,8 @@ fn damaged_leaves() -> Result<()> {
 }
 
 #[test]
-fn without_trusted_scratch_the_kernel_stays_inside_its_image() -> Result<()> {
-    let cases: [(&str, Damage); 5] = [
-        ("cycle", |victim| victim.set(victim.report.setup_data, victim.report.setup_data)),
-        ("setup_data entry at 0xfee00000 lies outside RAM", |victim| {
-            victim.set(victim.report.setup_data, 0xfee0_0000)
-        }),
+fn a_damaged_scratch_array_is_mended_from_the_seal() -> Result<()> {
+    let cases: [(&str, Damage); 3] = [
         ("scratch array has the impossible size", |victim| {
             victim.set(victim.report.setup_data + 40, 1 << 60)
         }),
@@ -205,6 +201,25 @@ fn without_trusted_scratch_the_kernel_stays_inside_its_image() -> Result<()> {
             victim.set(victim.report.setup_data + 48, RAM)
         }),
         ("differs from the seal", |victim| victim.set(victim.report.setup_data + 64, 8 * MIB)),
+    ];
+    for (cause, damage) in cases {
+        let mut victim = Victim::new()?;
+        damage(&mut victim);
+        assert_has(&victim.machine.expect("kexec exec", "handover refused: ")?, cause);
+        victim.machine.poison()?;
+        victim.machine.expect("kexec baton.bzImage", "3 file(s)")?;
+        victim.machine.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn without_trusted_scratch_the_kernel_stays_inside_its_image() -> Result<()> {
+    let cases: [(&str, Damage); 2] = [
+        ("cycle", |victim| victim.set(victim.report.setup_data, victim.report.setup_data)),
+        ("setup_data entry at 0xfee00000 lies outside RAM", |victim| {
+            victim.set(victim.report.setup_data, 0xfee0_0000)
+        }),
     ];
     for (cause, damage) in cases {
         let mut victim = Victim::new()?;
@@ -237,6 +252,8 @@ fn discarding_leaves_rescue_mode() -> Result<()> {
     victim.machine.refuse("kho test save", "rescue mode")?;
     victim.machine.run("put written-in-rescue text")?;
     victim.machine.expect("kexec load baton.bzImage", "written in rescue mode will be dropped")?;
+    victim.machine.run("put written-later text")?;
+    victim.machine.refuse("kexec exec", "written since the load")?;
     start_over(victim.machine)
 }
 
@@ -287,7 +304,11 @@ fn a_bad_store_keeps_its_pages_and_the_other_subtrees_work() -> Result<()> {
                 .all(|(subtree, _)| subtree.name != "baton-seal" || subtree.addr + 16 != *addr)
         });
         victim.repair();
-        victim.machine.expect("kexec teal.bzImage --relay", "3 file(s)")?;
+        victim.machine.run("cp teal.bzImage fixed")?;
+        victim.machine.run("put newer text")?;
+        victim.machine.refuse("kexec fixed --relay", "--force drops the newer files")?;
+        victim.machine.run("rm newer")?;
+        victim.machine.expect("kexec fixed --relay", "3 file(s)")?;
         victim.machine.finish()?;
     }
     Ok(())
@@ -318,7 +339,13 @@ fn other_bad_subtrees_leave_the_files_alone() -> Result<()> {
     for (line, damage) in cases {
         let (mut victim, output) = arrive_damaged(damage)?;
         assert_has(&output, line);
-        victim.machine.run("kexec teal.bzImage --relay")?;
+        if line.contains("memblock") {
+            victim
+                .machine
+                .refuse("kexec teal.bzImage --relay", "subtree memblock cannot be relayed")?;
+        } else {
+            victim.machine.run("kexec teal.bzImage --relay")?;
+        }
         victim.machine.finish()?;
     }
     Ok(())

@@ -155,7 +155,11 @@ fn the_store_holds_100_000_files() -> Result<()> {
     let mut machine = boot_with("--memory 512M --append rc=rc", &[("rc", script.as_bytes())])?;
     machine.write_files()?;
     assert_has(&machine.run("kexec teal.bzImage --append \"\"")?, "100003 file(s)");
-    machine.poison()?;
+    // With no page free, the heap still serves the most demanding lines.
+    machine.fill_memory()?;
+    machine.refuse(&format!("put words{}", " a".repeat(2000)), "more than 512 words")?;
+    machine.refuse(&format!("put words{}", " abcdef".repeat(510)), "out of memory")?;
+    machine.refuse(&format!("get {}", "a/".repeat(2000)), "too many")?;
     for n in (0..100_000).step_by(997) {
         assert_eq!(machine.run(&format!("get f{n}"))?, format!("{n}\n"));
     }

@@ -67,7 +67,10 @@ fn reserve_mem_keeps_its_address_and_content() -> Result<()> {
     machine.refuse("reserve write log toolong --at 4995", "do not fit")?;
 
     // A kernel that asks for one region can relay the other.
-    machine.run("kexec teal.bzImage --append reserve_mem=5000:0:log")?;
+    machine.expect(
+        "kexec teal.bzImage --append reserve_mem=5000:0:log",
+        "does not ask for reserve_mem region big",
+    )?;
     machine.expect("kexec load baton.bzImage", "reserve_mem region big")?;
     machine.run(
         "kexec baton.bzImage --relay --append \"reserve_mem=200M:128M:big reserve_mem=5000:0:log\"",

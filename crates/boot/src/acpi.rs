@@ -13,7 +13,7 @@ use zerocopy::little_endian::{U32, U64};
 const TABLE_HEADER: usize = 36;
 const SRAT_HEADER: usize = 48;
 const MAX_TABLE_SIZE: u64 = 1 << 20;
-/// A table with more ranges and nodes than this is ignored.
+
 const MAX_AFFINITIES: usize = 64;
 /// The BIOS ROM, and the top of conventional memory where the extended BIOS data area lies.
 const BIOS_AREAS: [(u64, u64); 2] = [(0xe_0000, 0x2_0000), (0x8_0000, 0x2_0000)];
@@ -57,10 +57,10 @@ fn find_srat(memory: &dyn PhysMemory, rsdp: u64) -> Option<&[u8]> {
         .find_map(|entry| table(memory, address(entry), *b"SRAT"))
 }
 
-/// Each range of memory with its node, and an empty range for each node with CPUs. Without a
-/// sound SRAT there are none.
-pub fn affinities(memory: &dyn PhysMemory, rsdp: u64) -> Vec<(Span, Node)> {
-    find_srat(memory, rsdp).and_then(parse_srat).unwrap_or_default()
+/// Each range of memory with its node, and an empty range for each node with CPUs. Without an
+/// SRAT there are none. `None` means that it is malformed, or has more than 64 of them.
+pub fn affinities(memory: &dyn PhysMemory, rsdp: u64) -> Option<Vec<(Span, Node)>> {
+    find_srat(memory, rsdp).map_or(Some(Vec::new()), parse_srat)
 }
 
 fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {

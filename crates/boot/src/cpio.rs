@@ -43,8 +43,8 @@ pub enum Error {
     /// The name is that of a folder or a device.
     #[error("it is not a regular file")]
     NotRegular,
-    /// Symbolic links form a cycle, or lead too deep.
-    #[error("too many symbolic links")]
+    /// Symbolic links form a cycle, or the path is absurdly deep.
+    #[error("too many symbolic links or folders")]
     LinkLoop,
     /// It has to be unpacked first.
     #[error("the initrd is compressed with {0}: unpack it first")]
@@ -72,6 +72,19 @@ pub struct Entry<'a> {
     identity: (usize, [u32; 3]),
 }
 
+impl<'a> Entry<'a> {
+    /// Whether it is a regular file or a symbolic link.
+    pub fn may_be_file(&self) -> bool {
+        matches!(self.mode & TYPE_MASK, REGULAR | SYMLINK)
+    }
+
+    /// The content of a regular file, unless a hard link to it may carry that.
+    pub fn own_content(&self) -> Option<&'a [u8]> {
+        (self.mode & TYPE_MASK == REGULAR && (self.links < 2 || !self.data.is_empty()))
+            .then_some(self.data)
+    }
+}
+
 /// The bytes of an initrd. Nothing is read until a file is asked for.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Archive<'a>(pub &'a [u8]);
@@ -95,9 +108,12 @@ impl<'a> Archive<'a> {
 
     /// The content of a regular file. Links are followed, and a later entry hides an earlier one.
     pub fn find(self, path: impl AsRef<[u8]>) -> Result<&'a [u8], Error> {
-        let mut pending: Vec<&[u8]> = components(path.as_ref()).rev().collect();
+        let mut pending: Vec<&[u8]> = components(path.as_ref()).rev().take(MAX_DEPTH + 1).collect();
         let (mut resolved, mut found, mut links) = (Vec::new(), None, 0);
         while let Some(component) = pending.pop() {
+            if resolved.len() + pending.len() >= MAX_DEPTH {
+                return Err(Error::LinkLoop);
+            }
             if component == b".." && resolved.last().is_some_and(|last| *last != b"..") {
                 resolved.pop();
             } else {
@@ -110,10 +126,7 @@ impl<'a> Archive<'a> {
                 .last();
             if let Some(link) = found.take_if(|entry| entry.mode & TYPE_MASK == SYMLINK) {
                 links += 1;
-                if links > MAX_LINKS
-                    || link.data.len() > MAX_LINK_TARGET
-                    || pending.len() > MAX_DEPTH
-                {
+                if links > MAX_LINKS || link.data.len() > MAX_LINK_TARGET {
                     return Err(Error::LinkLoop);
                 }
                 resolved.truncate(if link.data.starts_with(b"/") {
@@ -129,8 +142,8 @@ impl<'a> Archive<'a> {
         if entry.mode & TYPE_MASK != REGULAR {
             return Err(Error::NotRegular);
         }
-        if entry.links < 2 || !entry.data.is_empty() {
-            return Ok(entry.data);
+        if let Some(content) = entry.own_content() {
+            return Ok(content);
         }
         // Of several hard links, only one carries the content.
         let carries =

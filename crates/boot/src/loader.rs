@@ -325,7 +325,10 @@ impl Loaded {
     }
 
     /// The page tables that it will start with.
-    pub fn tables_mut(&mut self) -> &mut PageTables {
+    ///
+    /// # Safety
+    /// Changes keep to the terms of [`PageTables::new`], and remove no mapping.
+    pub unsafe fn tables_mut(&mut self) -> &mut PageTables {
         &mut self.tables
     }
 }

@@ -139,6 +139,7 @@ impl Editor {
         };
         self.cursor = removed.start;
         self.line.replace_range(removed, "");
+        self.fault.take_if(|fault| *fault == LineError::TooLong && self.line.is_empty());
         self.redraw(echo);
     }
 

@@ -23,4 +23,4 @@ mod words;
 
 pub use editor::Editor;
 pub use escape::{Escaped, write_escaped};
-pub use words::{LineError, MAX_LINE, split_words};
+pub use words::{LineError, MAX_LINE, MAX_WORDS, split_words};

@@ -6,12 +6,18 @@ use alloc::vec::Vec;
 /// The longest line, in bytes.
 pub const MAX_LINE: usize = 4096;
 
+/// The most words in a line. It bounds the memory that splitting takes.
+pub const MAX_WORDS: usize = 512;
+
 /// Why a line is not run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LineError {
     /// It has more than [`MAX_LINE`] bytes.
     #[error("the line is longer than {MAX_LINE} bytes")]
     TooLong,
+    /// It has more than [`MAX_WORDS`] words.
+    #[error("the line has more than {MAX_WORDS} words: put long text in double quotes")]
+    TooManyWords,
     /// It has bytes that are not UTF-8, or the zero bytes of UTF-16.
     #[error("the line is not UTF-8 text (is it UTF-16, or a legacy code page?)")]
     NotUtf8,
@@ -48,6 +54,9 @@ pub fn split_words(line: &str) -> Result<Vec<String>, LineError> {
         }
         if quoted {
             return Err(LineError::OpenQuote);
+        }
+        if words.len() == MAX_WORDS {
+            return Err(LineError::TooManyWords);
         }
         words.push(word);
     }

@@ -26,6 +26,7 @@ fn editing_keys() {
         ("abcd\x02\x02\x0b\x02\x15\n", "b"),
         ("\x7f\x1b[D\x1b[A\x1b[B\x1b[1;5Cok\n", "ok"),
         ("oops\x03", ""),
+        (&format!("{}\x15ok\n", "x".repeat(MAX_LINE + 1)), "ok"),
     ] {
         assert_eq!(texts(typed), [expected]);
     }
@@ -68,6 +69,7 @@ fn words() {
         assert_eq!(split_words(line).unwrap(), expected);
     }
     assert_eq!(split_words("put a \"b"), Err(LineError::OpenQuote));
+    assert_eq!(split_words(&"a ".repeat(513)), Err(LineError::TooManyWords));
 }
 
 #[test]

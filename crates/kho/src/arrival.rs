@@ -7,7 +7,7 @@
 use alloc::boxed::Box;
 use core::ops::ControlFlow;
 
-use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Span};
+use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Scratch, Span};
 
 use crate::abi::{FDT_SIZE, Seal};
 use crate::checksum::Checksum;
@@ -23,7 +23,7 @@ use crate::seal::{self, SealState};
 pub struct Refusal {
     /// The cause.
     pub violation: Violation,
-    /// The handover, if its scratch regions can be trusted. Then it can be passed on.
+    /// The handover, if trustworthy scratch regions are known. Then it can be passed on.
     pub handover: Option<Handover>,
 }
 
@@ -41,9 +41,24 @@ impl Arrival {
         ram: &Ram,
         setup_data: u64,
     ) -> Result<Option<Self>, Refusal> {
-        let found = Handover::find(memory, ram, setup_data);
-        let found = found.map_err(|violation| Refusal { violation, handover: None })?;
-        found.map(|handover| Self::of(memory, handover)).transpose()
+        let found = Handover::find(memory, ram, setup_data)
+            .map_err(|violation| Refusal { violation, handover: None });
+        found
+            .and_then(|found| found.map(|handover| Self::of(memory, handover)).transpose())
+            .map_err(|refusal| Refusal {
+                handover: refusal
+                    .handover
+                    .or_else(|| Self::sealed_handover(memory, ram, setup_data)),
+                ..refusal
+            })
+    }
+
+    /// The handover with the seal's copy of the scratch array, for when its own is damaged.
+    #[cold]
+    fn sealed_handover(memory: &dyn PhysMemory, ram: &Ram, setup_data: u64) -> Option<Handover> {
+        let fdt = Frame::at(Handover::find_data(memory, setup_data).ok()??.fdt_addr.get())?;
+        let arrival = Self::detached(memory, ram, fdt, Scratch::default()).ok()?;
+        (arrival.seal_state() == SealState::Closed).then_some(arrival.handover)
     }
 
     /// Reads the root FDT and the seal of `handover`.
@@ -66,7 +81,7 @@ impl Arrival {
         memory: &dyn PhysMemory,
         ram: &Ram,
         fdt: Frame,
-        scratch: baton_mem::Scratch,
+        scratch: Scratch,
     ) -> Result<Self, Violation> {
         let handover = Handover { fdt_addr: fdt.addr(), fdt_size: FDT_SIZE, scratch };
         let mut arrival = Self::unchecked_scratch(memory, handover)?;

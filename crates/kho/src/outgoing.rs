@@ -14,7 +14,7 @@ use crate::devicetree::DeviceTree;
 use crate::error::{Error, Rejected};
 use crate::handover::Handover;
 use crate::incoming::Incoming;
-use crate::preserved::{Preservable, Preserved, Visit};
+use crate::preserved::{Blocks, Preservable, Preserved, Visit};
 use crate::radix::RadixTree;
 use crate::root::{self, Subtree};
 use crate::seal;
@@ -53,7 +53,7 @@ enum Raw {
     Range(Span),
 }
 
-impl Preservable for Raw {
+impl Blocks for Raw {
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         match *self {
             Self::Set(set) => visit(set),
@@ -113,15 +113,16 @@ impl Outgoing {
     /// Preserves a [`Folio`], [`Pages`](baton_mem::Pages) or a [`FolioSet`](baton_mem::FolioSet).
     pub fn preserve<T: Preservable>(&mut self, value: T) -> Result<Preserved<T>, Rejected<T>> {
         match self.record(&value) {
-            Ok(()) => Ok(Preserved(ManuallyDrop::new(value))),
+            Ok(()) => Ok(Preserved { value: ManuallyDrop::new(value), tree: self.tree.root() }),
             Err(error) => Err(Rejected { error, value }),
         }
     }
 
-    /// Undoes [`Self::preserve`].
+    /// Undoes [`Self::preserve`]. It panics if the handle is from another `Outgoing`.
     pub fn unpreserve<T: Preservable>(&mut self, preserved: Preserved<T>) -> T {
+        assert_eq!(preserved.tree, self.tree.root(), "another handover has preserved this");
         self.erase(preserved.get(), usize::MAX);
-        ManuallyDrop::into_inner(preserved.0)
+        ManuallyDrop::into_inner(preserved.value)
     }
 
     /// Allocates, zeroes and preserves a block of at least `bytes` bytes.
@@ -180,7 +181,7 @@ impl Outgoing {
         self.erase(&Raw::Set(set), usize::MAX);
     }
 
-    fn record(&mut self, value: &dyn Preservable) -> Result<(), Error> {
+    fn record(&mut self, value: &dyn Blocks) -> Result<(), Error> {
         let (memory, tree) = (self.memory, &mut self.tree);
         let mut done = 0;
         let outcome = value.for_each_set(memory.ram(), &mut |set| {
@@ -211,7 +212,7 @@ impl Outgoing {
     }
 
     /// Removes the first `count` sets of `value`.
-    fn erase(&mut self, value: &dyn Preservable, mut count: usize) {
+    fn erase(&mut self, value: &dyn Blocks, mut count: usize) {
         self.open();
         let _ = value.for_each_set(self.memory.ram(), &mut |set| {
             if count > 0 {

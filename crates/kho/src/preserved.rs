@@ -3,12 +3,12 @@
 use core::mem::ManuallyDrop;
 use core::ops::{ControlFlow, Deref, DerefMut};
 
-use baton_mem::{BlockSet, Folio, FolioSet, Pages, Ram, VmArea};
+use baton_mem::{BlockSet, Folio, FolioSet, Frame, Pages, Ram, VmArea};
 
 use crate::error::Error;
 use crate::incoming::Incoming;
 
-/// What [`Preservable::for_each_set`] calls.
+/// What [`Blocks::for_each_set`] calls.
 pub(crate) type Visit<'a> = &'a mut dyn FnMut(BlockSet) -> ControlFlow<Error>;
 
 /// An owner of memory that stays where it is.
@@ -29,37 +29,42 @@ pub(crate) type Visit<'a> = &'a mut dyn FnMut(BlockSet) -> ControlFlow<Error>;
 /// let movable = memory.alloc_movable(baton_mem::Order::PAGE).unwrap();
 /// outgoing.preserve(movable.pin().unwrap()).unwrap();
 /// ```
-pub trait Preservable {
+pub trait Preservable: Blocks {}
+
+impl<T: Blocks> Preservable for T {}
+
+/// Other crates cannot name this, so only real owners of memory are [`Preservable`].
+pub trait Blocks {
     /// Visits its blocks as the tree is to record them, always in the same order.
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error>;
 }
 
-impl Preservable for Folio {
+impl Blocks for Folio {
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         visit(self.block().into())
     }
 }
 
-impl Preservable for FolioSet {
+impl Blocks for FolioSet {
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         visit(self.set())
     }
 }
 
-impl Preservable for Pages {
+impl Blocks for Pages {
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         ram.blocks(self.span()).try_for_each(|block| visit(block.into()))
     }
 }
 
-impl Preservable for VmArea {
+impl Blocks for VmArea {
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         let mut blocks = self.blocks().iter().flat_map(|block| ram.blocks(block.span()));
         blocks.try_for_each(|block| visit(block.into()))
     }
 }
 
-impl Preservable for Incoming {
+impl Blocks for Incoming {
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         self.walk_unclaimed(visit)
     }
@@ -89,12 +94,16 @@ impl Preservable for Incoming {
 /// outgoing.unpreserve(preserved);
 /// ```
 #[derive(Debug)]
-pub struct Preserved<T>(pub(crate) ManuallyDrop<T>);
+pub struct Preserved<T> {
+    pub(crate) value: ManuallyDrop<T>,
+    /// The root of the tree that records it.
+    pub(crate) tree: Frame,
+}
 
 impl<T> Preserved<T> {
     /// The plain handle, to ask where the memory is.
     pub fn get(&self) -> &T {
-        &self.0
+        &self.value
     }
 }
 
@@ -102,12 +111,12 @@ impl<T: Deref<Target = [u8]>> Deref for Preserved<T> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0
+        &self.value
     }
 }
 
 impl<T: DerefMut<Target = [u8]>> DerefMut for Preserved<T> {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
+        &mut self.value
     }
 }

@@ -207,8 +207,15 @@ fn a_damaged_way_in() {
             "{changes:x?}: {}",
             refusal.violation
         );
-        assert_eq!(refusal.handover, None, "its scratch is not to be trusted");
+        let list_is_sound = changes[0].0 >= 32;
+        assert_eq!(
+            refusal.handover,
+            list_is_sound.then(|| case.handover.clone()),
+            "the seal has the right regions"
+        );
     }
+    case.set(case.seal + 16, SEAL_OPEN);
+    assert_eq!(read(&[(48, PAST_RAM)]).unwrap_err().handover, None);
 }
 
 #[test]

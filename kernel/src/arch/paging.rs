@@ -77,7 +77,11 @@ pub struct Vmalloc {
 unsafe impl AddressSpace for Vmalloc {
     fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
         let memory = heap::page_source().ok_or(AllocError::OutOfMemory)?;
-        let size = blocks.first().ok_or(AllocError::BadSize)?.order().bytes();
+        let order = blocks
+            .first()
+            .map(|first| first.order())
+            .filter(|order| blocks.iter().all(|block| block.order() == *order));
+        let size = order.ok_or(AllocError::BadSize)?.bytes();
         let bytes = size * blocks.len() as u64;
         let mut next = self.next.lock();
         let start = next.next_multiple_of(size);

@@ -120,7 +120,11 @@ impl Boot {
         if self.params.acpi_rsdp_addr == 0 {
             self.params.acpi_rsdp_addr = acpi::find_rsdp(physical).unwrap_or(0).into();
         }
-        Ram::new(self.params.ram(), &acpi::affinities(physical, self.params.acpi_rsdp_addr.get()))
+        let affinities = acpi::affinities(physical, self.params.acpi_rsdp_addr.get());
+        if affinities.is_none() {
+            warn!("ignoring the NUMA nodes: the SRAT is malformed, or lists too many");
+        }
+        Ram::new(self.params.ram(), &affinities.unwrap_or_default())
     }
 }
 

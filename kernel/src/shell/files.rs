@@ -136,8 +136,9 @@ fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         |size: u64, addr: u64, name: &[u8]| println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
     if initrd {
         for entry in kernel.boot.initrd.entries() {
-            let name = entry?.name;
-            if let Ok(bytes) = kernel.boot.initrd.find(name) {
+            let (entry, name) = entry.map(|entry| (entry, entry.name))?;
+            let follow = || kernel.boot.initrd.find(name).ok();
+            if let Some(bytes) = entry.own_content().or_else(|| entry.may_be_file().then(follow)?) {
                 row(
                     bytes.len() as u64,
                     if bytes.is_empty() { 0 } else { bytes.as_ptr() as u64 },

@@ -40,6 +40,12 @@ pub const COMMANDS: &[Command] = &[
         run: test_check,
     },
     Command {
+        name: "kho test drop",
+        usage: "",
+        help: "free the self-test data that was saved",
+        run: test_drop,
+    },
+    Command {
         name: "kho discard",
         usage: "",
         help: "free what nobody claimed; leave rescue mode",
@@ -108,11 +114,17 @@ fn test_save(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let size = args.optional_number()?.unwrap_or(DEFAULT_TEST_SIZE);
     args.end()?;
     ensure!(size > 0, "the size has to be at least one byte");
-    ensure!(kernel.selftest.is_none(), "self-test data is saved already");
+    ensure!(kernel.selftest.is_none(), "self-test data is saved already: `kho test drop` frees it");
     let (space, mut pattern) = (kernel.address_space(), Pattern::new(clock::now()));
     let saved = Saved::new(kernel.outgoing()?, space, size, &mut |bytes| pattern.fill(bytes));
     let saved = kernel.selftest.insert(saved.context("cannot save the self-test data")?);
     println!("saved {} in {} folios", Size(size.next_multiple_of(PAGE_SIZE)), saved.folios());
+    Ok(())
+}
+
+fn test_drop(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    kernel.selftest.take().context("no self-test data is saved")?.withdraw(kernel.outgoing()?);
     Ok(())
 }
 

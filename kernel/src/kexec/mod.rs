@@ -1,15 +1,16 @@
 //! Loading a successor, and jumping to it.
 
+mod advice;
+
 use alloc::format;
 use alloc::string::String;
-use alloc::vec::Vec;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use baton_boot::loader::{LoadError, Loaded, Request, Room};
-use baton_boot::{Image, Options, Source};
-use baton_kho::{Error, Handover};
-use baton_mem::{AllocError, Order, PAGE_SIZE, Pool};
-use log::{info, warn};
+use anyhow::{Context, Result, bail, ensure};
+use baton_boot::loader::{Loaded, Request, Room};
+use baton_boot::{Image, Source};
+use baton_kho::{Handover, Incoming};
+use baton_mem::{PAGE_SIZE, Pool};
+use log::info;
 
 use crate::arch::{clock, paging};
 use crate::files::Readable;
@@ -32,7 +33,9 @@ pub struct Load {
 pub struct Successor {
     loaded: Loaded,
     cargo: Cargo,
-    force: bool,
+    forced: bool,
+    /// If the files are not carried, the user has been warned of losing this many.
+    files_at_load: u64,
 }
 
 impl Kernel {
@@ -42,8 +45,7 @@ impl Kernel {
         let image = Image::parse(&self.open(&load.file)?).with_context(failure)?;
         let initrd_size = self.open_initrd(load)?.size();
         let cmdline = load.cmdline.as_ref().unwrap_or(&self.boot.cmdline).clone();
-        // Linux would only keep the files' pages out of use.
-        let cargo = Cargo { files: !image.is_linux(), relay: load.relay };
+        let cargo = Cargo { files: self.carries_files(load, &image), relay: load.relay };
         let loaded = self.place(load, &image, initrd_size, &cmdline, cargo);
         let loaded = loaded
             .map_err(|error| self.explain(error, image.footprint() + initrd_size))
@@ -51,12 +53,29 @@ impl Kernel {
 
         let staged = if loaded.is_staged() { ", to be copied over this kernel" } else { "" };
         info!("loaded {} at {:#x}{staged}", image.release(), loaded.entry() & !(PAGE_SIZE - 1));
-        self.successor = Some(Successor { loaded, cargo, force: load.force });
+        self.successor = Some(Successor {
+            loaded,
+            cargo,
+            forced: load.force,
+            files_at_load: self.store.file_count(),
+        });
         if self.kho.hands_over() {
             self.store.set_pool(Pool::Unmovable);
         }
         self.warn_of_losses(&image, &cmdline, cargo);
         Ok(())
+    }
+
+    fn carries_files(&self, load: &Load, image: &Image) -> bool {
+        // A store that this kernel has refused may be worth more than the files written since,
+        // above all if the only one is the kernel that can read it.
+        let only_the_image = self.store.files().all(|file| file.name() == load.file.as_bytes());
+        let mut unclaimed = self.kho.incoming().into_iter().flat_map(Incoming::subtrees);
+        let gives_way = load.relay
+            && (load.force || only_the_image)
+            && unclaimed.any(|subtree| subtree.name == baton_store::format::NAME);
+        // Linux would only keep the files' pages out of use.
+        self.kho.hands_over() && !gives_way && !image.is_linux()
     }
 
     fn open_initrd(&self, load: &Load) -> Result<Readable<'_>> {
@@ -85,7 +104,6 @@ impl Kernel {
         let room = Room::reserve(self.memory, request, &mut self.store)?;
         let loaded = room.fill(&self.open(&load.file)?, &self.open_initrd(load)?);
         if self.kho.hands_over() {
-            self.disarm();
             self.arm(cargo)?;
         }
         Ok(loaded)
@@ -121,71 +139,6 @@ impl Kernel {
         Ok(Some(self.outgoing()?.handover()))
     }
 
-    /// Adds to an error what the user can do about it. `staged_bytes` is the most that the
-    /// successor itself may need outside scratch.
-    fn explain(&self, error: anyhow::Error, staged_bytes: u64) -> anyhow::Error {
-        let out_of_memory =
-            matches!(error.downcast_ref(), Some(Error::Alloc(AllocError::OutOfMemory)))
-                || matches!(error.downcast_ref(), Some(LoadError::Alloc(AllocError::OutOfMemory)));
-        if let Some(Error::DuplicateName(name)) = error.downcast_ref() {
-            anyhow!("subtree {name} cannot be relayed, because this kernel has one of its own")
-        } else if out_of_memory && self.kho.hands_over() {
-            let short = self.pages_short() * PAGE_SIZE + staged_bytes;
-            anyhow!(
-                "out of memory: the files have to leave scratch, and be recorded; free {} KiB with rm",
-                short.div_ceil(1024)
-            )
-        } else {
-            error
-        }
-    }
-
-    /// An upper bound on the pages outside scratch that arming the handover lacks.
-    fn pages_short(&self) -> u64 {
-        const PAGES_PER_TREE_LEAF: u64 = 32 << 10;
-        const TABLES_PER_ORDER: u64 = 5;
-        const RECORDS_PER_INDEX_PAGE: u64 = 7;
-        let usage = self.memory.usage(None);
-        let in_scratch =
-            self.store.blocks().filter(|set| self.memory.scratch().overlaps(set.hull()));
-        let to_move: u64 = in_scratch.map(|set| set.pages()).sum();
-        let tree = 4 * usage.total / PAGES_PER_TREE_LEAF
-            + TABLES_PER_ORDER * u64::from(Order::MAX_ALLOC.get() + 2);
-        let index = to_move.div_ceil(RECORDS_PER_INDEX_PAGE * 8);
-        (to_move + tree + index).saturating_sub(usage.free - usage.scratch_free)
-    }
-
-    fn warn_of_losses(&self, image: &Image, cmdline: &str, cargo: Cargo) {
-        let files = self.store.file_count();
-        if self.kho.refusal().is_some() {
-            if files > 0 {
-                warn!("the {files} file(s) written in rescue mode will be dropped");
-            }
-            return;
-        }
-        if image.manifest().is_none() {
-            warn!("the successor is not Baton, so Baton's {files} file(s) end there");
-        }
-        if image.is_linux() && self.kho.enabled && Options::parse(cmdline).0.kho != Some(true) {
-            warn!("Linux needs kho=on on its command line to use the handover");
-        }
-        if let Some(incoming) = self.kho.incoming().filter(|_| !cargo.relay) {
-            let subtrees = incoming.subtrees().map(|subtree| format!("subtree {}", subtree.name));
-            let regions = self
-                .reserved
-                .leftovers()
-                .iter()
-                .map(|region| format!("reserve_mem region {}", region.name));
-            let pages = incoming.unclaimed().pages();
-            let memory = (pages > 0)
-                .then(|| format!("{} KiB of unclaimed memory", pages * PAGE_SIZE / 1024));
-            let dropped: Vec<String> = subtrees.chain(regions).chain(memory).collect();
-            if !dropped.is_empty() {
-                warn!("without --relay these will be dropped: {}", dropped.join(", "));
-            }
-        }
-    }
-
     /// Drops the loaded successor, and says whether there was one.
     pub(crate) fn unload(&mut self) -> bool {
         self.disarm_and_trim();
@@ -219,10 +172,14 @@ impl Kernel {
     /// Jumps to the loaded successor. It returns only if it cannot, with nothing lost.
     pub(crate) fn exec(&mut self, force: bool) -> Result<()> {
         let exec_time = clock::now();
-        let Some(&Successor { cargo, force: forced, .. }) = self.successor.as_ref() else {
+        let Some(&Successor { cargo, forced, files_at_load, .. }) = self.successor.as_ref() else {
             bail!("no kernel is loaded: use `kexec load FILE` first");
         };
         self.check_force(force || forced)?;
+        ensure!(
+            cargo.files || force || self.store.file_count() <= files_at_load,
+            "the files written since the load would be dropped too: add --force to do it anyway"
+        );
         link::stop();
         if self.kho.hands_over() {
             self.arm_for_jump(cargo, exec_time)
