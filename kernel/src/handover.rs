@@ -128,10 +128,11 @@ impl Kernel {
         if !self.kho.enabled {
             bail!("KHO is off");
         }
+        self.finish_boot();
         Ok(&mut self.make_outgoing()?.0)
     }
 
-    fn make_outgoing(&mut self) -> Result<&mut (Outgoing, Published), Error> {
+    pub(crate) fn make_outgoing(&mut self) -> Result<&mut (Outgoing, Published), Error> {
         match &mut self.kho.outgoing {
             Some(made) => Ok(made),
             unmade => {
@@ -139,13 +140,6 @@ impl Kernel {
                 let hop = self.hop.publish(&mut outgoing)?;
                 Ok(unmade.insert((outgoing, hop)))
             }
-        }
-    }
-
-    /// Does what the boot put off. If memory is too short, the next user of it will say so.
-    pub(crate) fn finish_boot(&mut self) {
-        if self.kho.hands_over() {
-            let _ = self.make_outgoing();
         }
     }
 

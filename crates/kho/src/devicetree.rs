@@ -92,7 +92,7 @@ impl DeviceTree {
 
     pub(crate) fn with_root<T>(&self, read: impl FnOnce(FdtNode<'_, '_>) -> T) -> T {
         let fdt = fdt::Fdt::new(&self.0).expect("`parse` checked the header");
-        read(fdt.find_node("/").expect("`parse` checked the root"))
+        read(fdt.all_nodes().next().expect("`parse` checked the root"))
     }
 }
 
@@ -165,7 +165,9 @@ pub(crate) fn check_compatible(
 ) -> Result<(), Violation> {
     let value = raw_property(node, "compatible").and_then(|value| value.strip_suffix(&[0]));
     let value = value.ok_or(Violation::Property("compatible"))?;
-    if value.split(|byte| *byte == 0).any(|name| name == expected.as_bytes()) {
+    if value == expected.as_bytes()
+        || value.split(|byte| *byte == 0).any(|name| name == expected.as_bytes())
+    {
         return Ok(());
     }
     Err(Violation::UnknownVersion(what, value.escape_ascii().to_string()))

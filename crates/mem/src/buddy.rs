@@ -48,7 +48,6 @@ fn free_blocks(word: u64) -> [u64; RANKS] {
 }
 
 /// Bit `r` is set if `word` holds a free block of just rank `r`.
-#[inline]
 fn ranks_in(word: u64) -> u32 {
     let blocks = free_blocks(word);
     (0..RANKS).fold(0, |ranks, rank| ranks | u32::from(blocks[rank] != 0) << rank)

@@ -37,7 +37,6 @@ pub fn init(
     boot: &mut Boot,
     mut ram: Ram,
     mut early: EarlyAllocator,
-    params_addr: u64,
     hop: &mut Hop,
 ) -> (&'static Memory, Arrived) {
     let mut readable = ram.spans().clone();
@@ -89,7 +88,6 @@ pub fn init(
     let arrived = match validated {
         Ok(None) => Arrived::Nothing,
         Ok(Some(validated)) => {
-            erase_params(memory, params_addr);
             // SAFETY: `memory` has the allocator that validated it.
             Arrived::Open(unsafe { Incoming::new(memory, validated) })
         }
@@ -154,16 +152,5 @@ fn alloc_metadata(
         warn!("no room for the page allocator's metadata: ignoring RAM above {}", Size(limit));
         lower.remove(Span::from_addr(limit));
         *ram = Ram::new(lower, ram.pieces());
-    }
-}
-
-/// Otherwise a tool that searches RAM would find a boot that is over.
-fn erase_params(memory: &Memory, addr: u64) {
-    let len = size_of::<BootParams>();
-    if Span::covering(addr, len as u64)
-        .is_some_and(|span| memory.free_pages_in(span) == span.pages())
-    {
-        // SAFETY: the pages are free RAM, and the kernel has its own copy.
-        unsafe { memory.ptr(addr).write_bytes(0, len) };
     }
 }

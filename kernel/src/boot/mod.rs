@@ -21,6 +21,8 @@ use crate::{Extension, Kernel, console, heap, shell};
 /// What the loader gave this kernel.
 pub struct Boot {
     pub params: Box<BootParams>,
+    /// Where the loader's copy of them lies, until [`Kernel::finish_boot`] has dealt with it.
+    stale_params: Option<u64>,
     pub cmdline: String,
     pub options: Options,
     pub initrd: Archive<'static>,
@@ -51,9 +53,9 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     // SAFETY: it is all mapped, and what is read through this is not written during the boot.
     let physical = unsafe { baton_mem::DirectMap::new(0, &mapped) };
 
-    let mut boot = Boot::read(params, &physical, &mut early);
+    let mut boot = Boot::read(params, params_addr, &physical, &mut early);
     let ram = boot.find_ram(&physical);
-    let (memory, arrived) = memory::init(&mut boot, ram, early, params_addr, &mut hop);
+    let (memory, arrived) = memory::init(&mut boot, ram, early, &mut hop);
     heap::feed(memory);
 
     let kho = Kho::new(
@@ -74,7 +76,7 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     };
     kernel.restore();
     (extension.start)(&mut kernel);
-    kernel.kho.trim_incoming();
+
     kernel.hop.end(Phase::Restore);
 
     if log::max_level() >= LevelFilter::Info {
@@ -83,9 +85,32 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     shell::run(&mut kernel)
 }
 
+impl Kernel {
+    /// Does what the boot has put off, because serving the files does not depend on it. It runs
+    /// when the shell first falls idle, or before a command that could tell.
+    pub(crate) fn finish_boot(&mut self) {
+        if let Some(addr) = self.boot.stale_params.take().filter(|_| self.is_kho_boot()) {
+            self.kho.trim_incoming();
+            // Otherwise a tool that searches RAM would find a boot that is over.
+            let len = size_of::<BootParams>();
+            if Span::covering(addr, len as u64)
+                .is_some_and(|span| self.memory.free_pages_in(span) == span.pages())
+            {
+                // SAFETY: the pages are free RAM, and the kernel has its own copy.
+                unsafe { self.memory.ptr(addr).write_bytes(0, len) };
+            }
+        }
+        if self.kho.hands_over() {
+            // If memory is too short, the next user of the handover will say so.
+            let _ = self.make_outgoing();
+        }
+    }
+}
+
 impl Boot {
     fn read(
         params: Box<BootParams>,
+        params_addr: u64,
         physical: &dyn PhysMemory,
         early: &mut EarlyAllocator,
     ) -> Self {
@@ -112,7 +137,15 @@ impl Boot {
             }
             None => warn!("ignoring the initrd: it overlaps the kernel or lies outside memory"),
         }
-        Self { params, cmdline, options, initrd, used: SpanSet::default(), metadata_bytes: 0 }
+        Self {
+            params,
+            stale_params: Some(params_addr),
+            cmdline,
+            options,
+            initrd,
+            used: SpanSet::default(),
+            metadata_bytes: 0,
+        }
     }
 
     /// The ACPI root pointer is noted in `params`, so that no successor searches for it again.
