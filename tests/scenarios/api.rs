@@ -69,7 +69,7 @@ fn unclaimed_data_is_relayed_or_dropped_or_discarded() -> Result<()> {
 
     machine.run("kexec baton.bzImage")?;
     machine.run("kexec load baton.bzImage --relay")?;
-    machine.expect("kho discard", "freed 10252 KiB")?;
+    machine.expect("kho discard", "freed 8204 KiB")?;
     machine.run("kexec exec")?;
     assert_eq!(machine.free_kib()?, free);
     machine.shut_down()

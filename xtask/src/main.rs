@@ -49,7 +49,7 @@ enum Verb {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    /// Check the formatting, and run cargo check, clippy, rustdoc and cargo package on all code
+    /// Run cargo check and clippy on the code that plain cargo cannot build
     Check,
 }
 
@@ -67,7 +67,7 @@ fn dispatch(cli: Cli) -> Result<u8> {
         Verb::Bench(options) => bench::run(&project, &options),
         Verb::Soak(options) => soak::run(&project, &options),
         Verb::Dist { out } => dist::run(&project, out),
-        Verb::Check => check::run_all(&project),
+        Verb::Check => check::run(&project),
     }
     .map(|()| 0)
 }

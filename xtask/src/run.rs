@@ -12,7 +12,7 @@ use crate::machine::{Machine, Received, TIME_OUT};
 use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::{RawInput, narrate};
-use crate::{gdb, images, session, tour};
+use crate::{gdb, images, linux, session, tour};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -31,6 +31,11 @@ pub struct Options {
     /// Let gdb attach; no tour
     #[arg(long)]
     gdb: bool,
+    /// Boot Linux first, with an initrd from which either system can kexec the other; no tour
+    #[arg(long, conflicts_with_all = ["example", "boot"])]
+    linux: bool,
+    #[command(flatten)]
+    peer: linux::Choice,
     #[command(flatten)]
     config: Config,
 }
@@ -48,10 +53,17 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
         let image = options.config.kernel.insert(images::build_example(project, name)?);
         files.push((format!("{name}.bzImage"), image.clone()));
     }
+    let with_linux = options.linux || options.peer.is_given();
+    if with_linux {
+        linux::Peer::new(project, &options.peer.image(project)?)?.equip(&mut options.config, true);
+    }
     if !files.is_empty() {
         let files: Vec<(&str, &[u8])> =
             files.iter().map(|(name, bytes)| (&name[..], &bytes[..])).collect();
-        options.config.initrd = Some(images::initrd_with(project, &files)?);
+        options.config.initrd = Some(match options.config.initrd.take() {
+            Some(initrd) => [initrd, baton_boot::cpio::write(files)].concat(),
+            None => images::initrd_with(project, &files)?,
+        });
     }
     options.config.gdb = options.gdb;
 
@@ -60,12 +72,22 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     if options.gdb {
         gdb::announce(project, machine.session())?;
     }
-    let has_tour = !options.shell && !options.gdb && script.is_none() && options.example.is_none();
-    if has_tour {
+    if with_linux {
+        print!("{}", machine.wait_for_prompt()?);
+    } else if !options.shell && !options.gdb && script.is_none() && options.example.is_none() {
         tour::play(&mut machine, &options.config)?;
     }
     let stays = script.is_none() || options.shell;
     let on_terminal = stays && io::stdin().is_terminal();
+    let mut script = script.unwrap_or_default();
+    let mut input: Box<dyn Read + Send> =
+        if stays { Box::new(io::stdin()) } else { Box::new(io::empty()) };
+    if with_linux {
+        if !on_terminal {
+            script.extend(as_lines(io::read_to_string(&mut input)?.as_bytes())?);
+        }
+        script = type_at_prompts(&mut machine, str::from_utf8(&script)?)?.into();
+    }
     if on_terminal {
         narrate(
             "The shell is yours. `help` lists the commands; `exit` or Ctrl-C ends the machine.",
@@ -73,9 +95,7 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     }
     print!("{}", machine.prompt);
     let _raw = on_terminal.then(RawInput::new).transpose()?;
-    let input: Box<dyn Read + Send> =
-        if stays { Box::new(io::stdin()) } else { Box::new(io::empty()) };
-    converse(&mut machine, script.unwrap_or_default(), input, on_terminal, options.gdb)
+    converse(&mut machine, script, input, on_terminal, options.gdb)
 }
 
 pub fn file_name(path: &Path) -> Result<String> {
@@ -91,6 +111,17 @@ fn as_lines(bytes: &[u8]) -> Result<Vec<u8>> {
     Ok(script::lines(&script::decode(bytes)?)
         .flat_map(|line| line.bytes().chain([b'\n']))
         .collect())
+}
+
+/// Linux loses what is typed ahead of a kexec, so this waits for each prompt. It stops at `exit`,
+/// and returns what is left.
+fn type_at_prompts(machine: &mut Machine, script: &str) -> Result<String> {
+    let mut lines = script.lines().peekable();
+    while let Some(line) = lines.next_if(|line| line.split_whitespace().next() != Some("exit")) {
+        println!("{}{line}", machine.prompt);
+        print!("{}", machine.command(line)?);
+    }
+    Ok(lines.map(|line| format!("{line}\n")).collect())
 }
 
 /// Types `script` and then `input`, and shows the output until the guest exits.

@@ -11,7 +11,7 @@ use crate::arch::clock;
 use crate::{Kernel, print, println};
 
 /// As in Linux.
-const DEFAULT_TEST_SIZE: u64 = 10 << 20;
+const DEFAULT_TEST_SIZE: u64 = 8 << 20;
 
 pub const COMMANDS: &[Command] = &[
     Command {

@@ -30,7 +30,7 @@ fn layers(report: &Report) -> Vec<Layer> {
     let mut layers = vec![
         layer("RAM", "#e4e4e0", report.ram.iter().collect()),
         layer("scratch, where the successor starts", "#f2c14e", report.scratch.regions().to_vec()),
-        layer("preserved, all told", "#7d8597", spans(&report.blocks)),
+        layer("all preserved memory", "#7d8597", spans(&report.blocks)),
     ];
     let mut files: Vec<_> = report.files.iter().collect();
     files.sort_by_key(|file| std::cmp::Reverse(file.size));
