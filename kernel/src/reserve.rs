@@ -88,10 +88,10 @@ impl Reserved {
 
     /// After a failure, [`Self::unpreserve`] undoes what was done.
     pub fn preserve(&mut self, outgoing: &mut Outgoing, relay: bool) -> Result<(), Error> {
-        // SAFETY: the pages are never freed.
-        self.regions
-            .iter()
-            .try_for_each(|(_, pages)| unsafe { outgoing.preserve_range(pages.span()) })?;
+        for (_, pages) in &self.regions {
+            // SAFETY: the pages are never freed.
+            unsafe { outgoing.preserve_range(pages.span()) }?;
+        }
         let listed: Vec<Region> =
             self.regions().chain(self.leftovers.iter().filter(|_| relay)).cloned().collect();
         if !listed.is_empty() {

@@ -67,7 +67,9 @@ impl Terminal {
                     > 0,
                 "no prompt came"
             );
-            output.push((&self.master).bytes().next().unwrap()?);
+            let mut byte = [0];
+            self.master.read_exact(&mut byte)?;
+            output.extend(byte);
         }
         Ok(String::from_utf8(output)?)
     }

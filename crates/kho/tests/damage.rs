@@ -244,7 +244,8 @@ fn one_bad_subtree_leaves_the_others_and_keeps_its_pages() {
     let repoint = |target: u64| {
         move |case: &Case| case.replace_in_fdt(&case.blob.to_le_bytes(), &target.to_le_bytes())
     };
-    let cases: [(Case, &dyn Fn(&Case), Violation); 4] = [
+    type Damage<'a> = &'a dyn Fn(&Case);
+    let cases: [(Case, Damage<'_>, Violation); 4] = [
         (Case::unsealed(), &repoint(0), Violation::Null("its blob")),
         (Case::unsealed(), &repoint(FREE), Violation::NotPreserved("its blob", FREE)),
         (Case::unsealed(), &repoint(u64::MAX), Violation::OutsideRam("its blob", u64::MAX)),

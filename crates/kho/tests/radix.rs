@@ -15,7 +15,10 @@ fn block(addr: u64, order: u32) -> Block {
 
 fn blocks_of(tree: &RadixTree) -> Vec<Block> {
     let mut blocks = Vec::new();
-    let _: ControlFlow<()> = tree.walk(|block| ControlFlow::Continue(blocks.push(block)));
+    let _: ControlFlow<()> = tree.walk(|block| {
+        blocks.push(block);
+        ControlFlow::Continue(())
+    });
     blocks
 }
 

@@ -76,6 +76,7 @@ fn operations_of_the_predecessor() {
 }
 
 #[test]
+#[expect(clippy::result_large_err, reason = "`relay` gives the whole handover back")]
 fn operations_of_the_successor() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();

@@ -4,7 +4,7 @@ use core::arch::x86_64::__cpuid;
 use core::ptr::NonNull;
 
 use baton_boot::paging::{Access, Mode, PageTables, TableSource};
-use baton_mem::{AddressSpace, AllocError, Block, Order, Span, SpanSet};
+use baton_mem::{AddressSpace, AllocError, Block, Frame, Order, Span, SpanSet};
 use spin::Once;
 use spin::mutex::SpinMutex;
 use x86_64::instructions::tlb;
@@ -105,11 +105,8 @@ unsafe impl AddressSpace for Vmalloc {
     unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64) {
         let Some(memory) = heap::page_source() else { return };
         // SAFETY: tables in the vmalloc area came from `memory`, and these are no longer linked.
-        with_tables(|tables| {
-            tables.unmap(start.as_ptr() as u64, bytes, &mut |table| unsafe {
-                memory.free(table.span())
-            })
-        });
+        let mut free = |table: Frame| unsafe { memory.free(table.span()) };
+        with_tables(|tables| tables.unmap(start.as_ptr() as u64, bytes, &mut free));
         tlb::flush_all();
     }
 }

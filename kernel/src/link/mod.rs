@@ -2,6 +2,7 @@
 
 mod virtio;
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -20,7 +21,7 @@ enum State {
     /// Finding the device is slow, so it waits for the first idle moment.
     Unknown,
     Absent,
-    Running(Device),
+    Running(Box<Device>),
 }
 
 static LINK: SpinMutex<State> = SpinMutex::new(State::Unknown);
@@ -36,7 +37,7 @@ pub fn stop() {
 pub fn poll(kernel: &mut Kernel) {
     let mut state = LINK.lock();
     if let State::Unknown = *state {
-        *state = Device::find().map_or(State::Absent, State::Running);
+        *state = Device::find().map(Box::new).map_or(State::Absent, State::Running);
     }
     let State::Running(device) = &mut *state else { return };
     while device.has_input() {
