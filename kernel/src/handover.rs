@@ -104,7 +104,9 @@ impl Kho {
     }
 
     pub fn trim_incoming(&mut self) {
-        self.open_incoming().map(Incoming::trim);
+        if let Some(incoming) = self.open_incoming() {
+            incoming.trim();
+        }
     }
 }
 
@@ -153,7 +155,9 @@ impl Kernel {
             return;
         }
         for subtree in self.kho.incoming().into_iter().flat_map(Incoming::subtrees) {
-            subtree.fault.iter().for_each(|fault| report_refusal(&subtree.name, fault));
+            if let Some(fault) = &subtree.fault {
+                report_refusal(&subtree.name, fault);
+            }
         }
         self.hop.restore(&mut self.kho);
         if let Some(store) = self.kho.restore(baton_store::format::NAME, &mut Store::restore) {
@@ -208,7 +212,9 @@ impl Kernel {
 
     pub(crate) fn disarm_and_trim(&mut self) {
         self.disarm();
-        self.kho.outgoing.iter_mut().for_each(|(outgoing, _)| outgoing.trim());
+        if let Some((outgoing, _)) = &mut self.kho.outgoing {
+            outgoing.trim();
+        }
     }
 
     /// Arms the handover, with the time of the jump in it.

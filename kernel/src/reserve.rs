@@ -101,7 +101,9 @@ impl Reserved {
     }
 
     pub fn unpreserve(&mut self, outgoing: &mut Outgoing) {
-        self.published.take().into_iter().for_each(|published| outgoing.withdraw(published));
+        if let Some(published) = self.published.take() {
+            outgoing.withdraw(published);
+        }
         for (_, pages) in &self.regions {
             // It fails only for a region that `preserve` did not get to.
             let _ = outgoing.unpreserve_range(pages.span());

@@ -56,7 +56,11 @@ fn unclaimed_data_is_relayed_or_dropped_or_discarded() -> Result<()> {
     machine.run("kho test drop")?;
     assert_eq!(machine.free_kib()?, free);
     machine.run("kho test save 20M")?;
+    machine.expect("kho out kexec-metadata", "0000  01 00 00 00 62 61 74 6f 6e")?;
+    let blob = machine.expect("kho out kho_test", "magic = <0x4b484f21>;")?;
     machine.run("kexec baton.bzImage")?;
+    assert_eq!(machine.run("kho in kho_test")?, blob);
+    machine.refuse("kho in kexec-metadata", "unclaimed")?;
     machine.expect("kexec load teal.bzImage", "will be dropped: subtree kho_test, 20492 KiB")?;
     for _ in 0..3 {
         assert!(!machine.run("kexec baton.bzImage --relay")?.contains("dropped"));

@@ -86,9 +86,7 @@ impl Options {
 
 fn parse_switch(value: &str) -> Option<bool> {
     let is_one_of = |names: [&str; 5]| names.iter().any(|name| name.eq_ignore_ascii_case(value));
-    match () {
-        () if is_one_of(["on", "1", "y", "yes", "true"]) => Some(true),
-        () if is_one_of(["off", "0", "n", "no", "false"]) => Some(false),
-        () => None,
-    }
+    let (on, off) =
+        (is_one_of(["on", "1", "y", "yes", "true"]), is_one_of(["off", "0", "n", "no", "false"]));
+    (on || off).then_some(on)
 }

@@ -132,7 +132,9 @@ impl PageTables {
             if level > 0 && entry != 0 && entry & HUGE == 0 {
                 self.clear(entry & ADDRESS, level - 1, virt, part, free);
                 keep = self.table(entry & ADDRESS).iter().any(|child| *child != 0);
-                Frame::at(entry & ADDRESS).filter(|_| !keep).into_iter().for_each(&mut *free);
+                if !keep {
+                    free(Frame::at(entry & ADDRESS).expect("the mask leaves a page's address"));
+                }
             }
             if !keep {
                 self.table(table)[slot(virt, level)] = 0;

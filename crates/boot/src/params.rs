@@ -87,6 +87,10 @@ impl E820Entry {
     pub const ACPI: u32 = 3;
     /// Memory that the firmware keeps across sleep.
     pub const NVS: u32 = 4;
+
+    fn span(&self) -> Option<Span> {
+        Span::covering(self.addr.get(), self.size.get())
+    }
 }
 
 /// The fields of `boot_params` that Baton reads or writes.
@@ -141,16 +145,16 @@ impl BootParams {
 
     /// The pages from 1 MiB on that the map calls RAM and nothing else.
     pub fn ram(&self) -> SpanSet {
-        let mut ram = SpanSet::default();
-        for entry in self.e820().iter().filter(|entry| entry.kind == E820Entry::RAM) {
-            Span::inside(entry.addr.get(), entry.size.get())
-                .into_iter()
-                .for_each(|span| ram.add(span));
-        }
-        for entry in self.e820().iter().filter(|entry| entry.kind != E820Entry::RAM) {
-            Span::covering(entry.addr.get(), entry.size.get())
-                .into_iter()
-                .for_each(|span| ram.remove(span));
+        let usable = self.e820().iter().filter(|entry| entry.kind == E820Entry::RAM);
+        let mut ram: SpanSet =
+            usable.filter_map(|entry| Span::inside(entry.addr.get(), entry.size.get())).collect();
+        for other in self
+            .e820()
+            .iter()
+            .filter(|entry| entry.kind != E820Entry::RAM)
+            .filter_map(E820Entry::span)
+        {
+            ram.remove(other);
         }
         ram.remove(FIRST_MIB);
         ram
@@ -158,18 +162,11 @@ impl BootParams {
 
     /// What page tables should map: the first 4 GiB, and all RAM and ACPI tables above.
     pub fn mapped(&self) -> SpanSet {
-        let mut mapped = SpanSet::default();
-        mapped.add(Span::BELOW_4G);
-        for entry in self
+        let wanted = self
             .e820()
             .iter()
-            .filter(|entry| entry.kind == E820Entry::RAM || entry.kind == E820Entry::ACPI)
-        {
-            Span::covering(entry.addr.get(), entry.size.get())
-                .into_iter()
-                .for_each(|span| mapped.add(span));
-        }
-        mapped
+            .filter(|entry| entry.kind == E820Entry::RAM || entry.kind == E820Entry::ACPI);
+        wanted.filter_map(E820Entry::span).chain([Span::BELOW_4G]).collect()
     }
 
     /// The address of the command line, or 0.

@@ -150,10 +150,14 @@ impl Arrival {
         let seal = self.seal.as_deref().filter(|seal| seal.is_closed());
         let mut census = Census::default();
         let mut sum = Checksum::default();
-        let unavailable = |what: &'static str, span: Span| match () {
-            () if !ram.spans().contains(span) => Violation::OutsideRam(what, span.addr()),
-            () if self.handover.scratch.overlaps(span) => Violation::InScratch(what, span.addr()),
-            () => Violation::Overlap(what, span.addr()),
+        let unavailable = |what: &'static str, span: Span| {
+            if !ram.spans().contains(span) {
+                Violation::OutsideRam(what, span.addr())
+            } else if self.handover.scratch.overlaps(span) {
+                Violation::InScratch(what, span.addr())
+            } else {
+                Violation::Overlap(what, span.addr())
+            }
         };
         radix::walk_steps(memory, self.root.tree, &mut |step| {
             seal::add_step(&mut sum, step);

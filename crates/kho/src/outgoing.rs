@@ -101,6 +101,15 @@ impl Outgoing {
         &self.subtrees
     }
 
+    /// A copy of the start of a blob: at most `limit` bytes.
+    pub fn copy_blob(&self, name: &str, limit: u64) -> Result<Vec<u8>, Error> {
+        let subtree = self.subtrees.iter().find(|subtree| subtree.name == name);
+        let bytes = subtree.and_then(|subtree| {
+            self.tree.view().memory.bytes(subtree.addr, subtree.size.min(limit))
+        });
+        bytes.map(<[u8]>::to_vec).ok_or_else(|| Error::NoSubtree(name.to_string()))
+    }
+
     /// What a loader has to pass on. It never changes.
     pub fn handover(&self) -> Handover {
         Handover {
@@ -141,19 +150,25 @@ impl Outgoing {
     /// # Safety
     /// If it succeeds, the pages are not freed before [`Self::unpreserve_range`].
     pub unsafe fn preserve_range(&mut self, span: Span) -> Result<(), Error> {
-        if self.memory.scratch().overlaps(span) {
-            return Err(Error::InScratch(span));
-        }
-        if span.is_empty()
-            || !self.memory.ram().spans().contains(span)
-            || self.memory.free_pages_in(span) > 0
-        {
-            return Err(Error::NotAllocated(span));
-        }
+        self.check_span(span)?;
         self.ranges.try_reserve(1)?;
         self.record(&Raw::Range(span))?;
         self.ranges.push(span);
         Ok(())
+    }
+
+    fn check_span(&self, span: Span) -> Result<(), Error> {
+        let memory = self.memory;
+        if memory.scratch().overlaps(span) {
+            Err(Error::InScratch(span))
+        } else if span.is_empty()
+            || !memory.ram().spans().contains(span)
+            || memory.free_pages_in(span) > 0
+        {
+            Err(Error::NotAllocated(span))
+        } else {
+            Ok(())
+        }
     }
 
     /// Undoes [`Self::preserve_range`] of the very same range.
@@ -342,14 +357,8 @@ impl Outgoing {
     /// Checks that every block is allocated and outside scratch, and every blob is preserved.
     pub fn check(&self) -> Result<(), Error> {
         let fault = self.tree.walk_sets(|set| {
-            set.spans().try_for_each(|span| match () {
-                () if self.memory.scratch().overlaps(span) => {
-                    ControlFlow::Break(Error::InScratch(span))
-                }
-                () if self.memory.free_pages_in(span) > 0 => {
-                    ControlFlow::Break(Error::NotAllocated(span))
-                }
-                () => ControlFlow::Continue(()),
+            set.spans().try_for_each(|span| {
+                self.check_span(span).map_or_else(ControlFlow::Break, ControlFlow::Continue)
             })
         });
         fault.break_value().map_or(Ok(()), Err)?;

@@ -41,6 +41,7 @@ mod phys;
 mod ram;
 mod scratch;
 mod size;
+mod tier;
 mod vmalloc;
 
 pub use addr::{Frame, PAGE_SIZE, Span, SpanSet};

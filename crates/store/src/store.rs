@@ -232,7 +232,8 @@ impl Store {
             let bytes = left.min(folios.pages() * PAGE_SIZE);
             at =
                 self.index.insert(at, Record { name, folios, bytes, layout }, self.memory, pool)?;
-            owned.map(FolioSet::into_raw);
+            // The record is the owner now.
+            core::mem::forget(owned);
             left -= bytes;
             *added += 1;
         }

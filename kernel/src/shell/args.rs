@@ -17,12 +17,8 @@ pub struct Args {
 }
 
 impl Args {
-    pub(super) fn new(
-        command: &'static Command,
-        mut words: Vec<String>,
-        name_words: usize,
-    ) -> Self {
-        words.drain(..name_words);
+    pub(super) fn new(command: &'static Command, mut words: Vec<String>) -> Self {
+        words.drain(..command.name.split(' ').count());
         Self { command, words }
     }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_kho::subtree::selftest::{self, Saved};
-use baton_kho::{Error, SealState};
+use baton_kho::{DeviceTree, Error, SealState};
 use baton_mem::{PAGE_SIZE, Size};
 use baton_store::Pattern;
 
@@ -12,18 +12,19 @@ use crate::{Kernel, print, println};
 
 /// As in Linux.
 const DEFAULT_TEST_SIZE: u64 = 8 << 20;
+const MAX_BLOB_SHOWN: u64 = 4096;
 
 pub const COMMANDS: &[Command] = &[
     Command {
         name: "kho in",
-        usage: "",
-        help: "show the handover that came in",
+        usage: "[SUBTREE]",
+        help: "show the handover that came in, or one blob of it",
         run: show_incoming,
     },
     Command {
         name: "kho out",
-        usage: "",
-        help: "show the handover that would go out",
+        usage: "[SUBTREE]",
+        help: "show the handover that would go out, or one blob of it",
         run: show_outgoing,
     },
     Command { name: "kho scratch", usage: "", help: "list the scratch regions", run: scratch },
@@ -53,8 +54,28 @@ pub const COMMANDS: &[Command] = &[
     },
 ];
 
-fn show_incoming(kernel: &mut Kernel, args: Args) -> Result<()> {
+/// Prints a blob as dts if it is an FDT, and else its start in hex.
+fn print_blob(blob: &[u8]) {
+    if let Ok(fdt) = DeviceTree::parse(blob) {
+        return print!("{fdt}");
+    }
+    for (offset, row) in (0..MAX_BLOB_SHOWN).step_by(16).zip(blob.chunks(16)) {
+        print!("{offset:04x} ");
+        row.iter().for_each(|byte| print!(" {byte:02x}"));
+        println!();
+    }
+}
+
+fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let subtree = args.optional();
     args.end()?;
+    if let Some(name) = subtree {
+        let incoming = kernel.kho.incoming().context("no valid handover came in")?;
+        return incoming
+            .blob(&name)
+            .map(print_blob)
+            .context("only a sound, unclaimed blob can be shown");
+    }
     let Some(incoming) = kernel.kho.incoming() else {
         match kernel.kho.refusal() {
             Some(refusal) => println!("handover refused: {}", refusal.violation),
@@ -77,10 +98,15 @@ fn show_incoming(kernel: &mut Kernel, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn show_outgoing(kernel: &mut Kernel, args: Args) -> Result<()> {
+fn show_outgoing(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let subtree = args.optional();
     args.end()?;
     kernel.settle();
     let outgoing = kernel.outgoing()?;
+    if let Some(name) = subtree {
+        print_blob(&outgoing.copy_blob(&name, MAX_BLOB_SHOWN)?);
+        return Ok(());
+    }
     print!("{}{}", outgoing.fdt(), outgoing.tree().census());
     if kernel.successor.is_none() {
         println!("`kexec load` adds the files and the reserve_mem regions");

@@ -49,8 +49,12 @@ pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
         }
         ControlFlow::<()>::Continue(())
     };
-    kernel.kho.incoming().map(|incoming| incoming.walk_unclaimed(&mut mark));
-    kernel.kho.outgoing().map(|outgoing| outgoing.tree().walk_sets(&mut mark));
+    if let Some(incoming) = kernel.kho.incoming() {
+        let _ = incoming.walk_unclaimed(&mut mark);
+    }
+    if let Some(outgoing) = kernel.kho.outgoing() {
+        let _ = outgoing.tree().walk_sets(&mut mark);
+    }
 
     for (row, addr) in cells.chunks(COLUMNS).zip((0..).step_by(COLUMNS * cell_size as usize)) {
         println!("{addr:#012x} {}", row.iter().collect::<String>());

@@ -10,7 +10,7 @@ mod system;
 
 use alloc::vec::Vec;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use baton_console::{Editor, script, split_words};
 use log::{error, warn};
 
@@ -93,26 +93,18 @@ impl Kernel {
     pub fn run_line(&mut self, line: &str) -> Result<()> {
         let words = split_words(line)?;
         let Some(first) = words.first() else { return Ok(()) };
-        let words_matched = |command: &Command| match command.name.strip_prefix(first.as_str())? {
-            "" => Some(1),
-            rest => (rest.strip_prefix(' ')? == words.get(1)?)
-                .then_some(2)
-                .or_else(|| (rest[1..] == words.get(1..3)?.join(" ")).then_some(3)),
+        let is_called = |command: &&Command| {
+            let mut typed = words.iter();
+            command.name.split(' ').all(|word| typed.next().is_some_and(|typed| typed == word))
         };
-        let found = commands(self)
-            .filter_map(|command| Some((words_matched(command)?, command)))
-            .max_by_key(|(count, _)| *count);
-        match found {
-            Some((count, command)) => (command.run)(self, Args::new(command, words, count)),
-            None => {
-                match self.commands_under(first).map(|command| command.name).collect::<Vec<_>>() {
-                    family if family.is_empty() => {
-                        bail!("unknown command {first}: `help` lists them")
-                    }
-                    family => bail!("expected one of: {}", family.join(", ")),
-                }
-            }
+        if let Some(command) =
+            commands(self).filter(is_called).max_by_key(|command| command.name.len())
+        {
+            return (command.run)(self, Args::new(command, words));
         }
+        let family: Vec<&str> = self.commands_under(first).map(|command| command.name).collect();
+        ensure!(family.is_empty(), "expected one of: {}", family.join(", "));
+        bail!("unknown command {first}: `help` lists them")
     }
 
     /// The commands whose names start with the words of `topic`.

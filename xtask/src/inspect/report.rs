@@ -66,17 +66,13 @@ impl Report {
             Origin::Fdt { scratch } => Violation::check_pointer("the FDT", candidate.fdt_addr)
                 .and_then(|fdt| Arrival::detached(&memory, ram, fdt, scratch.clone()).map(Some)),
         };
-        match arrival {
-            Ok(arrival) => {
-                arrival.into_iter().for_each(|arrival| report.survey(&memory, ram, arrival))
-            }
-            Err(violation) => {
-                report.violations.push(violation.to_string());
-                // Where only the way to it is damaged, the FDT still tells how new it is.
-                let bare = Frame::at(report.fdt_addr)
-                    .and_then(|fdt| Arrival::detached(&memory, ram, fdt, Scratch::default()).ok());
-                bare.into_iter().for_each(|arrival| report.survey(&memory, ram, arrival));
-            }
+        let arrival = arrival.unwrap_or_else(|violation| {
+            report.violations.push(violation.to_string());
+            // Where only the way to it is damaged, the rest can still be shown.
+            Arrival::detached(&memory, ram, Frame::at(report.fdt_addr)?, Scratch::default()).ok()
+        });
+        if let Some(arrival) = arrival {
+            report.survey(&memory, ram, arrival);
         }
         let top = report.ram.iter().next_back().map_or(0, |span| span.end_addr());
         report.capture = format!("baton-capture 1\nram {top:#x}\nfdt {:#x}\n", report.fdt_addr);

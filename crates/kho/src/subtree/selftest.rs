@@ -194,8 +194,12 @@ impl Saved {
 
     /// Takes it out of the handover and frees it.
     pub fn withdraw(self, outgoing: &mut Outgoing) {
-        self.blob.into_iter().for_each(|blob| outgoing.withdraw(blob));
-        self.list.into_iter().for_each(|list| drop(outgoing.unpreserve_vmalloc(list)));
+        if let Some(blob) = self.blob {
+            outgoing.withdraw(blob);
+        }
+        if let Some(list) = self.list {
+            drop(outgoing.unpreserve_vmalloc(list));
+        }
         self.folios.into_iter().for_each(|folio| outgoing.unpreserve_free(folio));
         outgoing.trim();
     }

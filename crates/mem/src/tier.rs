@@ -1,0 +1,99 @@
+//! A bitmap that finds its smallest aligned run of set bits of at least a given length.
+//!
+//! A run of `2^r` bits is a block of *rank* `r`. No block crosses a word.
+#![forbid(unsafe_code)]
+
+use core::array;
+
+use crate::bitset::{BitSet, cut};
+
+/// A word holds blocks of 1, 2, 4, ... 64 bits.
+const RANKS: usize = 7;
+/// Bit positions at which a block of each rank may start.
+pub(crate) const STARTS: [u64; RANKS] = [
+    u64::MAX,
+    0x5555_5555_5555_5555,
+    0x1111_1111_1111_1111,
+    0x0101_0101_0101_0101,
+    0x0001_0001_0001_0001,
+    0x0000_0001_0000_0001,
+    1,
+];
+
+/// For each rank, where `word` has a block of that rank whose buddy is not wholly free.
+#[inline]
+fn free_blocks(word: u64) -> [u64; RANKS] {
+    let mut blocks = [0; RANKS];
+    let mut whole = word;
+    for rank in 0..RANKS - 1 {
+        let merged = whole & (whole >> (1 << rank)) & STARTS[rank + 1];
+        blocks[rank] = whole ^ merged ^ (merged << (1 << rank));
+        whole = merged;
+    }
+    blocks[RANKS - 1] = whole;
+    blocks
+}
+
+/// Bit `r` is set if `word` holds a free block of just rank `r`.
+fn ranks_in(word: u64) -> u32 {
+    let blocks = free_blocks(word);
+    (0..RANKS).fold(0, |ranks, rank| ranks | u32::from(blocks[rank] != 0) << rank)
+}
+
+#[inline]
+pub(crate) fn block_mask(rank: u32) -> u64 {
+    u64::MAX >> (64 - (1 << rank))
+}
+
+pub(crate) struct Tier<'a> {
+    pub words: &'a mut [u64],
+    /// For each rank, the words that hold a free block of just that rank.
+    holders: [BitSet<'a>; RANKS],
+    /// The ranks that have any holder.
+    pub ranks: u32,
+}
+
+impl<'a> Tier<'a> {
+    pub fn words_needed(words: usize) -> usize {
+        words + RANKS * BitSet::words_needed(words)
+    }
+
+    pub fn new(words: usize, zeroed: &mut &'a mut [u64]) -> Self {
+        let holders = array::from_fn(|_| BitSet::new(words, zeroed));
+        Self { words: cut(zeroed, words), holders, ranks: 0 }
+    }
+
+    /// The one place where a word changes, so the index cannot fall behind.
+    pub fn set(&mut self, index: usize, word: u64) {
+        let mut changed = ranks_in(self.words[index]) ^ ranks_in(word);
+        self.words[index] = word;
+        while changed != 0 {
+            let rank = changed.trailing_zeros();
+            changed &= changed - 1;
+            let holders = &mut self.holders[rank as usize];
+            holders.toggle(index);
+            self.ranks = self.ranks & !(1 << rank) | u32::from(!holders.is_empty()) << rank;
+        }
+    }
+
+    /// Cuts `2^rank` bits from the smallest free block that has them, and says where.
+    #[inline]
+    pub fn take(&mut self, rank: u32) -> Option<u64> {
+        let source = (self.ranks >> rank << rank).trailing_zeros() as usize;
+        let index = self.holders.get_mut(source)?.first();
+        let word = self.words[index];
+        let bit = free_blocks(word)[source].trailing_zeros();
+        self.set(index, word ^ block_mask(rank) << bit);
+        Some(index as u64 * 64 + u64::from(bit))
+    }
+
+    pub fn index_is_exact(&self) -> bool {
+        self.holders.iter().enumerate().all(|(rank, holders)| {
+            let listed = |(index, word): (usize, &u64)| {
+                holders.contains(index) == (ranks_in(*word) >> rank & 1 != 0)
+            };
+            holders.is_empty() == (self.ranks >> rank & 1 == 0)
+                && self.words.iter().enumerate().all(listed)
+        })
+    }
+}
