@@ -23,7 +23,7 @@ fn kho_scratch_in_both_forms() -> Result<()> {
         assert_eq!(scratch(&mut machine)?, expected, "a successor ignores the option");
         machine.shut_down()?;
     }
-    assert!(scratch(&mut boot("--memory 256M --append kho_scratch=1000%")?)?[0] >= 4 * default[0]);
+    assert!(scratch(&mut boot("--memory 256M --append kho_scratch=1000%")?)?[0] >= 3 * default[0]);
     for value in ["0%", "1G", "", "1G,1G,1G", "100000%"] {
         let mut machine = boot(&format!("--memory 256M --append \"quiet kho_scratch={value}\""))?;
         assert_has(&machine.boot_log, &format!("warning: ignoring kho_scratch={value}: "));

@@ -1,6 +1,7 @@
 //! Images that are refused before the jump.
 
 use anyhow::Result;
+use baton::shell::word_after;
 use baton_boot::Manifest;
 
 use crate::{PROJECT, Scenario, boot_with};
@@ -22,7 +23,7 @@ fn a_bad_image_is_refused_and_the_one_before_stays_loaded() -> Result<()> {
         ("32-bit", changed(0x236, 0), "not a 64-bit kernel"),
         ("future", repacked(5, 1, 1 << 20), "cannot read handovers of version kho-v4"),
         ("forgetful", repacked(4, 2, 1 << 20), "cannot read version 1 of the file store"),
-        ("giant", repacked(4, 1, 30 << 20), "kho_scratch=40M,4M,4M will do"),
+        ("giant", repacked(4, 1, 30 << 20), "too large for scratch"),
     ];
     let files: Vec<(&str, &[u8])> =
         cases.iter().map(|(name, bytes, _)| (*name, &bytes[..])).collect();
@@ -40,8 +41,16 @@ fn a_bad_image_is_refused_and_the_one_before_stays_loaded() -> Result<()> {
     )?;
     machine.refuse("kexec load baton.bzImage --initrd vast", "too large for scratch")?;
     assert_eq!(machine.free_kib()?, free);
+    let advice = machine.refuse("kexec giant", "will do")?;
     machine.expect("kexec exec", "teal")?;
-    machine.finish()
+    machine.finish()?;
+
+    let mut machine = boot_with(
+        &format!("--memory 128M --append kho_scratch={}", word_after(&advice, "kho_scratch=")?),
+        &files,
+    )?;
+    machine.expect("kexec load giant", "loaded other")?;
+    machine.shut_down()
 }
 
 #[test]

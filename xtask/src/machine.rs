@@ -111,7 +111,9 @@ impl Machine {
     pub fn command(&mut self, line: &str) -> Result<String> {
         self.send(format!("{line}\n"))?;
         let output = self.wait_for_prompt().with_context(|| format!("`{line}` did not return"))?;
-        Ok(output.split_once('\n').map_or("", |(_echo, rest)| rest).to_owned())
+        // Linux's own messages may come before the echo.
+        let parts = output.split_once(&format!("{line}\n")).or_else(|| output.split_once('\n'));
+        Ok(parts.map_or("", |(_echo, rest)| rest).to_owned())
     }
 
     /// The same, but an `error:` line is an error.

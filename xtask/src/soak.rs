@@ -128,7 +128,8 @@ fn change_files(
     Ok(())
 }
 
-/// Compares the files with the model, and returns the KiB that are neither free nor the store's.
+/// Compares the files with the model, and returns the KiB that are neither free, nor the store's,
+/// nor the outgoing tree's, whose size depends on where its few blocks happen to lie.
 fn verify(machine: &mut Machine, model: &Model) -> Result<u64> {
     let mut found = Model::new();
     for file in machine.ls()? {
@@ -138,7 +139,9 @@ fn verify(machine: &mut Machine, model: &Model) -> Result<u64> {
     machine.run("check")?;
     let mem = machine.run("mem")?;
     let content: u64 = model.values().map(|(size, _)| size.div_ceil(4096) * 4).sum();
+    let tree = 4 * number_after::<u64>(&machine.run("kho out")?, "a tree of ")?;
     Ok(number_after::<u64>(&mem, "total ")?
+        - tree
         - number_after::<u64>(&mem, "free ")?
         - number_after::<u64>(&mem, "index ")?
         - content)
