@@ -2,9 +2,10 @@
 
 use alloc::boxed::Box;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use baton_boot::Source;
-use baton_store::{File, Store};
+use baton_mem::{AllocError, PAGE_SIZE};
+use baton_store::{Error, File, Store};
 
 use crate::Kernel;
 
@@ -48,6 +49,26 @@ impl Kernel {
 
     pub(crate) fn open_in_initrd(&self, name: &str) -> Result<&'static [u8]> {
         self.boot.initrd.find(name).with_context(|| alloc::format!("cannot read {name}"))
+    }
+
+    pub(crate) fn explain_write(&self, name: &str, error: Error) -> anyhow::Error {
+        match error {
+            Error::Alloc(AllocError::OutOfMemory) => {
+                let usage = self.memory.usage(None);
+                let loaded = self.successor.is_some() && self.kho.hands_over();
+                let (free, note) = if loaded {
+                    (usage.free - usage.scratch_free, " outside scratch")
+                } else {
+                    (usage.free, "")
+                };
+                anyhow!(
+                    "cannot write {name}: out of memory ({} KiB free{note})",
+                    free * PAGE_SIZE / 1024
+                )
+            }
+            Error::BadName(_) => error.into(),
+            _ => anyhow!("cannot write {name}: {error}"),
+        }
     }
 
     /// The store, ready to be changed.

@@ -82,5 +82,8 @@ fn a_raw_ram_file_with_violations() -> Result<()> {
         let (status, text) = finish(&mut tool(&["inspect", file]), b"")?;
         assert!(status == 1 && text.contains(cause), "{text}");
     }
+    let (status, text) =
+        finish(tool(&["inspect", "--svg"]).arg(victim.machine.session().join("ram")), b"")?;
+    assert!(status == 1 && text.contains("would overwrite"), "{text}");
     victim.machine.shut_down()
 }

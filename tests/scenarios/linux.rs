@@ -32,7 +32,7 @@ fn boot(flags: &str, linux_first: bool) -> Result<Machine> {
 
 /// Hands over to Linux, which has to restore the self-test data and have nothing to complain of.
 fn to_linux(machine: &mut Machine, options: &str, cpus: u32, hop: u32) -> Result<()> {
-    machine.expect(&format!("kexec load linux.bzImage {options}"), "file(s) end there")?;
+    machine.expect(&format!("kexec load linux.bzImage {options}"), "files end there")?;
     machine.run("kexec exec")?;
     machine.expect("uname", &format!("cpus {cpus} hop {hop} from baton-"))?;
     machine.expect("log KHO", "KHO restore succeeded")?;

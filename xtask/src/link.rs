@@ -6,7 +6,8 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use baton_boot::Image;
 use baton_console::Escaped;
 use baton_console::link::{self, Frame, Kind, MAX_PAYLOAD, Wire};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -50,6 +51,10 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
             let file =
                 File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
             ensure!(file.metadata()?.is_file(), "{} is not a regular file", path.display());
+            if options.exec {
+                Image::parse(&&project::read(path)?[..])
+                    .with_context(|| format!("cannot start {}", path.display()))?;
+            }
             (
                 options.name.clone().map_or_else(|| crate::run::file_name(path), Ok)?,
                 file.metadata()?.len(),
@@ -57,8 +62,15 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
             )
         }
         None => {
-            let image = images::build_kernel(project).context("the running kernel is as it was")?;
-            (KERNEL.to_owned(), image.len() as u64, Box::new(io::Cursor::new(image)))
+            let (name, built) = match session::example(&session) {
+                Some(example) => {
+                    (format!("{example}.bzImage"), images::build_example(project, &example))
+                }
+                None => (KERNEL.to_owned(), images::build_kernel(project)),
+            };
+            let image =
+                built.map_err(|error| anyhow!("{error:#}; the running kernel is as it was"))?;
+            (name, image.len() as u64, Box::new(io::Cursor::new(image)))
         }
     };
     let mut link = Link::connect(&session)?;
@@ -78,7 +90,11 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
 pub fn pull(project: &Project, options: &PullOptions) -> Result<()> {
     let own_name = || crate::run::file_name(Path::new(&options.name)).map(PathBuf::from);
     let to = options.to.clone().map_or_else(own_name, Ok)?;
-    let to = if to.is_dir() { to.join(own_name()?) } else { to };
+    let to = if to.is_dir() || to.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        to.join(own_name()?)
+    } else {
+        to
+    };
     let mut link = Link::connect(&options.machine.find(project)?)?;
     let transfer = project::write_with(&to, |file| link.get(&options.name, file))?;
     println!("pulled {}: {transfer}", to.display());
@@ -184,6 +200,9 @@ impl Link {
                         blackout: Duration::from_micros(micros.parse()?),
                     });
                 }
+            }
+            if interval == 4 * HELLO_INTERVAL {
+                eprintln!("Waiting for Baton's shell to fall idle");
             }
             // A kernel that is waiting for the rest of a frame gives up only after some silence.
             interval = (2 * interval).min(Duration::from_secs(3));

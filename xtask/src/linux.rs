@@ -14,8 +14,8 @@ use crate::setup::{self, Need, debian, step, toolchain};
 
 /// Its name in the initrd.
 pub const IMAGE: &str = "linux.bzImage";
-/// What Linux needs on its command line. Baton passes it on.
-pub const CMDLINE: &str = "console=ttyS0 kho=on liveupdate=on panic=-1";
+/// What Linux needs on its command line. A mouse would be announced on top of the prompt.
+pub const CMDLINE: &str = "console=ttyS0 kho=on liveupdate=on panic=-1 i8042.noaux";
 const VERSION: &str = "7.3";
 const CONFIG: &str = include_str!("../../linux/peer.config");
 

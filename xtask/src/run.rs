@@ -68,7 +68,7 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     options.config.gdb = options.gdb;
 
     let mut machine = Machine::start(project, &options.config)?;
-    session::advertise(project, machine.session())?;
+    session::advertise(project, machine.session(), options.example.as_deref())?;
     if options.gdb {
         gdb::announce(project, machine.session())?;
     }
@@ -90,7 +90,7 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     }
     if on_terminal {
         narrate(
-            "The shell is yours. `help` lists the commands; `exit` or Ctrl-C ends the machine.",
+            "`help` lists the commands. Ctrl-U clears a line; `exit` or Ctrl-C ends the machine.",
         );
     }
     print!("{}", machine.prompt);

@@ -16,6 +16,7 @@ pub const GDB_SOCKET: &str = "gdb";
 pub const RAM_FILE: &str = "ram";
 /// Only `run` writes this file. It names the project's folder of images.
 const ADVERTISEMENT: &str = "project";
+const EXAMPLE: &str = "example";
 
 fn base() -> Result<PathBuf> {
     let user = geteuid().as_raw();
@@ -66,8 +67,16 @@ pub fn remove_own() {
     }
 }
 
+/// The example that the machine of `session` was started with, if any.
+pub fn example(session: &Path) -> Option<String> {
+    fs::read_to_string(session.join(EXAMPLE)).ok()
+}
+
 /// Lets [`Choice::find`] find a session.
-pub fn advertise(project: &Project, session: &Path) -> Result<()> {
+pub fn advertise(project: &Project, session: &Path, example: Option<&str>) -> Result<()> {
+    if let Some(name) = example {
+        fs::write(session.join(EXAMPLE), name)?;
+    }
     Ok(fs::write(session.join(ADVERTISEMENT), project.dist.as_os_str().as_encoded_bytes())?)
 }
 
@@ -79,27 +88,27 @@ pub struct Choice {
 }
 
 impl Choice {
-    /// The session of the machine that was chosen, or of the only one, or of this project's only one.
+    /// The session of the machine that was chosen, or else of this project's only one.
     pub fn find(&self, project: &Project) -> Result<PathBuf> {
         let mut running = all()?;
-        running.retain(|(pid, dir)| {
-            dir.join(ADVERTISEMENT).exists() && self.machine.is_none_or(|chosen| chosen == *pid)
-        });
-        let is_own = |(_, dir): &(u32, PathBuf)| {
+        running.retain(|(_, dir)| dir.join(ADVERTISEMENT).exists());
+        let pids: Vec<u32> = running.iter().map(|(pid, _)| *pid).collect();
+        let is_own = |dir: &Path| {
             fs::read(dir.join(ADVERTISEMENT))
                 .is_ok_and(|own| own == project.dist.as_os_str().as_encoded_bytes())
         };
-        if running.iter().any(is_own) {
-            running.retain(is_own);
-        }
+        running
+            .retain(|(pid, dir)| self.machine.map_or_else(|| is_own(dir), |chosen| chosen == *pid));
         match (&running[..], self.machine) {
             ([(_, dir)], _) => Ok(dir.clone()),
-            ([], Some(pid)) => bail!("process {pid} runs no machine"),
-            ([], None) => bail!("no machine is running: start one with `run` in another terminal"),
-            _ => bail!(
-                "several machines are running: choose one of {:?} with --machine",
-                running.iter().map(|(pid, _)| pid).collect::<Vec<_>>()
+            (_, Some(pid)) => bail!("process {pid} runs no machine"),
+            _ if pids.is_empty() => {
+                bail!("no machine is running: start one with `run` in another terminal")
+            }
+            ([], _) => bail!(
+                "only other copies of Baton run a machine: choose one of {pids:?} with --machine"
             ),
+            _ => bail!("several machines are running: choose one of {pids:?} with --machine"),
         }
     }
 }

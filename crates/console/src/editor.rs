@@ -14,6 +14,8 @@ use crate::words::{LineError, MAX_LINE};
 const HISTORY_LINES: usize = 32;
 /// Longer lines are not remembered, which bounds the history's memory.
 const HISTORY_LINE_BYTES: usize = 512;
+/// With a short prompt, this many characters fit in 80 columns.
+const VISIBLE: usize = 70;
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
 #[derive(Clone, Copy, Default)]
@@ -96,6 +98,8 @@ impl Editor {
                 (Some('3'), '~') => self.edit(DELETE, echo),
                 _ => {}
             },
+            // Alt and a key.
+            (Escape::Started, _) => {}
             (_, BYTE_ORDER_MARK) if self.line.is_empty() => {}
             (_, c) if c.is_control() && c != '\t' => self.edit(c, echo),
             (_, c) => self.insert(c, echo),
@@ -155,11 +159,21 @@ impl Editor {
         self.redraw(echo);
     }
 
-    /// Writes the start a second time to place the cursor, so that no character's width matters.
+    /// Shows as much around the cursor as fits in one row. It writes the start a second time to
+    /// place the cursor, so that no character's width matters.
     fn redraw(&self, echo: &mut dyn Write) {
-        let _ = write!(echo, "\r{}{}\x1b[K", self.prompt, self.line);
-        if self.cursor < self.line.len() {
-            let _ = write!(echo, "\r{}{}", self.prompt, &self.line[..self.cursor]);
+        let (before, after) = self.line.split_at(self.cursor);
+        let before = before
+            .char_indices()
+            .nth_back(VISIBLE - 1)
+            .map_or(before, |(start, _)| &before[start..]);
+        let after = after
+            .char_indices()
+            .nth(VISIBLE - before.chars().count())
+            .map_or(after, |(end, _)| &after[..end]);
+        let _ = write!(echo, "\r{}{before}{after}\x1b[K", self.prompt);
+        if !after.is_empty() {
+            let _ = write!(echo, "\r{}{before}", self.prompt);
         }
     }
 

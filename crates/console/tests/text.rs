@@ -33,6 +33,16 @@ fn editing_keys() {
 }
 
 #[test]
+fn a_long_line_is_redrawn_within_one_row() {
+    let (mut editor, mut echo) = (Editor::new("> "), String::new());
+    let line = "é".repeat(100) + &"z".repeat(100);
+    line.bytes().for_each(|byte| _ = editor.feed(byte, &mut String::new()));
+    b"\x7f\x01\x1bfx".iter().for_each(|byte| _ = editor.feed(*byte, &mut echo));
+    let (start, end) = ("é".repeat(69), "z".repeat(70));
+    assert_eq!(echo, format!("\r> {end}\x1b[K\r> é{start}\x1b[K\r> \r> x{start}\x1b[K\r> x"));
+}
+
+#[test]
 fn history_keeps_the_line_being_typed() {
     assert_eq!(
         texts("a\nb\nb\n\x1b[A\x1b[A\x1b[A\ndraft\x10\x10\x0e\x0e\x0e\n"),

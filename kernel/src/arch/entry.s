@@ -58,6 +58,7 @@ entry_gdt:
 # Long mode, identity-mapped: relocate the image, clear its .bss, and call Rust.
 .pushsection .entry64, "ax"
 .global entry64
+.type entry64, @function
 entry64:
     cli
     cld
@@ -89,4 +90,5 @@ entry64:
     xorl %ebp, %ebp                 # ends backtraces
     call baton_main
     ud2
+.size entry64, . - entry64
 .popsection

@@ -18,7 +18,7 @@ impl Kernel {
     pub(super) fn warn_of_losses(&self, image: &Image, cmdline: &str, cargo: Cargo) {
         let (files, (options, _)) = (self.store.file_count(), Options::parse(cmdline));
         if image.manifest().is_none() {
-            warn!("the successor is not Baton, so Baton's {files} file(s) end there");
+            warn!("the successor is not Baton, so Baton's files end there ({files} stored)");
         } else if files > 0 && self.kho.refusal().is_some() {
             warn!("the {files} file(s) written in rescue mode will be dropped");
         } else if files > 0 && !cargo.files {

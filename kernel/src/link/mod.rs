@@ -95,33 +95,37 @@ fn receive_file(
     size: u64,
 ) -> Result<()> {
     let mut crc = crc32fast::Hasher::new();
-    kernel.store_mut().write(name.as_bytes(), size, Placement::default(), |_, chunks| {
-        wire.send(Kind::Ready, 0, &[])?;
-        let mut room: &mut [u8] = &mut [];
-        loop {
-            let frame = wire.receive(buffer)?;
-            if frame.kind == Kind::Done {
-                let whole = room.is_empty()
-                    && chunks.next().is_none()
-                    && frame.number == u64::from(crc.clone().finalize());
-                ensure!(whole, "the file did not arrive whole");
-                return Ok(());
-            }
-            ensure!(frame.kind == Kind::Data, "the transfer was cut short by another request");
-            crc.update(frame.payload);
-            let mut data = frame.payload;
-            while !data.is_empty() {
-                if room.is_empty() {
-                    let Some(next) = chunks.next() else {
-                        bail!("the file is longer than announced")
-                    };
-                    room = next;
+    let written: Result<()> =
+        kernel.store_mut().write(name.as_bytes(), size, Placement::default(), |_, chunks| {
+            wire.send(Kind::Ready, 0, &[])?;
+            let mut room: &mut [u8] = &mut [];
+            loop {
+                let frame = wire.receive(buffer)?;
+                if frame.kind == Kind::Done {
+                    let whole = room.is_empty()
+                        && chunks.next().is_none()
+                        && frame.number == u64::from(crc.clone().finalize());
+                    ensure!(whole, "the file did not arrive whole");
+                    return Ok(());
                 }
-                let (now, later) = room.split_at_mut(data.len().min(room.len()));
-                now.copy_from_slice(&data[..now.len()]);
-                (data, room) = (&data[now.len()..], later);
+                ensure!(frame.kind == Kind::Data, "the transfer was cut short by another request");
+                crc.update(frame.payload);
+                let mut data = frame.payload;
+                while !data.is_empty() {
+                    if room.is_empty() {
+                        let Some(next) = chunks.next() else {
+                            bail!("the file is longer than announced")
+                        };
+                        room = next;
+                    }
+                    let (now, later) = room.split_at_mut(data.len().min(room.len()));
+                    now.copy_from_slice(&data[..now.len()]);
+                    (data, room) = (&data[now.len()..], later);
+                }
             }
-        }
+        });
+    written.map_err(|error| {
+        error.downcast().map_or_else(|other| other, |refusal| kernel.explain_write(name, refusal))
     })?;
     Ok(wire.send(Kind::Done, crc.finalize().into(), &[])?)
 }

@@ -90,6 +90,9 @@ impl Args {
     /// The next argument, which has to be the last.
     pub fn only(mut self, what: &str) -> Result<String> {
         let word = self.required(what)?;
+        if word.starts_with('-') && !self.words.is_empty() {
+            return Err(self.misuse("unknown option", &word));
+        }
         self.end().map(|()| word)
     }
 }

@@ -2,10 +2,10 @@
 
 use alloc::format;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use baton_boot::Source;
 use baton_console::{Escaped, write_escaped};
-use baton_mem::{AllocError, Node, PAGE_SIZE, Size};
+use baton_mem::{Node, Size};
 use baton_store::{Error, Pattern, Placement};
 
 use super::{Args, Command};
@@ -46,22 +46,8 @@ fn write(
     name: &str,
     change: &mut dyn FnMut(&mut baton_store::Store) -> Result<(), Error>,
 ) -> Result<()> {
-    let failure = match change(kernel.store_mut()) {
-        Ok(()) => return Ok(()),
-        Err(Error::Alloc(AllocError::OutOfMemory)) => {
-            let usage = kernel.memory.usage(None);
-            let loaded = kernel.successor.is_some() && kernel.kho.hands_over();
-            let (free, note) = if loaded {
-                (usage.free - usage.scratch_free, " outside scratch")
-            } else {
-                (usage.free, "")
-            };
-            anyhow!("out of memory ({} KiB free{note})", free * PAGE_SIZE / 1024)
-        }
-        Err(error @ Error::BadName(_)) => return Err(error.into()),
-        Err(error) => error.into(),
-    };
-    Err(failure.context(format!("cannot write {name}")))
+    let result = change(kernel.store_mut());
+    result.map_err(|error| kernel.explain_write(name, error))
 }
 
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
@@ -100,6 +86,8 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 
 fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
+    let only_in_initrd = kernel.store.file(name.as_bytes()).is_none() && kernel.open(&name).is_ok();
+    ensure!(!only_in_initrd, "cannot remove {name}: it is in the initrd, which is read-only");
     kernel.store_mut().remove(name.as_bytes()).with_context(|| format!("cannot remove {name}"))
 }
 

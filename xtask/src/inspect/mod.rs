@@ -6,9 +6,11 @@ mod qmp;
 mod report;
 mod search;
 
+use std::fs::File;
+use std::io::Read;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use baton_mem::Size;
 
 pub use self::dump::Dump;
@@ -42,6 +44,11 @@ pub struct Options {
 
 /// Returns 1 if the handover breaks the format.
 pub fn run(project: &Project, options: &Options) -> Result<u8> {
+    let svg_file = options.svg.as_ref().filter(|path| path.as_os_str() != "-");
+    let svg_is_printed = options.svg.is_some() && svg_file.is_none();
+    ensure!(!(svg_is_printed && options.json), "with --json, --svg needs a file to write to");
+    check_output("--svg", svg_file, "<svg")?;
+    check_output("--capture", options.capture.as_ref(), "baton-capture")?;
     let low_ram = options.low_ram.map(|size| size.0);
     let dump = match &options.file {
         Some(path) => {
@@ -55,11 +62,10 @@ pub fn run(project: &Project, options: &Options) -> Result<u8> {
     if let Some(path) = &options.capture {
         project::write(path, report.capture.as_bytes())?;
     }
-    let svg_file = options.svg.as_ref().filter(|path| path.as_os_str() != "-");
     if let Some(path) = svg_file {
         project::write(path, picture::draw(&report).as_bytes())?;
     }
-    if options.svg.is_some() && svg_file.is_none() {
+    if svg_is_printed {
         print!("{}", picture::draw(&report));
     } else if options.json {
         println!("{:#}", report.to_json());
@@ -67,6 +73,19 @@ pub fn run(project: &Project, options: &Options) -> Result<u8> {
         print!("{report}");
     }
     Ok((!report.violations.is_empty()).into())
+}
+
+/// Refuses to replace a file of another kind: it may be the dump, given in the wrong place.
+fn check_output(flag: &str, path: Option<&PathBuf>, start: &str) -> Result<()> {
+    let Some(path) = path.filter(|path| path.is_file()) else { return Ok(()) };
+    let mut old = Vec::new();
+    File::open(path)?.take(start.len() as u64).read_to_end(&mut old)?;
+    ensure!(
+        old.is_empty() || old == start.as_bytes(),
+        "{flag} would overwrite {}, which it did not write; name a dump before {flag}",
+        path.display()
+    );
+    Ok(())
 }
 
 /// The handover that the running kernel is preparing, or else the one that it was given.
@@ -84,7 +103,8 @@ fn find(dump: &Dump, fdt: Option<u64>) -> Result<Report> {
     reports.sort_by_key(|report| {
         (report.kexec_count, report.attached, std::cmp::Reverse(report.violations.len()))
     });
-    let mut newest = reports.pop().context("found no handover: is KHO on?")?;
+    let mut newest =
+        reports.pop().context("found no handover: is this the memory of a kernel with KHO on?")?;
     for older in reports
         .iter()
         .filter(|older| older.kexec_count.is_some() && older.fdt_addr != newest.fdt_addr)
