@@ -8,6 +8,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 /// Where the setup header lies, in a bzImage and in `boot_params`.
 pub(crate) const HEADER_OFFSET: usize = 0x1f1;
 const E820_ENTRIES: usize = 128;
+/// 64 TiB, all that 4-level paging gives Linux too.
+const IDENTITY_LIMIT: u64 = 1 << 46;
 /// Linux takes the first MiB for scratch, so nothing there can be handed over.
 const FIRST_MIB: Span = Span::covering(0, 1 << 20).unwrap();
 
@@ -88,8 +90,20 @@ impl E820Entry {
     /// Memory that the firmware keeps across sleep.
     pub const NVS: u32 = 4;
 
+    /// Its address and size, cut off where no kernel could map it at its own address.
+    fn reachable(&self) -> (u64, u64) {
+        let addr = self.addr.get().min(IDENTITY_LIMIT);
+        (addr, self.size.get().min(IDENTITY_LIMIT - addr))
+    }
+
+    fn whole_pages(&self) -> Option<Span> {
+        let (addr, size) = self.reachable();
+        Span::inside(addr, size)
+    }
+
     fn span(&self) -> Option<Span> {
-        Span::covering(self.addr.get(), self.size.get())
+        let (addr, size) = self.reachable();
+        Span::covering(addr, size)
     }
 }
 
@@ -146,8 +160,7 @@ impl BootParams {
     /// The pages from 1 MiB on that the map calls RAM and nothing else.
     pub fn ram(&self) -> SpanSet {
         let usable = self.e820().iter().filter(|entry| entry.kind == E820Entry::RAM);
-        let mut ram: SpanSet =
-            usable.filter_map(|entry| Span::inside(entry.addr.get(), entry.size.get())).collect();
+        let mut ram: SpanSet = usable.filter_map(E820Entry::whole_pages).collect();
         for other in self
             .e820()
             .iter()

@@ -120,3 +120,17 @@ fn ram_is_whole_pages_that_nothing_else_claims() {
         "[0x100000-0x200000, 0x201000-0x400000]"
     );
 }
+
+#[test]
+fn all_ram_is_mapped_even_at_the_end_of_the_address_space() {
+    for (addr, size, pages) in [((1 << 52) - 8192, 8193, 0), ((1 << 46) - 8192, u64::MAX, 2)] {
+        let mut params = BootParams::default();
+        params.set_e820(&[E820Entry {
+            addr: addr.into(),
+            size: size.into(),
+            kind: E820Entry::RAM.into(),
+        }]);
+        assert_eq!(params.ram().pages(), pages);
+        assert!(params.ram().iter().all(|span| params.mapped().contains(span)));
+    }
+}
