@@ -83,8 +83,8 @@ const GROUPS: [(usize, &[Case]); 3] = [
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Run only the cases whose key contains this: empty, empty-16g, files-10k, files-100k, scatter, large
-    filter: Option<String>,
+    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large
+    filters: Vec<String>,
     /// Measure Linux to Linux too
     #[arg(long)]
     linux: bool,
@@ -105,8 +105,9 @@ pub struct Options {
 }
 
 pub fn run(project: &Project, options: &Options) -> Result<()> {
-    let chosen =
-        |case: &&Case| options.filter.as_ref().is_none_or(|filter| case.key.contains(filter));
+    let chosen = |case: &&Case| {
+        options.filters.is_empty() || options.filters.iter().any(|filter| case.key.contains(filter))
+    };
     anyhow::ensure!(
         GROUPS.iter().any(|(_, cases)| cases.iter().any(|case| chosen(&case))),
         "no case has that in its key"

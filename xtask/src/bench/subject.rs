@@ -82,13 +82,15 @@ impl Subject {
     }
 
     pub fn baton(project: &Project, case: Case, accel: &str) -> Result<Self> {
-        let mut machine = Machine::boot(project, &config(case.ram, accel)?)?;
+        let mut config = config(case.ram, accel)?;
         if let Data::Files(count) = case.data {
-            machine.paste(
-                (0..count).map(|n| format!("put f{n} {n}\n")).collect::<String>(),
-                count as usize,
-            )?;
-        } else if let Some(size) = case.data.big_size() {
+            // A script is much faster than the serial port.
+            let script: String = (0..count).map(|n| format!("put f{n} {n}\n")).collect();
+            config.initrd = Some(images::initrd_with(project, &[("rc", script.as_bytes())])?);
+            config.append += " rc=rc";
+        }
+        let mut machine = Machine::boot(project, &config)?;
+        if let Some(size) = case.data.big_size() {
             let layout = if let Data::Scattered(_) = case.data { " --scatter" } else { "" };
             machine.run(&format!("fill big {size} --seed {SEED}{layout}"))?;
             machine.run("put f0 0")?;
@@ -116,7 +118,8 @@ impl Subject {
             (false, _) => (KERNEL, "get f0", "sum big"),
         };
         let hop = machine.hop()?;
-        machine.run(&format!("kexec load {image}"))?;
+        let without_script = if measured.is_linux { "" } else { "--append quiet" };
+        machine.run(&format!("kexec load {image} {without_script}"))?;
         measured.blackout.push(time(machine, "kexec exec", PAUSE)?.0);
         let start = Instant::now();
         machine.run(read)?;
