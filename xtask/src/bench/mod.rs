@@ -27,7 +27,7 @@ pub struct Case {
 /// The machines of a group take turns. A group with small data is cheap, and runs more rounds.
 const GROUPS: [(usize, &[Case]); 3] = [
     (
-        5,
+        7,
         &[
             Case {
                 key: "empty",
@@ -90,8 +90,8 @@ pub struct Options {
     linux: bool,
     #[command(flatten)]
     peer: linux::Choice,
-    /// Hops per case; the cases with little data make five times as many
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    /// Hops per case; the cases with little data make seven times as many
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// QEMU's accelerator
     #[arg(long, value_name = "NAME", default_value = "tcg")]
