@@ -12,18 +12,25 @@ use crate::project::Project;
 use crate::setup::{self, QEMU};
 use crate::svg;
 
-/// Samples in milliseconds. It prints as its median, with the quartiles in brackets.
+/// Samples in milliseconds, one for each round. It prints as its median, with the quartiles in brackets.
 #[derive(Default)]
 pub struct Series(Vec<f64>);
 
 impl Series {
     pub fn push(&mut self, sample: f64) {
-        self.0.insert(self.0.partition_point(|other| *other < sample), sample);
+        self.0.push(sample);
+    }
+
+    /// Round by round, so that a spell of noise on the host cancels out.
+    fn minus(&self, other: &Self) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(own, other)| own - other).collect())
     }
 
     fn quantile(&self, share: f64) -> f64 {
         let place = share * (self.0.len() - 1) as f64;
-        let (below, above) = (self.0[place.floor() as usize], self.0[place.ceil() as usize]);
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        let (below, above) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
         below + (above - below) * place.fract()
     }
 
@@ -88,9 +95,9 @@ impl Results {
     /// The comparisons for which both sides were measured.
     fn ratios(&self) -> Vec<(String, f64)> {
         let time = |key: &str| Some(self.baton(key)?.blackout.median());
-        let metadata = |key: &str| Some(self.baton(key)?.metadata_kib as f64);
-        let growth = |of: &dyn Fn(&str) -> Option<f64>| {
-            Some((of("files-100k")? - of("empty")?) / (of("files-10k")? - of("empty")?))
+        let growth = |added: fn(&Measured, &Measured) -> f64| {
+            let added = |key: &str| Some(added(self.baton(key)?, self.baton("empty")?));
+            Some(added("files-100k")? / added("files-10k")?)
         };
         let against_linux = self.measured.iter().filter(|own| own.is_linux).map(|linux| {
             (
@@ -103,8 +110,14 @@ impl Results {
                 "16 GiB against 1 GiB".to_owned(),
                 time("empty-16g").zip(time("empty")).map(|(large, small)| large / small),
             ),
-            ("100,000 files against 10,000: added time".to_owned(), growth(&time)),
-            ("100,000 files against 10,000: added metadata".to_owned(), growth(&metadata)),
+            (
+                "100,000 files against 10,000: added time".to_owned(),
+                growth(|full, empty| full.blackout.minus(&empty.blackout).median()),
+            ),
+            (
+                "100,000 files against 10,000: added metadata".to_owned(),
+                growth(|full, empty| full.metadata_kib as f64 - empty.metadata_kib as f64),
+            ),
         ];
         against_linux.chain(scaling).filter_map(|(name, ratio)| Some((name, ratio?))).collect()
     }
