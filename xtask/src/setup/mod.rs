@@ -19,7 +19,7 @@ use crate::project::Project;
 pub struct Need {
     /// A program on `PATH`, or an absolute path. Any one of them will do.
     pub provides: &'static [&'static str],
-    /// Its package for each of [`INSTALLERS`].
+    /// Its package for apt, dnf and pacman.
     pub packages: [&'static str; 3],
 }
 
