@@ -54,7 +54,7 @@ fn without_an_initrd_and_with_an_exit_status() -> Result<()> {
 #[test]
 fn every_cpu_is_halted_at_the_prompt() -> Result<()> {
     let machine = boot("--memory 64M --cpus 2")?;
-    let mut qmp = Qmp::connect(machine.session())?;
+    let mut qmp = Qmp::connect(machine.instance())?;
     let mut both_halted = || {
         let registers =
             qmp.call("human-monitor-command", json!({ "command-line": "info registers -a" }));
@@ -105,7 +105,7 @@ fn through_firmware(kind: &str, firmware_keeps_kib: u64) -> Result<()> {
     machine.expect("kexec teal.bzImage", "hop 1")?;
     machine.expect("mem", "node 1: total 0 KiB")?;
     machine.expect("reserve read log", "kept")?;
-    baton::link::Link::connect(machine.session())?.put("sent", 2, &mut &b"ok"[..])?;
+    baton::link::Link::connect(machine.instance())?.put("sent", 2, &mut &b"ok"[..])?;
     machine.finish()?;
 
     let config = Config::from_flags(&format!("--boot {kind} --memory 256M"))?;

@@ -37,7 +37,7 @@ impl Victim {
         for line in ["kho test save 100K", "kexec load teal.bzImage", "mem"] {
             machine.run(line)?;
         }
-        let ram = Dump::shared_ram(machine.session())?;
+        let ram = Dump::shared_ram(machine.instance())?;
         Ok(Self { report: inspect::newest(&ram)?, machine, ram, originals: Vec::new() })
     }
 

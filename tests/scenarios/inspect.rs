@@ -40,8 +40,8 @@ fn an_elf_dump_with_memory_above_4_gib() -> Result<()> {
     let mut machine = boot("--memory 256M -- -machine max-ram-below-4g=128M")?;
     machine.write_files()?;
     machine.run("kexec load teal.bzImage")?;
-    let (files, dump) = (machine.ls()?, machine.session().join("dump"));
-    Qmp::connect(machine.session())?.call(
+    let (files, dump) = (machine.ls()?, machine.instance().join("dump"));
+    Qmp::connect(machine.instance())?.call(
         "dump-guest-memory",
         json!({ "paging": false, "protocol": format!("file:{}", dump.display()) }),
     )?;
@@ -63,7 +63,8 @@ fn a_raw_ram_file_with_violations() -> Result<()> {
     let mut victim = Victim::new()?;
     victim.toggle(64 << 20);
     victim.toggle(100 << 20);
-    let (status, text) = finish(tool(&["inspect"]).arg(victim.machine.session().join("ram")), b"")?;
+    let (status, text) =
+        finish(tool(&["inspect"]).arg(victim.machine.instance().join("ram")), b"")?;
     for part in [
         "block at 0x4000000 lies outside RAM",
         "block at 0x6400000 lies outside RAM",
@@ -83,7 +84,7 @@ fn a_raw_ram_file_with_violations() -> Result<()> {
         assert!(status == 1 && text.contains(cause), "{text}");
     }
     let (status, text) =
-        finish(tool(&["inspect", "--svg"]).arg(victim.machine.session().join("ram")), b"")?;
+        finish(tool(&["inspect", "--svg"]).arg(victim.machine.instance().join("ram")), b"")?;
     assert!(status == 1 && text.contains("would overwrite"), "{text}");
     victim.machine.shut_down()
 }

@@ -49,7 +49,7 @@ fn push_updates_the_kernel_and_moves_files() -> Result<()> {
 fn a_broken_transfer_leaves_the_kernel_as_it_was() -> Result<()> {
     let mut machine = boot("--memory 64M")?;
     assert_eq!(
-        machine.session().parent().unwrap().metadata()?.permissions().mode() & 0o077,
+        machine.instance().parent().unwrap().metadata()?.permissions().mode() & 0o077,
         0,
         "only the user can reach the socket"
     );
@@ -67,13 +67,13 @@ fn a_broken_transfer_leaves_the_kernel_as_it_was() -> Result<()> {
         },
     ];
     for break_off in breaks {
-        let mut link = Link::connect(machine.session())?;
+        let mut link = Link::connect(machine.instance())?;
         link.socket.send(Kind::Put, 8, b"note")?;
         link.expect(&[Kind::Ready])?;
         link.socket.send(Kind::Data, 0, b"half")?;
         break_off(&mut link);
     }
-    let mut link = Link::connect(machine.session())?;
+    let mut link = Link::connect(machine.instance())?;
     assert_has(&link.kexec("note").err().unwrap().to_string(), "not a kernel");
     assert_eq!((link.hello()?.hop, machine.free_kib()?), (0, free));
     machine.finish()
@@ -87,7 +87,7 @@ fn the_device_does_no_dma_after_the_jump() -> Result<()> {
     payload.extend([0x66, 0xba, 0xf8, 0x03, 0xb0, b'!', 0xee, 0xf4]);
     let image = baton_boot::pack(&[], &payload, 4096)?;
     let mut machine = boot("--memory 64M")?;
-    let mut qmp = baton::inspect::Qmp::connect(machine.session())?;
+    let mut qmp = baton::inspect::Qmp::connect(machine.instance())?;
     let mut is_running = || {
         let path = qmp.call("x-query-virtio", serde_json::json!({})).unwrap()[0]["path"].clone();
         qmp.call("x-query-virtio-status", serde_json::json!({ "path": path }))
@@ -95,7 +95,7 @@ fn the_device_does_no_dma_after_the_jump() -> Result<()> {
             .to_string()
             .contains("DRIVER_OK")
     };
-    Link::connect(machine.session())?.put("halt", image.len() as u64, &mut &image[..])?;
+    Link::connect(machine.instance())?.put("halt", image.len() as u64, &mut &image[..])?;
     assert!(is_running());
     machine.send("kexec halt\n")?;
     machine.read_until(&["!"], true)?;

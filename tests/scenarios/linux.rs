@@ -123,7 +123,7 @@ fn reserve_mem_keeps_its_address_and_content_both_ways() -> Result<()> {
     let region = machine.run("reserve")?;
     // Linux gives no program a way to write there, so the host does.
     let start = hex(region.split('-').next().unwrap())?;
-    Dump::shared_ram(machine.session())?.write(start, b"from Linux\0")?;
+    Dump::shared_ram(machine.instance())?.write(start, b"from Linux\0")?;
     machine.run("kexec baton.bzImage")?;
     machine.poison()?;
     assert_eq!(
@@ -160,7 +160,7 @@ fn a_relay_keeps_a_memfd() -> Result<()> {
 #[ignore = "needs --linux"]
 fn inspect_reads_what_linux_wrote() -> Result<()> {
     let mut machine = boot("--memory 512M --append \"quiet reserve_mem=1M:4096:trace\"", true)?;
-    let report = inspect::newest(&Dump::live(machine.session(), None)?)?;
+    let report = inspect::newest(&Dump::live(machine.instance(), None)?)?;
     ["subtree kho_test", "folios: ", "trace: ", "kexec_count: 1", "\n0 violation(s)"]
         .into_iter()
         .for_each(|part| assert_has(&report.to_string(), part));

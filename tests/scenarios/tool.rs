@@ -171,7 +171,7 @@ fn gdb_follows_the_kernel_across_a_kexec() -> Result<()> {
         &Config { gdb: true, ..Config::from_flags("--memory 64M --append kho_scratch=4M,0,0")? },
     )?;
     machine.run("kexec baton.bzImage")?;
-    let script = baton::gdb::write_script(&PROJECT, machine.session())?;
+    let script = baton::gdb::write_script(&PROJECT, machine.instance())?;
     let mut gdb = Command::new("timeout");
     gdb.args(["--signal=KILL", "90", "gdb", "-nx", "-batch", "-x"]).arg(script);
     for command in [

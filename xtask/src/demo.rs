@@ -80,7 +80,7 @@ fn play(machine: &mut Machine, script: &str) -> Result<()> {
 
 fn rewrite_fdt(machine: &Machine, change: &str) -> Result<()> {
     let (old, new) = change.split_once(' ').context("expected #~ OLD NEW")?;
-    let ram = Dump::shared_ram(machine.session())?;
+    let ram = Dump::shared_ram(machine.instance())?;
     let fdt = inspect::newest(&ram)?.fdt_addr;
     let mut page = [0; 4096];
     ram.read(fdt, &mut page)?;

@@ -13,8 +13,8 @@ use baton_console::link::{self, Frame, Kind, MAX_PAYLOAD, Wire};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::images::{self, KERNEL};
+use crate::instance::{self, LINK_SOCKET};
 use crate::project::{self, Project};
-use crate::session::{self, LINK_SOCKET};
 
 /// The kernel answers only while its shell is idle.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -31,7 +31,7 @@ pub struct PushOptions {
     #[arg(long, requires = "file")]
     exec: bool,
     #[command(flatten)]
-    machine: session::Choice,
+    machine: instance::Choice,
 }
 
 #[derive(clap::Args)]
@@ -41,11 +41,11 @@ pub struct PullOptions {
     /// Where to write it [default: its own name, here]
     to: Option<PathBuf>,
     #[command(flatten)]
-    machine: session::Choice,
+    machine: instance::Choice,
 }
 
 pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
-    let session = options.machine.find(project)?;
+    let instance = options.machine.find(project)?;
     let (name, size, mut content): (String, u64, Box<dyn Read>) = match &options.file {
         Some(path) => {
             let file =
@@ -62,7 +62,7 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
             )
         }
         None => {
-            let (name, built) = match session::example(&session) {
+            let (name, built) = match instance::example(&instance) {
                 Some(example) => {
                     (format!("{example}.bzImage"), images::build_example(project, &example))
                 }
@@ -73,7 +73,7 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
             (name, image.len() as u64, Box::new(io::Cursor::new(image)))
         }
     };
-    let mut link = Link::connect(&session)?;
+    let mut link = Link::connect(&instance)?;
     println!("pushed {}: {}", Escaped(&name), link.put(&name, size, &mut content)?);
     if options.exec || options.file.is_none() {
         let after = link.kexec(&name)?;
@@ -171,9 +171,9 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn connect(session: &Path) -> Result<Self> {
+    pub fn connect(instance: &Path) -> Result<Self> {
         let stream =
-            UnixStream::connect(session.join(LINK_SOCKET)).context("cannot reach the machine")?;
+            UnixStream::connect(instance.join(LINK_SOCKET)).context("cannot reach the machine")?;
         stream.set_write_timeout(Some(PATIENCE))?;
         let mut link = Self { socket: Socket(stream), buffer: vec![0; MAX_PAYLOAD] };
         link.hello()?;

@@ -12,9 +12,9 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use tempfile::TempDir;
 
+use crate::instance;
 use crate::project::Project;
 use crate::qemu::{Boot, Config};
-use crate::session;
 use crate::symbols::Symbolizer;
 
 /// The longest that one command may take. Filling 16 GiB on a busy host comes to a minute or two.
@@ -36,14 +36,14 @@ pub struct Machine {
     pub prompt: &'static str,
     /// What the first kernel printed before its prompt.
     pub boot_log: String,
-    session: TempDir,
+    instance: TempDir,
 }
 
 impl Machine {
     /// Starts QEMU. The system kills it when the calling thread ends, however that happens.
     pub fn start(project: &Project, config: &Config) -> Result<Self> {
-        let session = session::create()?;
-        let mut command = config.command(project, session.path())?;
+        let instance = instance::create()?;
+        let mut command = config.command(project, instance.path())?;
         let command_line = format!("{command:?}").replace('"', "'");
         // SAFETY: the closure makes one system call, which is allowed between fork and exec.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
@@ -66,7 +66,7 @@ impl Machine {
             has_spoken: false,
             prompt: "",
             boot_log: String::new(),
-            session,
+            instance,
         };
         if config.boot != Boot::Direct {
             machine.read_until(&[STAGE_GREETING], false)?;
@@ -82,8 +82,8 @@ impl Machine {
         Ok(machine)
     }
 
-    pub fn session(&self) -> &Path {
-        self.session.path()
+    pub fn instance(&self) -> &Path {
+        self.instance.path()
     }
 
     pub fn pid(&self) -> u32 {

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use baton_mem::{Size, SizeError};
 
 use crate::images::{self, INITRD, KERNEL};
+use crate::instance::{GDB_SOCKET, LINK_SOCKET, QMP_SOCKET, RAM_FILE};
 use crate::project::{self, Project};
-use crate::session::{GDB_SOCKET, LINK_SOCKET, QMP_SOCKET, RAM_FILE};
 use crate::setup::{self, OVMF, QEMU};
 
 const DEFAULT_MEMORY: u64 = 1 << 30;
@@ -97,14 +97,14 @@ impl Config {
         }
     }
 
-    /// Writes what QEMU needs into `session`, and returns its command.
-    pub fn command(&self, project: &Project, session: &Path) -> Result<Command> {
+    /// Writes what QEMU needs into `instance`, and returns its command.
+    pub fn command(&self, project: &Project, instance: &Path) -> Result<Command> {
         ensure!(self.ram() >= MIN_MEMORY, "a machine needs at least {} of RAM", Size(MIN_MEMORY));
         setup::ensure_installed(project, &[QEMU])?;
         let mut qemu = Command::new(QEMU.provides[0]);
         let mut add = |option: &str, value: &str| _ = qemu.args([option, value]);
         let socket = |name: &str| {
-            format!("socket,id={name},path={},server=on,wait=off", quoted(&session.join(name)))
+            format!("socket,id={name},path={},server=on,wait=off", quoted(&instance.join(name)))
         };
         let cpus = self.numa.len().max(self.cpus.into());
 
@@ -129,7 +129,7 @@ impl Config {
                 &format!(
                     "memory-backend-file,id=ram,size={},share=on,mem-path={}",
                     self.ram(),
-                    quoted(&session.join(RAM_FILE))
+                    quoted(&instance.join(RAM_FILE))
                 ),
             );
             add("-machine", "memory-backend=ram");
@@ -144,12 +144,12 @@ impl Config {
             }
             add("-numa", &description);
         }
-        self.add_boot_media(project, session, &mut qemu)?;
+        self.add_boot_media(project, instance, &mut qemu)?;
         qemu.args(["-nodefaults", "-no-reboot"]).args(&self.qemu_args);
         Ok(qemu)
     }
 
-    fn add_boot_media(&self, project: &Project, session: &Path, qemu: &mut Command) -> Result<()> {
+    fn add_boot_media(&self, project: &Project, instance: &Path, qemu: &mut Command) -> Result<()> {
         let given_or = |given: &Option<Vec<u8>>, name: &str| {
             given.clone().map_or_else(|| project::read(&project.dist.join(name)), Ok)
         };
@@ -158,14 +158,14 @@ impl Config {
             for (option, name, bytes) in [("-kernel", KERNEL, kernel), ("-initrd", INITRD, initrd)]
             {
                 if !bytes.is_empty() {
-                    fs::write(session.join(name), bytes)?;
-                    qemu.arg(option).arg(session.join(name));
+                    fs::write(instance.join(name), bytes)?;
+                    qemu.arg(option).arg(instance.join(name));
                 }
             }
             qemu.args(["-append", &self.append]);
             return Ok(());
         }
-        let disk = session.join(self.boot.disk_name());
+        let disk = instance.join(self.boot.disk_name());
         images::make_disk(project, self.boot, &kernel, &initrd, &self.append, &disk)?;
         // The bootloader insists on a frame buffer.
         qemu.args(["-vga", "std", "-drive", &format!("format=raw,file={}", quoted(&disk))]);

@@ -12,7 +12,7 @@ use crate::machine::{Machine, Received, TIME_OUT};
 use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::{RawInput, narrate};
-use crate::{gdb, images, linux, session, tour};
+use crate::{gdb, images, instance, linux, tour};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -68,9 +68,9 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     options.config.gdb = options.gdb;
 
     let mut machine = Machine::start(project, &options.config)?;
-    session::advertise(project, machine.session(), options.example.as_deref())?;
+    instance::advertise(project, machine.instance(), options.example.as_deref())?;
     if options.gdb {
-        gdb::announce(project, machine.session())?;
+        gdb::announce(project, machine.instance())?;
     }
     if with_linux {
         print!("{}", machine.wait_for_prompt()?);

@@ -12,7 +12,7 @@ use rustix::termios::{
 };
 use signal_hook::consts::{SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
 
-use crate::session;
+use crate::instance;
 
 static ORIGINAL: Mutex<Option<Termios>> = Mutex::new(None);
 
@@ -73,7 +73,7 @@ pub fn clean_up_on_signals() -> Result<()> {
 
 fn exit_as_if_killed(signal: i32) -> ! {
     restore();
-    session::remove_own();
+    instance::remove_own();
     process::exit(128 + signal)
 }
 

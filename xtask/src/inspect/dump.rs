@@ -14,7 +14,7 @@ use object::{Endianness, ReadCache};
 use serde_json::json;
 
 use super::qmp::Qmp;
-use crate::session::RAM_FILE;
+use crate::instance::RAM_FILE;
 
 /// A reader stops here, however much a damaged handover points at.
 const MAX_METADATA: u64 = 256 << 20;
@@ -78,21 +78,21 @@ impl Dump {
     }
 
     /// The RAM of a running machine that keeps it in a file. This one can be written.
-    pub fn shared_ram(session: &Path) -> Result<Self> {
-        let file = File::options().read(true).write(true).open(session.join(RAM_FILE))?;
+    pub fn shared_ram(instance: &Path) -> Result<Self> {
+        let file = File::options().read(true).write(true).open(instance.join(RAM_FILE))?;
         Ok(Self { segments: pc_layout(file.metadata()?.len(), None), backing: Backing::File(file) })
     }
 
     /// Any running machine.
-    pub fn live(session: &Path, low_ram: Option<u64>) -> Result<Self> {
-        let mut qmp = Qmp::connect(session)?;
+    pub fn live(instance: &Path, low_ram: Option<u64>) -> Result<Self> {
+        let mut qmp = Qmp::connect(instance)?;
         let size = qmp.call("query-memory-size-summary", json!({}))?["base-memory"]
             .as_u64()
             .context("QEMU gave no size")?;
         let was_running = qmp.call("query-status", json!({}))?["running"] == true;
         qmp.call("stop", json!({}))?;
         let backing =
-            Backing::Live { qmp: RefCell::new(qmp), window: session.join("window"), was_running };
+            Backing::Live { qmp: RefCell::new(qmp), window: instance.join("window"), was_running };
         Ok(Self { segments: pc_layout(size, low_ram), backing })
     }
 

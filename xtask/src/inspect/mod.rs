@@ -16,8 +16,8 @@ use baton_mem::Size;
 pub use self::dump::Dump;
 pub use self::qmp::Qmp;
 pub use self::report::Report;
+use crate::instance;
 use crate::project::{self, Project};
-use crate::session;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -39,7 +39,7 @@ pub struct Options {
     #[arg(long, value_name = "SIZE")]
     low_ram: Option<Size>,
     #[command(flatten)]
-    machine: session::Choice,
+    machine: instance::Choice,
 }
 
 /// Returns 1 if the handover breaks the format.

@@ -7,14 +7,14 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
+use crate::instance::QMP_SOCKET;
 use crate::machine::TIME_OUT;
-use crate::session::QMP_SOCKET;
 
 pub struct Qmp(BufReader<UnixStream>);
 
 impl Qmp {
-    pub fn connect(session: &Path) -> Result<Self> {
-        let stream = UnixStream::connect(session.join(QMP_SOCKET)).context("cannot reach QEMU")?;
+    pub fn connect(instance: &Path) -> Result<Self> {
+        let stream = UnixStream::connect(instance.join(QMP_SOCKET)).context("cannot reach QEMU")?;
         stream.set_read_timeout(Some(TIME_OUT))?;
         let mut qmp = Self(BufReader::new(stream));
         qmp.call("qmp_capabilities", json!({}))?;

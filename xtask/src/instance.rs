@@ -33,9 +33,9 @@ fn base() -> Result<PathBuf> {
     Ok(base)
 }
 
-/// Every session with the process that owns it. Those of dead processes are removed.
+/// Every instance with the process that owns it. Those of dead processes are removed.
 fn all() -> Result<Vec<(u32, PathBuf)>> {
-    let mut sessions = Vec::new();
+    let mut instances = Vec::new();
     for entry in fs::read_dir(base()?)?.flatten() {
         let owner = entry
             .file_name()
@@ -44,13 +44,13 @@ fn all() -> Result<Vec<(u32, PathBuf)>> {
             .and_then(Pid::from_raw);
         match owner {
             Some(pid) if test_kill_process(pid).is_ok() => {
-                sessions.push((pid.as_raw_nonzero().get() as u32, entry.path()))
+                instances.push((pid.as_raw_nonzero().get() as u32, entry.path()))
             }
             Some(_) => drop(fs::remove_dir_all(entry.path())),
             None => {}
         }
     }
-    Ok(sessions)
+    Ok(instances)
 }
 
 pub fn create() -> Result<TempDir> {
@@ -58,7 +58,7 @@ pub fn create() -> Result<TempDir> {
     Ok(tempfile::Builder::new().prefix(&format!("{}-", process::id())).tempdir_in(base()?)?)
 }
 
-/// Removes this process's sessions, when it is about to end without unwinding.
+/// Removes this process's instances, when it is about to end without unwinding.
 pub fn remove_own() {
     for (_, dir) in
         all().unwrap_or_default().into_iter().filter(|(owner, _)| *owner == process::id())
@@ -67,17 +67,17 @@ pub fn remove_own() {
     }
 }
 
-/// The example that the machine of `session` was started with, if any.
-pub fn example(session: &Path) -> Option<String> {
-    fs::read_to_string(session.join(EXAMPLE)).ok()
+/// The example that the machine of `instance` was started with, if any.
+pub fn example(instance: &Path) -> Option<String> {
+    fs::read_to_string(instance.join(EXAMPLE)).ok()
 }
 
-/// Lets [`Choice::find`] find a session.
-pub fn advertise(project: &Project, session: &Path, example: Option<&str>) -> Result<()> {
+/// Lets [`Choice::find`] find an instance.
+pub fn advertise(project: &Project, instance: &Path, example: Option<&str>) -> Result<()> {
     if let Some(name) = example {
-        fs::write(session.join(EXAMPLE), name)?;
+        fs::write(instance.join(EXAMPLE), name)?;
     }
-    Ok(fs::write(session.join(ADVERTISEMENT), project.dist.as_os_str().as_encoded_bytes())?)
+    Ok(fs::write(instance.join(ADVERTISEMENT), project.dist.as_os_str().as_encoded_bytes())?)
 }
 
 #[derive(clap::Args, Default)]
@@ -88,7 +88,7 @@ pub struct Choice {
 }
 
 impl Choice {
-    /// The session of the machine that was chosen, or else of this project's only one.
+    /// The instance of the machine that was chosen, or else of this project's only one.
     pub fn find(&self, project: &Project) -> Result<PathBuf> {
         let mut running = all()?;
         running.retain(|(_, dir)| dir.join(ADVERTISEMENT).exists());
