@@ -59,13 +59,7 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
             for region in
                 memblock::parse(&fs::read(format!("{KHO_VIEWS}/out/sub_fdts/{}", memblock::NAME))?)?
             {
-                println!(
-                    "{:#x}-{:#x} {:>8}  {}",
-                    region.start,
-                    region.start + region.size,
-                    Size(region.size),
-                    region.name
-                );
+                println!("{region}");
             }
         }
         ["log", ref word @ ..] => print_log(|_, text| text.contains(&word.join(" ")))?,

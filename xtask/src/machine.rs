@@ -86,10 +86,6 @@ impl Machine {
         self.instance.path()
     }
 
-    pub fn pid(&self) -> u32 {
-        self.qemu.id()
-    }
-
     /// Types `bytes`. More than a pipe holds has to go through [`Self::paste`].
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {
         self.input.write_all(bytes.as_ref()).map_err(|_| self.failure("QEMU has ended"))

@@ -3,7 +3,6 @@
 use alloc::format;
 
 use anyhow::{Context, Result};
-use baton_mem::Size;
 
 use super::files::print_text;
 use super::{Args, Command};
@@ -28,13 +27,7 @@ pub const COMMANDS: &[Command] = &[
 fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
     for region in kernel.reserved.regions() {
-        println!(
-            "{:#x}-{:#x} {:>8}  {}",
-            region.start,
-            region.start + region.size,
-            Size(region.size),
-            region.name
-        );
+        println!("{region}");
     }
     Ok(())
 }

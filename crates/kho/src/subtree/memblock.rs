@@ -2,6 +2,7 @@
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::fmt;
 use core::str::FromStr;
 
 use baton_mem::{PAGE_SIZE, Size, Span};
@@ -79,6 +80,13 @@ impl Region {
         self.name == request.name
             && self.size == request.size
             && self.start.is_multiple_of(request.align)
+    }
+}
+
+impl fmt::Display for Region {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let end = self.start.saturating_add(self.size);
+        write!(f, "{:#x}-{end:#x} {:>8}  {}", self.start, Size(self.size), self.name)
     }
 }
 
