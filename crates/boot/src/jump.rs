@@ -57,9 +57,9 @@ impl Loaded {
     /// Starts the successor.
     ///
     /// # Safety
-    /// This is ring 0 on the only running CPU, and no device does DMA. The calling code is mapped
-    /// at the same address in the successor's page tables. If the successor is staged, scratch
-    /// holds nothing that must survive.
+    /// 1. This is ring 0 on the only running CPU, and no device does DMA.
+    /// 2. The calling code is mapped at the same address in the successor's page tables.
+    /// 3. If the successor is staged, scratch holds nothing that must survive.
     pub unsafe fn jump(&mut self) -> ! {
         let len = baton_trampoline_end.as_ptr().addr() - baton_trampoline.as_ptr().addr();
         // SAFETY: the two symbols enclose the trampoline, which is read-only data.

@@ -41,12 +41,14 @@ mod image;
 mod jump;
 pub mod loader;
 mod manifest;
+mod pack;
 pub mod paging;
 mod params;
 mod source;
 
 pub use cmdline::{BadOption, Options};
 pub use image::{Image, ImageError};
-pub use manifest::{Manifest, pack};
+pub use manifest::Manifest;
+pub use pack::pack;
 pub use params::{BootParams, E820Entry, SetupHeader};
 pub use source::Source;

@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 use baton_kho::Handover;
 use baton_mem::{
     AllocError, EarlyAllocator, FolioSet, Layout, Memory, Mover, Order, PAGE_SIZE, Pages, Pool,
-    Size, Span,
+    Size, Span, SpanSet,
 };
 use zerocopy::IntoBytes;
 
@@ -24,6 +24,8 @@ use crate::source::{Reader, Source};
 const PARAMS_PAGES: u64 = 3;
 const SETUP_DATA_OFFSET: u64 = PAGE_SIZE;
 const CMDLINE_OFFSET: u64 = 2 * PAGE_SIZE;
+/// The size of an entry in the list of copies.
+const COPY_SIZE: u64 = 32;
 const UNREGISTERED_LOADER: u8 = 0xff;
 
 /// What is to be loaded, and for which machine.
@@ -99,6 +101,44 @@ impl Request<'_> {
             within: self.image.home(),
         };
         [kernel, data(self.initrd_size.max(1)), data(PARAMS_PAGES * PAGE_SIZE)]
+    }
+
+    /// Makes every check of [`Room::reserve`] that does not depend on free memory, and returns an
+    /// upper bound on the pages that it takes outside scratch. That holds if scratch is free but
+    /// for `pinned`.
+    pub fn check(&self, memory: &Memory, pinned: &SpanSet) -> Result<u64, LoadError> {
+        self.check_header()?;
+        let parts = self.needs().map(|need| need.content.div_ceil(PAGE_SIZE)).iter().sum::<u64>();
+        // A table for each GiB, a few above those, and a list that may name each staged page.
+        let mapped = self.firmware.mapped();
+        let tables: u64 = mapped.iter().map(|span| (span.bytes() >> 30) + 6).sum();
+        let control = 2 + tables + parts.div_ceil(PAGE_SIZE / COPY_SIZE);
+        if self.handover.is_none() {
+            return Ok(self.needs().map(|need| need.room.div_ceil(PAGE_SIZE)).iter().sum::<u64>()
+                + control);
+        }
+        self.plan(memory)?;
+        let mut free: SpanSet = memory.scratch().regions().iter().copied().collect();
+        pinned.iter().for_each(|span| free.remove(span));
+        let fits = self.needs().iter().all(|need| {
+            let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
+            let found =
+                free.iter().find_map(|span| span.overlap(need.within)?.first_fit(pages, align));
+            found.map(|span| free.remove(span)).is_some()
+        });
+        Ok(if fits && free.pages() >= control { 0 } else { parts + control })
+    }
+
+    fn check_header(&self) -> Result<(), LoadError> {
+        let header = &self.image.header;
+        let cmdline_limit = u64::from(header.cmdline_size.get()).min(PAGE_SIZE - 1);
+        if self.cmdline.len() as u64 > cmdline_limit {
+            return Err(LoadError::CmdlineTooLong(self.cmdline.len(), cmdline_limit));
+        }
+        if self.paging.five_levels && header.xloadflags & SetupHeader::XLF_5LEVEL == 0 {
+            return Err(LoadError::FiveLevels);
+        }
+        Ok(())
     }
 
     /// Places the parts in scratch as if it were empty.
@@ -182,14 +222,7 @@ impl<'a> Room<'a> {
         request: Request<'a>,
         mover: &mut dyn Mover,
     ) -> Result<Self, LoadError> {
-        let header = &request.image.header;
-        let cmdline_limit = u64::from(header.cmdline_size.get()).min(PAGE_SIZE - 1);
-        if request.cmdline.len() as u64 > cmdline_limit {
-            return Err(LoadError::CmdlineTooLong(request.cmdline.len(), cmdline_limit));
-        }
-        if request.paging.five_levels && header.xloadflags & SetupHeader::XLF_5LEVEL == 0 {
-            return Err(LoadError::FiveLevels);
-        }
+        request.check_header()?;
         let loaded = if request.handover.is_some() {
             let places = request.plan(memory)?;
             match Loaded::in_place(memory, &request, &mut |need| {
@@ -304,7 +337,7 @@ impl Loaded {
             }
             // SAFETY: `slot` lies in a control page that holds nothing but earlier entries.
             unsafe { memory.ptr(slot).cast::<[u64; 4]>().write(entry) };
-            (copies, slot) = (slot, slot + size_of_val(&entry) as u64);
+            (copies, slot) = (slot, slot + COPY_SIZE);
         }
         Ok(Self { segments, control, tables, copies })
     }
@@ -319,6 +352,16 @@ impl Loaded {
         self.segments[2].addr()
     }
 
+    /// The memory that it holds until the jump.
+    pub fn spans(&self) -> impl Iterator<Item = Span> + '_ {
+        let in_place = self.segments.iter().filter_map(|segment| match segment {
+            Segment::InPlace(pages) => Some(pages),
+            Segment::Staged { .. } => None,
+        });
+        let staged = self.segments.iter().flat_map(Segment::copies).map(|(from, _)| from);
+        in_place.chain(&self.control).map(Pages::span).chain(staged)
+    }
+
     /// Whether the jump has to copy it into place.
     pub fn is_staged(&self) -> bool {
         self.copies != 0
@@ -327,7 +370,8 @@ impl Loaded {
     /// The page tables that it will start with.
     ///
     /// # Safety
-    /// Changes keep to the terms of [`PageTables::new`], and remove no mapping.
+    /// 1. Changes keep to the terms of [`PageTables::new`].
+    /// 2. They remove no mapping, and the tables are not replaced.
     pub unsafe fn tables_mut(&mut self) -> &mut PageTables {
         &mut self.tables
     }

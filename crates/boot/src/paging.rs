@@ -45,20 +45,23 @@ pub struct PageTables {
     root: u64,
     offset: usize,
     mode: Mode,
+    /// The upper half leads to somebody else's tables, which are never followed.
+    shares_upper_half: bool,
 }
 
 impl PageTables {
     /// Tables that map nothing.
     ///
     /// # Safety
-    /// Each page from a [`TableSource`], now or later, is for these tables alone and is writable
-    /// at `offset` plus its address.
+    /// 1. Each page from a [`TableSource`], now or later, is for these tables alone, for as long
+    ///    as they lead to it.
+    /// 2. It is writable at `offset` plus its address.
     pub unsafe fn new(
         mode: Mode,
         offset: usize,
         source: TableSource<'_>,
     ) -> Result<Self, AllocError> {
-        let mut tables = Self { root: source()?.addr(), offset, mode };
+        let mut tables = Self { root: source()?.addr(), offset, mode, shares_upper_half: false };
         tables.table(tables.root).fill(0);
         Ok(tables)
     }
@@ -68,7 +71,8 @@ impl PageTables {
         self.root
     }
 
-    /// Maps `span` at `virt`. Pages that are mapped already stay as they are.
+    /// Maps `span` at `virt`. Pages that are mapped already stay as they are. It fails with
+    /// [`AllocError::BadSize`] if that reaches into an upper half that is shared.
     pub fn map(
         &mut self,
         virt: u64,
@@ -76,6 +80,9 @@ impl PageTables {
         access: Access,
         source: TableSource<'_>,
     ) -> Result<(), AllocError> {
+        if self.own_part(virt, span.bytes()) < span.bytes() {
+            return Err(AllocError::BadSize);
+        }
         let entry = span.addr() | access as u64 | PRESENT | ACCESSED | DIRTY;
         self.fill(self.root, self.top_level(), virt, span.bytes(), entry, source)
     }
@@ -111,9 +118,16 @@ impl PageTables {
         Ok(())
     }
 
-    /// Unmaps whole pages, and passes each table that this leaves empty to `free`.
+    /// Unmaps whole pages, and passes each table that this leaves empty to `free`. An upper
+    /// half that is shared stays as it is.
     pub fn unmap(&mut self, virt: u64, len: u64, free: &mut dyn FnMut(Frame)) {
-        self.clear(self.root, self.top_level(), virt, len, free);
+        self.clear(self.root, self.top_level(), virt, self.own_part(virt, len), free);
+    }
+
+    /// How many of the `len` bytes from `virt` on come before any shared table.
+    fn own_part(&self, virt: u64, len: u64) -> u64 {
+        let half = PAGE_SIZE << (9 * self.top_level()) << 8;
+        if self.shares_upper_half { len.min(half.saturating_sub(virt % (2 * half))) } else { len }
     }
 
     fn clear(
@@ -143,13 +157,14 @@ impl PageTables {
         }
     }
 
-    /// Whether any page is both writable and executable.
+    /// Whether any page is both writable and executable, outside an upper half that is shared.
     pub fn has_writable_code(&mut self) -> bool {
         self.writable_code_below(self.root, self.top_level())
     }
 
     fn writable_code_below(&mut self, table: u64, level: u32) -> bool {
-        (0..512).any(|index| match self.table(table)[index] {
+        let own = if self.shares_upper_half && table == self.root { 256 } else { 512 };
+        (0..own).any(|index| match self.table(table)[index] {
             entry if entry & (PRESENT | WRITABLE | NO_EXECUTE) != PRESENT | WRITABLE => false,
             entry if level == 0 || entry & HUGE != 0 => true,
             entry => self.writable_code_below(entry & ADDRESS, level - 1),
@@ -159,6 +174,7 @@ impl PageTables {
     /// Takes over the upper half of the root table `other`, so that code running there survives
     /// a switch to these tables.
     pub fn share_upper_half(&mut self, other: &[u64; 512]) {
+        self.shares_upper_half = true;
         self.table(self.root)[256..].copy_from_slice(&other[256..]);
     }
 
@@ -167,7 +183,8 @@ impl PageTables {
     }
 
     fn table(&mut self, addr: u64) -> &mut [u64; 512] {
-        // SAFETY: `addr` is the root or was read from a table, so it came from a `TableSource`.
+        // SAFETY: `addr` is the root or was read from an entry that is not shared, so it came
+        // from a `TableSource`.
         unsafe { &mut *(self.offset.wrapping_add(addr as usize) as *mut [u64; 512]) }
     }
 }

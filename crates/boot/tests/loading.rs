@@ -1,10 +1,10 @@
 //! Checking images, and placing them.
 
 use baton_boot::loader::{LoadError, Loaded, Request, Room};
-use baton_boot::paging::Mode;
+use baton_boot::paging::{Access, Mode, PageTables};
 use baton_boot::{BootParams, E820Entry, Image, ImageError, Manifest};
 use baton_kho::Handover;
-use baton_mem::{Memory, Span};
+use baton_mem::{Memory, Order, Span};
 use baton_sim::{Machine, starve};
 use zerocopy::FromBytes;
 
@@ -155,4 +155,26 @@ fn what_cannot_start_is_refused() {
         let error = load(memory, &file, |request| request).err().unwrap().to_string();
         assert!(error.contains(suggestion), "{error}");
     }
+}
+
+#[test]
+fn tables_never_follow_a_half_that_they_share() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut source = || Ok(memory.alloc_folio(Order::PAGE)?.into_raw().frame());
+    // SAFETY: each page is fresh from `memory`, and is never freed.
+    let mut tables =
+        unsafe { PageTables::new(Mode::default(), memory.ptr(0) as usize, &mut source) }.unwrap();
+    let mut victim = memory.alloc_zeroed(Order::PAGE).unwrap();
+    victim[8] = 3;
+    tables.share_upper_half(&[victim.frame().addr() | 3; 512]);
+
+    let (pages, upper) = (Span::exact(0, 8192).unwrap(), 0xffff_8000_0000_0000);
+    for virt in [upper, 1 << 47, (1 << 47) - 4096] {
+        assert!(tables.map(virt, pages, Access::Boot, &mut source).is_err());
+    }
+    tables.unmap(upper, 1 << 40, &mut |table| panic!("{table} is not theirs"));
+    assert!(!tables.has_writable_code() && victim.iter().sum::<u8>() == 3);
+    tables.map(0, pages, Access::Boot, &mut source).unwrap();
+    assert!(tables.has_writable_code());
 }

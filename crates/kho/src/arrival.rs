@@ -13,10 +13,10 @@ use crate::abi::{FDT_SIZE, Seal};
 use crate::checksum::Checksum;
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
-use crate::handover::{Handover, scratch_array};
 use crate::radix::{self, Census, Step, View};
 use crate::root::{Root, Subtree};
 use crate::seal::{self, SealState};
+use crate::setup_data::{Handover, scratch_array};
 
 /// A handover that cannot be used as a whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -159,6 +159,7 @@ impl Arrival {
                 Violation::Overlap(what, span.addr())
             }
         };
+        // The walk enters a node only if this continues with `true`: that is, if it was free.
         radix::walk_steps(memory, self.root.tree, &mut |step| {
             seal::add_step(&mut sum, step);
             match step {
@@ -183,7 +184,7 @@ impl Arrival {
                     census.count(set);
                     while let Err(block) = allocator.take_set(set) {
                         report(unavailable("a preserved block", block.span()))?;
-                        set = set.and(!(BlockSet::from(block).mask() << 1).wrapping_sub(1));
+                        set = set.above(block);
                     }
                 }
             }
@@ -196,7 +197,7 @@ impl Arrival {
         if seal.is_some_and(|seal| seal.tree != sum.get()) {
             report(Violation::Checksum("the radix tree"))?;
         }
-        let tree = View { memory, root: self.root.tree, orders: orders_of(&census) };
+        let tree = View { memory, root: self.root.tree, orders: census.order_bits() };
         let fdt = self.handover.fdt_addr;
         if Frame::at(fdt).and_then(|frame| tree.containing(frame)).is_none() {
             report(Violation::NotPreserved("the FDT", fdt))?;
@@ -224,10 +225,6 @@ fn check_blob(subtree: &Subtree, ram: &Ram, tree: View<'_>) -> Result<(), Violat
         Some(sum) if sum != seal::blob_sum(tree.memory, subtree) => Err(Violation::Checksum(WHAT)),
         _ => Ok(()),
     }
-}
-
-pub(crate) fn orders_of(census: &Census) -> u64 {
-    census.blocks.iter().rev().fold(0, |orders, blocks| orders << 1 | u64::from(*blocks > 0))
 }
 
 /// A sound handover whose pages the allocator knows. [`Incoming::new`](crate::Incoming::new)

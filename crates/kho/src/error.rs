@@ -46,7 +46,13 @@ pub enum Error {
     /// No subtree has that name, or it is finished with.
     #[error("there is no subtree {0}")]
     NoSubtree(String),
-    /// What came in breaks the format.
+    /// The handle or the address space belongs to another `Memory` than the handover.
+    #[error("it belongs to the memory of another kernel")]
+    OtherMemory,
+    /// It is part of another outgoing handover.
+    #[error("another handover has preserved it")]
+    OtherHandover,
+    /// What came in breaks the format, or what is to go out has been damaged.
     #[error(transparent)]
     Malformed(#[from] Violation),
 }
@@ -103,7 +109,7 @@ pub enum Violation {
     /// Something lies where the successor has been loaded.
     #[error("{0} at {1:#x} overlaps scratch")]
     InScratch(&'static str, u64),
-    /// Two things claim the same page, or pointers form a cycle.
+    /// Two things have the same page, or pointers form a cycle.
     #[error("{0} at {1:#x} overlaps other memory in use, or is listed twice")]
     Overlap(&'static str, u64),
     /// Something lies in memory that the tree does not list.

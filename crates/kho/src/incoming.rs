@@ -10,7 +10,7 @@ use core::ops::ControlFlow;
 use baton_mem::{Block, BlockSet, Folio, Frame, Memory, PAGE_SIZE, Pages, PhysMemory, Span};
 
 use crate::abi::SEAL_NAME;
-use crate::arrival::{Validated, orders_of};
+use crate::arrival::Validated;
 use crate::claims::Claims;
 use crate::devicetree::DeviceTree;
 use crate::error::Error;
@@ -37,7 +37,10 @@ impl Incoming {
     /// Takes charge of a handover. The root FDT's page and the seal's are freed.
     ///
     /// # Safety
-    /// `memory` was made from the allocator that validated it.
+    /// 1. `memory` was made from the allocator that validated it, and no page that the validation
+    ///    took has been freed.
+    /// 2. The physical memory that was validated is the very RAM that `memory` maps, not a copy
+    ///    or a dump, and its tree has not changed since.
     pub unsafe fn new(memory: &'static Memory, validated: Validated) -> Self {
         let Validated { arrival, census } = validated;
         let root = Frame::at(arrival.root.tree).expect("the root was validated");
@@ -49,7 +52,7 @@ impl Incoming {
             seal_state: arrival.seal_state(),
             fdt: arrival.root.fdt,
             // SAFETY: validation took each node out of the allocator, once.
-            tree: Some(unsafe { RadixTree::from_raw(memory, root, orders_of(&census)) }),
+            tree: Some(unsafe { RadixTree::from_raw(memory, root, census.order_bits()) }),
             arrived: census,
             subtrees: arrival.root.subtrees,
         };
@@ -205,7 +208,8 @@ impl Incoming {
     /// Undoes a [`Claims::claim`].
     ///
     /// # Safety
-    /// The caller claimed `set` since the last [`Self::trim`], and gives it up.
+    /// 1. The caller claimed `set` from this handover, since the last [`Self::trim`].
+    /// 2. It has not freed any of it, and keeps no handle or reference to it.
     pub unsafe fn unclaim(&mut self, set: BlockSet) {
         if let Some(tree) = self.tree.as_mut().filter(|_| !set.is_empty()) {
             tree.add(set).expect("claiming leaves the nodes in place");

@@ -2,8 +2,9 @@
 
 use core::mem::ManuallyDrop;
 use core::ops::{ControlFlow, Deref, DerefMut};
+use core::sync::atomic::{AtomicU64, Ordering};
 
-use baton_mem::{BlockSet, Folio, FolioSet, Frame, Pages, Ram, VmArea};
+use baton_mem::{BlockSet, Folio, FolioSet, Memory, Pages, Ram, VmArea};
 
 use crate::error::Error;
 use crate::incoming::Incoming;
@@ -35,29 +36,48 @@ impl<T: Blocks> Preservable for T {}
 
 /// Other crates cannot name this, so only real owners of memory are [`Preservable`].
 pub trait Blocks {
+    /// The memory that its blocks belong to.
+    fn home(&self) -> &'static Memory;
+
     /// Visits its blocks as the tree is to record them, always in the same order.
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error>;
 }
 
 impl Blocks for Folio {
+    fn home(&self) -> &'static Memory {
+        self.memory()
+    }
+
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         visit(self.block().into())
     }
 }
 
 impl Blocks for FolioSet {
+    fn home(&self) -> &'static Memory {
+        self.memory()
+    }
+
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         visit(self.set())
     }
 }
 
 impl Blocks for Pages {
+    fn home(&self) -> &'static Memory {
+        self.memory()
+    }
+
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         ram.blocks(self.span()).try_for_each(|block| visit(block.into()))
     }
 }
 
 impl Blocks for VmArea {
+    fn home(&self) -> &'static Memory {
+        self.memory()
+    }
+
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         let mut blocks = self.blocks().iter().flat_map(|block| ram.blocks(block.span()));
         blocks.try_for_each(|block| visit(block.into()))
@@ -65,6 +85,10 @@ impl Blocks for VmArea {
 }
 
 impl Blocks for Incoming {
+    fn home(&self) -> &'static Memory {
+        self.memory()
+    }
+
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
         self.walk_unclaimed(visit)
     }
@@ -96,8 +120,18 @@ impl Blocks for Incoming {
 #[derive(Debug)]
 pub struct Preserved<T> {
     pub(crate) value: ManuallyDrop<T>,
-    /// The root of the tree that records it.
-    pub(crate) tree: Frame,
+    pub(crate) owner: OutgoingId,
+}
+
+/// Tells one [`Outgoing`](crate::Outgoing) from every other that the program has ever had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OutgoingId(u64);
+
+impl OutgoingId {
+    pub(crate) fn unused() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
 }
 
 impl<T> Preserved<T> {

@@ -25,7 +25,8 @@ pub struct Subtree {
     pub size: u64,
     /// Why an incoming subtree cannot be used.
     pub fault: Option<Violation>,
-    /// The checksum that the blob arrived with. It is passed on, so a relay hides no damage.
+    /// The checksum that the blob arrived with or was published with. A seal passes it on, and so
+    /// hides no damage. A blob that its owner may write at any time has none.
     pub(crate) sealed_sum: Option<u64>,
 }
 

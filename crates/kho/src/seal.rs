@@ -13,9 +13,9 @@ use crate::abi::{
 };
 use crate::checksum::Checksum;
 use crate::error::Violation;
-use crate::handover::scratch_array;
 use crate::radix::Step;
 use crate::root::Subtree;
+use crate::setup_data::scratch_array;
 
 /// Whether a handover has checksums.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,9 +99,14 @@ pub(crate) fn add_step(sum: &mut Checksum, step: Step) {
     }
 }
 
+pub(crate) fn sum_of_blob(blob: &[u8]) -> u64 {
+    Checksum::of(&blob[..blob.len().min(SEALED_BLOB_BYTES as usize)])
+}
+
+/// The checksum of an incoming blob, as it lies in `memory`.
 pub(crate) fn blob_sum(memory: &dyn PhysMemory, subtree: &Subtree) -> u64 {
     match memory.bytes(subtree.addr, subtree.size.min(SEALED_BLOB_BYTES)) {
-        Some(bytes) if subtree.name != SEAL_NAME => Checksum::of(bytes),
+        Some(bytes) if subtree.name != SEAL_NAME => sum_of_blob(bytes),
         _ => 0,
     }
 }

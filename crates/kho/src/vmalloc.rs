@@ -73,14 +73,16 @@ impl Outgoing {
             flags: (VMALLOC_ORDINARY | huge).into(),
             order: (area.order().get() as u16).into(),
         };
-        let mut preserved =
-            PreservedVmalloc { area: self.preserve(area)?, chunks: Vec::new(), descriptor };
-        if let Err(error) = self.write_chain(&mut preserved) {
-            let value = self.unpreserve_vmalloc(preserved);
-            self.trim();
-            return Err(Rejected { error, value });
-        }
-        Ok(preserved)
+        self.attempt(|outgoing| {
+            let mut preserved =
+                PreservedVmalloc { area: outgoing.preserve(area)?, chunks: Vec::new(), descriptor };
+            match outgoing.write_chain(&mut preserved) {
+                Ok(()) => Ok(preserved),
+                Err(error) => {
+                    Err(Rejected { error, value: outgoing.unpreserve_vmalloc(preserved) })
+                }
+            }
+        })
     }
 
     /// Builds the chain from its end. As in Linux, an empty chunk follows an exactly full one.
@@ -116,6 +118,9 @@ impl Incoming {
         space: &'static dyn AddressSpace,
     ) -> Result<VmArea, Error> {
         let memory = self.memory();
+        if !space.serves(memory) {
+            return Err(Error::OtherMemory);
+        }
         self.transaction(|claims| {
             // SAFETY: a chunk is read only after it has been claimed, so nobody writes to it.
             let chain = Chain::claim(descriptor, &unsafe { memory.view() }, claims)?;

@@ -166,6 +166,12 @@ impl BlockSet {
         Self { mask: self.mask & mask, ..self }
     }
 
+    /// The blocks that lie above `block`, which is one of the set's.
+    pub fn above(self, block: Block) -> Self {
+        let position = Self::from(block).mask.trailing_zeros();
+        self.and(u64::MAX.unbounded_shl(position + 1))
+    }
+
     /// The set with `block` as its new last member, if it can be that.
     pub fn followed_by(self, block: Block) -> Option<Self> {
         let next = Self::from(block);

@@ -18,7 +18,8 @@ impl Pages {
     /// Takes charge of `span`.
     ///
     /// # Safety
-    /// It is allocated RAM of `memory`, and nothing else owns any of it.
+    /// 1. It is allocated RAM of `memory`.
+    /// 2. Nothing else owns or borrows any of it.
     pub unsafe fn from_raw(memory: &'static Memory, span: Span) -> Self {
         Self { memory, span }
     }
@@ -26,6 +27,11 @@ impl Pages {
     /// Lets go of the pages without freeing them.
     pub fn into_raw(self) -> Span {
         ManuallyDrop::new(self).span
+    }
+
+    /// The memory that it belongs to.
+    pub fn memory(&self) -> &'static Memory {
+        self.memory
     }
 
     /// Where they are.
@@ -101,7 +107,8 @@ impl Folio {
     /// Takes charge of `block`.
     ///
     /// # Safety
-    /// It is allocated RAM of `memory`, and nothing else owns any of it.
+    /// 1. It is allocated RAM of `memory`.
+    /// 2. Nothing else owns or borrows any of it.
     pub unsafe fn from_raw(memory: &'static Memory, block: Block) -> Self {
         Self(Pages { memory, span: block.span() })
     }
@@ -109,6 +116,11 @@ impl Folio {
     /// Lets go of the block without freeing it.
     pub fn into_raw(self) -> Block {
         ManuallyDrop::new(self).block()
+    }
+
+    /// The memory that it belongs to.
+    pub fn memory(&self) -> &'static Memory {
+        self.0.memory
     }
 
     /// Where it is, and how large.
@@ -159,10 +171,15 @@ impl Movable {
         self.0.block()
     }
 
+    /// Whether pinning it would have to move it.
+    pub fn is_in_scratch(&self) -> bool {
+        self.0.memory().scratch().overlaps(self.block().span())
+    }
+
     /// Moves the content out of scratch, if it is there.
     pub fn evacuate(&mut self) -> Result<(), AllocError> {
-        let memory = self.0.0.memory;
-        if memory.scratch().overlaps(self.block().span()) {
+        let memory = self.0.memory();
+        if self.is_in_scratch() {
             let mut home =
                 memory.alloc_folio_on(self.0.order(), memory.ram().node_of(self.block().span()))?;
             home.copy_from_slice(&self.0);
@@ -212,7 +229,8 @@ impl FolioSet {
     /// Takes charge of `set`.
     ///
     /// # Safety
-    /// Its blocks are allocated RAM of `memory`, and nothing else owns any of them.
+    /// 1. Its blocks are allocated RAM of `memory`.
+    /// 2. Nothing else owns or borrows any of them.
     pub unsafe fn from_raw(memory: &'static Memory, set: BlockSet) -> Self {
         Self { memory, set }
     }
@@ -220,6 +238,11 @@ impl FolioSet {
     /// Lets go of the blocks without freeing them.
     pub fn into_raw(self) -> BlockSet {
         ManuallyDrop::new(self).set
+    }
+
+    /// The memory that it belongs to.
+    pub fn memory(&self) -> &'static Memory {
+        self.memory
     }
 
     /// Where they are.

@@ -30,6 +30,7 @@
 extern crate alloc;
 
 mod addr;
+mod allocate;
 mod allocator;
 mod bitset;
 mod block;
@@ -45,12 +46,13 @@ mod tier;
 mod vmalloc;
 
 pub use addr::{Frame, PAGE_SIZE, Span, SpanSet};
+pub use allocate::Mover;
 pub use allocator::{Layout, PageAllocator, Pool, Usage};
 pub use block::{Block, BlockSet, Order};
 pub use buddy::Buddy;
 pub use early::EarlyAllocator;
 pub use handle::{Folio, FolioSet, Movable, Pages};
-pub use memory::{AllocError, Memory, Mover};
+pub use memory::{AllocError, Memory};
 pub use phys::{DirectMap, PhysMemory};
 pub use ram::{Node, Ram};
 pub use scratch::{BootUsage, Scratch, ScratchError, ScratchSize};

@@ -33,8 +33,8 @@ impl<'a> DirectMap<'a> {
     /// A view of `readable`.
     ///
     /// # Safety
-    /// Those pages are mapped at `offset` plus their address, which is never null. Nothing writes
-    /// to bytes that the view has lent out.
+    /// 1. Those pages are mapped at `offset` plus their address, which is never null.
+    /// 2. While the view has lent bytes out, nothing writes to them or borrows them mutably.
     pub unsafe fn new(offset: usize, readable: &'a SpanSet) -> Self {
         Self { offset, readable }
     }

@@ -29,12 +29,12 @@ impl Ram {
         let fallback = affinities.iter().find(|(span, _)| !span.is_empty()).map_or(0, |own| own.1);
         let mut ram = Self { all: all.clone(), pieces: Vec::new(), nodes: Vec::new() };
         let mut unassigned = all;
-        for &(claimed, node) in affinities.iter().chain(&[(Span::ALL, fallback)]) {
-            for piece in unassigned.iter().filter_map(|span| span.overlap(claimed)) {
+        for &(listed, node) in affinities.iter().chain(&[(Span::ALL, fallback)]) {
+            for piece in unassigned.iter().filter_map(|span| span.overlap(listed)) {
                 let at = ram.pieces.partition_point(|(other, _)| other.start < piece.start);
                 ram.pieces.insert(at, (piece, node));
             }
-            unassigned.remove(claimed);
+            unassigned.remove(listed);
             if let Err(at) = ram.nodes.binary_search(&node) {
                 ram.nodes.insert(at, node);
             }

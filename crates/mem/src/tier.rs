@@ -1,6 +1,14 @@
 //! A bitmap that finds its smallest aligned run of set bits of at least a given length.
 //!
-//! A run of `2^r` bits is a block of *rank* `r`. No block crosses a word.
+//! A set bit is free. An aligned run of `2^r` bits is a block of *rank* `r`, and its *buddy* is the
+//! other half of the block of the next rank. No block crosses a word. With the lowest bit first:
+//!
+//! ```text
+//! word      1 1 1 1  0 1 1 1
+//! rank 2    x                    bits 0 to 3
+//! rank 1                 x       bits 6 and 7: their buddy is partly in use
+//! rank 0               x         bit 5: its buddy is in use
+//! ```
 #![forbid(unsafe_code)]
 
 use core::array;
@@ -20,17 +28,22 @@ pub(crate) const STARTS: [u64; RANKS] = [
     1,
 ];
 
-/// For each rank, where `word` has a block of that rank whose buddy is not wholly free.
+/// For each rank, a bit at the start of each free block of `word` whose buddy is not wholly free.
 #[inline]
 fn free_blocks(word: u64) -> [u64; RANKS] {
     let mut blocks = [0; RANKS];
-    let mut whole = word;
+    // A bit at the start of every free block of the present rank, be its buddy free or not.
+    let mut free = word;
     for rank in 0..RANKS - 1 {
-        let merged = whole & (whole >> (1 << rank)) & STARTS[rank + 1];
-        blocks[rank] = whole ^ merged ^ (merged << (1 << rank));
-        whole = merged;
+        let len = 1 << rank;
+        // Shifting by one block lays each upper buddy over its lower one.
+        let lower_of_free_pair = free & (free >> len) & STARTS[rank + 1];
+        let upper_of_free_pair = lower_of_free_pair << len;
+        blocks[rank] = free & !(lower_of_free_pair | upper_of_free_pair);
+        // A free pair is a free block of the next rank.
+        free = lower_of_free_pair;
     }
-    blocks[RANKS - 1] = whole;
+    blocks[RANKS - 1] = free;
     blocks
 }
 
@@ -40,6 +53,7 @@ fn ranks_in(word: u64) -> u32 {
     (0..RANKS).fold(0, |ranks, rank| ranks | u32::from(blocks[rank] != 0) << rank)
 }
 
+/// The bits of a block that starts at bit 0.
 #[inline]
 pub(crate) fn block_mask(rank: u32) -> u64 {
     u64::MAX >> (64 - (1 << rank))
@@ -49,7 +63,7 @@ pub(crate) struct Tier<'a> {
     pub words: &'a mut [u64],
     /// For each rank, the words that hold a free block of just that rank.
     holders: [BitSet<'a>; RANKS],
-    /// The ranks that have any holder.
+    /// Bit `r` is set if any word holds a free block of just rank `r`.
     pub ranks: u32,
 }
 
@@ -65,25 +79,29 @@ impl<'a> Tier<'a> {
 
     /// The one place where a word changes, so the index cannot fall behind.
     pub fn set(&mut self, index: usize, word: u64) {
+        // The ranks that the word has gained or lost.
         let mut changed = ranks_in(self.words[index]) ^ ranks_in(word);
         self.words[index] = word;
         while changed != 0 {
             let rank = changed.trailing_zeros();
-            changed &= changed - 1;
+            changed ^= 1 << rank;
             let holders = &mut self.holders[rank as usize];
             holders.toggle(index);
-            self.ranks = self.ranks & !(1 << rank) | u32::from(!holders.is_empty()) << rank;
+            let other_ranks = self.ranks & !(1 << rank);
+            self.ranks = other_ranks | u32::from(!holders.is_empty()) << rank;
         }
     }
 
     /// Cuts `2^rank` bits from the smallest free block that has them, and says where.
     #[inline]
     pub fn take(&mut self, rank: u32) -> Option<u64> {
-        let source = (self.ranks >> rank << rank).trailing_zeros() as usize;
+        let large_enough = self.ranks & u32::MAX << rank;
+        // With no such rank this is 32, for which there are no holders.
+        let source = large_enough.trailing_zeros() as usize;
         let index = self.holders.get_mut(source)?.first();
         let word = self.words[index];
         let bit = free_blocks(word)[source].trailing_zeros();
-        self.set(index, word ^ block_mask(rank) << bit);
+        self.set(index, word & !(block_mask(rank) << bit));
         Some(index as u64 * 64 + u64::from(bit))
     }
 

@@ -11,16 +11,23 @@ use crate::memory::{AllocError, Memory};
 /// A kernel's vmalloc area.
 ///
 /// # Safety
-/// `map` makes the blocks readable and writable, one after the other, at the address that it
-/// returns, and they stay so until `unmap`.
+/// 1. `map` makes the blocks readable and writable, one after the other, at the address that it
+///    returns, and they stay so until `unmap`.
+/// 2. That holds for the blocks of every [`Memory`] that `serves` accepts.
 pub unsafe trait AddressSpace: Sync {
+    /// Whether it can map the blocks of `memory`. A program with more than one has to say.
+    fn serves(&self, _memory: &Memory) -> bool {
+        true
+    }
+
     /// Maps `blocks`, which have one order, at a new address. A failure leaves nothing mapped.
     fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError>;
 
     /// Removes a mapping.
     ///
     /// # Safety
-    /// `start` and `bytes` describe a whole mapping from `map`, which nobody uses any more.
+    /// 1. `start` and `bytes` describe a whole mapping from `map`.
+    /// 2. Nobody uses it any more.
     unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64);
 }
 
@@ -36,7 +43,8 @@ pub struct VmArea {
 unsafe impl Send for VmArea {}
 
 impl VmArea {
-    /// An area of at least `bytes` bytes, in unmovable blocks of `order`.
+    /// An area of at least `bytes` bytes, in unmovable blocks of `order`. It fails with
+    /// [`AllocError::BadSize`] if `bytes` is 0, or if `space` does not serve `memory`.
     pub fn new(
         memory: &'static Memory,
         space: &'static dyn AddressSpace,
@@ -59,7 +67,8 @@ impl VmArea {
     /// Maps `blocks` and takes charge of them. After a failure they are still the caller's.
     ///
     /// # Safety
-    /// They have one order and are allocated RAM of `memory`, and nothing else owns any of them.
+    /// 1. They have one order, and are allocated RAM of `memory`.
+    /// 2. Nothing else owns or borrows any of them.
     pub unsafe fn from_raw(
         memory: &'static Memory,
         space: &'static dyn AddressSpace,
@@ -71,11 +80,16 @@ impl VmArea {
     }
 
     fn map(&mut self) -> Result<(), AllocError> {
-        if self.blocks.is_empty() {
+        if self.blocks.is_empty() || !self.space.serves(self.memory) {
             return Err(AllocError::BadSize);
         }
         self.start = self.space.map(&self.blocks)?;
         Ok(())
+    }
+
+    /// The memory that it belongs to.
+    pub fn memory(&self) -> &'static Memory {
+        self.memory
     }
 
     /// The blocks, in the order in which they are mapped.

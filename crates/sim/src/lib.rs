@@ -3,19 +3,24 @@
 //! Its RAM is a sparse file in memory, so gigabytes cost nothing until they are written. A
 //! "kexec" throws away all that the kernel knew and poisons every page that was not handed over.
 //!
-//! The simulation trusts its user: handles from before a kexec, or from a machine that has been
-//! dropped, must not be read or written afterwards.
+//! On a real machine the old kernel is gone after a boot, but here its handles can live on. So each
+//! boot moves the machine to a new file, and leaves the old kernel the old one. No two kernels ever
+//! share a byte.
+//!
+//! [`Machine::poke`], [`Machine::wipe`] and dropping the machine stand for faults of the hardware:
+//! they change RAM behind the back of whoever owns it.
 
-use std::os::fd::OwnedFd;
-use std::ptr::{self, NonNull};
+mod ram;
+
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use baton_kho::{Arrival, Handover, Incoming, Outgoing, Refusal};
 use baton_mem::{
-    AddressSpace, AllocError, Block, BootUsage, DirectMap, EarlyAllocator, Folio, Layout, Memory,
-    Node, Order, PageAllocator, PhysMemory, Pool, Ram, Scratch, ScratchSize, Span, SpanSet,
+    AddressSpace, BootUsage, DirectMap, EarlyAllocator, Folio, Layout, Memory, Node, Order,
+    PageAllocator, PhysMemory, Pool, Ram, Scratch, ScratchSize, Span, SpanSet,
 };
-use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, ftruncate, memfd_create};
-use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+
+use self::ram::{Demanding, RamFile, RamFiles};
 
 /// As on a PC, the first MiB is not used.
 const RAM_START: u64 = 1 << 20;
@@ -23,14 +28,10 @@ const POISON: u8 = 0xa5;
 
 /// A machine with RAM and nothing else.
 pub struct Machine {
-    backing: &'static Backing,
+    files: &'static RamFiles,
+    has_booted: AtomicBool,
     ram: Ram,
     scratch: Scratch,
-}
-
-struct Backing {
-    file: OwnedFd,
-    base: usize,
 }
 
 impl Machine {
@@ -52,14 +53,12 @@ impl Machine {
         let usage = BootUsage { kernel: 2 << 20, initrd: 0, metadata: 64 << 10 };
         let scratch =
             Scratch::plan(ScratchSize::DEFAULT, usage, &ram, &EarlyAllocator::default(), &mut drop);
-        let file = memfd_create("ram", MemfdFlags::CLOEXEC).expect("memfd_create");
-        ftruncate(&file, total).expect("ftruncate");
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: a new mapping at an address of the host's choice disturbs nothing.
-        let base =
-            unsafe { mmap(ptr::null_mut(), total as usize, access, MapFlags::SHARED, &file, 0) };
-        let backing = Box::leak(Box::new(Backing { file, base: base.expect("mmap") as usize }));
-        Self { backing, ram, scratch: scratch.expect("the machine has room for scratch") }
+        Self {
+            files: RamFiles::new(total),
+            has_booted: AtomicBool::new(false),
+            ram,
+            scratch: scratch.expect("the machine has room for scratch"),
+        }
     }
 
     /// A machine with the handover that `baton inspect --capture` saved: the lines `ram TOP`,
@@ -98,35 +97,47 @@ impl Machine {
         &self.ram
     }
 
-    /// A reader of its RAM.
+    /// A reader of its RAM, as the present kernel has it.
     pub fn view(&self) -> DirectMap<'_> {
-        // SAFETY: all RAM is mapped at `base`, and the user is trusted not to write meanwhile.
-        unsafe { DirectMap::new(self.backing.base, self.ram.spans()) }
+        self.view_of(self.files.present())
+    }
+
+    fn view_of(&self, file: &RamFile) -> DirectMap<'_> {
+        // SAFETY: the file stays mapped, and the user is trusted not to write meanwhile.
+        unsafe { DirectMap::new(file.base, self.ram.spans()) }
     }
 
     /// A copy of some RAM.
     pub fn peek(&self, addr: u64, len: u64) -> Vec<u8> {
-        self.view().bytes(addr, len).expect("the range is RAM").to_vec()
+        assert!(self.view().bytes(addr, len).is_some(), "the range is RAM");
+        self.files.present().read(addr, len)
     }
 
     /// Writes to RAM behind the kernel's back.
     pub fn poke(&self, addr: u64, bytes: &[u8]) {
-        assert_eq!(rustix::io::pwrite(&self.backing.file, bytes, addr), Ok(bytes.len()));
+        self.files.present().write(addr, bytes);
+    }
+
+    /// Makes all RAM read as zeros, behind the kernel's back.
+    pub fn wipe(&self) {
+        self.files.release();
     }
 
     /// The vmalloc area of whichever kernel is running.
     pub fn address_space(&self) -> &'static dyn AddressSpace {
-        self.backing
+        self.files
     }
 
     /// A vmalloc area that, like a real one, cannot map when `memory` has no page left.
     pub fn demanding_address_space(&self, memory: &'static Memory) -> &'static dyn AddressSpace {
-        Box::leak(Box::new(Demanding(self.backing, memory)))
+        Box::leak(Box::new(Demanding(self.files, memory)))
     }
 
     /// Starts a kernel with all RAM free.
     pub fn cold_boot(&self) -> &'static Memory {
-        self.memory(self.allocator(&self.scratch), &self.scratch)
+        let is_first = !self.has_booted.swap(true, Ordering::Relaxed);
+        let file = if is_first { self.files.present() } else { self.files.blank() };
+        self.start(file, self.allocator(&self.scratch), &self.scratch)
     }
 
     /// Seals `outgoing` and starts a successor with it. It panics if that refuses the handover.
@@ -145,15 +156,19 @@ impl Machine {
     /// The second half. A refusal leaves RAM as it was.
     pub fn warm_boot(&self, handover: Handover) -> Result<(&'static Memory, Incoming), Refusal> {
         let scratch = handover.scratch.clone();
-        let mut allocator = self.allocator(&scratch);
-        let validated = Arrival::of(&self.view(), handover)?.validate(
-            &self.view(),
-            &self.ram,
-            &mut allocator,
-        )?;
-        let memory = self.memory(allocator, &scratch);
-        self.poison_free_pages(memory);
-        // SAFETY: `memory` has the allocator that validated the handover.
+        let validate = |file: &RamFile| {
+            let (view, mut allocator) = (self.view_of(file), self.allocator(&scratch));
+            let arrival = Arrival::of(&view, handover.clone())?;
+            Ok((arrival.validate(&view, &self.ram, &mut allocator)?, allocator))
+        };
+        // Only a handover that is accepted is worth a new file, and only its pages are.
+        let (_, allocator) = validate(self.files.present())?;
+        let file = self.files.present().copy(&|span| allocator.free_pages_in(span) < span.pages());
+        let (validated, allocator) = validate(file)?;
+        self.has_booted.store(true, Ordering::Relaxed);
+        let memory = self.start(file, allocator, &scratch);
+        poison_free_pages(file, memory);
+        // SAFETY: `memory` has the allocator and the file in which the handover was validated.
         Ok((memory, unsafe { Incoming::new(memory, validated) }))
     }
 
@@ -162,87 +177,36 @@ impl Machine {
         PageAllocator::new(&self.ram, scratch, &SpanSet::default(), metadata)
     }
 
-    fn memory(&self, allocator: PageAllocator<'static>, scratch: &Scratch) -> &'static Memory {
-        // SAFETY: all RAM is mapped at `base`, and the user is trusted to leave old handles alone.
+    fn start(
+        &self,
+        file: &'static RamFile,
+        allocator: PageAllocator<'static>,
+        scratch: &Scratch,
+    ) -> &'static Memory {
+        self.files.switch_to(file);
+        // SAFETY: the file maps all RAM for good, and this is the only `Memory` that it gets.
         Box::leak(Box::new(unsafe {
-            Memory::new(allocator, self.ram.clone(), scratch.clone(), self.backing.base)
+            Memory::new(allocator, self.ram.clone(), scratch.clone(), file.base)
         }))
     }
+}
 
-    /// Short runs get a pattern. Long ones become holes, which read as zeros and cost nothing.
-    fn poison_free_pages(&self, memory: &'static Memory) {
-        let mut taken = Vec::new();
-        while let Ok(mut set) = memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None)
-        {
-            if set.set().order().get() < 3 {
-                set.chunks_mut().for_each(|chunk| chunk.fill(POISON));
-            } else {
-                set.set().spans().for_each(|span| self.punch(span));
-            }
-            taken.push(set);
+/// Short runs get a pattern. Long ones become holes, which read as zeros and cost nothing.
+fn poison_free_pages(file: &RamFile, memory: &'static Memory) {
+    let mut taken = Vec::new();
+    while let Ok(mut set) = memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None) {
+        if set.set().order().get() < 3 {
+            set.chunks_mut().for_each(|chunk| chunk.fill(POISON));
+        } else {
+            set.set().spans().for_each(|span| file.punch(span.addr(), span.bytes()));
         }
-    }
-
-    fn punch(&self, span: Span) {
-        let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        fallocate(&self.backing.file, hole, span.addr(), span.bytes()).expect("fallocate");
+        taken.push(set);
     }
 }
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        self.ram.spans().iter().for_each(|span| self.punch(span));
-    }
-}
-
-// SAFETY: `map` maps each block's part of the RAM file in turn, and only `unmap` removes that.
-unsafe impl AddressSpace for Backing {
-    fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
-        let size = blocks[0].order().bytes() as usize;
-        let (access, fixed) =
-            (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED | MapFlags::FIXED);
-        // SAFETY: the first call finds unused addresses, and the others replace only those.
-        unsafe {
-            let start = mmap_anonymous(
-                ptr::null_mut(),
-                size * blocks.len(),
-                ProtFlags::empty(),
-                MapFlags::PRIVATE,
-            )
-            .expect("mmap");
-            for (index, block) in blocks.iter().enumerate() {
-                mmap(
-                    start.byte_add(index * size),
-                    size,
-                    access,
-                    fixed,
-                    &self.file,
-                    block.frame().addr(),
-                )
-                .expect("mmap");
-            }
-            Ok(NonNull::new_unchecked(start.cast()))
-        }
-    }
-
-    unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64) {
-        // SAFETY: the caller gives up a mapping that `map` made.
-        unsafe { munmap(start.as_ptr().cast(), bytes as usize) }.expect("munmap");
-    }
-}
-
-struct Demanding(&'static Backing, &'static Memory);
-
-// SAFETY: it maps as `Backing` does, or not at all.
-unsafe impl AddressSpace for Demanding {
-    fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
-        self.1.alloc_folio(Order::PAGE)?;
-        self.0.map(blocks)
-    }
-
-    unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64) {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { self.0.unmap(start, bytes) }
+        self.wipe();
     }
 }
 

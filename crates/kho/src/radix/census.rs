@@ -30,6 +30,11 @@ impl Census {
         (0..).map_while(Order::new).zip(self.blocks).filter(|(_, blocks)| *blocks > 0)
     }
 
+    /// Bit `n` is set if order `n` occurs.
+    pub(crate) fn order_bits(&self) -> u64 {
+        self.orders().map(|(order, _)| 1 << order.get()).sum()
+    }
+
     /// The pages in all blocks.
     pub fn pages(&self) -> u64 {
         self.orders().map(|(order, blocks)| blocks * order.pages()).sum()

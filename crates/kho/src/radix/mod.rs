@@ -44,7 +44,7 @@ pub fn key(block: Block) -> u64 {
 
 /// The key without its last six bits. Then every level, the leaf too, takes nine.
 #[inline]
-fn word_key(set: BlockSet) -> u64 {
+pub(crate) fn word_key(set: BlockSet) -> u64 {
     1 << (ORDER_0_MARKER - 6 - set.order().get()) | set.window()
 }
 

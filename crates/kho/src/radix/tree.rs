@@ -3,7 +3,9 @@
 use alloc::vec::Vec;
 use core::ops::ControlFlow;
 
-use baton_mem::{AllocError, Block, BlockSet, DirectMap, Folio, Frame, Memory, Order};
+use baton_mem::{
+    AllocError, Block, BlockSet, DirectMap, Folio, Frame, Memory, Order, PAGE_SIZE, Ram,
+};
 
 use super::{Census, ROOT_LEVEL, Step, View, decode, slot, walk_steps, word_key};
 
@@ -40,10 +42,21 @@ impl RadixTree {
     }
 
     /// # Safety
-    /// The tree is well-formed, and its nodes are allocated pages that nothing else owns.
+    /// 1. The tree is well-formed: each node is reached once.
+    /// 2. Its nodes are allocated pages of `memory` that nothing else owns.
     pub(crate) unsafe fn from_raw(memory: &'static Memory, root: Frame, orders: u64) -> Self {
         // SAFETY: the view only reads nodes, and only while the tree is borrowed.
         Self { memory, map: unsafe { memory.view() }, root, orders }
+    }
+
+    /// The most nodes that a tree can have whose blocks lie in `ram`, with orders up to `largest`.
+    pub fn max_nodes(ram: &Ram, largest: Order) -> u64 {
+        let top = ram.spans().iter().next_back().map_or(0, |span| span.end_addr() / PAGE_SIZE);
+        let nodes_for = |order: Order| {
+            let words = top.div_ceil(64 << order.get());
+            (1..=ROOT_LEVEL).map(move |level| words.div_ceil(1 << (9 * level)))
+        };
+        1 + largest.downwards().flat_map(nodes_for).sum::<u64>()
     }
 
     /// The page of the root table.

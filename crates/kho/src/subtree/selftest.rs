@@ -142,12 +142,14 @@ impl Saved {
         bytes: u64,
         fill: &mut dyn FnMut(&mut [u8]),
     ) -> Result<Self, Error> {
-        let mut saved = Self::default();
-        if let Err(error) = saved.build(outgoing, space, bytes.div_ceil(PAGE_SIZE), fill) {
-            saved.withdraw(outgoing);
-            return Err(error);
-        }
-        Ok(saved)
+        outgoing.attempt(|outgoing| {
+            let mut saved = Self::default();
+            if let Err(error) = saved.build(outgoing, space, bytes.div_ceil(PAGE_SIZE), fill) {
+                saved.withdraw(outgoing);
+                return Err(error);
+            }
+            Ok(saved)
+        })
     }
 
     fn build(

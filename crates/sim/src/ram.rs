@@ -1,0 +1,149 @@
+//! The files that stand for a machine's RAM, one for each boot, and mappings of their pages.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::ptr::{self, NonNull};
+use std::sync::{Mutex, RwLock};
+
+use baton_mem::{AddressSpace, AllocError, Block, Memory, Order, Span};
+use rustix::fs::{FallocateFlags, MemfdFlags, SeekFrom, fallocate, memfd_create, seek};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
+
+const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+/// How much is copied, or left out of a copy, at a time.
+const PIECE: u64 = 1 << 20;
+
+/// All of RAM, mapped for good.
+pub struct RamFile {
+    /// Closed when it is no longer needed, since a process may have only so many open.
+    file: RwLock<Option<File>>,
+    pub base: usize,
+    size: u64,
+}
+
+impl RamFile {
+    fn new(size: u64) -> &'static Self {
+        let file = File::from(memfd_create("ram", MemfdFlags::CLOEXEC).expect("memfd_create"));
+        file.set_len(size).expect("ftruncate");
+        // SAFETY: a new mapping at an address of the host's choice disturbs nothing.
+        let base =
+            unsafe { mmap(ptr::null_mut(), size as usize, ACCESS, MapFlags::SHARED, &file, 0) };
+        let base = base.expect("mmap") as usize;
+        Box::leak(Box::new(Self { file: RwLock::new(Some(file)), base, size }))
+    }
+
+    fn with_file<T>(&self, act: impl FnOnce(&File) -> T) -> T {
+        act(self.file.read().unwrap().as_ref().expect("the present file is open"))
+    }
+
+    pub fn read(&self, addr: u64, len: u64) -> Vec<u8> {
+        let mut bytes = vec![0; len as usize];
+        self.with_file(|file| file.read_exact_at(&mut bytes, addr)).expect("pread");
+        bytes
+    }
+
+    pub fn write(&self, addr: u64, bytes: &[u8]) {
+        self.with_file(|file| file.write_all_at(bytes, addr)).expect("pwrite");
+    }
+
+    pub fn punch(&self, addr: u64, len: u64) {
+        let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        self.with_file(|file| fallocate(file, hole, addr, len)).expect("fallocate");
+    }
+
+    /// A new file with those parts of this one that are `wanted`.
+    pub fn copy(&self, wanted: &dyn Fn(Span) -> bool) -> &'static Self {
+        let (copy, mut end) = (Self::new(self.size), 0);
+        while let Ok(start) = self.with_file(|file| seek(file, SeekFrom::Data(end))) {
+            end = self.with_file(|file| seek(file, SeekFrom::Hole(start))).expect("lseek");
+            let pieces = (start..end).step_by(PIECE as usize);
+            let pieces = pieces.filter_map(|addr| Span::covering(addr, PIECE.min(end - addr)));
+            for piece in pieces.filter(|piece| wanted(*piece)) {
+                copy.write(piece.addr(), &self.read(piece.addr(), piece.bytes()));
+            }
+        }
+        copy
+    }
+}
+
+/// The files of one machine. As an address space, it maps pages of the present one.
+pub struct RamFiles(Mutex<Vec<&'static RamFile>>);
+
+impl RamFiles {
+    pub fn new(size: u64) -> &'static Self {
+        Box::leak(Box::new(Self(Mutex::new(vec![RamFile::new(size)]))))
+    }
+
+    pub fn present(&self) -> &'static RamFile {
+        self.0.lock().unwrap().last().expect("there is one from the start")
+    }
+
+    pub fn blank(&self) -> &'static RamFile {
+        RamFile::new(self.present().size)
+    }
+
+    pub fn switch_to(&self, file: &'static RamFile) {
+        let old = self.present();
+        if !ptr::eq(old, file) {
+            old.file.write().unwrap().take();
+            self.0.lock().unwrap().push(file);
+        }
+    }
+
+    /// Gives the host its memory back. The mappings stay, and read as zeros.
+    pub fn release(&self) {
+        for file in self.0.lock().unwrap().iter() {
+            // SAFETY: this is a whole mapping of a RAM file, and it stays mapped.
+            unsafe { madvise(file.base as *mut _, file.size as usize, Advice::LinuxRemove) }
+                .expect("madvise");
+        }
+    }
+}
+
+// SAFETY: `map` maps each block's part of the present file in turn, only `unmap` removes that, and
+// `serves` accepts only the memory that lies in that file.
+unsafe impl AddressSpace for RamFiles {
+    fn serves(&self, memory: &Memory) -> bool {
+        memory.ptr(0) as usize == self.present().base
+    }
+
+    fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
+        let size = blocks.first().ok_or(AllocError::BadSize)?.order().bytes() as usize;
+        let (len, fixed) = (size * blocks.len(), MapFlags::SHARED | MapFlags::FIXED);
+        // SAFETY: the first call finds unused addresses, and the others replace only those.
+        self.present().with_file(|file| unsafe {
+            let start = mmap_anonymous(ptr::null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE)
+                .expect("mmap");
+            for (index, block) in blocks.iter().enumerate() {
+                mmap(start.byte_add(index * size), size, ACCESS, fixed, file, block.frame().addr())
+                    .expect("mmap");
+            }
+            Ok(NonNull::new_unchecked(start.cast()))
+        })
+    }
+
+    unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64) {
+        // SAFETY: the caller gives up a mapping that `map` made.
+        unsafe { munmap(start.as_ptr().cast(), bytes as usize) }.expect("munmap");
+    }
+}
+
+/// An address space that needs a free page for each mapping, as one with page tables may.
+pub struct Demanding(pub &'static RamFiles, pub &'static Memory);
+
+// SAFETY: it maps as `RamFiles` does, or not at all.
+unsafe impl AddressSpace for Demanding {
+    fn serves(&self, memory: &Memory) -> bool {
+        self.0.serves(memory)
+    }
+
+    fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
+        self.1.alloc_folio(Order::PAGE)?;
+        self.0.map(blocks)
+    }
+
+    unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.0.unmap(start, bytes) }
+    }
+}
