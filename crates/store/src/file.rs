@@ -10,7 +10,6 @@ use crate::index::{Cursor, Index};
 /// A file in a [`Store`](crate::Store).
 #[derive(Clone, Copy)]
 pub struct File<'a> {
-    pub(crate) memory: &'static Memory,
     pub(crate) index: &'a Index,
     pub(crate) name: &'a [u8],
     pub(crate) start: Cursor,
@@ -35,11 +34,16 @@ impl<'a> File<'a> {
     /// Its content, in the pieces that are contiguous in memory.
     pub fn chunks(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         // SAFETY: the store owns the folios of its records, and is borrowed for `'a`.
-        content(self.memory, self.records())
+        content(self.index.memory, self.records())
             .map(|chunk| unsafe { slice::from_raw_parts(chunk.cast(), chunk.len()) })
     }
 
-    pub(crate) fn records(&self) -> impl Iterator<Item = Record<'a>> + use<'a> {
+    /// The place after its last record.
+    pub(crate) fn end(&self) -> Cursor {
+        self.index.skip_while(self.start, |record| record.name == self.name)
+    }
+
+    fn records(&self) -> impl Iterator<Item = Record<'a>> + use<'a> {
         let name = self.name;
         self.index.records(self.start).take_while(move |record| record.name == name)
     }
@@ -57,4 +61,23 @@ pub(crate) fn content<'a>(
             Some(ptr::slice_from_raw_parts_mut(memory.ptr(span.addr()), len as usize))
         })
     })
+}
+
+/// Copies one run of bytes, which is cut into pieces differently on each side.
+pub(crate) fn copy_chunks<'a>(
+    mut from: impl Iterator<Item = &'a [u8]>,
+    to: &mut dyn Iterator<Item = &mut [u8]>,
+) {
+    let mut source: &[u8] = &[];
+    for mut target in to {
+        while !target.is_empty() {
+            if source.is_empty() {
+                let Some(next) = from.next() else { return };
+                source = next;
+            }
+            let (now, later) = target.split_at_mut(source.len().min(target.len()));
+            now.copy_from_slice(&source[..now.len()]);
+            (source, target) = (&source[now.len()..], later);
+        }
+    }
 }

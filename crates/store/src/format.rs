@@ -27,6 +27,8 @@ pub const MAX_NAME: usize = 255;
 
 const MAGIC: [u8; 8] = *b"BATNFILE";
 const LAYOUTS: [Layout; 3] = [Layout::Dense, Layout::EvenPages, Layout::OddPages];
+/// What errors call a leaf.
+pub(crate) const LEAF: &str = "a page of the index";
 pub(crate) const LEAF_CAPACITY: usize = PAGE_SIZE as usize - size_of::<LeafHead>();
 
 /// The subtree's blob.
@@ -45,17 +47,17 @@ pub struct Header {
     checksum: U64,
 }
 
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub(crate) struct LeafHead {
-    /// Of `next` and the records. Like `next`, it is kept up only while the store is preserved.
+    /// Of `next` and the records.
     pub checksum: U64,
     pub next: U64,
     /// Bytes of records.
     pub used: U64,
 }
 
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub(crate) struct Leaf {
     pub head: LeafHead,
@@ -63,11 +65,49 @@ pub(crate) struct Leaf {
 }
 
 impl Leaf {
-    pub fn records(&self) -> &[u8] {
-        &self.body[..self.head.used.get() as usize]
+    pub fn used(&self) -> usize {
+        (self.head.used.get() as usize).min(LEAF_CAPACITY)
     }
 
-    pub fn sum(&self) -> u64 {
+    pub fn records(&self) -> &[u8] {
+        &self.body[..self.used()]
+    }
+
+    /// The records from byte `offset` on.
+    pub fn records_from(&self, offset: usize) -> impl Iterator<Item = Record<'_>> + Clone {
+        let mut rest = self.records().get(offset..).unwrap_or(&[]);
+        core::iter::from_fn(move || Record::parse(rest).inspect(|own| rest = &rest[own.size()..]))
+    }
+
+    /// The name of its first record.
+    pub fn first_name(&self) -> &[u8] {
+        Record::parse(self.records()).map_or(&[], |record| record.name)
+    }
+
+    /// Room for `len` more bytes of records, if it has that.
+    pub fn extend(&mut self, len: usize) -> Option<&mut [u8]> {
+        let used = self.used();
+        let room = self.body.get_mut(used..used + len)?;
+        self.head.used = ((used + len) as u64).into();
+        Some(room)
+    }
+
+    /// Sets `next`, and the checksum.
+    pub fn close(&mut self, next: u64) {
+        self.head.next = next.into();
+        self.head.checksum = self.sum().into();
+    }
+
+    pub fn is_intact(&self) -> bool {
+        self.head.used.get() <= LEAF_CAPACITY as u64 && self.head.checksum == self.sum()
+    }
+
+    /// Its bytes up to the end of the records.
+    pub fn used_bytes(&self) -> &[u8] {
+        &self.as_bytes()[..size_of::<LeafHead>() + self.used()]
+    }
+
+    fn sum(&self) -> u64 {
         let mut sum = Checksum::default();
         sum.add(self.head.next.get());
         sum.add_bytes(self.records());
@@ -139,11 +179,11 @@ impl<'a> Record<'a> {
 }
 
 impl Header {
-    pub(crate) fn new(first_leaf: u64, leaves: usize, files: u64) -> Self {
+    pub(crate) fn new(first_leaf: u64, leaves: u32, files: u64) -> Self {
         let mut header = Self {
             magic: MAGIC,
             version: VERSION.into(),
-            leaves: (leaves as u32).into(),
+            leaves: leaves.into(),
             first_leaf: first_leaf.into(),
             files: files.into(),
             checksum: 0.into(),
@@ -181,7 +221,6 @@ impl Header {
         mut on_leaf: impl FnMut(Block),
         mut on_record: impl FnMut(Record<'a>),
     ) -> Result<(), Error> {
-        const LEAF: &str = "a page of the index";
         let (mut next, mut files, mut previous) = (self.first_leaf.get(), 0, &[][..]);
         for _ in 0..self.leaves.get() {
             let block = Block::around(Violation::check_pointer(LEAF, next)?, Order::PAGE);
@@ -194,7 +233,7 @@ impl Header {
             if !(1..=LEAF_CAPACITY as u64).contains(&leaf.head.used.get()) {
                 return Err(Violation::BadSize(LEAF, leaf.head.used.get()).into());
             }
-            if leaf.head.checksum != leaf.sum() {
+            if !leaf.is_intact() {
                 return Err(Violation::Checksum(LEAF).into());
             }
             on_leaf(block);

@@ -1,169 +1,189 @@
-//! The sorted sequence of records, in leaves of one page. No leaf is empty.
-#![forbid(unsafe_code)]
+//! The index: a chain of leaves, which is at all times in the format that is handed over.
+//!
+//! The index owns its leaves, and each record owns its folios. They have no handles, since a
+//! successor would have to make one for each. So an address stands for a leaf here, and every
+//! address that this module follows was put there by a [`Draft`](crate::draft::Draft) or checked
+//! by [`Header::claim`]. No leaf is empty.
 
 use alloc::vec::Vec;
 use core::iter;
 
-use baton_mem::{AllocError, Memory, Movable, Order, Pool};
-use zerocopy::FromBytes;
+use baton_mem::{Block, BlockSet, FolioSet, Frame, Memory, Order};
 
-use crate::format::{LEAF_CAPACITY, Leaf, Record};
+use crate::format::{Header, Leaf, Record};
 
-/// The place of a record, or the end. Any change to the index outdates it.
-#[derive(Clone, Copy, Default)]
+/// A search walks at most this many leaves from a signpost.
+const SIGNPOST_SPACING: usize = 8;
+
+/// A place between two records. A search or a walk gives it in the leaf of the record before, if
+/// there is one. Any change to the index outdates it.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Cursor {
-    leaf: usize,
-    offset: usize,
+    /// 0 if the index is empty.
+    pub leaf: u64,
+    pub offset: usize,
 }
 
-#[derive(Default)]
 pub(crate) struct Index {
-    pub leaves: Vec<Movable>,
+    pub memory: &'static Memory,
+    /// The first leaf, or 0.
+    pub first: u64,
+    pub leaves: u32,
+    pub files: u64,
+    /// Some of the leaves, in order, from which a search can start. They only save time, so the
+    /// index needs no memory beyond its leaves, and can be adopted however full the machine is.
+    signposts: Vec<u64>,
+}
+
+/// The leaf at `addr`.
+///
+/// # Safety
+/// 1. It is a page of `memory` that the caller owns as a leaf.
+/// 2. Nothing writes to it or frees it during `'a`.
+pub(crate) unsafe fn leaf_at<'a>(memory: &Memory, addr: u64) -> &'a Leaf {
+    // SAFETY: a leaf is a page with any content, and the caller vouches for the rest.
+    unsafe { &*memory.ptr(addr).cast() }
+}
+
+/// The page of the leaf at `addr`.
+pub(crate) fn page_of(addr: u64) -> BlockSet {
+    Frame::at(addr).map_or(BlockSet::EMPTY, |frame| Block::around(frame, Order::PAGE).into())
 }
 
 impl Index {
-    fn leaf(&self, index: usize) -> &Leaf {
-        Leaf::ref_from_bytes(&self.leaves[index]).expect("a leaf is a page")
+    pub fn new(memory: &'static Memory) -> Self {
+        Self { memory, first: 0, leaves: 0, files: 0, signposts: Vec::new() }
     }
 
-    pub fn leaf_mut(&mut self, index: usize) -> &mut Leaf {
-        Leaf::mut_from_bytes(&mut self.leaves[index]).expect("a leaf is a page")
+    pub fn header(&self) -> Header {
+        Header::new(self.first, self.leaves, self.files)
     }
 
-    fn used(&self, leaf: usize) -> usize {
-        self.leaf(leaf).records().len()
+    /// The leaf at `addr`, which is one of the chain or 0.
+    pub fn leaf(&self, addr: u64) -> Option<&Leaf> {
+        // SAFETY: the index owns the leaves of its chain, and is borrowed.
+        (addr != 0).then(|| unsafe { leaf_at(self.memory, addr) })
     }
 
-    pub fn get(&self, at: Cursor) -> Option<Record<'_>> {
-        self.leaves.get(at.leaf)?;
-        Record::parse(&self.leaf(at.leaf).records()[at.offset..])
-    }
-
-    /// The place `count` records after `at`.
-    pub fn skip(&self, at: Cursor, count: usize) -> Cursor {
-        self.walk(at).take(count).last().map_or(at, |(at, record)| self.after(at, record.size()))
-    }
-
-    fn after(&self, at: Cursor, bytes: usize) -> Cursor {
-        match at.offset + bytes {
-            offset if offset < self.used(at.leaf) => Cursor { offset, ..at },
-            _ => Cursor { leaf: at.leaf + 1, offset: 0 },
-        }
-    }
-
-    /// The records from `at` on, each with its place.
-    pub fn walk(&self, mut at: Cursor) -> impl Iterator<Item = (Cursor, Record<'_>)> + Clone {
+    /// The leaves from `addr` on, each with its address.
+    pub fn chain(&self, mut addr: u64) -> impl Iterator<Item = (u64, &Leaf)> + Clone {
         iter::from_fn(move || {
-            let (here, record) = (at, self.get(at)?);
-            at = self.after(at, record.size());
-            Some((here, record))
+            let (here, leaf) = (addr, self.leaf(addr)?);
+            addr = leaf.head.next.get();
+            Some((here, leaf))
+        })
+    }
+
+    pub fn start(&self) -> Cursor {
+        Cursor { leaf: self.first, offset: 0 }
+    }
+
+    /// The records from `at` on, each with the place after it.
+    pub fn walk(&self, mut at: Cursor) -> impl Iterator<Item = (Record<'_>, Cursor)> + Clone {
+        iter::from_fn(move || {
+            let mut leaf = self.leaf(at.leaf)?;
+            if at.offset == leaf.used() {
+                at = Cursor { leaf: leaf.head.next.get(), offset: 0 };
+                leaf = self.leaf(at.leaf)?;
+            }
+            let record = Record::parse(leaf.records().get(at.offset..)?)?;
+            at.offset += record.size();
+            Some((record, at))
         })
     }
 
     pub fn records(&self, at: Cursor) -> impl Iterator<Item = Record<'_>> + Clone {
-        self.walk(at).map(|(_, record)| record)
+        self.walk(at).map(|(record, _)| record)
     }
 
-    /// The first record whose name is not less than `name`.
+    /// The place after those records from `at` on that are `wanted`, up to the first that is not.
+    pub fn skip_while(&self, at: Cursor, wanted: impl Fn(&Record<'_>) -> bool) -> Cursor {
+        self.walk(at).take_while(|(record, _)| wanted(record)).last().map_or(at, |(_, after)| after)
+    }
+
+    /// The place before the first record whose name is not less than `name`.
     pub fn seek(&self, name: &[u8]) -> Cursor {
-        let starts_before = |page: &Movable| {
-            Leaf::ref_from_bytes(page).is_ok_and(|leaf| {
-                Record::parse(leaf.records()).is_some_and(|first| first.name < name)
+        let before = self.leaves_before(self.signposts_before(name), name).last();
+        self.skip_while(Cursor { leaf: before.unwrap_or(self.first), offset: 0 }, |record| {
+            record.name < name
+        })
+    }
+
+    /// How many signposts start with a name that is less than `name`.
+    fn signposts_before(&self, name: &[u8]) -> usize {
+        self.signposts
+            .partition_point(|addr| self.leaf(*addr).is_some_and(|leaf| leaf.first_name() < name))
+    }
+
+    /// The leaves that start with a name less than `name`, from the last of `signposts` on.
+    fn leaves_before(&self, signposts: usize, name: &[u8]) -> impl Iterator<Item = u64> {
+        let from = signposts.checked_sub(1).map_or(self.first, |last| self.signposts[last]);
+        self.chain(from).take_while(move |(_, leaf)| leaf.first_name() < name).map(|(addr, _)| addr)
+    }
+
+    /// Puts up signposts where the way to `name` has grown long.
+    pub fn mark_way_to(&mut self, name: &[u8]) {
+        let mut passed = self.signposts_before(name);
+        while let Some(addr) = { self.leaves_before(passed, name).nth(SIGNPOST_SPACING) }
+            && self.signposts.try_reserve(1).is_ok()
+        {
+            self.signposts.insert(passed, addr);
+            passed += 1;
+        }
+    }
+
+    /// Counts a leaf that comes after all that have been adopted so far.
+    pub fn adopt(&mut self, leaf: Block) {
+        self.leaves += 1;
+        if (self.leaves as usize).is_multiple_of(SIGNPOST_SPACING)
+            && self.signposts.try_reserve(1).is_ok()
+        {
+            self.signposts.push(leaf.frame().addr());
+        }
+    }
+
+    /// Takes down the signpost to a leaf that is about to go, or makes it point to `heir`.
+    pub fn redirect_signpost(&mut self, addr: u64, heir: Option<u64>) {
+        let name = self.leaf(addr).map_or(&[][..], Leaf::first_name);
+        let found = (self.signposts_before(name)..self.signposts.len())
+            .take_while(|at| {
+                self.leaf(self.signposts[*at]).is_some_and(|own| own.first_name() == name)
             })
-        };
-        let start = Cursor {
-            leaf: self.leaves.partition_point(starts_before).saturating_sub(1),
-            offset: 0,
-        };
-        let found = self.walk(start).find(|(_, record)| record.name >= name);
-        found.map_or(Cursor { leaf: self.leaves.len(), offset: 0 }, |(at, _)| at)
-    }
-
-    /// Inserts `record` before the one at `at`, and returns the place after it.
-    pub fn insert(
-        &mut self,
-        mut at: Cursor,
-        record: Record<'_>,
-        memory: &'static Memory,
-        pool: Pool,
-    ) -> Result<Cursor, AllocError> {
-        let size = record.size();
-        let fits = |index: &Self, leaf: usize| index.used(leaf) + size <= LEAF_CAPACITY;
-        if at.offset == 0 && at.leaf > 0 && fits(self, at.leaf - 1) {
-            at = Cursor { leaf: at.leaf - 1, offset: self.used(at.leaf - 1) };
-        } else if at.leaf == self.leaves.len() {
-            self.add_leaf(at.leaf, memory, pool)?;
-        } else if !fits(self, at.leaf) {
-            let places = self.walk(Cursor { offset: 0, ..at }).map(|(place, _)| place.offset);
-            let middle =
-                places.take_while(|offset| *offset <= LEAF_CAPACITY / 2).last().unwrap_or(0);
-            self.add_leaf(at.leaf + 1, memory, pool)?;
-            self.move_records(at.leaf, middle, at.leaf + 1);
-            if at.offset > middle {
-                at = Cursor { leaf: at.leaf + 1, offset: at.offset - middle };
-            }
-        }
-        let used = self.used(at.leaf);
-        let leaf = self.leaf_mut(at.leaf);
-        leaf.body.copy_within(at.offset..used, at.offset + size);
-        record.write_to(&mut leaf.body[at.offset..]);
-        leaf.head.used += size as u64;
-        Ok(self.after(at, size))
-    }
-
-    /// Removes the record at `at`, and returns the place of the next. It allocates nothing.
-    pub fn remove(&mut self, at: Cursor) -> Cursor {
-        let Some(size) = self.get(at).map(|record| record.size()) else { return at };
-        let used = self.used(at.leaf);
-        let leaf = self.leaf_mut(at.leaf);
-        leaf.body.copy_within(at.offset + size..used, at.offset);
-        leaf.head.used -= size as u64;
-        if used == size {
-            self.leaves.remove(at.leaf);
-            return at;
-        }
-        self.join_with_next(at.leaf);
-        match at.leaf.checked_sub(1).map(|leaf| (leaf, self.used(leaf))) {
-            Some((leaf, before)) if self.join_with_next(leaf) => {
-                self.after(Cursor { leaf, offset: before }, at.offset)
-            }
-            _ => self.after(at, 0),
+            .find(|at| self.signposts[*at] == addr);
+        match (found, heir) {
+            (Some(at), Some(heir)) => self.signposts[at] = heir,
+            (Some(at), None) => drop(self.signposts.remove(at)),
+            (None, _) => {}
         }
     }
 
-    fn join_with_next(&mut self, leaf: usize) -> bool {
-        let joins =
-            leaf + 1 < self.leaves.len() && self.used(leaf) + self.used(leaf + 1) <= LEAF_CAPACITY;
-        if joins {
-            self.move_records(leaf + 1, 0, leaf);
-            self.leaves.remove(leaf + 1);
-        }
-        joins
+    /// The leaf whose `next` is `addr`.
+    pub fn leaf_before(&self, addr: u64) -> Option<u64> {
+        let from = self.seek(self.leaf(addr)?.first_name()).leaf;
+        let earlier = self.chain(from).map(|(own, _)| own);
+        earlier.take_while(|own| *own != addr).last()
     }
 
-    fn add_leaf(
-        &mut self,
-        index: usize,
-        memory: &'static Memory,
-        pool: Pool,
-    ) -> Result<(), AllocError> {
-        self.leaves.try_reserve(1)?;
-        let page = match pool {
-            Pool::Movable => memory.alloc_movable(Order::PAGE)?,
-            Pool::Unmovable => memory.alloc_folio(Order::PAGE)?.into(),
-        };
-        self.leaves.insert(index, page);
-        self.leaf_mut(index).head.used = 0.into();
-        Ok(())
+    /// Whether every leaf matches its checksum.
+    pub fn is_intact(&self) -> bool {
+        self.chain(self.first).all(|(_, leaf)| leaf.is_intact())
     }
 
-    /// Moves the records of leaf `from`, from `offset` on, to the end of leaf `to`.
-    fn move_records(&mut self, from: usize, offset: usize, to: usize) {
-        let pages = self.leaves.get_disjoint_mut([from, to]).expect("the leaves differ");
-        let [from, to] = pages.map(|page| Leaf::mut_from_bytes(page).expect("a leaf is a page"));
-        let (moved, start) = (&from.records()[offset..], to.records().len());
-        to.body[start..start + moved.len()].copy_from_slice(moved);
-        to.head.used += moved.len() as u64;
-        from.head.used = (offset as u64).into();
+    /// Every block that it owns: the content, then the leaves.
+    pub fn blocks(&self) -> impl Iterator<Item = BlockSet> + '_ {
+        let content = self.records(self.start()).map(|record| record.folios);
+        content.chain(self.chain(self.first).map(|(addr, _)| page_of(addr)))
+    }
+
+    /// Forgets all its blocks without freeing them.
+    pub fn leak(&mut self) {
+        self.first = 0;
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        // SAFETY: the index is the owner, and is going away. It has read a leaf before it yields it.
+        self.blocks().for_each(|set| drop(unsafe { FolioSet::from_raw(self.memory, set) }));
     }
 }

@@ -25,13 +25,19 @@
 
 extern crate alloc;
 
+mod draft;
+mod edit;
+mod error;
+mod evacuate;
 mod file;
 pub mod format;
-mod handover;
 mod index;
 mod pattern;
+mod preserve;
 mod store;
 
+pub use edit::{ChunksMut, Editor, OtherFiles, Placement};
+pub use error::Error;
 pub use file::File;
 pub use pattern::Pattern;
-pub use store::{ChunksMut, Error, OtherFiles, Placement, Store};
+pub use store::Store;

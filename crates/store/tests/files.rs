@@ -236,3 +236,95 @@ fn content_that_is_not_preserved_refuses_the_store() {
         (Some(expected.into()), unclaimed)
     );
 }
+
+#[test]
+fn a_preserved_store_changes_together_with_its_handover() {
+    let machine = Machine::new(96 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
+    let (mut model, mut rng) = (Model::new(), fastrand::Rng::with_seed(1));
+    store.preserve(&mut outgoing).unwrap();
+    for round in 0..3000 {
+        let name = vec![b'a' + rng.u8(..26); rng.usize(200..if round < 50 { 201 } else { 208 })];
+        let mut editor = store.edit(Some(&mut outgoing));
+        if rng.u32(..3000) < round {
+            assert_eq!(editor.remove(&name).is_ok(), model.remove(&name).is_some());
+        } else {
+            let content = pattern(rng.usize(..100_000));
+            editor.put(&name, &content).unwrap();
+            model.insert(name, content);
+        }
+        let own = 2 + u64::from(!model.is_empty());
+        assert_eq!(
+            outgoing.tree().census().pages(),
+            own + store.blocks().map(|set| set.pages()).sum::<u64>()
+        );
+        assert!(store.index_pages() <= 1 + store.blocks().count() as u64 / 8, "leaves are joined");
+    }
+    assert!(contents(&Store::restore(&mut machine.kexec(outgoing).1).unwrap()) == model);
+}
+
+#[test]
+fn a_write_to_a_preserved_store_fails_cleanly_at_each_allocation() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
+    store.preserve(&mut outgoing).unwrap();
+    outgoing.seal().unwrap();
+    let (_, failures) = starve(memory, || {
+        let outcome = store.edit(Some(&mut outgoing)).put(b"file", &pattern(30_000));
+        outcome.inspect_err(|_| assert!(outgoing.is_sealed() && store.file_count() == 0))
+    });
+    assert!(failures > 10);
+    assert!(
+        contents(&Store::restore(&mut machine.kexec(outgoing).1).unwrap())[&b"file"[..]]
+            == pattern(30_000)
+    );
+}
+
+#[test]
+fn a_store_is_part_of_one_handover_only() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    store.put(b"a", b"text").unwrap();
+    let mut foreign = Outgoing::new(Machine::new(64 << 20).cold_boot()).unwrap();
+    assert_eq!(store.preserve(&mut foreign), Err(baton_kho::Error::OtherMemory));
+    let [mut first, mut second] = [(); 2].map(|()| Outgoing::new(memory).unwrap());
+    store.preserve(&mut first).unwrap();
+    assert_eq!(store.preserve(&mut second), Err(baton_kho::Error::OtherHandover));
+    assert_eq!(store.edit(Some(&mut second)).remove(b"a"), Err(Error::Preserved));
+}
+
+#[test]
+fn damage_to_the_index_gets_no_new_checksum() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
+    store.put(b"b", b"text").unwrap();
+    machine.poke(store.blocks().last().unwrap().hull().addr() + 48, b"c");
+    assert_eq!([store.put(b"a", b""), store.remove(b"c")], [Err(Error::Damaged); 2]);
+    assert_eq!(
+        store.preserve(&mut outgoing),
+        Err(Violation::Checksum("a page of the index").into())
+    );
+}
+
+#[test]
+fn moving_out_of_scratch_takes_no_more_than_the_store_has_said() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    (0..200).for_each(|n| fill(&mut store, &[n; 255], 9000 * usize::from(n % 9), false).unwrap());
+    // Only single pages are left, so each needs a record of its own.
+    let mut hoard: Vec<_> =
+        std::iter::from_fn(|| memory.alloc_folio(baton_mem::Order::PAGE).ok()).collect();
+    hoard.sort_by_key(baton_mem::Folio::frame);
+    let (model, wanted) = (contents(&store), store.pages_to_evacuate());
+    hoard
+        .extract_if(..128 * 64, |page| page.frame().number() % 2 == 0)
+        .take(wanted as usize)
+        .for_each(drop);
+    store.evacuate(Span::ALL).unwrap();
+    assert!(contents(&store) == model && store.pages_to_evacuate() == 0);
+}

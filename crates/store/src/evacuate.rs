@@ -1,0 +1,87 @@
+//! Moving files out of scratch.
+
+use baton_mem::{AllocError, Layout, Mover, Pool, Span};
+
+use crate::draft::{Draft, move_leaf};
+use crate::error::Error;
+use crate::file::{content, copy_chunks};
+use crate::format::{LEAF_CAPACITY, Record};
+use crate::index::{Cursor, page_of};
+use crate::store::Store;
+
+impl Store {
+    /// An upper bound on the pages outside scratch that moving everything out of scratch takes.
+    pub fn pages_to_evacuate(&self) -> u64 {
+        let (index, scratch) = (&self.index, self.index.memory.scratch());
+        let (mut pages, mut splits, mut more_bytes) = (0, 0, 0);
+        for record in index.records(index.start()).filter(|own| scratch.overlaps(own.folios.hull()))
+        {
+            // At worst each page gets a record of its own. The leaves stay half full.
+            let more_records = record.folios.pages().saturating_sub(1);
+            pages += record.folios.pages();
+            splits += u64::from(more_records > 0);
+            more_bytes += more_records * record.size() as u64;
+        }
+        let leaves =
+            index.chain(index.first).filter(|(addr, _)| scratch.overlaps(page_of(*addr).hull()));
+        let more_leaves =
+            splits.min(self.index_pages()) + (2 * more_bytes).div_ceil(LEAF_CAPACITY as u64);
+        pages + leaves.count() as u64 + more_leaves
+    }
+
+    /// Moves the content that lies in scratch within `span`, and then the leaves that do.
+    fn move_out_of(&mut self, span: Span) -> Result<(), Error> {
+        let scratch = self.index.memory.scratch();
+        let is_in_the_way = |own: Span| own.overlap(span).is_some() && scratch.overlaps(own);
+        let must_move = |record: &Record<'_>| record.folios.spans().any(is_in_the_way);
+        let mut from = self.index.start();
+        loop {
+            let start = self.index.skip_while(from, |record| !must_move(record));
+            let Some((first, Cursor { leaf, .. })) = self.index.walk(start).next() else { break };
+            // One leaf at a time, so that a failure leaves little undone and a draft stays small.
+            let run = self
+                .index
+                .walk(start)
+                .take_while(|(record, after)| after.leaf == leaf && must_move(record));
+            let (end, name) = (run.last().map_or(start, |(_, after)| after), first.name.to_vec());
+            self.move_records(start, end)?;
+            self.index.mark_way_to(&name);
+            from = self.index.seek(&name);
+        }
+
+        let (mut before, mut addr) = (0, self.index.first);
+        while addr != 0 {
+            if is_in_the_way(page_of(addr).hull()) {
+                addr = move_leaf(&mut self.index, before, addr)?;
+            }
+            (before, addr) = (addr, self.index.leaf(addr).map_or(0, |leaf| leaf.head.next.get()));
+        }
+        Ok(())
+    }
+
+    fn move_records(&mut self, start: Cursor, end: Cursor) -> Result<(), Error> {
+        let (index, memory) = (&self.index, self.index.memory);
+        let mut draft = Draft::new(index, start, end, Pool::Unmovable)?;
+        for old in draft.replaced(index) {
+            let node = memory.ram().node_of(old.folios.hull());
+            draft.add(old.name, old.bytes, &[old.layout, Layout::Dense], node)?;
+        }
+        // SAFETY: the index owns the old folios and the draft the new ones, and both are borrowed.
+        unsafe {
+            let from = content(memory, draft.replaced(index)).map(|chunk| &*chunk);
+            copy_chunks(from, &mut content(memory, draft.records()).map(|chunk| &mut *chunk));
+        }
+        Ok(self.commit(draft, self.file_count(), None)?)
+    }
+}
+
+impl Mover for Store {
+    fn evacuate(&mut self, span: Span) -> Result<(), AllocError> {
+        match self.move_out_of(span) {
+            Err(Error::Alloc(error)) => Err(error),
+            // What a damaged leaf names stays where it is.
+            Err(_) => Err(AllocError::ScratchFull),
+            Ok(()) => Ok(()),
+        }
+    }
+}
