@@ -31,7 +31,7 @@ fn restore(kernel: &mut Kernel) -> Result<Option<Folio>> {
         Err(baton_kho::Error::NoSubtree(_)) => return Ok(None),
         subtree => subtree?.addr,
     };
-    // What comes in is a claim. If it is refused, it stays whole for a kernel that can read it.
+    // What comes in is checked first. If it is refused, it stays whole for a kernel that can read it.
     let state = State::ref_from_bytes(incoming.blob(SUBTREE)?).ok().context("wrong size")?;
     ensure!(state.version == VERSION, "unknown version {}", state.version);
     let page = incoming.restore_folio(Frame::at(addr).context("misaligned")?)?;

@@ -4,8 +4,9 @@ use alloc::boxed::Box;
 
 use anyhow::{Context, Result, anyhow};
 use baton_boot::Source;
+use baton_boot::cpio::Archive;
 use baton_mem::{AllocError, PAGE_SIZE};
-use baton_store::{Error, File, Store};
+use baton_store::{Editor, Error, File, Store};
 
 use crate::Kernel;
 
@@ -39,43 +40,44 @@ impl Source for Readable<'_> {
     }
 }
 
-impl Kernel {
-    pub(crate) fn open(&self, name: &str) -> Result<Readable<'_>> {
-        match self.store.file(name.as_bytes()) {
-            Some(file) => Ok(Readable::Stored(file)),
-            None => self.open_in_initrd(name).map(Readable::Bytes),
+pub fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
+    open_in(kernel.store(), kernel.boot.initrd, name)
+}
+
+pub fn open_in<'a>(store: &'a Store, initrd: Archive<'static>, name: &str) -> Result<Readable<'a>> {
+    match store.file(name.as_bytes()) {
+        Some(file) => Ok(Readable::Stored(file)),
+        None => open_in_initrd(initrd, name).map(Readable::Bytes),
+    }
+}
+
+pub fn open_in_initrd(initrd: Archive<'static>, name: &str) -> Result<&'static [u8]> {
+    initrd.find(name).with_context(|| alloc::format!("cannot read {name}"))
+}
+
+/// Runs a write of the file `name`, and explains it if the store refuses.
+pub fn write(
+    kernel: &mut Kernel,
+    name: &str,
+    write: &mut dyn FnMut(&mut Editor<'_>) -> Result<()>,
+) -> Result<()> {
+    // First, or the files could take the memory that any handover needs.
+    kernel.update.begin();
+    let (roster, handovers) = kernel.update.change();
+    roster.files.write(handovers, write).map_err(|error| match error.downcast_ref() {
+        Some(Error::Alloc(AllocError::OutOfMemory)) => {
+            let usage = kernel.memory.usage(None);
+            let (free, note) = if kernel.store().is_preserved() {
+                (usage.free - usage.scratch_free, " outside scratch")
+            } else {
+                (usage.free, "")
+            };
+            anyhow!(
+                "cannot write {name}: out of memory ({} KiB free{note})",
+                free * PAGE_SIZE / 1024
+            )
         }
-    }
-
-    pub(crate) fn open_in_initrd(&self, name: &str) -> Result<&'static [u8]> {
-        self.boot.initrd.find(name).with_context(|| alloc::format!("cannot read {name}"))
-    }
-
-    pub(crate) fn explain_write(&self, name: &str, error: Error) -> anyhow::Error {
-        match error {
-            Error::Alloc(AllocError::OutOfMemory) => {
-                let usage = self.memory.usage(None);
-                let loaded = self.successor.is_some() && self.kho.hands_over();
-                let (free, note) = if loaded {
-                    (usage.free - usage.scratch_free, " outside scratch")
-                } else {
-                    (usage.free, "")
-                };
-                anyhow!(
-                    "cannot write {name}: out of memory ({} KiB free{note})",
-                    free * PAGE_SIZE / 1024
-                )
-            }
-            Error::BadName(_) => error.into(),
-            _ => anyhow!("cannot write {name}: {error}"),
-        }
-    }
-
-    /// The store, ready to be changed.
-    pub(crate) fn store_mut(&mut self) -> &mut Store {
-        // First, or the files could take the memory that any handover needs.
-        self.finish_boot();
-        self.disarm();
-        &mut self.store
-    }
+        Some(Error::BadName(_)) | None => error,
+        Some(other) => anyhow!("cannot write {name}: {other}"),
+    })
 }

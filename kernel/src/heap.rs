@@ -26,7 +26,7 @@ static PAGES: Once<&'static Memory> = Once::new();
 /// Sets up the fixed part.
 ///
 /// # Safety
-/// It is called once.
+/// 1. It is called once.
 pub unsafe fn init() {
     let heap = layout::heap();
     // SAFETY: this part of the image has no other use.

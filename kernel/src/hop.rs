@@ -1,18 +1,23 @@
-//! What a kernel tells its successor about itself, and where the time of a hop went.
+//! The participant that tells a successor about this kernel, and knows where the time of a hop went.
+#![forbid(unsafe_code)]
 
-use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
 use core::time::Duration;
 
+use anyhow::Result;
+use baton_boot::{BootParams, Options};
 use baton_kho::abi::KexecMetadata;
 use baton_kho::subtree::metadata;
-use baton_kho::{Error, Outgoing, Published, Violation};
+use baton_kho::{Published, Violation};
+use baton_mem::Span;
+use baton_update::{Handovers, Hop, Loss, Participant};
 use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::arch::clock;
-use crate::handover::Kho;
-use crate::{Kernel, manifest};
+use crate::manifest;
 
 const NAME: &str = "baton-hop";
 const VERSION: u32 = 1;
@@ -43,22 +48,32 @@ pub enum Phase {
 const PHASE_NAMES: [&str; 6] =
     ["serialise", "jump", "early boot", "validate", "allocator", "restore"];
 
-/// The hop that started this kernel.
+/// The hop that started this kernel, and what the next one is to be told.
 #[derive(Default)]
-pub struct Hop {
+pub struct HopData {
     /// Kexecs since the cold boot.
     pub count: u32,
     pub predecessor: Option<String>,
-    /// The state of the line editor that matters to the next byte.
+    /// Whether the last byte that was read before the hop was CR.
     pub after_cr: bool,
+    /// Where the loader put this kernel's `boot_params`.
+    old_params: Option<u64>,
+    metadata: Option<Published>,
+    blob: Option<Published>,
+    exec_time: u64,
     entry_time: u64,
     phase_start: u64,
     ticks: [u64; PHASE_NAMES.len()],
 }
 
-impl Hop {
-    pub fn new(entry_time: u64) -> Self {
-        Self { entry_time, phase_start: entry_time, ..Self::default() }
+impl HopData {
+    pub fn new(entry_time: u64, params_addr: u64) -> Self {
+        Self {
+            old_params: Some(params_addr),
+            entry_time,
+            phase_start: entry_time,
+            ..Self::default()
+        }
     }
 
     /// Counts the time since the last call towards `phase`.
@@ -78,11 +93,53 @@ impl Hop {
         self.phases().map(|(_, length)| length).sum()
     }
 
-    pub fn restore(&mut self, kho: &mut Kho) {
-        if let Some(metadata) = kho.take_blob(metadata::NAME, KexecMetadata::parse) {
+    /// Notes when `kexec exec` began, and the state of the line editor.
+    pub fn note_exec(&mut self, time: u64, after_cr: bool) {
+        (self.exec_time, self.after_cr) = (time, after_cr);
+    }
+
+    /// The release, the build id, the hop count and the predecessor's release, on one line.
+    pub fn uname(&self, handovers: &Handovers) -> String {
+        let manifest = manifest();
+        let mut line =
+            format!("{} build {:08x} hop {}", manifest.release(), manifest.build_id(), self.count);
+        if let Some(predecessor) = &self.predecessor {
+            line += &format!(" from {predecessor}");
+        }
+        if handovers.refusal().is_some() {
+            line += " (rescue mode)";
+        }
+        line
+    }
+
+    fn to_blob(&self, jump_time: u64) -> Blob {
+        Blob {
+            version: VERSION.into(),
+            after_cr: u32::from(self.after_cr).into(),
+            ticks_per_ms: clock::ticks_per_ms().into(),
+            exec_time: self.exec_time.into(),
+            jump_time: jump_time.into(),
+        }
+    }
+
+    /// Otherwise a tool that searches RAM would find a boot that is over.
+    fn wipe_old_params(&mut self, handovers: &Handovers) {
+        const LEN: usize = size_of::<BootParams>();
+        if let Some(addr) = self.old_params.take().filter(|_| handovers.incoming().is_some())
+            && let Some(span) = Span::covering(addr, LEN as u64)
+            && let Ok(mut pages) = handovers.memory().alloc_scratch(span.bytes(), 1, span, &mut ())
+        {
+            pages[(addr - span.addr()) as usize..][..LEN].fill(0);
+        }
+    }
+}
+
+impl Participant for HopData {
+    fn restore(&mut self, handovers: &mut Handovers) {
+        if let Some(metadata) = handovers.take_blob(metadata::NAME, KexecMetadata::parse) {
             (self.count, self.predecessor) = (metadata.kexec_count.get(), Some(metadata.release()));
         }
-        if let Some(blob) = kho.take_blob(NAME, Blob::parse) {
+        if let Some(blob) = handovers.take_blob(NAME, Blob::parse) {
             clock::inherit(blob.ticks_per_ms.get());
             self.after_cr = blob.after_cr != 0;
             self.ticks[Phase::Serialise as usize] =
@@ -90,36 +147,42 @@ impl Hop {
             self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(blob.jump_time.get());
         }
         // Both describe one hop, so even a refused one is not relayed.
-        if let Some(incoming) = kho.open_incoming() {
+        if let Some(incoming) = handovers.incoming_mut() {
             incoming.forget_subtree(metadata::NAME);
             incoming.forget_subtree(NAME);
         }
     }
 
-    /// Adds both subtrees, and returns the one that [`Self::stamp`] completes.
-    pub fn publish(&self, outgoing: &mut Outgoing) -> Result<Published, Error> {
-        let metadata = outgoing.publish(
-            metadata::NAME,
-            KexecMetadata::new(manifest().release(), self.count).as_bytes(),
-        )?;
-        let blob = Blob {
-            version: VERSION.into(),
-            ticks_per_ms: clock::ticks_per_ms().into(),
-            ..Blob::new_zeroed()
-        };
-        outgoing.publish(NAME, blob.as_bytes()).inspect_err(|_| outgoing.withdraw(metadata))
+    fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
+        self.wipe_old_params(handovers);
+        let outgoing = handovers.make_outgoing()?;
+        if self.metadata.is_none() {
+            let metadata = KexecMetadata::new(manifest().release(), self.count);
+            self.metadata = Some(outgoing.publish(metadata::NAME, metadata.as_bytes())?);
+        }
+        if self.blob.is_none() {
+            self.blob = Some(outgoing.publish(NAME, self.to_blob(0).as_bytes())?);
+        }
+        Ok(())
     }
 
-    /// Notes, just before the jump, what is known only then.
-    pub fn stamp(&self, published: &mut Published, exec_time: u64) {
-        let blob = Blob {
-            version: VERSION.into(),
-            after_cr: u32::from(self.after_cr).into(),
-            ticks_per_ms: clock::ticks_per_ms().into(),
-            exec_time: exec_time.into(),
-            jump_time: clock::now().into(),
-        };
-        published.bytes_mut()[..size_of::<Blob>()].copy_from_slice(blob.as_bytes());
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        if hop.image.is_linux()
+            && handovers.is_enabled()
+            && Options::parse(&hop.cmdline).0.kho != Some(true)
+        {
+            vec![Loss::notice("Linux needs kho=on on its command line to use the handover".into())]
+        } else {
+            vec![]
+        }
+    }
+
+    fn depart(&mut self, handovers: &mut Handovers, _: &Hop) -> Result<()> {
+        let blob = self.to_blob(clock::now());
+        if let Some((published, outgoing)) = self.blob.as_mut().zip(handovers.outgoing_mut()) {
+            outgoing.rewrite(published, blob.as_bytes())?;
+        }
+        Ok(())
     }
 }
 
@@ -131,25 +194,5 @@ impl Blob {
             VERSION => Ok(blob),
             other => Err(Violation::UnknownVersion("its blob", format!("{other}"))),
         }
-    }
-}
-
-impl Kernel {
-    /// The release, the build id, the hop count and the predecessor's release, on one line.
-    pub(crate) fn uname(&self) -> String {
-        let manifest = manifest();
-        let mut line = format!(
-            "{} build {:08x} hop {}",
-            manifest.release(),
-            manifest.build_id(),
-            self.hop.count
-        );
-        if let Some(predecessor) = &self.hop.predecessor {
-            line += &format!(" from {predecessor}");
-        }
-        if self.kho.refusal().is_some() {
-            line += " (rescue mode)";
-        }
-        line
     }
 }

@@ -8,21 +8,29 @@ extern crate alloc;
 
 mod arch;
 mod boot;
+mod boot_info;
 pub mod console;
 mod files;
-mod handover;
 mod heap;
 mod hop;
 mod kexec;
 mod link;
-mod reserve;
+mod participants;
+mod report;
 pub mod shell;
+mod virtio;
+mod vmalloc;
 
+use alloc::boxed::Box;
+use core::any::Any;
+
+use anyhow::{Result, ensure};
 use baton_boot::Manifest;
-use baton_kho::subtree::selftest;
+use baton_boot::loader::Loaded;
+use baton_kho::{Incoming, Outgoing};
 use baton_mem::{AddressSpace, Memory};
 use baton_store::Store;
-
+use baton_update::{Handovers, Participant, Update};
 #[doc(hidden)]
 pub use boot::start;
 
@@ -30,20 +38,67 @@ pub use boot::start;
 pub struct Kernel {
     /// Physical memory.
     pub memory: &'static Memory,
-    boot: boot::Boot,
-    store: Store,
-    kho: handover::Kho,
-    hop: hop::Hop,
-    reserved: reserve::Reserved,
-    selftest: Option<selftest::Saved>,
-    successor: Option<kexec::Successor>,
+    boot: boot_info::Boot,
+    /// All that survives a hop, and the hop itself.
+    update: Update<participants::Participants, Loaded>,
+    /// The state of the line editor that matters to the next byte.
+    after_cr: bool,
     extension: &'static Extension,
 }
 
 impl Kernel {
     /// The vmalloc area.
     pub fn address_space(&self) -> &'static dyn AddressSpace {
-        &arch::paging::VMALLOC
+        &vmalloc::VMALLOC
+    }
+
+    /// Whether a valid handover came in.
+    pub fn is_kho_boot(&self) -> bool {
+        self.handovers().incoming().is_some()
+    }
+
+    /// The incoming handover, to restore from. This is [`Update::reopen`].
+    pub fn incoming(&mut self) -> Option<&mut Incoming> {
+        self.update.reopen()
+    }
+
+    /// The outgoing handover, to preserve into. This is [`Update::change`].
+    pub fn outgoing(&mut self) -> Result<&mut Outgoing> {
+        let (_, handovers) = self.update.change();
+        ensure!(handovers.is_enabled() || handovers.refusal().is_some(), "KHO is off");
+        handovers.make_outgoing()
+    }
+
+    /// Makes `participant` part of every hop, and lets it restore what came in. The place to call
+    /// this is [`Extension::start`].
+    pub fn join(&mut self, mut participant: impl Participant) {
+        self.update.restore_late(&mut participant).iter().for_each(|setback| println!("{setback}"));
+        self.update.change().0.extensions.push(Box::new(participant));
+    }
+
+    /// The participant of type `P` that has joined, to look at.
+    pub fn participant<P: Participant>(&self) -> Option<&P> {
+        self.update.roster().extensions.iter().find_map(|own| (&**own as &dyn Any).downcast_ref())
+    }
+
+    /// The same, to change, with the handovers that it may have to change too.
+    pub fn change_participant<P: Participant>(&mut self) -> Option<(&mut P, &mut Handovers)> {
+        let (roster, handovers) = self.update.change();
+        let mut all = roster.extensions.iter_mut();
+        all.find_map(|own| (&mut **own as &mut dyn Any).downcast_mut()).zip(Some(handovers))
+    }
+
+    /// Runs one line as the shell would.
+    pub fn run_line(&mut self, line: &str) -> Result<()> {
+        shell::run_line(self, line)
+    }
+
+    fn handovers(&self) -> &Handovers {
+        self.update.handovers()
+    }
+
+    fn store(&self) -> &Store {
+        self.update.roster().files.store()
     }
 }
 
@@ -95,17 +150,4 @@ fn manifest() -> Manifest {
     // SAFETY: the linker script puts it there. The read is volatile because packing the image
     // changes it after the compiler has seen it.
     unsafe { (addr as *const Manifest).read_volatile() }
-}
-
-#[cfg_attr(target_os = "none", panic_handler)]
-#[cfg_attr(not(target_os = "none"), expect(dead_code, reason = "the host has its own"))]
-fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
-    println!("\npanic: {}", info.message());
-    if let Some(location) = info.location() {
-        println!("  in {location}");
-    }
-    let rbp;
-    // SAFETY: this only reads a register.
-    unsafe { core::arch::asm!("mov {}, rbp", out(reg) rbp) };
-    arch::trap::backtrace_and_exit(None, rbp)
 }

@@ -8,7 +8,6 @@ use baton_boot::{Image, cpio};
 use object::{Object, ObjectSection, ObjectSegment};
 
 use crate::project::{self, Project};
-use crate::qemu::Boot;
 use crate::setup::toolchain::{self, BARE_METAL};
 use crate::setup::{self, step};
 
@@ -18,6 +17,22 @@ pub const TEAL: &str = "teal.bzImage";
 pub const INITRD: &str = "initrd.cpio";
 /// The file in a disk's initrd that holds the command line.
 const DISK_CMDLINE: &str = "boot/cmdline";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Boot {
+    /// QEMU's -kernel
+    Direct,
+    /// A disk, through the BIOS
+    Bios,
+    /// A disk, through UEFI
+    Uefi,
+}
+
+impl Boot {
+    pub fn disk_name(self) -> &'static str {
+        if self == Self::Uefi { "uefi.img" } else { "bios.img" }
+    }
+}
 
 /// The verb `build`.
 pub fn build(project: &Project, all: bool) -> Result<()> {

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use baton_mem::{Size, SizeError};
 
+pub use crate::images::Boot;
 use crate::images::{self, INITRD, KERNEL};
 use crate::instance::{GDB_SOCKET, LINK_SOCKET, QMP_SOCKET, RAM_FILE};
 use crate::project::{self, Project};
@@ -15,22 +16,6 @@ use crate::setup::{self, OVMF, QEMU};
 
 const DEFAULT_MEMORY: u64 = 1 << 30;
 const MIN_MEMORY: u64 = 32 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Boot {
-    /// QEMU's -kernel
-    Direct,
-    /// A disk, through the BIOS
-    Bios,
-    /// A disk, through UEFI
-    Uefi,
-}
-
-impl Boot {
-    pub fn disk_name(self) -> &'static str {
-        if self == Self::Uefi { "uefi.img" } else { "bios.img" }
-    }
-}
 
 #[derive(Clone, Debug, clap::Parser)]
 #[command(no_binary_name = true)]

@@ -16,7 +16,7 @@ pub mod trap;
 #[cfg(target_os = "none")]
 global_asm!(include_str!("setup.s"), include_str!("entry.s"), options(att_syntax, raw));
 
-global_asm!(include_str!("trap.s"), report = sym trap::report, ticked = sym idle::TICKED, options(att_syntax));
+global_asm!(include_str!("trap.s"), ticked = sym idle::TICKED, options(att_syntax));
 
 /// Writes to a port of one of the PC's fixed devices.
 fn write_port(port: u16, value: u8) {

@@ -22,7 +22,7 @@ trap_stubs:
     .endr
     movq %rsp, %rdi
     cld
-    call {report}
+    call baton_trap
 
 # An interrupt only ends a halt. It returns with interrupts off, so none comes twice.
 tick_handler:

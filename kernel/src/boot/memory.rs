@@ -8,15 +8,15 @@ use alloc::boxed::Box;
 use baton_boot::BootParams;
 use baton_kho::{Arrival, Incoming, Refusal};
 use baton_mem::{
-    AllocError, BootUsage, DirectMap, EarlyAllocator, Memory, PAGE_SIZE, PageAllocator, Ram,
+    AllocError, BootUsage, DirectMap, EarlyAllocator, Memory, PAGE_SIZE, PageAllocator, Pages, Ram,
     Scratch, ScratchSize, Size, Span, SpanSet,
 };
+use baton_update::Arrived;
 use log::warn;
 
-use super::Boot;
 use crate::arch::{layout, paging};
-use crate::handover::Arrived;
-use crate::hop::{Hop, Phase};
+use crate::boot_info::Boot;
+use crate::hop::{HopData, Phase};
 
 /// Where a BIOS loader may have put `setup_data`.
 const CONVENTIONAL_MEMORY: Span = Span::covering(PAGE_SIZE, (640 << 10) - PAGE_SIZE).unwrap();
@@ -37,7 +37,7 @@ pub fn init(
     boot: &mut Boot,
     mut ram: Ram,
     mut early: EarlyAllocator,
-    hop: &mut Hop,
+    hop: &mut HopData,
 ) -> (&'static Memory, Arrived) {
     let mut readable = ram.spans().clone();
     readable.add(CONVENTIONAL_MEMORY);
@@ -88,10 +88,17 @@ pub fn init(
     let arrived = match validated {
         Ok(None) => Arrived::Nothing,
         Ok(Some(validated)) => {
-            // SAFETY: `memory` has the allocator that validated it.
+            // SAFETY: `memory` has the allocator that validated it, in this very RAM.
             Arrived::Open(unsafe { Incoming::new(memory, validated) })
         }
-        Err(refusal) => Arrived::Refused(refusal),
+        Err(refusal) => {
+            let mut withheld = memory.ram().spans().clone();
+            let trusted = refusal.handover.iter().flat_map(|own| own.scratch.regions()).copied();
+            trusted.chain(boot.used.iter()).for_each(|span| withheld.remove(span));
+            // SAFETY: these pages were taken above, on behalf of the handover.
+            let withheld = withheld.iter().map(|span| unsafe { Pages::from_raw(memory, span) });
+            Arrived::Refused(refusal, withheld.collect())
+        }
     };
     (memory, arrived)
 }

@@ -6,10 +6,11 @@ use anyhow::{Context, Result, ensure};
 use baton_boot::Source;
 use baton_console::{Escaped, write_escaped};
 use baton_mem::{Node, Size};
-use baton_store::{Error, Pattern, Placement};
+use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
+use crate::files::{open, open_in_initrd, write};
 use crate::{Kernel, println};
 
 /// Printing cannot be interrupted, and this much takes seconds.
@@ -40,28 +41,18 @@ pub const COMMANDS: &[Command] = &[
     Command { name: "sum", usage: "NAME", help: "print a file's CRC-32", run: sum },
 ];
 
-/// Runs a write of the file `name`, and explains its failure.
-fn write(
-    kernel: &mut Kernel,
-    name: &str,
-    change: &mut dyn FnMut(&mut baton_store::Store) -> Result<(), Error>,
-) -> Result<()> {
-    let result = change(kernel.store_mut());
-    result.map_err(|error| kernel.explain_write(name, error))
-}
-
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
-    write(kernel, &name, &mut |store| store.put(name.as_bytes(), text.as_bytes()))
+    write(kernel, &name, &mut |editor| Ok(editor.put(name.as_bytes(), text.as_bytes())?))
 }
 
 fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (from, to) = (args.required("FROM")?, args.only("TO")?);
-    if kernel.store.file(from.as_bytes()).is_some() {
-        return write(kernel, &to, &mut |store| store.copy(from.as_bytes(), to.as_bytes()));
+    if kernel.store().file(from.as_bytes()).is_some() {
+        return write(kernel, &to, &mut |editor| Ok(editor.copy(from.as_bytes(), to.as_bytes())?));
     }
-    let bytes = kernel.open_in_initrd(&from)?;
-    write(kernel, &to, &mut |store| store.put(to.as_bytes(), bytes))
+    let bytes = open_in_initrd(kernel.boot.initrd, &from)?;
+    write(kernel, &to, &mut |editor| Ok(editor.put(to.as_bytes(), bytes)?))
 }
 
 fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
@@ -75,8 +66,8 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         .transpose()?;
     let (name, size) = (args.required("NAME")?, args.required_number("SIZE")?);
     args.end()?;
-    write(kernel, &name, &mut |store| {
-        store.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
+    write(kernel, &name, &mut |editor| {
+        editor.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
             let mut pattern = Pattern::new(seed);
             chunks.for_each(|chunk| pattern.fill(chunk));
             Ok(())
@@ -86,13 +77,15 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 
 fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
-    let only_in_initrd = kernel.store.file(name.as_bytes()).is_none() && kernel.open(&name).is_ok();
+    let only_in_initrd =
+        kernel.store().file(name.as_bytes()).is_none() && open(kernel, &name).is_ok();
     ensure!(!only_in_initrd, "cannot remove {name}: it is in the initrd, which is read-only");
-    kernel.store_mut().remove(name.as_bytes()).with_context(|| format!("cannot remove {name}"))
+    let (roster, handovers) = kernel.update.change();
+    roster.files.remove(handovers, name.as_bytes()).with_context(|| format!("cannot remove {name}"))
 }
 
 fn get(kernel: &mut Kernel, args: Args) -> Result<()> {
-    let file = kernel.open(&args.only("NAME")?)?;
+    let file = open(kernel, &args.only("NAME")?)?;
     print_text(file.size(), &mut file.chunks().flatten().copied())
 }
 
@@ -113,7 +106,7 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
 
 fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
-    println!("{:08x}  {}", kernel.open(&name)?.crc(), Escaped(&name));
+    println!("{:08x}  {}", open(kernel, &name)?.crc(), Escaped(&name));
     Ok(())
 }
 
@@ -135,7 +128,7 @@ fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
             }
         }
     } else {
-        for file in kernel.store.files() {
+        for file in kernel.store().files() {
             row(
                 file.size(),
                 file.folios().next().map_or(0, |folios| folios.hull().addr()),

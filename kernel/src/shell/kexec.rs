@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::{Args, Command};
-use crate::kexec::Load;
+use crate::kexec::{self, Load};
 use crate::{Kernel, println};
 
 const LOAD_USAGE: &str = "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force]";
@@ -37,37 +37,38 @@ fn parse_load(mut args: Args) -> Result<Load> {
         initrd: args.option("--initrd")?,
         relay: args.flag("--relay"),
         force: args.flag("--force"),
+        at_once: false,
         file: args.only("FILE")?,
     })
 }
 
 fn load(kernel: &mut Kernel, args: Args) -> Result<()> {
-    kernel.load(&parse_load(args)?)
+    kexec::load(kernel, &parse_load(args)?)
 }
 
 fn exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let force = args.flag("--force");
     args.end()?;
-    kernel.exec(force)
+    kexec::exec(kernel, force)
 }
 
 fn load_and_exec(kernel: &mut Kernel, args: Args) -> Result<()> {
-    let load = parse_load(args)?;
-    kernel.check_force(load.force)?;
-    kernel.load(&load)?;
-    kernel.exec(load.force)
+    let load = Load { at_once: true, ..parse_load(args)? };
+    kexec::load(kernel, &load)?;
+    kexec::exec(kernel, load.force)
 }
 
 fn unload(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    ensure!(kernel.unload(), "no kernel is loaded");
+    ensure!(kernel.update.unload(), "no kernel is loaded");
     Ok(())
 }
 
 fn blackout(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
     ensure!(kernel.is_kho_boot(), "this kernel did not start from a handover");
-    for (name, length) in kernel.hop.phases().chain([("total", kernel.hop.blackout())]) {
+    let hop = &kernel.update.roster().hop;
+    for (name, length) in hop.phases().chain([("total", hop.blackout())]) {
         println!("{name:<10} {:>5}.{:03} ms", length.as_millis(), length.subsec_micros() % 1000);
     }
     Ok(())

@@ -2,9 +2,10 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_kho::subtree::selftest::{self, Saved};
-use baton_kho::{DeviceTree, Error, SealState};
+use baton_kho::{DeviceTree, Error, Incoming, SealState};
 use baton_mem::{PAGE_SIZE, Size};
 use baton_store::Pattern;
+use baton_update::Setback;
 
 use super::{Args, Command};
 use crate::arch::clock;
@@ -70,14 +71,14 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let subtree = args.optional();
     args.end()?;
     if let Some(name) = subtree {
-        let incoming = kernel.kho.incoming().context("no valid handover came in")?;
+        let incoming = kernel.handovers().incoming().context("no valid handover came in")?;
         return incoming
             .blob(&name)
             .map(print_blob)
             .context("only a sound, unclaimed blob can be shown");
     }
-    let Some(incoming) = kernel.kho.incoming() else {
-        match kernel.kho.refusal() {
+    let Some(incoming) = kernel.handovers().incoming() else {
+        match kernel.handovers().refusal() {
             Some(refusal) => println!("handover refused: {}", refusal.violation),
             None => println!("no handover came in"),
         }
@@ -88,7 +89,11 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         "seal: {}",
         if incoming.seal_state() == SealState::Closed { "intact" } else { "none" }
     );
-    println!("unclaimed: {} KiB", incoming.unclaimed().pages() * PAGE_SIZE / 1024);
+    let unclaimed = incoming.unclaimed();
+    println!("unclaimed: {} KiB", unclaimed.pages() * PAGE_SIZE / 1024);
+    if unclaimed.pages() > 0 {
+        println!("its record takes {} pages", unclaimed.nodes);
+    }
     for subtree in incoming.subtrees() {
         match &subtree.fault {
             Some(fault) => println!("unclaimed subtree {}: {fault}", subtree.name),
@@ -101,15 +106,19 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 fn show_outgoing(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let subtree = args.optional();
     args.end()?;
-    kernel.settle();
-    let outgoing = kernel.outgoing()?;
+    kernel.update.idle();
+    if kernel.handovers().outgoing().is_none() || !kernel.handovers().hands_over() {
+        // This says why there is none.
+        kernel.outgoing()?;
+    }
+    let outgoing = kernel.handovers().outgoing().context("there is no outgoing handover")?;
     if let Some(name) = subtree {
         print_blob(&outgoing.copy_blob(&name, MAX_BLOB_SHOWN)?);
         return Ok(());
     }
     print!("{}{}", outgoing.fdt(), outgoing.tree().census());
-    if kernel.successor.is_none() {
-        println!("`kexec load` adds the files and the reserve_mem regions");
+    if kernel.update.loaded().is_none() {
+        println!("`kexec load` adds the files");
     }
     Ok(())
 }
@@ -119,7 +128,7 @@ fn scratch(kernel: &mut Kernel, args: Args) -> Result<()> {
     let memory = kernel.memory;
     ensure!(!memory.scratch().regions().is_empty(), "there is no scratch: KHO is off");
     ensure!(
-        kernel.kho.refusal().is_none_or(|refusal| refusal.handover.is_some()),
+        kernel.handovers().refusal().is_none_or(|refusal| refusal.handover.is_some()),
         "the scratch regions that came in were refused"
     );
     for &region in memory.scratch().regions() {
@@ -140,17 +149,22 @@ fn test_save(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let size = args.optional_number()?.unwrap_or(DEFAULT_TEST_SIZE);
     args.end()?;
     ensure!(size > 0, "the size has to be at least one byte");
-    ensure!(kernel.selftest.is_none(), "self-test data is saved already: `kho test drop` frees it");
+    ensure!(
+        kernel.update.roster().selftest.is_none(),
+        "self-test data is saved already: `kho test drop` frees it"
+    );
     let (space, mut pattern) = (kernel.address_space(), Pattern::new(clock::now()));
     let saved = Saved::new(kernel.outgoing()?, space, size, &mut |bytes| pattern.fill(bytes));
-    let saved = kernel.selftest.insert(saved.context("cannot save the self-test data")?);
+    let saved =
+        kernel.update.change().0.selftest.insert(saved.context("cannot save the self-test data")?);
     println!("saved {} in {} folios", Size(size.next_multiple_of(PAGE_SIZE)), saved.folios());
     Ok(())
 }
 
 fn test_drop(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    kernel.selftest.take().context("no self-test data is saved")?.withdraw(kernel.outgoing()?);
+    let saved = kernel.update.change().0.selftest.take().context("no self-test data is saved")?;
+    saved.withdraw(kernel.outgoing()?);
     Ok(())
 }
 
@@ -162,14 +176,14 @@ fn test_check(kernel: &mut Kernel, args: Args) -> Result<()> {
         None | Some(Err(Error::NoSubtree(_))) => {
             bail!("no self-test data came in, or it has been checked already")
         }
-        Some(Err(cause)) => bail!("subtree {} refused: {cause}", selftest::NAME),
+        Some(Err(cause)) => bail!("{}", Setback::new(selftest::NAME, cause)),
     }
-    kernel.kho.trim_incoming();
+    kernel.incoming().into_iter().for_each(Incoming::trim);
     Ok(())
 }
 
 fn discard(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    println!("freed {} KiB", kernel.discard() * PAGE_SIZE / 1024);
+    println!("freed {} KiB", kernel.update.discard() * PAGE_SIZE / 1024);
     Ok(())
 }

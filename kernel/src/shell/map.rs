@@ -15,7 +15,7 @@ const MAX_ROWS: usize = 16;
 
 pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    kernel.settle();
+    kernel.update.idle();
     let memory = kernel.memory;
     let top = memory.ram().spans().iter().next_back().map_or(0, Span::end_addr);
     let cell_size = top.div_ceil((COLUMNS * MAX_ROWS) as u64).next_power_of_two().max(256 << 10);
@@ -49,10 +49,10 @@ pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
         }
         ControlFlow::<()>::Continue(())
     };
-    if let Some(incoming) = kernel.kho.incoming() {
+    if let Some(incoming) = kernel.handovers().incoming() {
         let _ = incoming.walk_unclaimed(&mut mark);
     }
-    if let Some(outgoing) = kernel.kho.outgoing() {
+    if let Some(outgoing) = kernel.handovers().outgoing() {
         let _ = outgoing.tree().walk_sets(&mut mark);
     }
 

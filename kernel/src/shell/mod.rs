@@ -17,6 +17,7 @@ use log::{error, warn};
 pub use self::args::Args;
 use crate::arch::{idle, serial};
 use crate::console::Console;
+use crate::files::open_in_initrd;
 use crate::{Kernel, link, print, println};
 
 const PROMPT: &str = "baton> ";
@@ -56,21 +57,18 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
         warn!("{cause}");
     }
     let mut editor = Editor::new(PROMPT);
-    editor.after_cr = kernel.hop.after_cr;
+    editor.after_cr = kernel.after_cr;
     loop {
         print!("{PROMPT}");
-        let mut settled = false;
         let line = loop {
             if let Some(byte) = serial::read() {
                 let line = editor.feed(byte, &mut Console);
-                kernel.hop.after_cr = editor.after_cr;
+                kernel.after_cr = editor.after_cr;
                 let Some(line) = line else { continue };
                 break line;
             }
             if idle::wait() {
-                if !core::mem::replace(&mut settled, true) {
-                    kernel.settle();
-                }
+                kernel.update.idle();
                 link::poll(kernel);
             }
         };
@@ -81,49 +79,46 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
 }
 
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
-    let text = script::decode(kernel.open_in_initrd(name)?)?;
+    let text = script::decode(open_in_initrd(kernel.boot.initrd, name)?)?;
     for line in script::lines(&text) {
         kernel.run_line(line).unwrap_or_else(|cause| error!("{cause:#}"));
     }
     Ok(())
 }
 
-impl Kernel {
-    /// Runs one line as the shell would.
-    pub fn run_line(&mut self, line: &str) -> Result<()> {
-        let words = split_words(line)?;
-        let Some(first) = words.first() else { return Ok(()) };
-        let is_called = |command: &&Command| {
-            let mut typed = words.iter();
-            command.name.split(' ').all(|word| typed.next().is_some_and(|typed| typed == word))
-        };
-        if let Some(command) =
-            commands(self).filter(is_called).max_by_key(|command| command.name.len())
-        {
-            return (command.run)(self, Args::new(command, words));
-        }
-        let family: Vec<&str> = self.commands_under(first).map(|command| command.name).collect();
-        ensure!(family.is_empty(), "expected one of: {}", family.join(", "));
-        bail!("unknown command {first}: `help` lists them")
+pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
+    kernel.update.begin();
+    let words = split_words(line)?;
+    let Some(first) = words.first() else { return Ok(()) };
+    let is_called = |command: &&Command| {
+        let mut typed = words.iter();
+        command.name.split(' ').all(|word| typed.next().is_some_and(|typed| typed == word))
+    };
+    if let Some(command) =
+        commands(kernel).filter(is_called).max_by_key(|command| command.name.len())
+    {
+        return (command.run)(kernel, Args::new(command, words));
     }
+    let family: Vec<&str> = commands_under(kernel, first).map(|command| command.name).collect();
+    ensure!(family.is_empty(), "expected one of: {}", family.join(", "));
+    bail!("unknown command {first}: `help` lists them")
+}
 
-    /// The commands whose names start with the words of `topic`.
-    fn commands_under(&self, topic: &str) -> impl Iterator<Item = &'static Command> {
-        let under = move |name: &str| {
-            name.strip_prefix(topic)
-                .is_some_and(|rest| topic.is_empty() || rest.is_empty() || rest.starts_with(' '))
-        };
-        commands(self).filter(move |command| under(command.name))
-    }
+/// The commands whose names start with the words of `topic`.
+fn commands_under(kernel: &Kernel, topic: &str) -> impl Iterator<Item = &'static Command> {
+    let under = move |name: &str| {
+        name.strip_prefix(topic)
+            .is_some_and(|rest| topic.is_empty() || rest.is_empty() || rest.starts_with(' '))
+    };
+    commands(kernel).filter(move |command| under(command.name))
 }
 
 fn help(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let topic = args.rest().unwrap_or_default();
-    kernel
-        .commands_under(&topic)
+    commands_under(kernel, &topic)
         .next()
         .with_context(|| alloc::format!("unknown command {topic}"))?;
-    for command in kernel.commands_under(&topic) {
+    for command in commands_under(kernel, &topic) {
         match alloc::format!("{} {}", command.name, command.usage) {
             call if call.len() < 28 => println!("{call:28}{}", command.help),
             call => println!("{call}\n{:28}{}", "", command.help),

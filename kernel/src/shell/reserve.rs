@@ -26,20 +26,22 @@ pub const COMMANDS: &[Command] = &[
 
 fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    for region in kernel.reserved.regions() {
+    for region in kernel.update.roster().reserved.regions() {
         println!("{region}");
     }
     Ok(())
 }
 
 /// The region `name` from `offset` on, if that is at least `len` bytes.
-fn tail<'a>(kernel: &'a mut Kernel, name: &str, offset: u64, len: u64) -> Result<&'a mut [u8]> {
+fn tail<'a>(kernel: &'a Kernel, name: &str, offset: u64, len: u64) -> Result<&'a [u8]> {
     let bytes = kernel
+        .update
+        .roster()
         .reserved
-        .bytes_mut(name)
+        .bytes(name)
         .with_context(|| format!("there is no reserve_mem region {name}"))?;
     let size = bytes.len();
-    let tail = bytes.get_mut(offset as usize..).filter(|tail| tail.len() as u64 >= len);
+    let tail = bytes.get(offset as usize..).filter(|tail| tail.len() as u64 >= len);
     tail.with_context(|| {
         format!("{len} bytes at offset {offset} do not fit in the {size} of region {name}")
     })
@@ -58,7 +60,11 @@ fn read(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 fn write(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let offset = args.number_option("--at")?.unwrap_or(0);
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
-    let tail = tail(kernel, &name, offset, text.len() as u64)?;
-    tail.iter_mut().zip(text.bytes().chain([0])).for_each(|(slot, byte)| *slot = byte);
+    tail(kernel, &name, offset, text.len() as u64)?;
+    let region = kernel.update.change().0.reserved.bytes_mut(&name).unwrap_or_default();
+    region[offset as usize..]
+        .iter_mut()
+        .zip(text.bytes().chain([0]))
+        .for_each(|(slot, byte)| *slot = byte);
     Ok(())
 }

@@ -35,13 +35,13 @@ pub const COMMANDS: &[Command] = &[
 
 fn uname(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    println!("{}", kernel.uname());
+    println!("{}", kernel.update.roster().hop.uname(kernel.handovers()));
     Ok(())
 }
 
 fn mem(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    kernel.settle();
+    kernel.update.idle();
     let kib = |pages: u64| pages * PAGE_SIZE / 1024;
     let all = kernel.memory.usage(None);
     println!("total {} KiB, free {} KiB", kib(all.total), kib(all.free));
@@ -56,25 +56,27 @@ fn mem(kernel: &mut Kernel, args: Args) -> Result<()> {
     println!("allocator metadata {} KiB", kernel.boot.metadata_bytes.div_ceil(1024));
     println!(
         "store index {} KiB for {} file(s)",
-        kib(kernel.store.index_pages()),
-        kernel.store.file_count()
+        kib(kernel.store().index_pages()),
+        kernel.store().file_count()
     );
     Ok(())
 }
 
 fn check(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    kernel.settle();
+    kernel.update.idle();
     let memory = kernel.memory;
     memory.check().map_err(Error::msg).context("page allocator")?;
     let first_free = |set: BlockSet| set.spans().find(|span| memory.free_pages_in(*span) > 0);
-    if let Some(span) = kernel.store.blocks().find_map(first_free) {
+    if let Some(span) = kernel.store().blocks().find_map(first_free) {
         bail!("the store owns {span}, which is free");
     }
     let visit =
         |set: BlockSet| first_free(set).map_or(ControlFlow::Continue(()), ControlFlow::Break);
-    if let Some(span) =
-        kernel.kho.incoming().and_then(|incoming| incoming.walk_unclaimed(visit).break_value())
+    if let Some(span) = kernel
+        .handovers()
+        .incoming()
+        .and_then(|incoming| incoming.walk_unclaimed(visit).break_value())
     {
         bail!("the incoming handover lists {span}, which is free");
     }
@@ -82,7 +84,7 @@ fn check(kernel: &mut Kernel, args: Args) -> Result<()> {
         bail!("the kernel lies in {span}, which is free");
     }
     kernel
-        .kho
+        .handovers()
         .outgoing()
         .map_or(Ok(()), baton_kho::Outgoing::check)
         .context("outgoing handover")?;

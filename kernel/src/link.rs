@@ -1,8 +1,5 @@
 //! Serving `push` and `pull` for the host tool, while the shell is idle.
 
-mod virtio;
-
-use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -11,44 +8,25 @@ use anyhow::{Result, bail, ensure};
 use baton_boot::Source;
 use baton_console::link::{Kind, MAX_PAYLOAD, Wire};
 use baton_store::Placement;
-use spin::mutex::SpinMutex;
 
-use self::virtio::Device;
-use crate::kexec::Load;
-use crate::{Kernel, manifest, println};
-
-enum State {
-    /// Finding the device is slow, so it waits for the first idle moment.
-    Unknown,
-    Absent,
-    Running(Box<Device>),
-}
-
-static LINK: SpinMutex<State> = SpinMutex::new(State::Unknown);
-
-/// Ends all DMA. If no jump follows, the next [`poll`] starts the device again.
-pub fn stop() {
-    if let State::Running(device) = core::mem::replace(&mut *LINK.lock(), State::Unknown) {
-        device.stop();
-    }
-}
+use crate::kexec::{self, Load};
+use crate::virtio::{self, Device};
+use crate::{Kernel, files, manifest, println};
 
 /// Serves the requests that are waiting.
 pub fn poll(kernel: &mut Kernel) {
-    let mut state = LINK.lock();
-    if let State::Unknown = *state {
-        *state = Device::find().map(Box::new).map_or(State::Absent, State::Running);
-    }
-    let State::Running(device) = &mut *state else { return };
-    while device.has_input() {
-        match serve(kernel, device, &mut [0; MAX_PAYLOAD]) {
-            Ok(Then::Stay) => {}
-            Ok(Then::Jump) => {
-                drop(state);
-                return kernel.exec(false).unwrap_or_else(|error| log::error!("{error:#}"));
+    let then = virtio::with_device(|device| {
+        while device.has_input() {
+            match serve(kernel, device, &mut [0; MAX_PAYLOAD]) {
+                Ok(Then::Stay) => {}
+                Ok(Then::Jump) => return Then::Jump,
+                Err(error) => drop(device.send(Kind::Failed, 0, format!("{error:#}").as_bytes())),
             }
-            Err(error) => drop(device.send(Kind::Failed, 0, format!("{error:#}").as_bytes())),
         }
+        Then::Stay
+    });
+    if let Some(Then::Jump) = then {
+        kexec::exec(kernel, false).unwrap_or_else(|error| log::error!("{error:#}"));
     }
 }
 
@@ -64,20 +42,22 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
     let name = String::from_utf8_lossy(&name);
     match kind {
         Kind::Hello => {
+            let hop = &kernel.update.roster().hop;
             let identity = format!(
                 "{:08x} {} {}",
                 manifest().build_id(),
-                kernel.hop.count,
-                kernel.hop.blackout().as_micros()
+                hop.count,
+                hop.blackout().as_micros()
             );
             wire.send(Kind::Identity, number, identity.as_bytes())?;
         }
         Kind::Put => receive_file(kernel, wire, buffer, &name, number)?,
         Kind::Get => send_file(kernel, wire, buffer, &name)?,
         Kind::Kexec => {
-            kernel.check_force(false)?;
             println!();
-            kernel.load(&Load { file: name.into_owned(), relay: true, ..Load::default() })?;
+            let load =
+                Load { file: name.into_owned(), relay: true, at_once: true, ..Load::default() };
+            kexec::load(kernel, &load)?;
             wire.send(Kind::Ready, 0, &[])?;
             return Ok(Then::Jump);
         }
@@ -95,8 +75,8 @@ fn receive_file(
     size: u64,
 ) -> Result<()> {
     let mut crc = crc32fast::Hasher::new();
-    let written: Result<()> =
-        kernel.store_mut().write(name.as_bytes(), size, Placement::default(), |_, chunks| {
+    files::write(kernel, name, &mut |editor| {
+        editor.write(name.as_bytes(), size, Placement::default(), |_, chunks| {
             wire.send(Kind::Ready, 0, &[])?;
             let mut room: &mut [u8] = &mut [];
             loop {
@@ -123,15 +103,13 @@ fn receive_file(
                     (data, room) = (&data[now.len()..], later);
                 }
             }
-        });
-    written.map_err(|error| {
-        error.downcast().map_or_else(|other| other, |refusal| kernel.explain_write(name, refusal))
+        })
     })?;
     Ok(wire.send(Kind::Done, crc.finalize().into(), &[])?)
 }
 
 fn send_file(kernel: &Kernel, wire: &mut Device, buffer: &mut [u8], name: &str) -> Result<()> {
-    let file = kernel.open(name)?;
+    let file = files::open(kernel, name)?;
     wire.send(Kind::Ready, file.size(), &[])?;
     let mut crc = crc32fast::Hasher::new();
     let mut pieces = file.chunks().flat_map(|chunk| chunk.chunks(MAX_PAYLOAD));

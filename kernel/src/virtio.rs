@@ -1,12 +1,15 @@
 //! The virtio console on PCI that carries the link.
 
 use alloc::alloc::{alloc_zeroed, dealloc};
+use alloc::boxed::Box;
 use core::ptr::NonNull;
 use core::time::Duration;
 
+use baton_boot::paging::Access;
 use baton_console::link::{Error, Wire};
 use baton_mem::Span;
 use embedded_io::BufRead;
+use spin::mutex::SpinMutex;
 use virtio_drivers::device::console::VirtIOConsole;
 use virtio_drivers::transport::DeviceType;
 use virtio_drivers::transport::pci::bus::{Command, ConfigurationAccess, DeviceFunction, PciRoot};
@@ -15,10 +18,35 @@ use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 use x86_64::instructions::port::Port;
 
 use crate::arch::{clock, paging};
-use crate::heap::pages_layout;
+use crate::heap::{leak_page, pages_layout};
 
 /// A host that is silent for this long in the middle of a request has gone away.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+enum State {
+    /// Finding the device is slow, so it waits for the first use.
+    Unknown,
+    Absent,
+    Running(Box<Device>),
+}
+
+static STATE: SpinMutex<State> = SpinMutex::new(State::Unknown);
+
+/// Starts the device if need be, and runs `serve` if there is one.
+pub fn with_device<T>(serve: impl FnOnce(&mut Device) -> T) -> Option<T> {
+    let mut state = STATE.lock();
+    if let State::Unknown = *state {
+        *state = Device::find().map(Box::new).map_or(State::Absent, State::Running);
+    }
+    if let State::Running(device) = &mut *state { Some(serve(device)) } else { None }
+}
+
+/// Ends all DMA.
+pub fn stop() {
+    if let State::Running(device) = core::mem::replace(&mut *STATE.lock(), State::Unknown) {
+        device.stop();
+    }
+}
 
 pub struct Device {
     console: VirtIOConsole<IdentityHal, PciTransport>,
@@ -27,7 +55,7 @@ pub struct Device {
 
 impl Device {
     /// Starts the first virtio console on bus 0, if there is one.
-    pub fn find() -> Option<Self> {
+    fn find() -> Option<Self> {
         let mut root = PciRoot::new(ConfigPorts);
         let (function, _) = root
             .enumerate_bus(0)
@@ -35,7 +63,11 @@ impl Device {
         for (addr, size) in
             root.bars(function).ok()?.iter().flatten().filter_map(|bar| bar.memory_address_size())
         {
-            paging::map_device(Span::covering(addr, size).filter(|_| addr != 0)?).ok()?;
+            let span = Span::covering(addr, size).filter(|_| addr != 0)?;
+            paging::with_tables(|tables| {
+                tables.map(span.addr(), span, Access::Device, &mut leak_page)
+            })
+            .ok()?;
         }
         let transport = PciTransport::new::<IdentityHal, _>(&mut root, function).ok()?;
         root.set_command(
@@ -50,7 +82,7 @@ impl Device {
     }
 
     /// Takes away the device's right to DMA. Whoever drives it next has to reset it first.
-    pub fn stop(self) {
+    fn stop(self) {
         PciRoot::new(ConfigPorts)
             .set_command(self.function, Command::MEMORY_SPACE | Command::INTERRUPT_DISABLE);
         drop(self.console);

@@ -1,0 +1,143 @@
+//! The files as a participant.
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use anyhow::{Result, ensure};
+use baton_mem::{AllocError, Memory, Mover, Span};
+use baton_store::format::{NAME, VERSION};
+use baton_store::{Editor, Error, Store};
+
+use crate::handovers::Handovers;
+use crate::hop::Hop;
+use crate::loss::Loss;
+use crate::participant::{Demand, Participant};
+
+/// The store. Its files fill scratch until a successor is loaded that gets them.
+pub struct Files {
+    store: Store,
+    writes: u64,
+}
+
+impl Files {
+    /// No files.
+    pub fn new(memory: &'static Memory) -> Self {
+        Self { store: Store::new(memory), writes: 0 }
+    }
+
+    /// The files, to read.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Runs `write`, which creates or replaces a file unless it fails.
+    pub fn write<E>(
+        &mut self,
+        handovers: &mut Handovers,
+        write: impl FnOnce(&mut Editor<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        write(&mut self.store.edit(handovers.outgoing_mut()))?;
+        self.writes += 1;
+        Ok(())
+    }
+
+    /// Removes a file.
+    pub fn remove(&mut self, handovers: &mut Handovers, name: &[u8]) -> Result<(), Error> {
+        self.store.edit(handovers.outgoing_mut()).remove(name)
+    }
+
+    /// A handover has one store, so these files are left out if a refused one is relayed.
+    fn relays_other_store(handovers: &Handovers, hop: &Hop) -> bool {
+        hop.relay && handovers.has_unclaimed(NAME)
+    }
+
+    fn is_carried(handovers: &Handovers, hop: &Hop) -> bool {
+        // Linux would only keep the files' pages out of use.
+        handovers.hands_over() && !hop.image.is_linux() && !Self::relays_other_store(handovers, hop)
+    }
+
+    fn own_loss(&self, handovers: &Handovers, hop: &Hop) -> Option<Loss> {
+        let files = self.store.file_count();
+        let warning = if hop.image.manifest().is_none() {
+            format!("the successor is not Baton, so Baton's files end there ({files} stored)")
+        } else if files == 0 || Self::is_carried(handovers, hop) {
+            return None;
+        } else if handovers.refusal().is_some() {
+            format!("the {files} file(s) written in rescue mode will be dropped")
+        } else {
+            format!("this kernel's {files} file(s) will be dropped")
+        };
+        if files == 0 {
+            return Some(Loss::notice(warning));
+        }
+        let loss = Loss::of_data(warning, "files", self.writes);
+        // The kernel that can read the other store has to come from somewhere.
+        let is_only_the_image = files == 1 && self.store.file(hop.file.as_bytes()).is_some();
+        Some(if !handovers.is_enabled() && handovers.refusal().is_none() {
+            loss.needing_force(format!(
+                "KHO is off, so this would drop {files} file(s): add --force to do it anyway"
+            ))
+        } else if Self::relays_other_store(handovers, hop) && !is_only_the_image {
+            loss.needing_force(format!(
+                "subtree {NAME} cannot be relayed, because this kernel has one of its own; --force drops the newer files"
+            ))
+        } else {
+            loss
+        })
+    }
+}
+
+impl Participant for Files {
+    fn restore(&mut self, handovers: &mut Handovers) {
+        if let Some(store) = handovers.restore(NAME, |incoming| Ok(Store::restore(incoming)?)) {
+            self.store = store;
+        }
+    }
+
+    fn check(&self, handovers: &Handovers, hop: &Hop) -> Result<()> {
+        let reads_it = hop.image.manifest().is_none_or(|manifest| manifest.reads_store(VERSION));
+        ensure!(
+            reads_it || !Self::is_carried(handovers, hop),
+            "it cannot read version {VERSION} of the file store"
+        );
+        Ok(())
+    }
+
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        let mut losses = Vec::from_iter(self.own_loss(handovers, hop));
+        if handovers.has_unclaimed(NAME) && !(hop.relay && handovers.hands_over()) {
+            let warning = "the store that came in and was not restored will be dropped".into();
+            // No count of writes is this high, so neither loss passes for the other.
+            losses.push(Loss::of_data(warning, "store", u64::MAX).needing_force(
+                "this would drop the store that came in and was not restored: --relay passes it on, --force drops it".into(),
+            ));
+        }
+        losses
+    }
+
+    fn demand(&self, _: &Handovers, _: &Hop) -> Demand {
+        let to_move = if self.store.is_preserved() { 0 } else { self.store.pages_to_evacuate() };
+        Demand { to_move, other: 1 }
+    }
+
+    fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        if Self::is_carried(handovers, hop) {
+            // The hop may have come to carry them since the load, by a discard.
+            self.check(handovers, hop)?;
+            self.store.preserve(handovers.make_outgoing()?)?;
+        }
+        Ok(())
+    }
+
+    fn evacuate(&mut self) -> Result<(), AllocError> {
+        if self.store.is_preserved() { Ok(()) } else { self.store.evacuate(Span::ALL) }
+    }
+
+    fn unpreserve(&mut self, handovers: &mut Handovers, next: Option<&Hop>) {
+        if !next.is_some_and(|hop| Self::is_carried(handovers, hop))
+            && let Some(outgoing) = handovers.outgoing_mut()
+        {
+            self.store.unpreserve(outgoing);
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! The handover that came in and the one that goes out, as participants see them.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::{fmt, mem};
+
+use anyhow::{Result, bail};
+use baton_kho::{Error, Handover, Incoming, Outgoing, Preserved, Refusal, Violation};
+use baton_mem::{Memory, Pages};
+
+use crate::shortage::is_out_of_memory;
+
+/// What a kernel was started with.
+#[derive(Default)]
+pub enum Arrived {
+    /// No handover, or one that has been given up.
+    #[default]
+    Nothing,
+    /// A valid handover.
+    Open(Incoming),
+    /// A valid handover whose unclaimed rest is part of the outgoing one, and cannot be claimed.
+    Relayed(Preserved<Incoming>),
+    /// Rescue mode: a handover that was refused, and all the memory that may hold its data.
+    Refused(Refusal, Vec<Pages>),
+}
+
+/// A subtree that came in and could not be restored. It stays unclaimed.
+#[derive(Debug)]
+pub struct Setback {
+    name: String,
+    cause: anyhow::Error,
+}
+
+impl Setback {
+    /// The failure to restore the subtree `name`.
+    pub fn new(name: &str, cause: impl Into<anyhow::Error>) -> Self {
+        Self { name: name.into(), cause: cause.into() }
+    }
+}
+
+impl fmt::Display for Setback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if is_out_of_memory(&self.cause) {
+            let name = &self.name;
+            write!(
+                f,
+                "subtree {name} is not restored: out of memory; no fault was found in it, so keep it"
+            )
+        } else {
+            write!(f, "subtree {} refused: {:#}", self.name, self.cause)
+        }
+    }
+}
+
+/// A kernel's two handovers.
+pub struct Handovers {
+    memory: &'static Memory,
+    enabled: bool,
+    arrived: Arrived,
+    /// It is made on first use, which is normally after the blackout.
+    outgoing: Option<Outgoing>,
+    setbacks: Vec<Setback>,
+}
+
+impl Handovers {
+    /// The handovers of a kernel in which KHO may or may not be `enabled`.
+    pub fn new(memory: &'static Memory, arrived: Arrived, enabled: bool) -> Self {
+        let mut handovers = Self { memory, enabled, arrived, outgoing: None, setbacks: Vec::new() };
+        let subtrees = handovers.incoming().into_iter().flat_map(Incoming::subtrees);
+        handovers.setbacks = subtrees
+            .filter_map(|subtree| Some(Setback::new(&subtree.name, subtree.fault.clone()?)))
+            .collect();
+        handovers
+    }
+
+    /// The memory that they lie in.
+    pub fn memory(&self) -> &'static Memory {
+        self.memory
+    }
+
+    /// Whether KHO is on.
+    pub fn is_enabled(&self) -> bool {
+        self.enabled
+    }
+
+    /// Whether a successor gets this kernel's own handover.
+    pub fn hands_over(&self) -> bool {
+        self.enabled && self.refusal().is_none()
+    }
+
+    /// Why the kernel is in rescue mode, if it is.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        if let Arrived::Refused(refusal, _) = &self.arrived { Some(refusal) } else { None }
+    }
+
+    /// The incoming handover, to look at.
+    pub fn incoming(&self) -> Option<&Incoming> {
+        match &self.arrived {
+            Arrived::Open(incoming) => Some(incoming),
+            Arrived::Relayed(relayed) => Some(relayed.get()),
+            Arrived::Nothing | Arrived::Refused(..) => None,
+        }
+    }
+
+    /// The incoming handover, to claim from, unless it is being relayed.
+    pub fn incoming_mut(&mut self) -> Option<&mut Incoming> {
+        if let Arrived::Open(incoming) = &mut self.arrived { Some(incoming) } else { None }
+    }
+
+    /// Whether a subtree `name` came in, sound or not, that nobody has claimed.
+    pub fn has_unclaimed(&self, name: &str) -> bool {
+        self.incoming().is_some_and(|incoming| incoming.subtrees().any(|own| own.name == name))
+    }
+
+    /// Runs `restore` if a sound subtree `name` came in. If that fails, the user is told.
+    pub fn restore<T>(
+        &mut self,
+        name: &str,
+        restore: impl FnOnce(&mut Incoming) -> Result<T>,
+    ) -> Option<T> {
+        let incoming = self.incoming_mut().filter(|own| own.retrieve_subtree(name).is_ok())?;
+        restore(incoming).map_err(|cause| self.setbacks.push(Setback::new(name, cause))).ok()
+    }
+
+    /// The same for a subtree that is nothing but its blob.
+    pub fn take_blob<T>(
+        &mut self,
+        name: &str,
+        parse: fn(&[u8]) -> Result<T, Violation>,
+    ) -> Option<T> {
+        self.restore(name, |incoming| {
+            let value = parse(incoming.blob(name)?)?;
+            incoming.finish_subtree(name);
+            Ok(value)
+        })
+    }
+
+    pub(crate) fn take_setbacks(&mut self) -> Vec<Setback> {
+        mem::take(&mut self.setbacks)
+    }
+
+    /// The outgoing handover, if it has been made.
+    pub fn outgoing(&self) -> Option<&Outgoing> {
+        self.outgoing.as_ref()
+    }
+
+    /// The same, to change.
+    pub fn outgoing_mut(&mut self) -> Option<&mut Outgoing> {
+        self.outgoing.as_mut()
+    }
+
+    /// The outgoing handover, which is made now if it has to be.
+    pub fn make_outgoing(&mut self) -> Result<&mut Outgoing> {
+        if self.refusal().is_some() {
+            bail!("nothing can be preserved in rescue mode");
+        }
+        match &mut self.outgoing {
+            Some(outgoing) => Ok(outgoing),
+            unmade => Ok(unmade.insert(Outgoing::new(self.memory)?)),
+        }
+    }
+
+    /// What a successor is to be handed: this kernel's handover, the one that it has refused, or
+    /// none.
+    pub(crate) fn for_successor(&mut self) -> Result<Option<Handover>> {
+        match self.refusal().map(|refusal| refusal.handover.clone()) {
+            Some(None) => {
+                bail!("no memory is known to be safe for it, as the scratch regions were refused")
+            }
+            Some(refused) => Ok(refused),
+            None if self.enabled => Ok(Some(self.make_outgoing()?.handover())),
+            None => Ok(None),
+        }
+    }
+
+    /// Makes all that is unclaimed part of the outgoing handover.
+    pub(crate) fn relay(&mut self) -> Result<(), Error> {
+        let Some(outgoing) = &mut self.outgoing else { return Ok(()) };
+        let (arrived, outcome) = match mem::take(&mut self.arrived) {
+            Arrived::Open(incoming) => match outgoing.relay(incoming) {
+                Ok(relayed) => (Arrived::Relayed(relayed), Ok(())),
+                Err(rejected) => (Arrived::Open(rejected.value), Err(rejected.error)),
+            },
+            other => (other, Ok(())),
+        };
+        self.arrived = arrived;
+        outcome
+    }
+
+    /// Undoes [`Self::relay`].
+    pub(crate) fn unrelay(&mut self) {
+        self.arrived = match (mem::take(&mut self.arrived), &mut self.outgoing) {
+            (Arrived::Relayed(relayed), Some(outgoing)) => Arrived::Open(outgoing.unrelay(relayed)),
+            (other, _) => other,
+        };
+    }
+
+    /// Frees what came in and nobody claimed, and says how many pages that was.
+    pub(crate) fn discard(&mut self) -> u64 {
+        self.unrelay();
+        if let Arrived::Refused(_, withheld) = &self.arrived {
+            let pages = withheld.iter().map(|pages| pages.span().pages()).sum();
+            self.arrived = Arrived::Nothing;
+            return pages;
+        }
+        self.incoming_mut().map_or(0, Incoming::discard)
+    }
+}

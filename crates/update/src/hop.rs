@@ -1,0 +1,28 @@
+//! A step from this kernel to another.
+
+use alloc::string::String;
+
+use baton_boot::Image;
+
+/// A kexec that is asked for, as far as it matters to the data.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Hop {
+    /// The name of the successor's file.
+    pub file: String,
+    /// The successor.
+    pub image: Image,
+    /// Its command line.
+    pub cmdline: String,
+    /// Whether what came in and nobody claimed goes on to it.
+    pub relay: bool,
+    /// Whether the user has agreed to all that it would lose.
+    pub force: bool,
+}
+
+impl Hop {
+    /// A hop that relays nothing and is not forced.
+    pub fn new(file: &str, image: Image, cmdline: &str) -> Self {
+        Self { file: file.into(), image, cmdline: cmdline.into(), relay: false, force: false }
+    }
+}

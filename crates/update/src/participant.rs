@@ -1,0 +1,90 @@
+//! What a kind of data has to do to survive a hop.
+
+use alloc::vec::Vec;
+use core::any::Any;
+
+use anyhow::Result;
+use baton_mem::AllocError;
+
+use crate::handovers::Handovers;
+use crate::hop::Hop;
+use crate::loss::Loss;
+
+/// An owner of data that survives a hop. Every method may be left out.
+///
+/// The methods that preserve bring the outgoing handover up to date. They are called again and
+/// again, so they do nothing if it is. If one fails, the participant's data is whole, and
+/// [`Self::unpreserve`] takes out what was put in.
+#[expect(unused_variables, reason = "the names are for those who implement it")]
+pub trait Participant: Any {
+    /// Takes its data out of the incoming handover, through [`Handovers::restore`]. It runs once,
+    /// in the blackout.
+    fn restore(&mut self, handovers: &mut Handovers) {}
+
+    /// Preserves what goes out whether or not a successor is loaded. It first runs after the
+    /// blackout.
+    fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
+        Ok(())
+    }
+
+    /// Refuses a hop that cannot be made at all. It runs first in a load.
+    fn check(&self, handovers: &Handovers, hop: &Hop) -> Result<()> {
+        Ok(())
+    }
+
+    /// What `hop` would lose. The warnings and the need for `--force` come from this alone.
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        Vec::new()
+    }
+
+    /// An upper bound on the memory that [`Self::preserve`] and [`Self::evacuate`] would take.
+    fn demand(&self, handovers: &Handovers, hop: &Hop) -> Demand {
+        Demand::default()
+    }
+
+    /// Preserves what `hop` carries. It runs at the load, at idle after a change, and at the jump.
+    fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        Ok(())
+    }
+
+    /// Moves whatever it still has in scratch out of the successor's way.
+    fn evacuate(&mut self) -> Result<(), AllocError> {
+        Ok(())
+    }
+
+    /// Undoes [`Self::preserve`]. If another hop comes `next`, what that carries too may stay.
+    fn unpreserve(&mut self, handovers: &mut Handovers, next: Option<&Hop>) {}
+
+    /// Does what has to wait for the last moment. Only the seal follows, and then the jump.
+    fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        Ok(())
+    }
+
+    /// Frees what it keeps only for a relay, after the incoming handover has been given up, and
+    /// says how many pages that was.
+    fn discard(&mut self, handovers: &mut Handovers) -> u64 {
+        0
+    }
+}
+
+/// Pages outside scratch that a load takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Demand {
+    /// For data that has to leave scratch. A load that fails does not give these back, so it makes
+    /// sure of all its memory before it moves anything.
+    pub to_move: u64,
+    /// For blobs and the like. The update itself counts the radix tree.
+    pub other: u64,
+}
+
+/// All participants of a kernel.
+///
+/// They are preserved in this order, so those that move much data come last: then nothing has
+/// moved if another one refuses.
+pub trait Roster {
+    /// Each of them.
+    fn all(&self) -> Vec<&dyn Participant>;
+
+    /// The same, in the same order.
+    fn all_mut(&mut self) -> Vec<&mut dyn Participant>;
+}

@@ -1,0 +1,68 @@
+//! What came in and nobody claimed, as a participant.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use anyhow::{Result, anyhow, ensure};
+use baton_kho::Error;
+use baton_mem::PAGE_SIZE;
+
+use crate::handovers::Handovers;
+use crate::hop::Hop;
+use crate::loss::Loss;
+use crate::participant::{Demand, Participant};
+
+/// Passes the unclaimed rest of the incoming handover on, if the hop asks for that.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Relay;
+
+fn unclaimed_pages(handovers: &Handovers) -> u64 {
+    handovers.incoming().map_or(0, |incoming| incoming.unclaimed().pages())
+}
+
+impl Participant for Relay {
+    fn check(&self, handovers: &Handovers, hop: &Hop) -> Result<()> {
+        ensure!(
+            !hop.relay || handovers.is_enabled() || unclaimed_pages(handovers) == 0,
+            "nothing can be relayed while KHO is off"
+        );
+        Ok(())
+    }
+
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        let Some(incoming) = handovers.incoming().filter(|_| !hop.relay) else { return vec![] };
+        let subtrees = incoming.subtrees().map(|subtree| format!("subtree {}", subtree.name));
+        let kib = unclaimed_pages(handovers) * PAGE_SIZE / 1024;
+        let dropped: Vec<String> =
+            subtrees.chain((kib > 0).then(|| format!("{kib} KiB of unclaimed memory"))).collect();
+        if dropped.is_empty() {
+            return vec![];
+        }
+        vec![Loss::notice(format!("without --relay these will be dropped: {}", dropped.join(", ")))]
+    }
+
+    fn demand(&self, handovers: &Handovers, hop: &Hop) -> Demand {
+        // Its blocks may have any order, so the bound on the tree does not cover them.
+        let incoming = handovers.incoming().filter(|_| hop.relay);
+        Demand { to_move: 0, other: incoming.map_or(0, |incoming| incoming.unclaimed().nodes) }
+    }
+
+    fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        if !hop.relay {
+            return Ok(());
+        }
+        handovers.relay().map_err(|error| match error {
+            Error::DuplicateName(name) => {
+                anyhow!("subtree {name} cannot be relayed, because this kernel has one of its own")
+            }
+            other => other.into(),
+        })
+    }
+
+    fn unpreserve(&mut self, handovers: &mut Handovers, next: Option<&Hop>) {
+        if !next.is_some_and(|hop| hop.relay) {
+            handovers.unrelay();
+        }
+    }
+}

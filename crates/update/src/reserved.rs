@@ -1,0 +1,245 @@
+//! The regions of `reserve_mem=` as a participant. They keep their address and their content.
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use anyhow::Result;
+use baton_boot::Options;
+use baton_kho::subtree::memblock::{self, NAME, Region, Request};
+use baton_kho::{Error, Outgoing, Preserved, Published};
+use baton_mem::{Pages, Span};
+use log::warn;
+
+use crate::handovers::Handovers;
+use crate::hop::Hop;
+use crate::loss::Loss;
+use crate::participant::{Demand, Participant};
+
+/// The regions that the command line asks for, and those that came in beside them.
+pub struct Reserved {
+    /// What has been asked for and not looked for yet. In rescue mode it has to wait.
+    requests: Vec<Request>,
+    /// Regions that are not preserved yet, and those that are.
+    waiting: Vec<Held<Pages>>,
+    preserved: Vec<Held<Preserved<Pages>>>,
+    /// The blob, and how many regions it lists.
+    published: Option<(Published, usize)>,
+    writes: u64,
+}
+
+struct Held<P> {
+    region: Region,
+    pages: P,
+    /// Nobody here has asked for it, so only a relay passes it on.
+    is_leftover: bool,
+    /// The value of `writes` after the last write to it.
+    edition: u64,
+}
+
+impl<P> Held<P> {
+    fn with<Q>(self, change: impl FnOnce(P) -> Q) -> Held<Q> {
+        let Self { region, pages, is_leftover, edition } = self;
+        Held { region, pages: change(pages), is_leftover, edition }
+    }
+
+    fn view(&self) -> Held<()> {
+        Held {
+            region: self.region.clone(),
+            pages: (),
+            is_leftover: self.is_leftover,
+            edition: self.edition,
+        }
+    }
+}
+
+impl Reserved {
+    /// The participant of a kernel whose command line has these requests.
+    pub fn new(requests: Vec<Request>) -> Self {
+        Self { requests, waiting: Vec::new(), preserved: Vec::new(), published: None, writes: 0 }
+    }
+
+    fn held(&self) -> impl Iterator<Item = Held<()>> {
+        self.preserved.iter().map(Held::view).chain(self.waiting.iter().map(Held::view))
+    }
+
+    /// The regions that were asked for.
+    pub fn regions(&self) -> impl Iterator<Item = Region> {
+        self.held().filter(|held| !held.is_leftover).map(|held| held.region)
+    }
+
+    /// The content of such a region.
+    pub fn bytes(&self, name: &str) -> Option<&[u8]> {
+        let preserved = self.preserved.iter().map(|held| (held.view(), &held.pages[..]));
+        let mut all =
+            preserved.chain(self.waiting.iter().map(|held| (held.view(), &held.pages[..])));
+        let (held, bytes) = all.find(|(held, _)| !held.is_leftover && held.region.name == name)?;
+        Some(&bytes[..held.region.size as usize])
+    }
+
+    /// The same, to write to.
+    pub fn bytes_mut(&mut self, name: &str) -> Option<&mut [u8]> {
+        let size = self.bytes(name)?.len();
+        let preserved = self
+            .preserved
+            .iter_mut()
+            .map(|held| (&held.region, &mut held.edition, &mut held.pages[..]));
+        let waiting = self
+            .waiting
+            .iter_mut()
+            .map(|held| (&held.region, &mut held.edition, &mut held.pages[..]));
+        let (_, edition, bytes) =
+            preserved.chain(waiting).find(|(region, ..)| region.name == name)?;
+        self.writes += 1;
+        *edition = self.writes;
+        Some(&mut bytes[..size])
+    }
+
+    /// Revives or allocates each region. With none asked for, the subtree is left unclaimed.
+    fn reserve(&mut self, handovers: &mut Handovers) {
+        if self.requests.is_empty() || handovers.refusal().is_some() {
+            return;
+        }
+        let mut came_in = handovers.take_blob(NAME, memblock::parse).unwrap_or_default();
+        let memory = handovers.memory();
+        let mut revive = |old: &Region| {
+            let incoming = handovers.incoming_mut().ok_or_else(|| Error::NoSubtree(NAME.into()))?;
+            incoming.restore_pages(old.span()?)
+        };
+        for request in core::mem::take(&mut self.requests) {
+            let Request { name, size, align } = &request;
+            let revived = match came_in.extract_if(.., |old| old.name == *name).last() {
+                Some(old) if old.satisfies(&request) => revive(&old)
+                    .inspect_err(|error| warn!("reserve_mem region {name} starts afresh: {error}"))
+                    .ok(),
+                Some(_) => {
+                    warn!(
+                        "reserve_mem region {name} starts afresh: it came in with another size or alignment"
+                    );
+                    None
+                }
+                None => None,
+            };
+            let zeroed = || {
+                let mut pages = memory.alloc_pages(*size, *align, Span::ALL)?;
+                pages.fill(0);
+                Ok::<_, Error>(pages)
+            };
+            match revived.map_or_else(zeroed, Ok) {
+                Ok(pages) => {
+                    let region =
+                        Region { name: name.clone(), start: pages.span().addr(), size: *size };
+                    self.waiting.push(Held { region, pages, is_leftover: false, edition: 0 });
+                }
+                Err(error) => warn!("ignoring reserve_mem={size}:{align}:{name}: {error}"),
+            }
+        }
+        // One whose name cannot be written again stays unclaimed.
+        for region in
+            came_in.into_iter().filter(|old| memblock::render(core::slice::from_ref(old)).is_ok())
+        {
+            if let Ok(pages) = revive(&region) {
+                self.waiting.push(Held { region, pages, is_leftover: true, edition: 0 });
+            }
+        }
+    }
+
+    /// Makes the blob list the regions that are preserved, with or without the leftovers.
+    fn list(&mut self, outgoing: &mut Outgoing, with_leftovers: bool) -> Result<(), Error> {
+        let listed = self.preserved.iter().filter(|held| with_leftovers || !held.is_leftover);
+        let count = listed.clone().count();
+        if self.published.as_ref().map_or(0, |(_, count)| *count) == count {
+            return Ok(());
+        }
+        let blob = memblock::render(&listed.map(|held| held.region.clone()).collect::<Vec<_>>())?;
+        match &mut self.published {
+            Some((published, old_count)) => {
+                outgoing.rewrite(published, &blob)?;
+                *old_count = count;
+            }
+            None => self.published = Some((outgoing.publish(NAME, &blob)?, count)),
+        }
+        Ok(())
+    }
+
+    fn unpreserve_leftovers(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
+        self.list(outgoing, false)?;
+        let leftovers = self.preserved.extract_if(.., |held| held.is_leftover);
+        self.waiting.extend(leftovers.map(|held| held.with(|pages| outgoing.unpreserve(pages))));
+        Ok(())
+    }
+}
+
+impl Participant for Reserved {
+    fn restore(&mut self, handovers: &mut Handovers) {
+        self.reserve(handovers);
+    }
+
+    fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
+        let outgoing = handovers.make_outgoing()?;
+        while !self.waiting.is_empty() {
+            let Held { region, pages, is_leftover, edition } = self.waiting.remove(0);
+            match outgoing.preserve(pages) {
+                Ok(pages) => self.preserved.push(Held { region, pages, is_leftover, edition }),
+                Err(rejected) => {
+                    self.waiting
+                        .insert(0, Held { region, pages: rejected.value, is_leftover, edition });
+                    return Err(rejected.error.into());
+                }
+            }
+        }
+        Ok(self.list(outgoing, true)?)
+    }
+
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        let loss = |Held { region, is_leftover, edition, .. }: Held<()>| {
+            let name = &region.name;
+            let is_asked_for = || {
+                Options::parse(&hop.cmdline).0.reserve_mem.iter().any(|own| region.satisfies(own))
+            };
+            let warning = if !handovers.is_enabled() {
+                format!("KHO is off, so reserve_mem region {name} will be dropped")
+            } else if is_leftover && !hop.relay {
+                format!("without --relay, reserve_mem region {name} will be dropped")
+            } else if !is_leftover && !is_asked_for() {
+                // It is handed over even so, and the successor can relay it.
+                let warning = format!(
+                    "the new command line does not ask for reserve_mem region {name} as it is"
+                );
+                return Some(Loss::notice(warning));
+            } else {
+                return None;
+            };
+            Some(Loss::of_data(warning, &format!("bytes of reserve_mem region {name}"), edition))
+        };
+        self.held().filter_map(loss).collect()
+    }
+
+    fn demand(&self, _: &Handovers, _: &Hop) -> Demand {
+        // A large region has blocks of orders that the bound on the tree does not cover.
+        const NODES_PER_ORDER: u64 = 4;
+        let orders = |held: &Held<Pages>| u64::from(held.pages.span().pages().ilog2()) + 1;
+        Demand {
+            to_move: 0,
+            other: self.waiting.iter().map(|held| 1 + NODES_PER_ORDER * orders(held)).sum(),
+        }
+    }
+
+    fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        // Not before, so that the leftovers stay whole for as long as the hop may not happen.
+        if let Some(outgoing) = handovers.outgoing_mut().filter(|_| !hop.relay) {
+            self.unpreserve_leftovers(outgoing)?;
+        }
+        Ok(())
+    }
+
+    fn discard(&mut self, handovers: &mut Handovers) -> u64 {
+        if let Some(outgoing) = handovers.outgoing_mut() {
+            // A shorter list always fits.
+            let _ = self.unpreserve_leftovers(outgoing);
+        }
+        let leftovers = self.waiting.extract_if(.., |held| held.is_leftover);
+        let pages = leftovers.map(|held| held.pages.span().pages()).sum();
+        self.reserve(handovers);
+        pages
+    }
+}

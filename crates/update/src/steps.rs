@@ -1,0 +1,131 @@
+//! The steps that the transitions of an update are made of. Each asks all participants in turn.
+
+use alloc::vec::Vec;
+
+use anyhow::{Result, anyhow, ensure};
+use baton_kho::radix::RadixTree;
+use baton_mem::{AllocError, Order};
+
+use crate::handovers::Handovers;
+use crate::hop::Hop;
+use crate::loss::Loss;
+use crate::participant::{Participant, Roster};
+use crate::shortage::{Shortage, is_out_of_memory};
+
+/// What the steps act on.
+pub(crate) struct Parts<R> {
+    pub handovers: Handovers,
+    pub roster: R,
+}
+
+impl<R: Roster> Parts<R> {
+    /// Runs `step` for each participant, until it fails.
+    fn each(
+        &mut self,
+        step: &dyn Fn(&mut dyn Participant, &mut Handovers) -> Result<()>,
+    ) -> Result<()> {
+        self.roster.all_mut().into_iter().try_for_each(|own| step(own, &mut self.handovers))
+    }
+
+    pub fn check(&self, hop: &Hop) -> Result<()> {
+        const VERSION: u32 = baton_kho::abi::VERSION;
+        let reads_it = hop.image.manifest().is_none_or(|manifest| manifest.reads_handover(VERSION));
+        ensure!(
+            reads_it || !self.handovers.hands_over(),
+            "it cannot read handovers of version kho-v{VERSION}"
+        );
+        self.roster.all().into_iter().try_for_each(|own| own.check(&self.handovers, hop))
+    }
+
+    pub fn losses(&self, hop: &Hop) -> Vec<Vec<Loss>> {
+        self.roster.all().into_iter().map(|own| own.losses(&self.handovers, hop)).collect()
+    }
+
+    pub fn preserve_always(&mut self) -> Result<()> {
+        if self.handovers.refusal().is_some() {
+            return Ok(());
+        }
+        self.each(&|own, handovers| own.preserve_always(handovers))
+    }
+
+    pub fn preserve(&mut self, hop: &Hop) -> Result<()> {
+        if !self.handovers.hands_over() {
+            return Ok(());
+        }
+        self.preserve_always()?;
+        self.each(&|own, handovers| own.preserve(handovers, hop))
+    }
+
+    fn unpreserve(&mut self, next: Option<&Hop>) {
+        for participant in self.roster.all_mut().into_iter().rev() {
+            participant.unpreserve(&mut self.handovers, next);
+        }
+    }
+
+    pub fn seal(&mut self) -> Result<()> {
+        if self.handovers.hands_over() {
+            self.handovers.make_outgoing()?.seal()?;
+        }
+        Ok(())
+    }
+
+    /// The steps of a load that can fail and that change something.
+    pub fn prepare<S>(&mut self, hop: &Hop, place: impl FnOnce(&R) -> Result<S>) -> Result<S> {
+        self.unpreserve(Some(hop));
+        self.preserve(hop)?;
+        if self.handovers.hands_over() {
+            self.each(&|own, _| Ok(own.evacuate()?))?;
+        }
+        self.seal()?;
+        place(&self.roster)
+    }
+
+    /// Puts the outgoing handover back as it was for `hop`, or with no successor.
+    pub fn fall_back(&mut self, hop: Option<&Hop>) {
+        self.unpreserve(hop);
+        if let Some(outgoing) = self.handovers.outgoing_mut() {
+            outgoing.trim();
+        }
+        // The memory for this has just been freed. If it fails even so, the jump tries again.
+        let _ = hop.map(|hop| self.preserve(hop).and_then(|()| self.seal()));
+    }
+
+    pub fn depart(&mut self, hop: &Hop) -> Result<()> {
+        self.preserve(hop)?;
+        self.each(&|own, handovers| own.depart(handovers, hop))?;
+        self.seal()
+    }
+
+    /// Whether `hop` has to move data, and by how much its upper bound exceeds the free memory.
+    pub fn shortage(&self, hop: &Hop, for_loader: u64) -> (bool, Option<Shortage>) {
+        let memory = self.handovers.memory();
+        let (mut to_move, mut other) = (0, RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC));
+        for participant in self.roster.all() {
+            let demand = participant.demand(&self.handovers, hop);
+            (to_move, other) = (to_move + demand.to_move, other + demand.other);
+        }
+        let usage = memory.usage(None);
+        let lacking =
+            (to_move + other + for_loader).saturating_sub(usage.free - usage.scratch_free);
+        (to_move > 0 && self.handovers.hands_over(), (lacking > 0).then_some(Shortage(lacking)))
+    }
+
+    /// Says what to do about a lack of memory.
+    pub fn explain(&self, error: anyhow::Error, hop: &Hop, for_loader: u64) -> anyhow::Error {
+        let is_scratch_full = matches!(
+            error.downcast_ref(),
+            Some(baton_boot::loader::LoadError::Alloc(AllocError::ScratchFull))
+        );
+        if is_scratch_full && self.handovers.refusal().is_some() {
+            return anyhow!(
+                "files, or this kernel, fill the scratch that it needs: remove some with rm",
+            );
+        }
+        match self.shortage(hop, for_loader) {
+            (_, Some(shortage)) if is_out_of_memory(&error) && self.handovers.hands_over() => {
+                shortage.into()
+            }
+            _ => error,
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! The states of an update, and every transition between them.
+//!
+//! ```text
+//!             begin            load              change, reopen
+//! Starting ────────> Serving ────────> Loaded ───────────────────> Changed
+//!                       ^               │  ^ <───────────────────     │
+//!                       └─── unload ────┤  └ load      idle, load     │
+//!                                       └────────── exec ─────────────┴──> the successor
+//! ```
+
+use alloc::vec::Vec;
+use core::mem;
+
+use anyhow::{Context, Result, bail};
+use baton_kho::{Handover, Incoming};
+
+use crate::handovers::{Handovers, Setback};
+use crate::hop::Hop;
+use crate::loss::Loss;
+use crate::participant::{Participant, Roster};
+use crate::steps::Parts;
+
+/// Puts a successor into memory. Dropping an `S` frees all that it has.
+pub trait Loader<R, S> {
+    /// Refuses a successor that can never be placed, and else returns an upper bound on the pages
+    /// that it takes outside scratch, once the participants have left that. `loaded` stays meanwhile.
+    fn demand(&self, hop: &Hop, handover: Option<&Handover>, loaded: Option<&S>) -> Result<u64>;
+
+    /// Places it. A failure changes nothing.
+    fn place(&self, roster: &R, hop: &Hop, handover: Option<&Handover>) -> Result<S>;
+}
+
+enum State<S> {
+    /// The participants take what came in. Whatever can wait for the prompt does.
+    Starting,
+    /// No successor is loaded.
+    Serving,
+    /// A successor is loaded, and the outgoing handover is sealed for it, memory permitting.
+    Loaded(Successor<S>),
+    /// A successor is loaded, and the data may have changed since the last seal.
+    Changed(Successor<S>),
+}
+
+struct Successor<S> {
+    placed: S,
+    hop: Hop,
+    /// For each participant, what the load has warned of.
+    told: Vec<Vec<Loss>>,
+}
+
+impl<S> State<S> {
+    fn successor(&self) -> Option<&Successor<S>> {
+        match self {
+            Self::Loaded(successor) | Self::Changed(successor) => Some(successor),
+            Self::Starting | Self::Serving => None,
+        }
+    }
+}
+
+/// All state of an update, with the participants `R` and a successor that is placed as an `S`.
+pub struct Update<R, S> {
+    state: State<S>,
+    parts: Parts<R>,
+}
+
+impl<R: Roster, S> Update<R, S> {
+    /// Lets each participant take what is its own, and returns what could not be restored.
+    pub fn start(mut handovers: Handovers, mut roster: R) -> (Self, Vec<Setback>) {
+        roster.all_mut().into_iter().for_each(|participant| participant.restore(&mut handovers));
+        let setbacks = handovers.take_setbacks();
+        (Self { state: State::Starting, parts: Parts { handovers, roster } }, setbacks)
+    }
+
+    /// The two handovers.
+    pub fn handovers(&self) -> &Handovers {
+        &self.parts.handovers
+    }
+
+    /// The participants.
+    pub fn roster(&self) -> &R {
+        &self.parts.roster
+    }
+
+    /// The successor that is loaded, and the hop to it.
+    pub fn loaded(&self) -> Option<(&S, &Hop)> {
+        self.state.successor().map(|successor| (&successor.placed, &successor.hop))
+    }
+
+    /// Ends the start, and does what it has put off. Later calls do nothing.
+    pub fn begin(&mut self) {
+        if let State::Starting = self.state {
+            self.state = State::Serving;
+            if let Some(incoming) = self.parts.handovers.incoming_mut() {
+                incoming.trim();
+            }
+            // If memory is too short, a load will say so.
+            let _ = self.parts.preserve_always();
+        }
+    }
+
+    /// Gives access to the data, after which the handover counts as outdated.
+    pub fn change(&mut self) -> (&mut R, &mut Handovers) {
+        self.state = match mem::replace(&mut self.state, State::Serving) {
+            State::Loaded(successor) => State::Changed(successor),
+            other => other,
+        };
+        (&mut self.parts.roster, &mut self.parts.handovers)
+    }
+
+    /// Gives access to the incoming handover. If it is being relayed, that is undone until the
+    /// next idle moment.
+    pub fn reopen(&mut self) -> Option<&mut Incoming> {
+        let (_, handovers) = self.change();
+        handovers.unrelay();
+        handovers.incoming_mut()
+    }
+
+    /// Lets a participant that was not there at the start take what is its own.
+    pub fn restore_late(&mut self, participant: &mut dyn Participant) -> Vec<Setback> {
+        self.reopen();
+        participant.restore(&mut self.parts.handovers);
+        if !matches!(self.state, State::Starting) {
+            let _ = participant.preserve_always(&mut self.parts.handovers);
+        }
+        self.parts.handovers.take_setbacks()
+    }
+
+    /// Does now what the jump would otherwise have to.
+    pub fn idle(&mut self) {
+        self.begin();
+        self.state = match mem::replace(&mut self.state, State::Serving) {
+            State::Changed(successor) => {
+                // The jump tries again, and reports a failure.
+                let _ = self.parts.preserve(&successor.hop).and_then(|()| self.parts.seal());
+                State::Loaded(successor)
+            }
+            other => other,
+        };
+    }
+
+    /// Refuses `hop` if a jump right after its load would be refused for what it loses.
+    pub fn check_losses(&self, hop: &Hop) -> Result<()> {
+        let losses = self.parts.losses(hop);
+        check_consent(&losses, &losses, hop.force)
+    }
+
+    /// Loads a successor, and returns what the hop would lose. After a failure nothing has moved,
+    /// and the successor that was loaded before still is.
+    pub fn load(&mut self, hop: Hop, loader: &dyn Loader<R, S>) -> Result<Vec<Loss>> {
+        self.begin();
+        let (parts, old) = (&mut self.parts, self.state.successor());
+        parts.check(&hop)?;
+        let handover =
+            parts.handovers.for_successor().map_err(|error| parts.explain(error, &hop, 0))?;
+        let for_loader = loader.demand(&hop, handover.as_ref(), old.map(|old| &old.placed))?;
+        if let (true, Some(shortage)) = parts.shortage(&hop, for_loader) {
+            bail!(shortage);
+        }
+        let placed = parts.prepare(&hop, |roster| loader.place(roster, &hop, handover.as_ref()));
+        let placed = placed.map_err(|error| {
+            parts.fall_back(old.map(|old| &old.hop));
+            parts.explain(error, &hop, for_loader)
+        })?;
+
+        // The point of commitment. This drops the old successor.
+        let told = parts.losses(&hop);
+        let losses = told.concat();
+        self.state = State::Loaded(Successor { placed, hop, told });
+        Ok(losses)
+    }
+
+    /// Drops the loaded successor, and says whether there was one.
+    pub fn unload(&mut self) -> bool {
+        let was_loaded = self.state.successor().is_some();
+        if was_loaded {
+            self.state = State::Serving;
+            self.parts.fall_back(None);
+        }
+        was_loaded
+    }
+
+    /// Frees what came in and nobody claimed, leaves rescue mode, and says how many pages that freed.
+    pub fn discard(&mut self) -> u64 {
+        if self.handovers().refusal().is_some() {
+            // A successor that was loaded in rescue mode points at the handover that is given up.
+            self.unload();
+        }
+        self.begin();
+        let (roster, handovers) = self.change();
+        let mut pages = handovers.discard();
+        roster
+            .all_mut()
+            .into_iter()
+            .for_each(|participant| pages += participant.discard(handovers));
+        let _ = self.parts.preserve_always();
+        pages
+    }
+
+    /// Completes the handover and calls `jump`. After a failure nothing is lost.
+    pub fn exec<T>(&mut self, force: bool, jump: impl FnOnce(&mut R, &mut S) -> T) -> Result<T> {
+        self.change();
+        let (parts, State::Changed(Successor { placed, hop, told })) =
+            (&mut self.parts, &mut self.state)
+        else {
+            bail!("no kernel is loaded: use `kexec load FILE` first");
+        };
+        if !force {
+            check_consent(&parts.losses(hop), told, hop.force)?;
+        }
+        parts
+            .depart(hop)
+            .map_err(|error| parts.explain(error, hop, 0))
+            .context("cannot hand over")?;
+        Ok(jump(&mut parts.roster, placed))
+    }
+}
+
+fn check_consent(losses: &[Vec<Loss>], told: &[Vec<Loss>], forced: bool) -> Result<()> {
+    for (index, own) in losses.iter().enumerate() {
+        let told = told.get(index).map_or(&[][..], Vec::as_slice);
+        if let Some(loss) = own.iter().find(|loss| !loss.is_accepted(told, forced)) {
+            bail!("{}", loss.refusal);
+        }
+    }
+    Ok(())
+}

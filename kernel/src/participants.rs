@@ -1,0 +1,36 @@
+//! Who takes part in a hop. A new kind of state that survives is one more line here.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use baton_kho::subtree::selftest;
+use baton_update::{Files, Participant, Relay, Reserved, Roster};
+
+use crate::hop::HopData;
+
+pub struct Participants {
+    pub hop: HopData,
+    pub reserved: Reserved,
+    pub relay: Relay,
+    pub extensions: Vec<Box<dyn Participant>>,
+    pub files: Files,
+    /// It is preserved from the moment it is made, so a hop has nothing to ask of it.
+    pub selftest: Option<selftest::Saved>,
+}
+
+impl Roster for Participants {
+    fn all(&self) -> Vec<&dyn Participant> {
+        let mut all: Vec<&dyn Participant> = alloc::vec![&self.hop, &self.reserved, &self.relay];
+        all.extend(self.extensions.iter().map(|own| &**own));
+        all.push(&self.files);
+        all
+    }
+
+    fn all_mut(&mut self) -> Vec<&mut dyn Participant> {
+        let mut all: Vec<&mut dyn Participant> =
+            alloc::vec![&mut self.hop, &mut self.reserved, &mut self.relay];
+        all.extend(self.extensions.iter_mut().map(|own| &mut **own));
+        all.push(&mut self.files);
+        all
+    }
+}
