@@ -182,7 +182,8 @@ fn starve(kernel: &mut Kernel, args: Args) -> Result<()> {
             println!("succeeded after {failures} failures");
             break;
         };
-        ensure!(format!("{error:#}").contains("out of memory"), error);
+        let cause = format!("{error:#}");
+        ensure!(cause.contains("out of memory") && !cause.contains("refused"), error);
         ensure!(
             memory.free_pages() == free,
             "failure {failures} leaked {} pages",

@@ -1,13 +1,16 @@
 //! The handover target. An input is a list of changes to the metadata of a valid handover that has
 //! files, self-test data with a vmalloc chain, and a reserved region.
+//!
+//! It is first read as `inspect` reads it. If it is valid, a kernel then restores or relays it.
 
 use std::cell::RefCell;
 use std::ops::ControlFlow;
 
 use baton_kho::abi::{KexecMetadata, SEAL_NAME, SEAL_OPEN};
 use baton_kho::subtree::{memblock, metadata, selftest};
-use baton_kho::{Arrival, Audit, Checksum, Claims, Outgoing};
-use baton_mem::{PAGE_SIZE, PageAllocator, PhysMemory, Ram, Span, SpanSet};
+use baton_kho::{Arrival, Audit, Checksum, Claims, Handover, Incoming, Outgoing};
+use baton_mem::{Memory, PAGE_SIZE, PageAllocator, PhysMemory, Ram, Span, SpanSet};
+use baton_sim::Machine;
 use baton_store::{Store, format};
 use zerocopy::IntoBytes;
 
@@ -20,7 +23,9 @@ const CHANGE_SIZE: usize = 12;
 
 struct Original {
     bytes: Vec<u8>,
-    ram: Ram,
+    machine: Machine,
+    /// Where the machine's RAM is mapped.
+    offset: usize,
     /// The pages that hold metadata. Content is all zeros, so it is not among them.
     pages: Vec<usize>,
     seal_state: usize,
@@ -34,7 +39,7 @@ thread_local! {
 
 impl Original {
     fn new() -> Result<Self, Box<dyn std::error::Error>> {
-        let machine = baton_sim::Machine::new(RAM);
+        let machine = Machine::new(RAM);
         let memory = machine.cold_boot();
         let (mut outgoing, mut store) = (Outgoing::new(memory)?, Store::new(memory));
         (0..24).try_for_each(|n| store.put(&[b'a' + n; 200], &vec![0; 3000 * usize::from(n)]))?;
@@ -79,7 +84,7 @@ impl Original {
             .chain([handover.fdt_addr])
             .map(|addr| machine.peek(addr, 768))
             .collect();
-        Ok(Self { bytes, ram: machine.ram().clone(), pages, seal_state, index, fdts })
+        Ok(Self { bytes, offset: memory.ptr(0) as usize, machine, pages, seal_state, index, fdts })
     }
 
     /// Takes away what the checksums would catch, so that the checks behind them are reached.
@@ -94,6 +99,64 @@ impl Original {
             self.bytes[*leaf..][..8].copy_from_slice(&sum.get().to_le_bytes());
         }
     }
+
+    /// Starts a kernel with the handover, and checks that no page is lost whatever it refuses.
+    fn boot(&self, handover: Handover, restores: bool) {
+        let (machine, ram, scratch) = (&self.machine, self.machine.ram(), handover.scratch.clone());
+        machine.wipe();
+        self.pages.iter().for_each(|page| machine.poke(*page as u64, &self.bytes[*page..][..4096]));
+        // Both are leaked for the kernel's sake, and taken back when it has gone.
+        let metadata = Box::into_raw(vec![0; PageAllocator::metadata_words(ram, &scratch)].into());
+        // SAFETY: nothing else uses the metadata.
+        let mut allocator =
+            PageAllocator::new(ram, &scratch, &SpanSet::default(), unsafe { &mut *metadata });
+        // What lies below 1 MiB is readable above, but is not this machine's RAM.
+        let validated = Arrival::of(&machine.view(), handover)
+            .and_then(|arrival| arrival.validate(&machine.view(), ram, &mut allocator));
+        // SAFETY: no handle of an earlier kernel is left, this allocator has validated this very
+        // RAM, and `use_up` leaves no handle either.
+        unsafe {
+            let memory =
+                Box::into_raw(Box::new(Memory::new(allocator, ram.clone(), scratch, self.offset)));
+            if let Ok(validated) = validated {
+                use_up(Incoming::new(&*memory, validated), machine, restores);
+                assert_eq!(
+                    ((*memory).free_pages(), (*memory).check()),
+                    (ram.spans().pages(), Ok(()))
+                );
+            }
+            drop((Box::from_raw(memory), Box::<[u64]>::from_raw(metadata)));
+        }
+    }
+}
+
+/// Restores what it can if it is to, relays the rest, and then frees everything.
+fn use_up(mut incoming: Incoming, machine: &Machine, restores: bool) {
+    let memory = incoming.memory();
+    if restores {
+        if let Ok(store) = Store::restore(&mut incoming) {
+            let read = store.files().flat_map(|file| file.chunks()).map(|chunk| chunk.len() as u64);
+            assert_eq!(read.sum::<u64>(), store.files().map(|file| file.size()).sum());
+        }
+        let _ = selftest::check(&mut incoming, machine.address_space());
+        let regions =
+            incoming.blob(memblock::NAME).ok().and_then(|blob| memblock::parse(blob).ok());
+        for span in regions.iter().flatten().filter_map(|region| region.span().ok()) {
+            let _ = incoming.restore_pages(span);
+        }
+    }
+    let mut outgoing = Outgoing::new(memory).ok();
+    let mut incoming = match &mut outgoing {
+        Some(outgoing) => match outgoing.relay(incoming) {
+            Ok(relayed) => {
+                assert_eq!((outgoing.seal(), outgoing.check()), (Ok(()), Ok(())));
+                outgoing.unrelay(relayed)
+            }
+            Err(rejected) => rejected.value,
+        },
+        None => incoming,
+    };
+    incoming.discard();
 }
 
 pub fn devicetrees() -> Vec<Vec<u8>> {
@@ -102,7 +165,7 @@ pub fn devicetrees() -> Vec<Vec<u8>> {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let pages = ORIGINAL.with_borrow(|original| original.pages.len() as u8);
-    (0..pages).map(|page| vec![page % 2, page, page % 8, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0]).collect()
+    (0..pages).map(|page| vec![page % 4, page, page % 8, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0]).collect()
 }
 
 pub fn run(input: &[u8]) {
@@ -119,7 +182,9 @@ pub fn run(input: &[u8]) {
         if flags & 1 != 0 {
             original.forge_checksums();
         }
-        read_everything(&Flat(&original.bytes), &original.ram);
+        if let Some(handover) = read_everything(&Flat(&original.bytes), original.machine.ram()) {
+            original.boot(handover, flags & 2 != 0);
+        }
         original
             .pages
             .iter()
@@ -128,12 +193,11 @@ pub fn run(input: &[u8]) {
     });
 }
 
-fn read_everything(memory: &dyn PhysMemory, ram: &Ram) {
-    let mut arrival = match Arrival::read(memory, ram, SETUP_DATA) {
-        Ok(Some(arrival)) => arrival,
-        Ok(None) => return,
-        Err(refusal) => return assert_harmless(&refusal.violation.to_string()),
-    };
+/// Returns the handover if it is valid as a whole.
+fn read_everything(memory: &dyn PhysMemory, ram: &Ram) -> Option<Handover> {
+    let arrival = Arrival::read(memory, ram, SETUP_DATA);
+    let mut arrival =
+        arrival.inspect_err(|refusal| assert_harmless(&refusal.violation.to_string())).ok()??;
     let scratch = arrival.handover().scratch.clone();
     let mut metadata = vec![0; PageAllocator::metadata_words(ram, &scratch)];
     let mut allocator = PageAllocator::new(ram, &scratch, &SpanSet::default(), &mut metadata);
@@ -143,7 +207,7 @@ fn read_everything(memory: &dyn PhysMemory, ram: &Ram) {
         violations += 1;
         if violations < 100 { ControlFlow::Continue(()) } else { ControlFlow::Break(violation) }
     });
-    let ControlFlow::Continue(census) = outcome else { return };
+    let census = outcome.continue_value()?;
     if violations == 0 {
         assert_eq!(
             allocator.free_pages_in(Span::ALL) + census.pages() + census.nodes,
@@ -162,4 +226,5 @@ fn read_everything(memory: &dyn PhysMemory, ram: &Ram) {
             let _ = region.span().map(|span| audit.claim_span(span));
         }
     }
+    (violations == 0).then(|| arrival.handover().clone())
 }

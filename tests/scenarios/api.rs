@@ -2,11 +2,9 @@
 
 use anyhow::Result;
 use baton::images;
-use baton::machine::Machine;
-use baton::qemu::Config;
 use baton::shell::number_after;
 
-use crate::{PROJECT, Scenario, assert_has, boot, boot_probe};
+use crate::{PROJECT, Scenario, assert_has, boot, boot_image, boot_probe};
 
 /// Keeps these things across a kexec, and checks that restoring and freeing them loses no page.
 fn keep_and_verify(flags: &str, things: &[&str], recorded: &[&str]) -> Result<()> {
@@ -110,18 +108,15 @@ fn the_self_test_fails_cleanly_at_each_allocation() -> Result<()> {
 #[test]
 fn the_tutorial_survives_a_kexec() -> Result<()> {
     let read = |name: &str| std::fs::read_to_string(PROJECT.root().unwrap().join(name)).unwrap();
-    let (page, source) = (read("docs/tutorial.md"), read("kernel/examples/counter.rs"));
+    let source = read("kernel/examples/counter.rs") + &read("kernel/examples/notes.rs");
+    let page = read("docs/tutorial.md");
     let listings: Vec<&str> =
         page.split("```rust\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     assert!(listings.len() > 3);
     listings.iter().for_each(|listing| assert_has(&source, listing));
 
     let image = images::build_example(&PROJECT, "counter")?;
-    let initrd = Some(images::initrd_with(&PROJECT, &[("counter.bzImage", &image)])?);
-    let mut machine = Machine::boot(
-        &PROJECT,
-        &Config { kernel: Some(image), initrd, ..Config::from_flags("--memory 64M")? },
-    )?;
+    let mut machine = boot_image("--memory 64M", "counter.bzImage", &image)?;
     machine.expect("count", "count 1")?;
     machine.run("kexec load counter.bzImage")?;
     machine.expect("count", "count 2")?;
@@ -130,5 +125,27 @@ fn the_tutorial_survives_a_kexec() -> Result<()> {
         machine.poison()?;
     }
     machine.expect("count", "count 3")?;
+    machine.shut_down()
+}
+
+#[test]
+fn an_extension_with_movable_memory_takes_part() -> Result<()> {
+    let image = images::build_example(&PROJECT, "notes")?;
+    let mut machine = boot_image("--memory 64M --append kho_scratch=4M,0,0", "notes", &image)?;
+    machine.run("note one")?;
+    machine.expect("notes", "(in scratch)")?;
+    machine.run("kexec load notes")?;
+    machine.run("kexec unload")?;
+    machine.run("kexec notes")?;
+    machine.expect("kexec load baton.bzImage", "to be copied over this kernel")?;
+    machine.run("note two")?;
+    for line in ["kexec exec", "kexec notes --relay --append kho=off"] {
+        machine.run(line)?;
+        machine.poison()?;
+    }
+    assert_eq!(machine.run("notes")?, "one\ntwo\n");
+    machine.expect("kexec load notes", "warning: the notes will be dropped")?;
+    machine.run("note three")?;
+    machine.refuse("kexec exec", "the notes written since the load")?;
     machine.shut_down()
 }

@@ -9,7 +9,7 @@ use baton_kho::abi::SEAL_OPEN;
 use baton_kho::radix::key;
 use baton_mem::{Block, Frame, Order, SpanSet};
 
-use crate::{MIB, PROJECT, Scenario, assert_has};
+use crate::{MIB, PROJECT, Scenario, assert_has, reading_only_store};
 
 const RAM: u64 = 64 * MIB;
 /// No scenario here allocates this page.
@@ -304,6 +304,9 @@ fn a_bad_store_keeps_its_pages_and_the_other_subtrees_work() -> Result<()> {
                 .all(|(subtree, _)| subtree.name != "baton-seal" || subtree.addr + 16 != *addr)
         });
         victim.repair();
+        victim.machine.refuse("kexec teal.bzImage", "--relay passes it on, --force drops it")?;
+        victim.machine.expect("kexec load teal.bzImage", "was not restored will be dropped")?;
+        victim.machine.refuse("kexec exec", "--relay passes it on")?;
         victim.machine.run("cp teal.bzImage fixed")?;
         victim.machine.run("put newer text")?;
         victim.machine.refuse("kexec fixed --relay", "--force drops the newer files")?;
@@ -312,6 +315,55 @@ fn a_bad_store_keeps_its_pages_and_the_other_subtrees_work() -> Result<()> {
         victim.machine.finish()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_refused_store_is_relayed_to_an_image_that_reads_only_its_version() -> Result<()> {
+    let (mut victim, _) = arrive_damaged(|victim| {
+        victim.unseal();
+        victim.poke(victim.blob("baton-files") + 8, &[2]);
+    })?;
+    let image = reading_only_store(2)?;
+    baton::link::Link::connect(victim.machine.instance())?.put(
+        "two",
+        image.len() as u64,
+        &mut &image[..],
+    )?;
+    victim.machine.run("put newer text")?;
+    victim.machine.refuse("kexec two --force", "cannot read version 1")?;
+    victim.machine.expect("kexec two --relay --force", "the store has the unknown version 2")?;
+    victim.machine.poison()?;
+    // The relay has given the blob a checksum, so only `inspect` can show the files behind it.
+    victim.machine.run("kexec load teal.bzImage --relay")?;
+    victim.poke(victim.blob("baton-files") + 8, &[1]);
+    victim.report = inspect::newest(&victim.ram)?;
+    victim.unseal();
+    assert_eq!(inspect::newest(&victim.ram)?.files.len(), 3);
+    victim.machine.shut_down()
+}
+
+#[test]
+fn damage_after_the_load_is_not_sealed_in() -> Result<()> {
+    let mut victim = Victim::new()?;
+    victim.machine.run("reserve write log kept")?;
+    victim.poke(victim.find(victim.blob("memblock"), b"log"), b"m");
+    victim.machine.run("put later text")?;
+    victim.machine.expect("kexec exec", "subtree memblock refused: its blob does not match")?;
+    victim.machine.finish()?;
+
+    let mut victim = Victim::new()?;
+    victim.toggle(victim.report.files[1].folios[0].hull().addr());
+    victim.machine.run("put later text")?;
+    victim.machine.refuse("kexec exec", "the radix tree does not match its checksum")?;
+    victim.repair();
+    let name = victim.find(victim.get(victim.blob("baton-files") + 16), b"note");
+    victim.poke(name, b"o");
+    victim.machine.refuse("put more text", "index is damaged")?;
+    victim.machine.run("kexec unload")?;
+    victim.machine.refuse("kexec teal.bzImage", "index does not match its checksum")?;
+    victim.repair();
+    victim.machine.run("kexec teal.bzImage")?;
+    victim.machine.finish()
 }
 
 #[test]

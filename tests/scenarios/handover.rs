@@ -142,9 +142,8 @@ fn memory_can_be_filled_after_the_load() -> Result<()> {
     machine.run("fill spare 1M")?;
     machine.run("kexec load teal.bzImage")?;
     machine.fill_memory()?;
-    machine.refuse("kexec exec", "out of memory")?;
-    machine.run("rm spare")?;
     machine.expect("kexec exec", "hop 1")?;
+    machine.run("rm spare")?;
     machine.check_files()?;
     machine.shut_down()
 }

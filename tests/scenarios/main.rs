@@ -5,12 +5,15 @@ mod boot;
 mod damage;
 mod handover;
 mod inspect;
+mod layout;
 mod link;
 mod linux;
 mod options;
 mod refusal;
+mod released;
 mod shell;
 mod tool;
+mod update;
 
 use std::sync::LazyLock;
 
@@ -50,11 +53,25 @@ fn boot_with(flags: &str, files: &[(&str, &[u8])]) -> Result<Machine> {
 
 /// Boots the test build, which is `probe` in the initrd.
 fn boot_probe(flags: &str) -> Result<Machine> {
-    let initrd = Some(images::initrd_with(&PROJECT, &[("probe", &PROBE)])?);
+    boot_image(flags, "probe", &PROBE)
+}
+
+/// Boots `image`, which is also in the initrd as `name`.
+fn boot_image(flags: &str, name: &str, image: &[u8]) -> Result<Machine> {
+    let initrd = Some(images::initrd_with(&PROJECT, &[(name, image)])?);
     Machine::boot(
         &PROJECT,
-        &Config { kernel: Some(PROBE.clone()), initrd, ..Config::from_flags(flags)? },
+        &Config { kernel: Some(image.to_vec()), initrd, ..Config::from_flags(flags)? },
     )
+}
+
+/// The shipped kernel, with a manifest that says it reads only this version of the store.
+fn reading_only_store(version: u32) -> Result<Vec<u8>> {
+    let file = std::fs::read(PROJECT.dist.join(images::KERNEL))?;
+    let footprint = baton_boot::Image::parse(&&file[..])?.footprint();
+    let mut payload = file[512 * (usize::from(file[0x1f1]) + 1)..].to_vec();
+    baton_boot::Manifest::new("other", &[4], &[version]).write_to_payload(&mut payload);
+    Ok(baton_boot::pack(&[], &payload, footprint as u32)?)
 }
 
 #[track_caller]

@@ -71,7 +71,7 @@ fn reserve_mem_keeps_its_address_and_content() -> Result<()> {
         "kexec teal.bzImage --append reserve_mem=5000:0:log",
         "does not ask for reserve_mem region big",
     )?;
-    machine.expect("kexec load baton.bzImage", "reserve_mem region big")?;
+    machine.expect("kexec load baton.bzImage", "reserve_mem region big will be dropped")?;
     machine.run(
         "kexec baton.bzImage --relay --append \"reserve_mem=200M:128M:big reserve_mem=5000:0:log\"",
     )?;

@@ -1,0 +1,55 @@
+//! The shape of the source.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::PROJECT;
+
+/// All code of the module or the crate at `path`, without its comments.
+fn code(path: &Path) -> Result<String> {
+    if path.is_dir() {
+        return fs::read_dir(path)?.map(|entry| code(&entry?.path())).collect();
+    }
+    Ok(fs::read_to_string(path)?
+        .lines()
+        .filter(|line| !line.trim_start().starts_with("//"))
+        .collect())
+}
+
+/// The first word of each path that starts with `crate::`, also inside braces.
+fn named_modules(code: &str) -> BTreeSet<String> {
+    let first_word = |path: &str| {
+        path.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().map(String::from)
+    };
+    let paths = code.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
+        Some(list) => list.split(';').next().unwrap_or("").split(',').collect(),
+        None => vec![rest],
+    });
+    paths.filter_map(first_word).collect()
+}
+
+#[test]
+fn no_two_modules_of_a_crate_import_each_other() -> Result<()> {
+    let root = PROJECT.root()?;
+    let libraries = fs::read_dir(root.join("crates"))?.flatten().map(|entry| entry.path());
+    for source in
+        libraries.chain(["kernel", "xtask"].map(|name| root.join(name))).map(|dir| dir.join("src"))
+    {
+        let mut imports = BTreeMap::new();
+        for path in fs::read_dir(&source)?.flatten().map(|entry| entry.path()) {
+            let name = path.file_stem().unwrap().to_string_lossy().into_owned();
+            imports.insert(name, named_modules(&code(&path)?));
+        }
+        assert!(imports.len() > 1);
+        for (one, others) in &imports {
+            let mutual = others.iter().find(|other| {
+                *other != one && imports.get(*other).is_some_and(|back| back.contains(one))
+            });
+            assert_eq!(mutual, None, "and {one} in {}", source.display());
+        }
+    }
+    Ok(())
+}
