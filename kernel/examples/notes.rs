@@ -54,7 +54,7 @@ impl Participant for Notes {
 
     fn demand(&self, _: &Handovers, _: &Hop) -> Demand {
         let must_move = matches!(&self.page, Page::Movable(page) if page.is_in_scratch());
-        Demand { to_move: must_move.into(), other: 0 }
+        Demand { to_move: must_move.into(), ..Demand::default() }
     }
 
     fn preserve(&mut self, handovers: &mut Handovers, _: &Hop) -> Result<()> {

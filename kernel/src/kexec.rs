@@ -1,4 +1,4 @@
-//! The two steps of an update that need this machine: placing a successor, and jumping to it.
+//! The two steps of an update that need this machine: loading a successor, and jumping to it.
 
 use alloc::format;
 use alloc::string::String;
@@ -39,7 +39,7 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
     let mut hop =
         Hop::new(&load.file, image, load.cmdline.as_ref().unwrap_or(&kernel.boot.cmdline));
     (hop.relay, hop.force) = (load.relay, load.force);
-    let placer = Placer {
+    let loader = ImageLoader {
         memory: kernel.memory,
         boot: &kernel.boot,
         initrd: load.initrd.as_deref(),
@@ -50,7 +50,7 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
     if load.at_once {
         kernel.update.check_losses(&hop)?;
     }
-    let losses = kernel.update.load(hop, &placer);
+    let losses = kernel.update.load(hop, &loader);
     let losses = losses.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
 
     if let Some((loaded, hop)) = kernel.update.loaded() {
@@ -90,7 +90,8 @@ fn name_remedies(kernel: &Kernel, error: anyhow::Error) -> anyhow::Error {
     if !error.is::<Shortage>() {
         return error;
     }
-    let unclaimed = kernel.handovers().incoming().is_some_and(|own| own.unclaimed().pages() > 0);
+    let unclaimed = kernel.handovers().incoming().is_some_and(|own| own.unclaimed().pages() > 0)
+        || kernel.update.roster().reserved.leftover_pages() > 0;
     anyhow!(
         "{error:#} with rm{}{}",
         if unclaimed { " or `kho discard`" } else { "" },
@@ -102,7 +103,7 @@ fn open_initrd<'a>(store: &'a Store, boot: &Boot, name: Option<&str>) -> Result<
     name.map_or(Ok(Readable::Bytes(boot.initrd.0)), |name| files::open_in(store, boot.initrd, name))
 }
 
-struct Placer<'a> {
+struct ImageLoader<'a> {
     memory: &'static Memory,
     boot: &'a Boot,
     initrd: Option<&'a str>,
@@ -110,7 +111,7 @@ struct Placer<'a> {
     may_stage: bool,
 }
 
-impl Placer<'_> {
+impl ImageLoader<'_> {
     fn request<'a>(&'a self, hop: &'a Hop, handover: Option<&'a Handover>) -> Request<'a> {
         Request {
             image: &hop.image,
@@ -124,7 +125,7 @@ impl Placer<'_> {
     }
 }
 
-impl Loader<Participants, Loaded> for Placer<'_> {
+impl Loader<Participants, Loaded> for ImageLoader<'_> {
     fn demand(
         &self,
         hop: &Hop,
@@ -136,7 +137,7 @@ impl Loader<Participants, Loaded> for Placer<'_> {
         Ok(self.request(hop, handover).check(self.memory, &pinned)?)
     }
 
-    fn place(
+    fn load(
         &self,
         roster: &Participants,
         hop: &Hop,

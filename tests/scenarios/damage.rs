@@ -305,7 +305,7 @@ fn a_bad_store_keeps_its_pages_and_the_other_subtrees_work() -> Result<()> {
         });
         victim.repair();
         victim.machine.refuse("kexec teal.bzImage", "--relay passes it on, --force drops it")?;
-        victim.machine.expect("kexec load teal.bzImage", "was not restored will be dropped")?;
+        victim.machine.expect("kexec load teal.bzImage", "will be dropped: subtree baton-files")?;
         victim.machine.refuse("kexec exec", "--relay passes it on")?;
         victim.machine.run("cp teal.bzImage fixed")?;
         victim.machine.run("put newer text")?;
@@ -395,6 +395,10 @@ fn other_bad_subtrees_leave_the_files_alone() -> Result<()> {
             victim
                 .machine
                 .refuse("kexec teal.bzImage --relay", "subtree memblock cannot be relayed")?;
+            victim
+                .machine
+                .refuse("kexec teal.bzImage", "drop subtree memblock, which was not restored")?;
+            victim.machine.run("kexec teal.bzImage --force")?;
         } else {
             victim.machine.run("kexec teal.bzImage --relay")?;
         }

@@ -116,3 +116,32 @@ fn a_large_index_is_restored_on_a_full_machine() -> Result<()> {
     machine.check_files()?;
     machine.shut_down()
 }
+
+#[test]
+fn a_region_that_nobody_asks_for_counts_as_unclaimed() -> Result<()> {
+    let mut machine = boot("--memory 64M --append \"reserve_mem=4K:0:log reserve_mem=20M:0:big\"")?;
+    machine.run("kexec teal.bzImage --append reserve_mem=4K:0:log")?;
+    machine.expect("kho in", "unclaimed: 20480 KiB")?;
+    machine.run("fill a 32M")?;
+    machine.refuse("kexec load teal.bzImage", "with rm or `kho discard`")?;
+    machine.run("rm a")?;
+    machine.run("kexec teal.bzImage --relay --append \"kho=off reserve_mem=4K:0:log\"")?;
+    machine.refuse("kexec teal.bzImage --relay", "nothing can be relayed while KHO is off")?;
+    machine.expect("kho discard", "freed 20480 KiB")?;
+    machine.shut_down()
+}
+
+#[test]
+fn files_that_a_hop_drops_need_no_room_outside_scratch() -> Result<()> {
+    let mut linux = std::fs::read(PROJECT.dist.join("teal.bzImage"))?;
+    let payload = 512 * (usize::from(linux[0x1f1]) + 1);
+    let version = 0x200 + usize::from(u16::from_le_bytes([linux[0x20e], linux[0x20f]]));
+    (linux[0x24c], linux[version], linux[payload + 0x180]) = (1, b'7', 0);
+    let mut machine =
+        boot_with("--memory 64M --append kho_scratch=16M,4M,4M", &[("linux", &linux)])?;
+    for line in ["fill a 16M", "fill b 39M", "rm a"] {
+        machine.run(line)?;
+    }
+    machine.expect("kexec load linux", "files end there")?;
+    machine.shut_down()
+}

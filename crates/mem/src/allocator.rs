@@ -224,6 +224,11 @@ impl<'a> PageAllocator<'a> {
         self.zones.iter().filter_map(count).sum()
     }
 
+    /// How many free pages outside scratch lie in groups of 64 that are partly in use.
+    pub fn free_fragments(&self) -> u64 {
+        self.zones.iter().filter(|zone| !zone.scratch).map(|zone| zone.buddy.free_fragments()).sum()
+    }
+
     /// The counts of one node, or of all.
     pub fn usage(&self, node: Option<Node>) -> Usage {
         let mut usage = Usage::default();

@@ -83,6 +83,12 @@ impl<'a> Buddy<'a> {
         self.free_pages
     }
 
+    /// How many of the free pages lie in groups of 64 that are partly in use.
+    pub fn free_fragments(&self) -> u64 {
+        self.free_pages
+            - self.large.words.iter().map(|word| 64 * u64::from(word.count_ones())).sum::<u64>()
+    }
+
     /// The largest order that [`Self::alloc`] can serve now.
     pub fn largest_order(&self) -> Option<Order> {
         let orders = self.small.ranks | self.large.ranks << LARGE_ORDER;

@@ -109,6 +109,11 @@ impl Memory {
         self.allocator.lock().free_pages_in(span)
     }
 
+    /// How many free pages outside scratch lie in groups of 64 that are partly in use.
+    pub fn free_fragments(&self) -> u64 {
+        self.allocator.lock().free_fragments()
+    }
+
     /// The counts of one node, or of all.
     pub fn usage(&self, node: Option<Node>) -> Usage {
         self.allocator.lock().usage(node)

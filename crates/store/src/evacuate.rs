@@ -13,17 +13,24 @@ impl Store {
     /// An upper bound on the pages outside scratch that moving everything out of scratch takes.
     pub fn pages_to_evacuate(&self) -> u64 {
         let (index, scratch) = (&self.index, self.index.memory.scratch());
-        let (mut pages, mut splits, mut more_bytes) = (0, 0, 0);
+        let (mut pages, mut splits, mut longest) = (0, 0, 0);
+        let (mut bytes_at_worst, mut bytes_if_unbroken) = (0, 0);
         for record in index.records(index.start()).filter(|own| scratch.overlaps(own.folios.hull()))
         {
-            // At worst each page gets a record of its own. The leaves stay half full.
-            let more_records = record.folios.pages().saturating_sub(1);
-            pages += record.folios.pages();
-            splits += u64::from(more_records > 0);
-            more_bytes += more_records * record.size() as u64;
+            // A record may become several. At worst each page gets one. In memory that is free in
+            // whole groups of 64 pages, only the pieces at its two ends are smaller than 32.
+            let (own, size) = (record.folios.pages(), record.size() as u64);
+            let more_at_worst = own.saturating_sub(1);
+            bytes_at_worst += more_at_worst * size;
+            bytes_if_unbroken += more_at_worst.min(12 + own / 32) * size;
+            (pages, splits, longest) =
+                (pages + own, splits + u64::from(own > 1), longest.max(size));
         }
+        let more_bytes =
+            bytes_at_worst.min(bytes_if_unbroken + index.memory.free_fragments() * longest);
         let leaves =
             index.chain(index.first).filter(|(addr, _)| scratch.overlaps(page_of(*addr).hull()));
+        // The leaves stay half full.
         let more_leaves =
             splits.min(self.index_pages()) + (2 * more_bytes).div_ceil(LEAF_CAPACITY as u64);
         pages + leaves.count() as u64 + more_leaves
@@ -31,6 +38,9 @@ impl Store {
 
     /// Moves the content that lies in scratch within `span`, and then the leaves that do.
     fn move_out_of(&mut self, span: Span) -> Result<(), Error> {
+        if !self.is_intact() {
+            return Err(Error::Damaged);
+        }
         let scratch = self.index.memory.scratch();
         let is_in_the_way = |own: Span| own.overlap(span).is_some() && scratch.overlaps(own);
         let must_move = |record: &Record<'_>| record.folios.spans().any(is_in_the_way);
@@ -50,7 +60,7 @@ impl Store {
         }
 
         let (mut before, mut addr) = (0, self.index.first);
-        while addr != 0 {
+        while self.index.leaf(addr).is_some() {
             if is_in_the_way(page_of(addr).hull()) {
                 addr = move_leaf(&mut self.index, before, addr)?;
             }

@@ -59,15 +59,18 @@ impl Index {
         Header::new(self.first, self.leaves, self.files)
     }
 
-    /// The leaf at `addr`, which is one of the chain or 0.
+    /// The leaf at `addr`, which is one of the chain or 0. A link that damage has turned away from
+    /// RAM ends the chain too.
     pub fn leaf(&self, addr: u64) -> Option<&Leaf> {
+        let page = Frame::at(addr).filter(|_| addr != 0)?.span();
         // SAFETY: the index owns the leaves of its chain, and is borrowed.
-        (addr != 0).then(|| unsafe { leaf_at(self.memory, addr) })
+        self.memory.ram().spans().contains(page).then(|| unsafe { leaf_at(self.memory, addr) })
     }
 
     /// The leaves from `addr` on, each with its address.
     pub fn chain(&self, mut addr: u64) -> impl Iterator<Item = (u64, &Leaf)> + Clone {
-        iter::from_fn(move || {
+        // The count ends a chain that damage has bent into a circle.
+        (0..self.leaves).map_while(move |_| {
             let (here, leaf) = (addr, self.leaf(addr)?);
             addr = leaf.head.next.get();
             Some((here, leaf))
@@ -80,12 +83,14 @@ impl Index {
 
     /// The records from `at` on, each with the place after it.
     pub fn walk(&self, mut at: Cursor) -> impl Iterator<Item = (Record<'_>, Cursor)> + Clone {
+        let mut chain = self.chain(at.leaf);
+        let mut present = chain.next();
         iter::from_fn(move || {
-            let mut leaf = self.leaf(at.leaf)?;
-            if at.offset == leaf.used() {
-                at = Cursor { leaf: leaf.head.next.get(), offset: 0 };
-                leaf = self.leaf(at.leaf)?;
+            if at.offset == present?.1.used() {
+                present = chain.next();
+                at = Cursor { leaf: present?.0, offset: 0 };
             }
+            let (_, leaf) = present?;
             let record = Record::parse(leaf.records().get(at.offset..)?)?;
             at.offset += record.size();
             Some((record, at))

@@ -47,6 +47,11 @@ impl Store {
         self.preserved.is_some()
     }
 
+    /// Whether each page of the index matches its checksum.
+    pub fn is_intact(&self) -> bool {
+        self.index.is_intact()
+    }
+
     /// The file called `name`.
     pub fn file(&self, name: &[u8]) -> Option<File<'_>> {
         self.file_at(self.index.seek(name)).filter(|file| file.name == name)

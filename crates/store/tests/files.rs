@@ -328,3 +328,21 @@ fn moving_out_of_scratch_takes_no_more_than_the_store_has_said() {
     store.evacuate(Span::ALL).unwrap();
     assert!(contents(&store) == model && store.pages_to_evacuate() == 0);
 }
+
+#[test]
+fn a_damaged_link_between_leaves_is_not_followed_out_of_ram_or_for_ever() {
+    let machine = Machine::new(64 << 20);
+    let mut store = Store::new(machine.cold_boot());
+    (0..20).for_each(|n| store.put(&[b'a' + n; 250], b"text").unwrap());
+    let [first, last] = [20, 21].map(|n| store.blocks().nth(n).unwrap().hull().addr());
+    for next in [1 << 46, first + 1, first] {
+        machine.poke(last + 8, &next.to_le_bytes());
+        assert!(
+            store.files().take(99).count() >= 20
+                && store.pages_to_evacuate() >= 22
+                && !store.is_intact()
+        );
+        assert!(store.evacuate(Span::ALL).is_err());
+    }
+    machine.poke(last + 8, &[0; 8]);
+}

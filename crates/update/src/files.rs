@@ -1,7 +1,7 @@
 //! The files as a participant.
 
-use alloc::format;
 use alloc::vec::Vec;
+use alloc::{format, vec};
 
 use anyhow::{Result, ensure};
 use baton_mem::{AllocError, Memory, Mover, Span};
@@ -55,36 +55,6 @@ impl Files {
         // Linux would only keep the files' pages out of use.
         handovers.hands_over() && !hop.image.is_linux() && !Self::relays_other_store(handovers, hop)
     }
-
-    fn own_loss(&self, handovers: &Handovers, hop: &Hop) -> Option<Loss> {
-        let files = self.store.file_count();
-        let warning = if hop.image.manifest().is_none() {
-            format!("the successor is not Baton, so Baton's files end there ({files} stored)")
-        } else if files == 0 || Self::is_carried(handovers, hop) {
-            return None;
-        } else if handovers.refusal().is_some() {
-            format!("the {files} file(s) written in rescue mode will be dropped")
-        } else {
-            format!("this kernel's {files} file(s) will be dropped")
-        };
-        if files == 0 {
-            return Some(Loss::notice(warning));
-        }
-        let loss = Loss::of_data(warning, "files", self.writes);
-        // The kernel that can read the other store has to come from somewhere.
-        let is_only_the_image = files == 1 && self.store.file(hop.file.as_bytes()).is_some();
-        Some(if !handovers.is_enabled() && handovers.refusal().is_none() {
-            loss.needing_force(format!(
-                "KHO is off, so this would drop {files} file(s): add --force to do it anyway"
-            ))
-        } else if Self::relays_other_store(handovers, hop) && !is_only_the_image {
-            loss.needing_force(format!(
-                "subtree {NAME} cannot be relayed, because this kernel has one of its own; --force drops the newer files"
-            ))
-        } else {
-            loss
-        })
-    }
 }
 
 impl Participant for Files {
@@ -95,29 +65,51 @@ impl Participant for Files {
     }
 
     fn check(&self, handovers: &Handovers, hop: &Hop) -> Result<()> {
+        if !Self::is_carried(handovers, hop) {
+            return Ok(());
+        }
         let reads_it = hop.image.manifest().is_none_or(|manifest| manifest.reads_store(VERSION));
-        ensure!(
-            reads_it || !Self::is_carried(handovers, hop),
-            "it cannot read version {VERSION} of the file store"
-        );
+        ensure!(reads_it, "it cannot read version {VERSION} of the file store");
         Ok(())
     }
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
-        let mut losses = Vec::from_iter(self.own_loss(handovers, hop));
-        if handovers.has_unclaimed(NAME) && !(hop.relay && handovers.hands_over()) {
-            let warning = "the store that came in and was not restored will be dropped".into();
-            // No count of writes is this high, so neither loss passes for the other.
-            losses.push(Loss::of_data(warning, "store", u64::MAX).needing_force(
-                "this would drop the store that came in and was not restored: --relay passes it on, --force drops it".into(),
-            ));
+        let files = self.store.file_count();
+        let warning = if hop.image.manifest().is_none() {
+            format!("the successor is not Baton, so Baton's files end there ({files} stored)")
+        } else if files == 0 || Self::is_carried(handovers, hop) {
+            return vec![];
+        } else if handovers.refusal().is_some() {
+            format!("the {files} file(s) written in rescue mode will be dropped")
+        } else {
+            format!("this kernel's {files} file(s) will be dropped")
+        };
+        if files == 0 {
+            return vec![Loss::notice(warning)];
         }
-        losses
+        let loss = Loss::of_data(warning, "files", self.writes);
+        // A kernel that reads the other store is pushed as a file, which is no loss.
+        let is_only_the_image = files == 1 && self.store.file(hop.file.as_bytes()).is_some();
+        vec![if !handovers.is_enabled() && handovers.refusal().is_none() {
+            loss.needing_force(format!(
+                "KHO is off, so this would drop {files} file(s): add --force to do it anyway"
+            ))
+        } else if Self::relays_other_store(handovers, hop) && !is_only_the_image {
+            loss.needing_force(format!(
+                "subtree {NAME} cannot be relayed, because this kernel has one of its own; --force drops the newer files"
+            ))
+        } else {
+            loss
+        }]
     }
 
-    fn demand(&self, _: &Handovers, _: &Hop) -> Demand {
-        let to_move = if self.store.is_preserved() { 0 } else { self.store.pages_to_evacuate() };
-        Demand { to_move, other: 1 }
+    fn demand(&self, handovers: &Handovers, hop: &Hop) -> Demand {
+        let pages = if self.store.is_preserved() { 0 } else { self.store.pages_to_evacuate() };
+        if Self::is_carried(handovers, hop) {
+            Demand { to_move: pages, in_the_way: 0, other: 1 }
+        } else {
+            Demand { in_the_way: pages, ..Demand::default() }
+        }
     }
 
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {

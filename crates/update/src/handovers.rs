@@ -60,12 +60,21 @@ pub struct Handovers {
     /// It is made on first use, which is normally after the blackout.
     outgoing: Option<Outgoing>,
     setbacks: Vec<Setback>,
+    /// The names of all subtrees that have had one.
+    unrestored: Vec<String>,
 }
 
 impl Handovers {
     /// The handovers of a kernel in which KHO may or may not be `enabled`.
     pub fn new(memory: &'static Memory, arrived: Arrived, enabled: bool) -> Self {
-        let mut handovers = Self { memory, enabled, arrived, outgoing: None, setbacks: Vec::new() };
+        let mut handovers = Self {
+            memory,
+            enabled,
+            arrived,
+            outgoing: None,
+            setbacks: Vec::new(),
+            unrestored: Vec::new(),
+        };
         let subtrees = handovers.incoming().into_iter().flat_map(Incoming::subtrees);
         handovers.setbacks = subtrees
             .filter_map(|subtree| Some(Setback::new(&subtree.name, subtree.fault.clone()?)))
@@ -136,7 +145,13 @@ impl Handovers {
     }
 
     pub(crate) fn take_setbacks(&mut self) -> Vec<Setback> {
+        self.unrestored.extend(self.setbacks.iter().map(|setback| setback.name.clone()));
         mem::take(&mut self.setbacks)
+    }
+
+    /// Whether the subtree `name` is faulty, or a participant has failed to restore it.
+    pub(crate) fn is_unrestored(&self, name: &str) -> bool {
+        self.unrestored.iter().any(|own| own == name)
     }
 
     /// The outgoing handover, if it has been made.

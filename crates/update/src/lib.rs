@@ -2,7 +2,7 @@
 //!
 //! An [`Update`] holds all state between the start of a kernel and its jump: both [`Handovers`],
 //! the loaded successor, and every [`Participant`], which is a kind of data that survives. The
-//! kernel asks it for things, and supplies the two steps that need a CPU: placing an image
+//! kernel asks it for things, and supplies the two steps that need a CPU: loading an image
 //! ([`Loader`]) and jumping.
 //!
 //! A participant knows KHO and its own data, and nothing of the others. [`Files`] is the one to

@@ -52,7 +52,7 @@ impl Loss {
     /// `forced`. Those are losses of the same participant.
     pub(crate) fn is_accepted(&self, told: &[Self], forced: bool) -> bool {
         let was_told =
-            told.iter().any(|old| (old.consent, old.edition) == (self.consent, self.edition));
+            told.iter().any(|old| old.consent != Consent::None && old.edition == self.edition);
         match self.consent {
             Consent::None => true,
             Consent::Warning => was_told,

@@ -73,6 +73,9 @@ pub struct Demand {
     /// For data that has to leave scratch. A load that fails does not give these back, so it makes
     /// sure of all its memory before it moves anything.
     pub to_move: u64,
+    /// For data that the hop drops, and that [`Participant::evacuate`] would move. If memory is
+    /// too short for that, the successor has to fit around it.
+    pub in_the_way: u64,
     /// For blobs and the like. The update itself counts the radix tree.
     pub other: u64,
 }

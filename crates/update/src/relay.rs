@@ -36,16 +36,25 @@ impl Participant for Relay {
         let kib = unclaimed_pages(handovers) * PAGE_SIZE / 1024;
         let dropped: Vec<String> =
             subtrees.chain((kib > 0).then(|| format!("{kib} KiB of unclaimed memory"))).collect();
-        if dropped.is_empty() {
-            return vec![];
+        let warning = format!("without --relay these will be dropped: {}", dropped.join(", "));
+        // Data that this kernel knows, and has failed to read, is worth more than what it ignores.
+        match incoming.subtrees().find(|subtree| handovers.is_unrestored(&subtree.name)) {
+            _ if dropped.is_empty() => vec![],
+            None => vec![Loss::notice(warning)],
+            Some(subtree) => vec![Loss::of_data(warning, "subtrees", 0).needing_force(format!(
+                "this would drop subtree {}, which was not restored: --relay passes it on, --force drops it",
+                subtree.name
+            ))],
         }
-        vec![Loss::notice(format!("without --relay these will be dropped: {}", dropped.join(", ")))]
     }
 
     fn demand(&self, handovers: &Handovers, hop: &Hop) -> Demand {
         // Its blocks may have any order, so the bound on the tree does not cover them.
         let incoming = handovers.incoming().filter(|_| hop.relay);
-        Demand { to_move: 0, other: incoming.map_or(0, |incoming| incoming.unclaimed().nodes) }
+        Demand {
+            other: incoming.map_or(0, |incoming| incoming.unclaimed().nodes),
+            ..Demand::default()
+        }
     }
 
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {

@@ -3,11 +3,11 @@
 use alloc::format;
 use alloc::vec::Vec;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use baton_boot::Options;
 use baton_kho::subtree::memblock::{self, NAME, Region, Request};
 use baton_kho::{Error, Outgoing, Preserved, Published};
-use baton_mem::{Pages, Span};
+use baton_mem::{PAGE_SIZE, Pages, Span};
 use log::warn;
 
 use crate::handovers::Handovers;
@@ -67,7 +67,15 @@ impl Reserved {
         self.held().filter(|held| !held.is_leftover).map(|held| held.region)
     }
 
-    /// The content of such a region.
+    /// How many pages the regions have that came in and were not asked for.
+    pub fn leftover_pages(&self) -> u64 {
+        self.held()
+            .filter(|held| held.is_leftover)
+            .map(|held| held.region.size.div_ceil(PAGE_SIZE))
+            .sum()
+    }
+
+    /// The content of a region that was asked for.
     pub fn bytes(&self, name: &str) -> Option<&[u8]> {
         let preserved = self.preserved.iter().map(|held| (held.view(), &held.pages[..]));
         let mut all =
@@ -190,6 +198,14 @@ impl Participant for Reserved {
         Ok(self.list(outgoing, true)?)
     }
 
+    fn check(&self, handovers: &Handovers, hop: &Hop) -> Result<()> {
+        ensure!(
+            !hop.relay || handovers.is_enabled() || self.leftover_pages() == 0,
+            "nothing can be relayed while KHO is off"
+        );
+        Ok(())
+    }
+
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let loss = |Held { region, is_leftover, edition, .. }: Held<()>| {
             let name = &region.name;
@@ -219,8 +235,8 @@ impl Participant for Reserved {
         const NODES_PER_ORDER: u64 = 4;
         let orders = |held: &Held<Pages>| u64::from(held.pages.span().pages().ilog2()) + 1;
         Demand {
-            to_move: 0,
             other: self.waiting.iter().map(|held| 1 + NODES_PER_ORDER * orders(held)).sum(),
+            ..Demand::default()
         }
     }
 

@@ -18,6 +18,14 @@ pub(crate) struct Parts<R> {
     pub roster: R,
 }
 
+/// How the memory that a hop takes compares with what is free.
+pub(crate) struct Budget {
+    /// Whether data that the hop carries has to leave scratch.
+    pub must_move: bool,
+    /// What may be lacking.
+    pub shortage: Option<Shortage>,
+}
+
 impl<R: Roster> Parts<R> {
     /// Runs `step` for each participant, until it fails.
     fn each(
@@ -70,14 +78,19 @@ impl<R: Roster> Parts<R> {
     }
 
     /// The steps of a load that can fail and that change something.
-    pub fn prepare<S>(&mut self, hop: &Hop, place: impl FnOnce(&R) -> Result<S>) -> Result<S> {
+    pub fn prepare<S>(
+        &mut self,
+        hop: &Hop,
+        may_move: bool,
+        load: impl FnOnce(&R) -> Result<S>,
+    ) -> Result<S> {
         self.unpreserve(Some(hop));
         self.preserve(hop)?;
-        if self.handovers.hands_over() {
+        if may_move && self.handovers.hands_over() {
             self.each(&|own, _| Ok(own.evacuate()?))?;
         }
         self.seal()?;
-        place(&self.roster)
+        load(&self.roster)
     }
 
     /// Puts the outgoing handover back as it was for `hop`, or with no successor.
@@ -96,18 +109,21 @@ impl<R: Roster> Parts<R> {
         self.seal()
     }
 
-    /// Whether `hop` has to move data, and by how much its upper bound exceeds the free memory.
-    pub fn shortage(&self, hop: &Hop, for_loader: u64) -> (bool, Option<Shortage>) {
+    /// Compares an upper bound on the memory that `hop` takes with what is free.
+    pub fn budget(&self, hop: &Hop, for_loader: u64) -> Budget {
         let memory = self.handovers.memory();
-        let (mut to_move, mut other) = (0, RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC));
+        let mut needed = for_loader + RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC);
+        let mut must_move = false;
         for participant in self.roster.all() {
             let demand = participant.demand(&self.handovers, hop);
-            (to_move, other) = (to_move + demand.to_move, other + demand.other);
+            needed += demand.to_move + demand.in_the_way + demand.other;
+            must_move |= demand.to_move > 0 && self.handovers.hands_over();
         }
         let usage = memory.usage(None);
-        let lacking =
-            (to_move + other + for_loader).saturating_sub(usage.free - usage.scratch_free);
-        (to_move > 0 && self.handovers.hands_over(), (lacking > 0).then_some(Shortage(lacking)))
+        let lacking = needed.saturating_sub(usage.free - usage.scratch_free);
+        // The pages that are freed may be scattered, and then the files need a larger index.
+        let to_free = lacking + lacking.div_ceil(4);
+        Budget { must_move, shortage: (lacking > 0).then_some(Shortage(to_free)) }
     }
 
     /// Says what to do about a lack of memory.
@@ -121,8 +137,8 @@ impl<R: Roster> Parts<R> {
                 "files, or this kernel, fill the scratch that it needs: remove some with rm",
             );
         }
-        match self.shortage(hop, for_loader) {
-            (_, Some(shortage)) if is_out_of_memory(&error) && self.handovers.hands_over() => {
+        match self.budget(hop, for_loader).shortage {
+            Some(shortage) if is_out_of_memory(&error) && self.handovers.hands_over() => {
                 shortage.into()
             }
             _ => error,

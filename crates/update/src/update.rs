@@ -22,12 +22,12 @@ use crate::steps::Parts;
 
 /// Puts a successor into memory. Dropping an `S` frees all that it has.
 pub trait Loader<R, S> {
-    /// Refuses a successor that can never be placed, and else returns an upper bound on the pages
+    /// Refuses a successor that can never be loaded, and else returns an upper bound on the pages
     /// that it takes outside scratch, once the participants have left that. `loaded` stays meanwhile.
     fn demand(&self, hop: &Hop, handover: Option<&Handover>, loaded: Option<&S>) -> Result<u64>;
 
-    /// Places it. A failure changes nothing.
-    fn place(&self, roster: &R, hop: &Hop, handover: Option<&Handover>) -> Result<S>;
+    /// Writes it to memory. A failure changes nothing.
+    fn load(&self, roster: &R, hop: &Hop, handover: Option<&Handover>) -> Result<S>;
 }
 
 enum State<S> {
@@ -42,7 +42,7 @@ enum State<S> {
 }
 
 struct Successor<S> {
-    placed: S,
+    loaded: S,
     hop: Hop,
     /// For each participant, what the load has warned of.
     told: Vec<Vec<Loss>>,
@@ -57,7 +57,7 @@ impl<S> State<S> {
     }
 }
 
-/// All state of an update, with the participants `R` and a successor that is placed as an `S`.
+/// All state of an update, with the participants `R` and a successor that is loaded as an `S`.
 pub struct Update<R, S> {
     state: State<S>,
     parts: Parts<R>,
@@ -83,7 +83,7 @@ impl<R: Roster, S> Update<R, S> {
 
     /// The successor that is loaded, and the hop to it.
     pub fn loaded(&self) -> Option<(&S, &Hop)> {
-        self.state.successor().map(|successor| (&successor.placed, &successor.hop))
+        self.state.successor().map(|successor| (&successor.loaded, &successor.hop))
     }
 
     /// Ends the start, and does what it has put off. Later calls do nothing.
@@ -152,12 +152,16 @@ impl<R: Roster, S> Update<R, S> {
         parts.check(&hop)?;
         let handover =
             parts.handovers.for_successor().map_err(|error| parts.explain(error, &hop, 0))?;
-        let for_loader = loader.demand(&hop, handover.as_ref(), old.map(|old| &old.placed))?;
-        if let (true, Some(shortage)) = parts.shortage(&hop, for_loader) {
+        let for_loader = loader.demand(&hop, handover.as_ref(), old.map(|old| &old.loaded))?;
+        // What has moved stays moved, so nothing may unless there is sure to be enough memory.
+        let budget = parts.budget(&hop, for_loader);
+        if let Some(shortage) = budget.shortage.filter(|_| budget.must_move) {
             bail!(shortage);
         }
-        let placed = parts.prepare(&hop, |roster| loader.place(roster, &hop, handover.as_ref()));
-        let placed = placed.map_err(|error| {
+        let loaded = parts.prepare(&hop, budget.shortage.is_none(), |roster| {
+            loader.load(roster, &hop, handover.as_ref())
+        });
+        let loaded = loaded.map_err(|error| {
             parts.fall_back(old.map(|old| &old.hop));
             parts.explain(error, &hop, for_loader)
         })?;
@@ -165,7 +169,7 @@ impl<R: Roster, S> Update<R, S> {
         // The point of commitment. This drops the old successor.
         let told = parts.losses(&hop);
         let losses = told.concat();
-        self.state = State::Loaded(Successor { placed, hop, told });
+        self.state = State::Loaded(Successor { loaded, hop, told });
         Ok(losses)
     }
 
@@ -199,7 +203,7 @@ impl<R: Roster, S> Update<R, S> {
     /// Completes the handover and calls `jump`. After a failure nothing is lost.
     pub fn exec<T>(&mut self, force: bool, jump: impl FnOnce(&mut R, &mut S) -> T) -> Result<T> {
         self.change();
-        let (parts, State::Changed(Successor { placed, hop, told })) =
+        let (parts, State::Changed(Successor { loaded, hop, told })) =
             (&mut self.parts, &mut self.state)
         else {
             bail!("no kernel is loaded: use `kexec load FILE` first");
@@ -211,7 +215,7 @@ impl<R: Roster, S> Update<R, S> {
             .depart(hop)
             .map_err(|error| parts.explain(error, hop, 0))
             .context("cannot hand over")?;
-        Ok(jump(&mut parts.roster, placed))
+        Ok(jump(&mut parts.roster, loaded))
     }
 }
 

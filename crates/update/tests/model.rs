@@ -40,14 +40,14 @@ impl Roster for All {
 }
 
 /// Its successor is some scratch, which it overwrites.
-struct Placer(&'static Memory, Cell<bool>);
+struct ImageLoader(&'static Memory, Cell<bool>);
 
-impl Loader<All, Pages> for Placer {
+impl Loader<All, Pages> for ImageLoader {
     fn demand(&self, _: &Hop, _: Option<&Handover>, _: Option<&Pages>) -> Result<u64> {
         Ok(0)
     }
 
-    fn place(&self, _: &All, _: &Hop, _: Option<&Handover>) -> Result<Pages> {
+    fn load(&self, _: &All, _: &Hop, _: Option<&Handover>) -> Result<Pages> {
         if self.1.take() {
             bail!("sabotage");
         }
@@ -162,8 +162,8 @@ impl Run {
             }
             12..15 => self.failed_load(),
             15..18 => {
-                let (hop, placer) = (self.random_hop(), Placer(self.memory(), false.into()));
-                let losses = self.update.load(hop.clone(), &placer).unwrap();
+                let (hop, loader) = (self.random_hop(), ImageLoader(self.memory(), false.into()));
+                let losses = self.update.load(hop.clone(), &loader).unwrap();
                 let warns_of = |what: &str| losses.iter().any(|loss| loss.warning.contains(what));
                 assert_eq!(warns_of("files end there"), hop.image.is_linux());
                 assert!(self.model.unclaimed.iter().all(|name| warns_of(name) != hop.relay));
@@ -182,7 +182,7 @@ impl Run {
 
     fn failed_load(&mut self) -> &'static str {
         self.update.idle();
-        let (hop, placer) = (self.random_hop(), Placer(self.memory(), false.into()));
+        let (hop, loader) = (self.random_hop(), ImageLoader(self.memory(), false.into()));
         let look = |update: &Update<All, Pages>| {
             let outgoing = update.handovers().outgoing().unwrap();
             let mut names: Vec<_> =
@@ -201,22 +201,22 @@ impl Run {
             0 if self.update.roster().3.store().pages_to_evacuate() > 0 => {
                 let mut hoard: Vec<Folio> =
                     std::iter::from_fn(|| self.memory().alloc_folio(Order::PAGE).ok()).collect();
-                let error = self.update.load(hop.clone(), &placer).unwrap_err();
+                let error = self.update.load(hop.clone(), &loader).unwrap_err();
                 assert_eq!((look(&self.update), blocks(&self.update)), (before, unmoved));
                 hoard.truncate(hoard.len() - error.downcast::<Shortage>().unwrap().0 as usize);
-                self.update.load(hop.clone(), &placer).expect("what it asked for has been freed");
+                self.update.load(hop.clone(), &loader).expect("what it asked for has been freed");
                 (self.model.loaded, self.model.written_since_load) = (Some(hop), false);
                 return "load short of memory";
             }
             0 | 1 => {
                 self.update.change().0.2.0 = true;
-                assert!(self.update.load(hop, &placer).is_err());
+                assert!(self.update.load(hop, &loader).is_err());
                 assert_eq!(blocks(&self.update), unmoved);
                 "load that fails midway"
             }
             _ => {
-                placer.1.set(true);
-                assert!(self.update.load(hop, &placer).is_err());
+                loader.1.set(true);
+                assert!(self.update.load(hop, &loader).is_err());
                 "load that fails last"
             }
         };

@@ -90,7 +90,8 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         if incoming.seal_state() == SealState::Closed { "intact" } else { "none" }
     );
     let unclaimed = incoming.unclaimed();
-    println!("unclaimed: {} KiB", unclaimed.pages() * PAGE_SIZE / 1024);
+    let leftovers = kernel.update.roster().reserved.leftover_pages();
+    println!("unclaimed: {} KiB", (unclaimed.pages() + leftovers) * PAGE_SIZE / 1024);
     if unclaimed.pages() > 0 {
         println!("its record takes {} pages", unclaimed.nodes);
     }
