@@ -23,8 +23,11 @@ SECTIONS {
     .dynamic : { *(.dynamic) }
     .got : { *(.got) }
 
-    .data : ALIGN(4K) { __data_start = .; *(.data .data.*) }
-    .bss : ALIGN(8) { __bss_start = .; *(.bss .bss.*) . = ALIGN(8); __bss_end = .; }
+    .data : ALIGN(4K) { __data_start = .; *(.data .data.*) . = ALIGN(8); __data_end = .; }
+    .bss : ALIGN(8) {
+        __bss_start = .; *(.bss .bss.*) . = ALIGN(8); __bss_end = .;
+        __first_data = .; . += __data_end - __data_start;
+    }
 
     /* Not cleared: that would be time spent between two kernels. */
     .noinit (NOLOAD) : ALIGN(4K) {

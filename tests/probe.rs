@@ -19,6 +19,7 @@ use zerocopy::{FromBytes, IntoBytes};
 const COMMANDS: &[Command] = &[
     Command { name: "fault", usage: "KIND", help: "crash", run: fault },
     Command { name: "poison", usage: "", help: "overwrite every free page", run: poison },
+    Command { name: "publish", usage: "NAME", help: "add a subtree", run: publish },
     Command {
         name: "take",
         usage: "ADDRESS PAGES",
@@ -51,7 +52,22 @@ const COMMANDS: &[Command] = &[
     },
 ];
 
-baton_kernel::kernel!("probe", Extension { start: |_| {}, commands: COMMANDS });
+/// If a subtree `crash-at-start` comes in, this frees all that came in and overwrites all free memory.
+fn start(kernel: &mut Kernel) {
+    if kernel.incoming().is_some_and(|incoming| incoming.blob("crash-at-start").is_ok()) {
+        kernel.incoming().map(baton_kho::Incoming::discard);
+        overwrite_free_pages(kernel);
+        panic!("asked to crash at the start");
+    }
+}
+
+fn publish(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let name = args.only("NAME")?;
+    kernel.outgoing()?.publish(&name, b"1")?;
+    Ok(())
+}
+
+baton_kernel::kernel!("probe", Extension { start, commands: COMMANDS });
 
 #[inline(never)]
 fn recurse(depth: u64) -> u64 {
@@ -73,6 +89,9 @@ fn fault(kernel: &mut Kernel, args: Args) -> Result<()> {
                 core::mem::transmute::<*const u8, extern "C" fn()>(black_box(page.as_ptr()))()
             }
             "overflow" => _ = recurse(0),
+            "hang" => loop {
+                core::hint::spin_loop();
+            },
             kind => panic!("asked for {kind}"),
         }
     }
@@ -81,6 +100,11 @@ fn fault(kernel: &mut Kernel, args: Args) -> Result<()> {
 
 fn poison(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
+    println!("poisoned {} KiB", overwrite_free_pages(kernel) * 4);
+    Ok(())
+}
+
+fn overwrite_free_pages(kernel: &Kernel) -> u64 {
     let mut taken = SpanSet::default();
     while let Ok(mut folios) =
         kernel.memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None)
@@ -88,10 +112,9 @@ fn poison(kernel: &mut Kernel, args: Args) -> Result<()> {
         folios.chunks_mut().for_each(|chunk| chunk.fill(0xa5));
         folios.into_raw().spans().for_each(|span| taken.add(span));
     }
-    println!("poisoned {} KiB", taken.pages() * 4);
     // SAFETY: these are the pages that were allocated above.
     taken.iter().for_each(|span| unsafe { kernel.memory.free(span) });
-    Ok(())
+    taken.pages()
 }
 
 fn alloc_stamped(kernel: &Kernel, mut args: Args) -> Result<Pages> {

@@ -17,7 +17,9 @@ pub struct Boot {
     pub initrd: Archive<'static>,
     /// The image, the initrd and all early allocations. None of it is ever freed.
     pub used: SpanSet,
-    /// How much of that is the page allocator's metadata.
+    /// The part of that which is the page allocator's metadata.
+    pub metadata: Option<Span>,
+    /// Its exact size.
     pub metadata_bytes: u64,
 }
 
@@ -50,7 +52,15 @@ impl Boot {
             }
             None => warn!("ignoring the initrd: it overlaps the kernel or lies outside memory"),
         }
-        Self { params, cmdline, options, initrd, used: SpanSet::default(), metadata_bytes: 0 }
+        Self {
+            params,
+            cmdline,
+            options,
+            initrd,
+            used: SpanSet::default(),
+            metadata: None,
+            metadata_bytes: 0,
+        }
     }
 
     /// The ACPI root pointer is noted in `params`, so that no successor searches for it again.

@@ -9,6 +9,15 @@ use baton_mem::{AllocError, PAGE_SIZE};
 use baton_store::{Editor, Error, File, Store};
 
 use crate::Kernel;
+use crate::recovery::watchdog;
+
+/// How much of a file is worked through before the watchdog is told of the progress.
+const STEP: usize = 1 << 20;
+
+/// Cuts `chunk` into such steps.
+pub fn in_steps(chunk: &mut [u8]) -> impl Iterator<Item = &mut [u8]> {
+    chunk.chunks_mut(STEP).inspect(|_| watchdog::pet())
+}
 
 pub enum Readable<'a> {
     Stored(File<'a>),
@@ -19,7 +28,10 @@ impl Readable<'_> {
     /// The CRC-32 of the content, as zlib computes it.
     pub fn crc(&self) -> u32 {
         let mut crc = crc32fast::Hasher::new();
-        self.chunks().for_each(|chunk| crc.update(chunk));
+        for piece in self.chunks().flat_map(|chunk| chunk.chunks(STEP)) {
+            watchdog::pet();
+            crc.update(piece);
+        }
         crc.finalize()
     }
 }

@@ -79,6 +79,8 @@ unsafe impl GlobalAlloc for KernelHeap {
         } else if let Some((memory, span)) =
             page_source().zip(Span::covering(block as u64, layout.size() as u64))
         {
+            // Freeing pages may allocate: see `Memory::hold_frees`.
+            drop(fixed);
             // SAFETY: the caller gives back what `alloc` took from the page allocator.
             unsafe { memory.free(span) }
         }

@@ -61,6 +61,7 @@ pub struct HopData {
     metadata: Option<Published>,
     blob: Option<Published>,
     exec_time: u64,
+    crash_time: Option<u64>,
     entry_time: u64,
     phase_start: u64,
     ticks: [u64; PHASE_NAMES.len()],
@@ -96,6 +97,11 @@ impl HopData {
     /// Notes when `kexec exec` began, and the state of the line editor.
     pub fn note_exec(&mut self, time: u64, after_cr: bool) {
         (self.exec_time, self.after_cr) = (time, after_cr);
+    }
+
+    /// Makes the blackout count from a crash at `time`.
+    pub fn note_crash(&mut self, time: u64) {
+        self.crash_time = Some(time);
     }
 
     /// The release, the build id, the hop count and the predecessor's release, on one line.
@@ -145,6 +151,11 @@ impl Participant for HopData {
             self.ticks[Phase::Serialise as usize] =
                 blob.jump_time.get().saturating_sub(blob.exec_time.get());
             self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(blob.jump_time.get());
+        }
+        if let Some(time) = self.crash_time {
+            self.after_cr = false;
+            self.ticks[Phase::Serialise as usize] = 0;
+            self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(time);
         }
         // Both describe one hop, so even a refused one is not relayed.
         if let Some(incoming) = handovers.incoming_mut() {

@@ -8,6 +8,7 @@ use baton_boot::loader::{Loaded, Request, Room};
 use baton_boot::{Image, Source};
 use baton_kho::Handover;
 use baton_mem::{Memory, PAGE_SIZE};
+use baton_recovery::ImageCopy;
 use baton_store::Store;
 use baton_update::{Hop, Loader, Shortage};
 use log::{info, warn};
@@ -16,6 +17,8 @@ use crate::arch::{clock, paging};
 use crate::boot_info::Boot;
 use crate::files::{self, Readable};
 use crate::participants::Participants;
+use crate::recovery::Recovery;
+use crate::recovery::net::Net;
 use crate::{Kernel, virtio};
 
 /// The arguments of `kexec load`.
@@ -32,10 +35,22 @@ pub struct Load {
     pub at_once: bool,
 }
 
+/// A kernel that is ready to take over.
+pub struct Successor {
+    loaded: Loaded,
+    /// Its payload, for it to keep as a way back from the kernel after it.
+    copy: Option<ImageCopy>,
+    /// Its initrd, if that is the same as this kernel's, or will be written over it.
+    initrd: Option<(u64, u64)>,
+}
+
 /// Loads a successor. After a failure, the one that was loaded before still is.
 pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
     let failure = || format!("cannot load {}", load.file);
-    let image = Image::parse(&files::open(kernel, &load.file)?).with_context(failure)?;
+    let mut image = Image::parse(&files::open(kernel, &load.file)?).with_context(failure)?;
+    let own_footprint = image.footprint();
+    kernel.update.begin();
+    let net = kernel.recovery().filter(|own| own.cover(&mut image)).map(Recovery::net);
     let mut hop =
         Hop::new(&load.file, image, load.cmdline.as_ref().unwrap_or(&kernel.boot.cmdline));
     (hop.relay, hop.force) = (load.relay, load.force);
@@ -46,6 +61,8 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
         initrd_size: open_initrd(kernel.store(), &kernel.boot, load.initrd.as_deref())?.size(),
         // Staging needs memory outside scratch, which rescue mode does not have.
         may_stage: kernel.handovers().hands_over(),
+        net,
+        own_footprint,
     };
     if load.at_once {
         kernel.update.check_losses(&hop)?;
@@ -53,7 +70,7 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
     let losses = kernel.update.load(hop, &loader);
     let losses = losses.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
 
-    if let Some((loaded, hop)) = kernel.update.loaded() {
+    if let Some((Successor { loaded, .. }, hop)) = kernel.update.loaded() {
         let staged = if loaded.is_staged() { ", to be copied over this kernel" } else { "" };
         info!("loaded {} at {:#x}{staged}", hop.image.release(), loaded.entry() & !(PAGE_SIZE - 1));
     }
@@ -64,25 +81,30 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 /// Jumps to the loaded successor. It returns only if it cannot, with nothing lost.
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
     kernel.update.change().0.hop.note_exec(clock::now(), kernel.after_cr);
-    let outcome = kernel.update.exec(force, |_, loaded| {
-        virtio::stop();
-        // SAFETY: one CPU runs, the only DMA device is stopped, the kernel is identity-mapped, and
-        // all that the successor gets has left scratch.
-        unsafe { baton_jump(loaded.entry(), loaded) }
-    });
+    let outcome =
+        kernel.update.exec(force, |roster, handovers, hop, Successor { loaded, copy, initrd }| {
+            virtio::stop();
+            let is_guarded = roster
+                .recovery
+                .as_mut()
+                .is_some_and(|own| own.before_jump(handovers, hop, loaded, copy.as_ref(), *initrd));
+            // SAFETY: one CPU runs, the only DMA device is stopped, the kernel is identity-mapped, and
+            // all that the successor gets has left scratch. If it is guarded, its tables map the net.
+            unsafe { baton_jump(loaded.entry(), loaded, is_guarded) }
+        });
     outcome.map_err(|error| name_remedies(kernel, error))
 }
 
 /// The debugger stops here, and finds in the first argument where its symbols have to move.
 ///
 /// # Safety
-/// 1. The terms of [`Loaded::jump`] hold.
+/// 1. The terms of [`Loaded::jump`] hold, or those of [`Loaded::jump_guarded`] if it `is_guarded`.
 #[unsafe(no_mangle)]
 #[inline(never)]
-unsafe extern "C" fn baton_jump(entry: u64, loaded: &mut Loaded) -> ! {
+unsafe extern "C" fn baton_jump(entry: u64, loaded: &mut Loaded, is_guarded: bool) -> ! {
     core::hint::black_box(entry);
     // SAFETY: the caller's promise is passed on.
-    unsafe { loaded.jump() }
+    unsafe { if is_guarded { loaded.jump_guarded() } else { loaded.jump() } }
 }
 
 /// Adds to a lack of memory the commands that free some.
@@ -109,6 +131,9 @@ struct ImageLoader<'a> {
     initrd: Option<&'a str>,
     initrd_size: u64,
     may_stage: bool,
+    /// The net that is to cover the successor, and the room that this needs for itself.
+    net: Option<Net>,
+    own_footprint: u64,
 }
 
 impl ImageLoader<'_> {
@@ -125,14 +150,15 @@ impl ImageLoader<'_> {
     }
 }
 
-impl Loader<Participants, Loaded> for ImageLoader<'_> {
+impl Loader<Participants, Successor> for ImageLoader<'_> {
     fn demand(
         &self,
         hop: &Hop,
         handover: Option<&Handover>,
-        loaded: Option<&Loaded>,
+        loaded: Option<&Successor>,
     ) -> Result<u64> {
-        let pinned = self.boot.used.iter().chain(loaded.into_iter().flat_map(Loaded::spans));
+        let pinned =
+            self.boot.used.iter().chain(loaded.into_iter().flat_map(|own| own.loaded.spans()));
         let pinned = pinned.filter(|span| self.memory.scratch().overlaps(*span)).collect();
         Ok(self.request(hop, handover).check(self.memory, &pinned)?)
     }
@@ -142,10 +168,20 @@ impl Loader<Participants, Loaded> for ImageLoader<'_> {
         roster: &Participants,
         hop: &Hop,
         handover: Option<&Handover>,
-    ) -> Result<Loaded> {
+    ) -> Result<Successor> {
         let store = roster.files.store();
         let file = files::open_in(store, self.boot.initrd, &hop.file)?;
         let initrd = open_initrd(store, self.boot, self.initrd)?;
-        Ok(Room::reserve(self.memory, self.request(hop, handover), &mut ())?.fill(&file, &initrd))
+        let mut loaded =
+            Room::reserve(self.memory, self.request(hop, handover), &mut ())?.fill(&file, &initrd);
+        let copy = self.net.and_then(|net| {
+            // SAFETY: the loader maps nothing in the upper half.
+            unsafe { loaded.tables_mut() }.share_upper_half(&net.root_table());
+            // Without memory for it now, the successor copies itself.
+            ImageCopy::new(self.memory, &file, hop.image.payload_offset(), self.own_footprint).ok()
+        });
+        let replaces_initrd = self.initrd.is_none() || loaded.is_staged();
+        let initrd = replaces_initrd.then(|| (loaded.initrd(), initrd.size()));
+        Ok(Successor { loaded, copy, initrd })
     }
 }

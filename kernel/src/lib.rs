@@ -16,7 +16,7 @@ mod hop;
 mod kexec;
 mod link;
 mod participants;
-mod report;
+mod recovery;
 pub mod shell;
 mod virtio;
 mod vmalloc;
@@ -25,8 +25,7 @@ use alloc::boxed::Box;
 use core::any::Any;
 
 use anyhow::{Result, ensure};
-use baton_boot::Manifest;
-use baton_boot::loader::Loaded;
+use baton_boot::{Abilities, Manifest};
 use baton_kho::{Incoming, Outgoing};
 use baton_mem::{AddressSpace, Memory};
 use baton_store::Store;
@@ -40,7 +39,7 @@ pub struct Kernel {
     pub memory: &'static Memory,
     boot: boot_info::Boot,
     /// All that survives a hop, and the hop itself.
-    update: Update<participants::Participants, Loaded>,
+    update: Update<participants::Participants, kexec::Successor>,
     /// The state of the line editor that matters to the next byte.
     after_cr: bool,
     extension: &'static Extension,
@@ -97,6 +96,10 @@ impl Kernel {
         self.update.handovers()
     }
 
+    fn recovery(&self) -> Option<&recovery::Recovery> {
+        self.update.roster().recovery.as_ref()
+    }
+
     fn store(&self) -> &Store {
         self.update.roster().files.store()
     }
@@ -135,12 +138,14 @@ macro_rules! kernel {
 
 /// The manifest as it is linked into an image.
 #[doc(hidden)]
-#[repr(transparent)]
-pub struct Identity(Manifest);
+#[repr(C)]
+pub struct Identity(Manifest, Abilities);
 
 impl Identity {
     pub const fn new(release: &str) -> Self {
-        Self(Manifest::new(release, &[baton_kho::abi::VERSION], &[baton_store::format::VERSION]))
+        let manifest =
+            Manifest::new(release, &[baton_kho::abi::VERSION], &[baton_store::format::VERSION]);
+        Self(manifest, Abilities::new(&[baton_recovery::VERSION]))
     }
 }
 

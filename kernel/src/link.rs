@@ -11,7 +11,7 @@ use baton_store::Placement;
 
 use crate::kexec::{self, Load};
 use crate::virtio::{self, Device};
-use crate::{Kernel, files, manifest, println};
+use crate::{Kernel, files, manifest, println, recovery};
 
 /// Serves the requests that are waiting.
 pub fn poll(kernel: &mut Kernel) {
@@ -43,12 +43,10 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
     match kind {
         Kind::Hello => {
             let hop = &kernel.update.roster().hop;
-            let identity = format!(
-                "{:08x} {} {}",
-                manifest().build_id(),
-                hop.count,
-                hop.blackout().as_micros()
-            );
+            let (id, micros) = (manifest().build_id(), hop.blackout().as_micros());
+            let mut identity =
+                format!("{id:08x} {} {micros} {}", hop.count, recovery::crash_count());
+            identity.extend(recovery::last_crash().map(|crash| format!("\n{crash}")));
             wire.send(Kind::Identity, number, identity.as_bytes())?;
         }
         Kind::Put => receive_file(kernel, wire, buffer, &name, number)?,

@@ -7,6 +7,7 @@ use baton_kho::subtree::selftest;
 use baton_update::{Files, Participant, Relay, Reserved, Roster};
 
 use crate::hop::HopData;
+use crate::recovery::Recovery;
 
 pub struct Participants {
     pub hop: HopData,
@@ -14,6 +15,8 @@ pub struct Participants {
     pub relay: Relay,
     pub extensions: Vec<Box<dyn Participant>>,
     pub files: Files,
+    /// It comes last, because it vouches for what the others have preserved.
+    pub recovery: Option<Recovery>,
     /// It is preserved from the moment it is made, so a hop has nothing to ask of it.
     pub selftest: Option<selftest::Saved>,
 }
@@ -23,6 +26,7 @@ impl Roster for Participants {
         let mut all: Vec<&dyn Participant> = alloc::vec![&self.hop, &self.reserved, &self.relay];
         all.extend(self.extensions.iter().map(|own| &**own));
         all.push(&self.files);
+        all.extend(self.recovery.iter().map(|own| own as &dyn Participant));
         all
     }
 
@@ -31,6 +35,7 @@ impl Roster for Participants {
             alloc::vec![&mut self.hop, &mut self.reserved, &mut self.relay];
         all.extend(self.extensions.iter_mut().map(|own| &mut **own));
         all.push(&mut self.files);
+        all.extend(self.recovery.iter_mut().map(|own| own as &mut dyn Participant));
         all
     }
 }

@@ -19,9 +19,12 @@ use x86_64::instructions::port::Port;
 
 use crate::arch::{clock, paging};
 use crate::heap::{leak_page, pages_layout};
+use crate::recovery::{self, watchdog};
 
 /// A host that is silent for this long in the middle of a request has gone away.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+const COMMAND_REGISTER: u8 = 4;
 
 enum State {
     /// Finding the device is slow, so it waits for the first use.
@@ -70,6 +73,7 @@ impl Device {
             .ok()?;
         }
         let transport = PciTransport::new::<IdentityHal, _>(&mut root, function).ok()?;
+        recovery::note_dma(ConfigPorts::address(function, COMMAND_REGISTER));
         root.set_command(
             function,
             Command::MEMORY_SPACE | Command::BUS_MASTER | Command::INTERRUPT_DISABLE,
@@ -92,8 +96,10 @@ impl Device {
 impl Wire for Device {
     fn read(&mut self, mut buffer: &mut [u8]) -> Result<(), Error> {
         while !buffer.is_empty() {
+            watchdog::pet();
             let start = clock::now();
             while !self.has_input() {
+                watchdog::pet();
                 if clock::between(start, clock::now()) > PATIENCE {
                     return Err(Error::Interrupted);
                 }
@@ -120,15 +126,13 @@ impl Wire for Device {
 struct ConfigPorts;
 
 impl ConfigPorts {
+    fn address(function: DeviceFunction, register: u8) -> u32 {
+        u32::from_be_bytes([0x80, function.bus, function.device << 3 | function.function, register])
+    }
+
     fn select(function: DeviceFunction, register: u8) -> Port<u32> {
-        let address = u32::from_be_bytes([
-            0x80,
-            function.bus,
-            function.device << 3 | function.function,
-            register,
-        ]);
         // SAFETY: this only chooses the register that the data port stands for.
-        unsafe { Port::new(0xcf8).write(address) };
+        unsafe { Port::new(0xcf8).write(Self::address(function, register)) };
         Port::new(0xcfc)
     }
 }

@@ -73,7 +73,7 @@ fn faults_print_registers_and_a_backtrace_with_names() -> Result<()> {
         ("overflow", "stack overflow", "probe::recurse"),
         ("panic", "asked for panic", "probe::fault"),
     ] {
-        let mut machine = boot_probe("--memory 64M")?;
+        let mut machine = boot_probe("--memory 64M --append on_crash=exit")?;
         machine.send(format!("fault {kind}\n"))?;
         let (output, status) = machine.wait_for_exit()?;
         [

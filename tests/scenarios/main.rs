@@ -9,6 +9,7 @@ mod layout;
 mod link;
 mod linux;
 mod options;
+mod recovery;
 mod refusal;
 mod released;
 mod shell;

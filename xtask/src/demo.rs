@@ -8,19 +8,21 @@
 
 use anyhow::{Context, Result, ensure};
 
+use crate::images::BROKEN;
 use crate::inspect::Dump;
 use crate::machine::Machine;
-use crate::project::Project;
+use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::narrate;
 use crate::{images, inspect, linux};
 
 /// The first line of each script says what it teaches.
-pub const DEMOS: [(&str, &str); 6] = [
+pub const DEMOS: [(&str, &str); 7] = [
     ("scratch", include_str!("../../demos/scratch.baton")),
     ("numa", include_str!("../../demos/numa.baton")),
     ("vmalloc", include_str!("../../demos/vmalloc.baton")),
     ("rescue", include_str!("../../demos/rescue.baton")),
+    ("rollback", include_str!("../../demos/rollback.baton")),
     ("chain", include_str!("../../demos/chain.baton")),
     ("linux", include_str!("../../demos/linux.baton")),
 ];
@@ -47,6 +49,10 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     let mut config =
         Config::from_flags(script.lines().find_map(|line| line.strip_prefix("#! ")).unwrap_or(""))?;
     config.ram_file = script.contains("\n#~ ");
+    if script.contains(BROKEN) {
+        let broken = project::read(&project.dist.join(BROKEN))?;
+        config.initrd = Some(images::initrd_with(project, &[(BROKEN, &broken)])?);
+    }
     if name == "linux" {
         project.root()?;
         linux::Peer::new(project, &options.peer.image(project)?)?.equip(&mut config, true);

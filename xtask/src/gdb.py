@@ -13,6 +13,7 @@ PAGE: int = 4096
 LARGEST_IMAGE: int = 4 << 20
 DIRECT_BOOT_BASE: int = 0x100000
 MANIFEST: int = 0x180
+ENTRY: int = 0x200
 
 
 def load_symbols(elf: str, base: int) -> None:
@@ -34,6 +35,8 @@ def find_kernel(address: int) -> bool:
             elf = os.path.join(IMAGES, "symbols", f"{build_id:08x}.elf")
             if os.path.exists(elf):
                 load_symbols(elf, base)
+                if Entry.present is None:
+                    Entry.move_to(base + ENTRY)
                 print(f"baton: symbols of build {build_id:08x} at {base:#x}")
             return os.path.exists(elf)
     return False
@@ -48,15 +51,25 @@ class Jump(gdb.Breakpoint):
 
     def stop(self) -> bool:
         self.enabled = False
-        Entry(f"*{register('rdi'):#x}", internal=True)
+        Entry.move_to(register("rdi"))
         return False
 
 
 class Entry(gdb.Breakpoint):
-    """Switches the symbols at the successor's first instruction, and goes on."""
+    """Switches the symbols at a kernel's first instruction, and goes on.
+
+    It stays there, because after a crash the kernel that takes over starts in the same place.
+    """
+
+    present: "Entry | None" = None
+
+    @classmethod
+    def move_to(cls, address: int) -> None:
+        if cls.present is not None:
+            cls.present.enabled = False
+        cls.present = cls(f"*{address:#x}", internal=True)
 
     def stop(self) -> bool:
-        self.enabled = False
         if not find_kernel(register("rip")):
             print("baton: no symbols for the successor")
         return False

@@ -14,6 +14,8 @@ use crate::setup::{self, step};
 pub const KERNEL: &str = "baton.bzImage";
 /// The second build that the tour switches to.
 pub const TEAL: &str = "teal.bzImage";
+/// A build that crashes while it starts. It is not in the initrd.
+pub const BROKEN: &str = "broken.bzImage";
 pub const INITRD: &str = "initrd.cpio";
 /// The file in a disk's initrd that holds the command line.
 const DISK_CMDLINE: &str = "boot/cmdline";
@@ -49,12 +51,13 @@ pub fn build(project: &Project, all: bool) -> Result<()> {
     Ok(())
 }
 
-/// Brings both kernels and the initrd that holds them up to date.
+/// Brings the three kernels, and the initrd that holds two of them, up to date.
 pub fn build_standard(project: &Project) -> Result<()> {
     if !project.has_source() {
         return Ok(());
     }
     compile(project, &["--package", "baton-kernel", "--bins"])?;
+    install(project, "broken", "broken")?;
     let [amber, teal] = [("amber", "baton"), ("teal", "teal")]
         .map(|(program, name)| install(project, program, name));
     project::write(

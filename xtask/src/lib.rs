@@ -3,6 +3,7 @@
 
 pub mod bench;
 pub mod check;
+pub mod debugger;
 pub mod demo;
 pub mod dist;
 pub mod gdb;

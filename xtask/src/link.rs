@@ -15,6 +15,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use crate::images::{self, KERNEL};
 use crate::instance::{self, LINK_SOCKET};
 use crate::project::{self, Project};
+use crate::symbols::Symbolizer;
 
 /// The kernel answers only while its shell is idle.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -76,7 +77,17 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
     let mut link = Link::connect(&instance)?;
     println!("pushed {}: {}", Escaped(&name), link.put(&name, size, &mut content)?);
     if options.exec || options.file.is_none() {
+        let crashes = link.hello()?.crashes;
         let after = link.kexec(&name)?;
+        if after.crashes > crashes {
+            let mut report = Vec::new();
+            Symbolizer::new(&project.dist).feed(after.report.as_bytes(), &mut report);
+            eprint!("{}", String::from_utf8_lossy(&report));
+            bail!(
+                "the new kernel has crashed; the old one, build {}, runs again with its files",
+                after.build_id
+            );
+        }
         println!(
             "now running build {}, hop {}, after a blackout of {:.1} ms",
             after.build_id,
@@ -106,6 +117,23 @@ pub struct Identity {
     pub build_id: String,
     pub hop: u32,
     pub blackout: Duration,
+    /// How many crashes the machine has survived, and the report of the last.
+    pub crashes: u64,
+    pub report: String,
+}
+
+impl Identity {
+    fn parse(text: &str) -> Option<Self> {
+        let (line, report) = text.split_once('\n').unwrap_or((text, ""));
+        let mut words = line.split(' ');
+        Some(Self {
+            build_id: words.next()?.to_owned(),
+            hop: words.next()?.parse().ok()?,
+            blackout: Duration::from_micros(words.next()?.parse().ok()?),
+            crashes: words.next().map_or(Some(0), |word| word.parse().ok())?,
+            report: report.to_owned(),
+        })
+    }
 }
 
 /// A transfer in progress, and then its summary.
@@ -189,16 +217,10 @@ impl Link {
             self.socket.0.set_read_timeout(Some(interval))?;
             self.socket.send(Kind::Hello, nonce, &[]).context("the machine has gone")?;
             while let Ok(frame) = self.socket.receive(&mut self.buffer) {
-                if (frame.kind, frame.number) == (Kind::Identity, nonce)
-                    && let [build_id, hop, micros, ..] =
-                        str::from_utf8(frame.payload)?.split(' ').collect::<Vec<_>>()[..]
-                {
+                if (frame.kind, frame.number) == (Kind::Identity, nonce) {
                     self.socket.0.set_read_timeout(Some(PATIENCE))?;
-                    return Ok(Identity {
-                        build_id: build_id.to_owned(),
-                        hop: hop.parse()?,
-                        blackout: Duration::from_micros(micros.parse()?),
-                    });
+                    let identity = Identity::parse(str::from_utf8(frame.payload)?);
+                    return identity.context("the kernel's answer makes no sense");
                 }
             }
             if interval == 4 * HELLO_INTERVAL {
@@ -250,6 +272,6 @@ impl Link {
     pub fn kexec(&mut self, name: &str) -> Result<Identity> {
         self.socket.send(Kind::Kexec, 0, name.as_bytes())?;
         self.expect(&[Kind::Ready])?;
-        self.hello()
+        self.hello().context("the new kernel has not come up")
     }
 }

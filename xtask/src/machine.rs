@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{Signal, set_parent_process_death_signal};
+use rustix::process::{Pid, Signal, set_parent_process_death_signal};
 use tempfile::TempDir;
 
 use crate::instance;
@@ -32,6 +32,7 @@ pub struct Machine {
     /// Output that nobody has asked for yet.
     unread: Vec<u8>,
     has_spoken: bool,
+    time_out: Duration,
     /// The prompt that the guest is waiting at.
     pub prompt: &'static str,
     /// What the first kernel printed before its prompt.
@@ -64,6 +65,7 @@ impl Machine {
             symbolizer,
             unread: Vec::new(),
             has_spoken: false,
+            time_out: TIME_OUT,
             prompt: "",
             boot_log: String::new(),
             instance,
@@ -84,6 +86,20 @@ impl Machine {
 
     pub fn instance(&self) -> &Path {
         self.instance.path()
+    }
+
+    pub fn qemu_process(&self) -> Pid {
+        Pid::from_child(&self.qemu)
+    }
+
+    /// The folder of the project's images.
+    pub fn images(&self) -> &Path {
+        self.symbolizer.dist()
+    }
+
+    /// How long a wait for some output may take from now on.
+    pub fn set_time_out(&mut self, time_out: Duration) {
+        self.time_out = time_out;
     }
 
     /// Types `bytes`. More than a pipe holds has to go through [`Self::paste`].
@@ -127,13 +143,21 @@ impl Machine {
         Ok(output)
     }
 
+    /// Whether [`Self::wait_for_prompt`] would return at once, or fail because QEMU has ended.
+    pub fn is_at_prompt(&mut self) -> Result<bool> {
+        let has_ended = self.receive(Duration::from_micros(100))? == Received::End;
+        let mut lines = self.unread.split(|byte| *byte == b'\n');
+        Ok(has_ended
+            || lines.any(|line| PROMPTS.iter().any(|prompt| line.starts_with(prompt.as_bytes()))))
+    }
+
     /// Returns the output before the first of `marks`, and that mark.
     pub fn read_until<'a>(
         &mut self,
         marks: &[&'a str],
         at_line_start: bool,
     ) -> Result<(String, &'a str)> {
-        let (deadline, mut searched) = (Instant::now() + TIME_OUT, 0);
+        let (deadline, mut searched) = (Instant::now() + self.time_out, 0);
         loop {
             let starts = (searched..self.unread.len())
                 .filter(|at| !at_line_start || *at == 0 || self.unread[at - 1] == b'\n');
@@ -158,7 +182,7 @@ impl Machine {
                     return Err(self.failure(&format!(
                         "no {:?} came within {} s",
                         marks[0],
-                        TIME_OUT.as_secs()
+                        self.time_out.as_secs()
                     )));
                 }
                 Received::End => return Err(self.failure("QEMU has ended")),

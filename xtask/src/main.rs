@@ -41,8 +41,8 @@ enum Verb {
     Inspect(inspect::Options),
     /// Measure the blackout of a kexec
     Bench(bench::Options),
-    /// Change files at random over many kexecs, and check them against a model
-    Soak(soak::Options),
+    /// Change files at random over many kexecs or crashes, and check them against a model
+    Soak(soak::Flags),
     /// Make an archive of this tool and the images, which needs only QEMU
     Dist {
         /// Where to write it [default: target/dist]
@@ -65,7 +65,7 @@ fn dispatch(cli: Cli) -> Result<u8> {
         Verb::Push(options) => link::push(&project, &options),
         Verb::Pull(options) => link::pull(&project, &options),
         Verb::Bench(options) => bench::run(&project, &options),
-        Verb::Soak(options) => soak::run(&project, &options),
+        Verb::Soak(flags) => flags.run(&project),
         Verb::Dist { out } => dist::run(&project, out),
         Verb::Check => check::run(&project),
     }

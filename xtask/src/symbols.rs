@@ -18,6 +18,11 @@ impl Symbolizer {
         Self { dist: dist.to_owned(), elf: None, line: Vec::new(), held_cr: false }
     }
 
+    /// The folder that it finds the symbols in.
+    pub fn dist(&self) -> &Path {
+        &self.dist
+    }
+
     pub fn feed(&mut self, bytes: &[u8], out: &mut Vec<u8>) {
         for &byte in bytes {
             if std::mem::replace(&mut self.held_cr, byte == b'\r') && byte != b'\n' {

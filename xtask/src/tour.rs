@@ -1,11 +1,15 @@
-//! The tour: three kexecs between two builds, with the files checked after each.
+//! The tour: three kexecs between two builds and one to a build that crashes, with the files checked
+//! after each.
 
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use baton_recovery::{OnCrash, Options};
 
-use crate::images::{KERNEL, TEAL};
+use crate::images::{BROKEN, KERNEL, TEAL};
+use crate::link::Link;
 use crate::machine::Machine;
+use crate::project;
 use crate::qemu::Config;
 use crate::terminal::narrate;
 
@@ -64,5 +68,21 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     println!();
     show(machine, "get motd")?;
     narrate("Three kernels later, not one byte of the files has been copied.");
+    if Options::parse(&config.append).0.on_crash == Some(OnCrash::Exit) {
+        return Ok(());
+    }
+
+    println!();
+    narrate(
+        "Last, an update that goes wrong: the host sends a build that crashes while it starts.",
+    );
+    let broken = project::read(&machine.images().join(BROKEN))?;
+    Link::connect(machine.instance())?.put(BROKEN, broken.len() as u64, &mut &broken[..])?;
+    let output = show(machine, &format!("kexec {BROKEN}"))?;
+    ensure!(output.contains("recovered from a crash of"), "the broken build has not crashed");
+    show(machine, &format!("rm {BROKEN}"))?;
+    ensure!(look(machine)? == before, "the files have changed or moved");
+    show(machine, "crash clear")?;
+    narrate("The last good kernel has taken over again, with the same files.");
     Ok(())
 }

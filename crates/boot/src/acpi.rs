@@ -1,4 +1,5 @@
-//! Just enough ACPI to learn the NUMA nodes from the SRAT.
+//! Just enough ACPI to learn the NUMA nodes from the SRAT, and where an interrupt arrives from the
+//! MADT.
 //!
 //! The `acpi` crate (6.1.1) takes the length byte of an SRAT entry for two bytes, and so misreads
 //! the table.
@@ -12,6 +13,7 @@ use zerocopy::little_endian::{U32, U64};
 
 const TABLE_HEADER: usize = 36;
 const SRAT_HEADER: usize = 48;
+const MADT_HEADER: usize = 44;
 const MAX_TABLE_SIZE: u64 = 1 << 20;
 
 const MAX_AFFINITIES: usize = 64;
@@ -44,7 +46,7 @@ fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> Option<&[u8]
     memory.bytes(addr, len).filter(|table| len <= MAX_TABLE_SIZE && sums_to_zero(table))
 }
 
-fn find_srat(memory: &dyn PhysMemory, rsdp: u64) -> Option<&[u8]> {
+fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
     let root = memory.bytes(rsdp, 20).filter(|bytes| is_rsdp(bytes))?;
     let (list, width) = match root[15] {
         0 => (table(memory, field::<U32>(root, 16)?.get().into(), *b"RSDT")?, 4),
@@ -54,13 +56,13 @@ fn find_srat(memory: &dyn PhysMemory, rsdp: u64) -> Option<&[u8]> {
         |bytes: &[u8]| bytes.iter().rev().fold(0, |addr, byte| addr << 8 | u64::from(*byte));
     list.get(TABLE_HEADER..)?
         .chunks_exact(width)
-        .find_map(|entry| table(memory, address(entry), *b"SRAT"))
+        .find_map(|entry| table(memory, address(entry), signature))
 }
 
 /// Each range of memory with its node, and an empty range for each node with CPUs. Without an
 /// SRAT there are none. `None` means that it is malformed, or has more than 64 of them.
 pub fn affinities(memory: &dyn PhysMemory, rsdp: u64) -> Option<Vec<(Span, Node)>> {
-    find_srat(memory, rsdp).map_or(Some(Vec::new()), parse_srat)
+    find_table(memory, rsdp, *b"SRAT").map_or(Some(Vec::new()), parse_srat)
 }
 
 fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
@@ -85,4 +87,21 @@ fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
         }
     }
     Some(found)
+}
+
+/// The address of the I/O APIC at which the ISA interrupt `irq` arrives, and the pin.
+pub fn io_apic_pin(memory: &dyn PhysMemory, rsdp: u64, irq: u8) -> Option<(u32, u8)> {
+    const IO_APIC: u8 = 1;
+    const OVERRIDE: u8 = 2;
+    let mut rest = find_table(memory, rsdp, *b"APIC")?.get(MADT_HEADER..)?;
+    let entries = core::iter::from_fn(move || match *rest {
+        [_, len @ 4..=255, ..] => rest.split_off(..usize::from(len)),
+        _ => None,
+    });
+    let word = |entry: &[u8], offset: usize| field::<U32>(entry, offset).map(U32::get);
+    let moved = entries.clone().find(|entry| entry[0] == OVERRIDE && entry[3] == irq);
+    let line = moved.map_or(Some(irq.into()), |entry| word(entry, 4))?;
+    let pin_of =
+        |entry: &[u8]| Some((word(entry, 4)?, line.checked_sub(word(entry, 8)?)?.try_into().ok()?));
+    entries.filter(|entry| entry[0] == IO_APIC).filter_map(pin_of).min_by_key(|(_, pin)| *pin)
 }

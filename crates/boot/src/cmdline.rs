@@ -41,21 +41,22 @@ impl Options {
     /// Reads a command line. As in Linux, double quotes protect spaces and `--` ends the options.
     pub fn parse(cmdline: &str) -> (Self, Vec<BadOption>) {
         let (mut options, mut bad) = (Self::default(), Vec::new());
-        let (mut word, mut quoted) = (String::new(), false);
-        for c in cmdline.chars().map(Some).chain([None]) {
-            match c {
-                Some('"') => quoted = !quoted,
-                Some(c) if quoted || !c.is_ascii_whitespace() => word.push(c),
-                _ if word == "--" => break,
-                _ => {
-                    if let Err(cause) = options.apply(&word) {
-                        bad.push(BadOption { word: word.clone(), cause });
-                    }
-                    word.clear();
-                }
+        for word in Self::words(cmdline) {
+            if let Err(cause) = options.apply(&word) {
+                bad.push(BadOption { word, cause });
             }
         }
         (options, bad)
+    }
+
+    /// The words of a command line that are options, without their quotes.
+    pub fn words(cmdline: &str) -> impl Iterator<Item = String> {
+        let mut quoted = false;
+        let words = cmdline.split(move |c: char| {
+            quoted ^= c == '"';
+            !quoted && c.is_ascii_whitespace()
+        });
+        words.map(|word| word.replace('"', "")).take_while(|word| word != "--")
     }
 
     fn apply(&mut self, word: &str) -> Result<(), &'static str> {

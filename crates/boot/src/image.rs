@@ -6,7 +6,7 @@ use alloc::string::{String, ToString};
 use baton_mem::{PAGE_SIZE, Span};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::manifest::{Manifest, VERSION_PREFIX};
+use crate::manifest::{Abilities, Manifest, VERSION_PREFIX};
 use crate::params::{HEADER_OFFSET, SetupHeader};
 use crate::source::{Reader, Source};
 
@@ -50,6 +50,8 @@ pub struct Image {
     pub(crate) payload_offset: u64,
     pub(crate) payload_size: u64,
     manifest: Option<Manifest>,
+    abilities: Abilities,
+    least_room: u64,
     version: [u8; 64],
 }
 
@@ -95,6 +97,8 @@ impl Image {
             payload_offset,
             payload_size: file.size() - payload_offset,
             manifest: None,
+            abilities: read(file, payload_offset + Abilities::OFFSET as u64),
+            least_room: 0,
             version,
         };
         image.manifest = image.check_manifest(file)?;
@@ -127,6 +131,21 @@ impl Image {
         self.manifest.as_ref()
     }
 
+    /// What else it can do, if it is a Baton kernel.
+    pub fn abilities(&self) -> Option<&Abilities> {
+        self.manifest.map(|_| &self.abilities)
+    }
+
+    /// Where its payload starts in its file.
+    pub fn payload_offset(&self) -> u64 {
+        self.payload_offset
+    }
+
+    /// Makes its footprint at least `bytes`, so that another kernel can take its place.
+    pub fn widen(&mut self, bytes: u64) {
+        self.least_room = bytes;
+    }
+
     /// Whether it is Linux, which alone describes a compressed payload in its header.
     pub fn is_linux(&self) -> bool {
         self.manifest.is_none() && self.header.payload_length != 0
@@ -149,7 +168,7 @@ impl Image {
 
     /// The bytes of memory that it needs at its load address.
     pub fn footprint(&self) -> u64 {
-        self.payload_size.max(self.header.init_size.get().into())
+        self.payload_size.max(self.header.init_size.get().into()).max(self.least_room)
     }
 
     pub(crate) fn alignment(&self) -> u64 {

@@ -8,6 +8,7 @@ use crate::loader::Loaded;
 // page, so it survives the copies that overwrite the kernel it came from.
 //
 // r8: the list of copies    r9: boot_params    rdx: the entry point
+// r10: not 0 if the descriptor tables are to stay
 global_asm!(
     r#"
     .pushsection .rodata.baton_trampoline, "a"
@@ -16,6 +17,8 @@ global_asm!(
     .hidden baton_trampoline, baton_trampoline_end
 baton_trampoline:
     lea rsp, [rip + baton_trampoline + 4096]
+    test r10, r10
+    jnz 4f
     push 0
     push 0
     lidt [rsp]
@@ -23,7 +26,7 @@ baton_trampoline:
     mov word ptr [rsp], 4 * 8 - 1
     mov [rsp + 2], rax
     lgdt [rsp]
-    mov eax, 0x18
+4:  mov eax, 0x18
     mov ds, eax
     mov es, eax
     mov ss, eax
@@ -61,6 +64,24 @@ impl Loaded {
     /// 2. The calling code is mapped at the same address in the successor's page tables.
     /// 3. If the successor is staged, scratch holds nothing that must survive.
     pub unsafe fn jump(&mut self) -> ! {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { self.enter(false) }
+    }
+
+    /// The same, but the descriptor tables stay loaded, so that they catch the successor's faults.
+    ///
+    /// # Safety
+    /// 1. The terms of [`Self::jump`] hold.
+    /// 2. The GDT has the boot protocol's segments, and the successor's page tables map all that
+    ///    the descriptor tables lead to.
+    pub unsafe fn jump_guarded(&mut self) -> ! {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { self.enter(true) }
+    }
+
+    /// # Safety
+    /// 1. The terms of [`Self::jump`] hold, or those of [`Self::jump_guarded`] if it `keeps_tables`.
+    unsafe fn enter(&mut self, keeps_tables: bool) -> ! {
         let len = baton_trampoline_end.as_ptr().addr() - baton_trampoline.as_ptr().addr();
         // SAFETY: the two symbols enclose the trampoline, which is read-only data.
         self.control[0][..len].copy_from_slice(unsafe {
@@ -77,6 +98,7 @@ impl Loaded {
                 in("rdx") self.entry(),
                 in("r8") self.copies,
                 in("r9") self.boot_params(),
+                in("r10") u64::from(keeps_tables),
                 options(noreturn),
             )
         }

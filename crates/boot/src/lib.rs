@@ -48,7 +48,7 @@ mod source;
 
 pub use cmdline::{BadOption, Options};
 pub use image::{Image, ImageError};
-pub use manifest::Manifest;
+pub use manifest::{Abilities, Manifest};
 pub use pack::pack;
 pub use params::{BootParams, E820Entry, SetupHeader};
-pub use source::Source;
+pub use source::{Reader, Source};

@@ -347,6 +347,11 @@ impl Loaded {
         self.segments[0].addr() + ENTRY_OFFSET
     }
 
+    /// The address of its initrd.
+    pub fn initrd(&self) -> u64 {
+        self.segments[1].addr()
+    }
+
     /// The address of its `boot_params`.
     pub fn boot_params(&self) -> u64 {
         self.segments[2].addr()

@@ -29,6 +29,39 @@ pub struct Manifest {
     release: [u8; 36],
 }
 
+/// What a Baton kernel can do beyond what its manifest says. It follows that, where a kernel that
+/// does not know of it has zeros or padding.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Abilities {
+    magic: [u8; 8],
+    /// Bit `n` stands for version `n` of the safety net.
+    net_versions: U32,
+}
+
+impl Abilities {
+    /// Where it lies in the payload.
+    pub const OFFSET: usize = Manifest::OFFSET + size_of::<Manifest>();
+    const MAGIC: [u8; 8] = *b"BATONCAN";
+
+    /// Those of a kernel that takes over these versions of the safety net.
+    pub const fn new(net_versions: &[u32]) -> Self {
+        Self { magic: Self::MAGIC, net_versions: bits(net_versions) }
+    }
+
+    /// Whether the kernel takes over this version of the safety net.
+    pub fn keeps_net(&self, version: u32) -> bool {
+        self.magic == Self::MAGIC && self.net_versions.get().unbounded_shr(version) & 1 != 0
+    }
+}
+
+const fn bits(versions: &[u32]) -> U32 {
+    match versions {
+        [] => U32::ZERO,
+        [first, rest @ ..] => U32::new(1 << *first | bits(rest).get()),
+    }
+}
+
 impl Manifest {
     /// Where it lies in the payload.
     pub const OFFSET: usize = 0x180;
@@ -37,12 +70,6 @@ impl Manifest {
 
     /// The manifest to link into a kernel. [`pack`](crate::pack) fills in the rest.
     pub const fn new(release: &str, handover_versions: &[u32], store_versions: &[u32]) -> Self {
-        const fn bits(versions: &[u32]) -> U32 {
-            match versions {
-                [] => U32::ZERO,
-                [first, rest @ ..] => U32::new(1 << *first | bits(rest).get()),
-            }
-        }
         let mut padded = [0; 36];
         padded.split_at_mut(release.len()).0.copy_from_slice(release.as_bytes());
         Self {

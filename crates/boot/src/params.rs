@@ -195,11 +195,13 @@ impl BootParams {
         )
     }
 
-    pub(crate) fn set_cmdline_addr(&mut self, addr: u64) {
+    /// Sets the address of the command line.
+    pub fn set_cmdline_addr(&mut self, addr: u64) {
         (self.ext_cmd_line_ptr, self.header.cmd_line_ptr) = split(addr);
     }
 
-    pub(crate) fn set_initrd(&mut self, addr: u64, size: u64) {
+    /// Sets the address and the size of the initrd.
+    pub fn set_initrd(&mut self, addr: u64, size: u64) {
         (self.ext_ramdisk_image, self.header.ramdisk_image) = split(addr);
         (self.ext_ramdisk_size, self.header.ramdisk_size) = split(size);
     }

@@ -23,12 +23,13 @@ impl Source for &[u8] {
 }
 
 /// Reads a [`Source`] from front to back.
-pub(crate) struct Reader<'a> {
+pub struct Reader<'a> {
     chunks: Box<dyn Iterator<Item = &'a [u8]> + 'a>,
     current: &'a [u8],
 }
 
 impl<'a> Reader<'a> {
+    /// A reader that starts at `offset`.
     pub fn new(source: &'a dyn Source, offset: u64) -> Self {
         let mut reader = Self { chunks: source.chunks(), current: &[] };
         reader.consume(offset, |_| {});

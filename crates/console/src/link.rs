@@ -2,13 +2,16 @@
 //!
 //! ```text
 //! host                            kernel
-//! Hello(nonce)               ->   Identity(nonce, "BUILD-ID HOP BLACKOUT-MICROSECONDS")
+//! Hello(nonce)               ->   Identity(nonce, "BUILD-ID HOP BLACKOUT-MICROSECONDS CRASHES")
 //! Put(size, name)            ->   Ready
 //! Data ... Data, Done(crc)   ->   Done(crc)
 //! Get(name)                  ->   Ready(size)
 //! Next ... Next              ->   Data ... Data, Done(crc)
 //! Kexec(name)                ->   Ready, then the jump
 //! ```
+//!
+//! The report of the last crash, if there is one, follows the identity's first line. A kernel that
+//! cannot recover from one ends after the microseconds.
 //!
 //! The kernel may answer anything with `Failed(message)`. It sends only when asked, because
 //! QEMU's virtio console drops what the host is not ready for.

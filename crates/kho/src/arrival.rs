@@ -31,7 +31,7 @@ pub struct Refusal {
 pub struct Arrival {
     pub(crate) handover: Handover,
     pub(crate) root: Root,
-    seal: Option<Box<Seal>>,
+    pub(crate) seal: Option<Box<Seal>>,
 }
 
 impl Arrival {
@@ -131,7 +131,9 @@ impl Arrival {
         allocator: &mut PageAllocator<'_>,
     ) -> Result<Validated, Refusal> {
         match self.survey(memory, ram, allocator, &mut ControlFlow::Break) {
-            ControlFlow::Continue(census) => Ok(Validated { arrival: self, census }),
+            ControlFlow::Continue(census) => {
+                Ok(Validated { arrival: self, census, second_tree: None })
+            }
             ControlFlow::Break(violation) => {
                 allocator.take_all(false);
                 Err(Refusal { violation, handover: Some(self.handover) })
@@ -149,52 +151,12 @@ impl Arrival {
     ) -> ControlFlow<Violation, Census> {
         let seal = self.seal.as_deref().filter(|seal| seal.is_closed());
         let mut census = Census::default();
-        let mut sum = Checksum::default();
-        let unavailable = |what: &'static str, span: Span| {
-            if !ram.spans().contains(span) {
-                Violation::OutsideRam(what, span.addr())
-            } else if self.handover.scratch.overlaps(span) {
-                Violation::InScratch(what, span.addr())
-            } else {
-                Violation::Overlap(what, span.addr())
-            }
-        };
-        // The walk enters a node only if this continues with `true`: that is, if it was free.
-        radix::walk_steps(memory, self.root.tree, &mut |step| {
-            seal::add_step(&mut sum, step);
-            match step {
-                Step::Node(addr) => {
-                    const WHAT: &str = "a node of the radix tree";
-                    match Violation::check_pointer(WHAT, addr).map(Frame::span) {
-                        Ok(span) if allocator.take_span(span) => {
-                            census.nodes += 1;
-                            return ControlFlow::Continue(true);
-                        }
-                        Ok(span) => report(unavailable(WHAT, span))?,
-                        Err(violation) => report(violation)?,
-                    }
-                }
-                Step::Word { word_key, mask } => {
-                    let mut set = radix::decode(word_key, mask).unwrap_or(BlockSet::EMPTY);
-                    if set.is_empty() {
-                        report(Violation::Structure(
-                            "the radix tree has a key that names no block",
-                        ))?;
-                    }
-                    census.count(set);
-                    while let Err(block) = allocator.take_set(set) {
-                        report(unavailable("a preserved block", block.span()))?;
-                        set = set.above(block);
-                    }
-                }
-            }
-            ControlFlow::Continue(false)
-        })?;
-
+        let mut walk = TreeWalk { memory, ram, scratch: &self.handover.scratch, allocator, report };
+        let sum = walk.take(self.root.tree, None, &mut census)?;
         if seal.is_some_and(|seal| seal.fdt != self.root.checksum) {
             report(Violation::Checksum("the FDT"))?;
         }
-        if seal.is_some_and(|seal| seal.tree != sum.get()) {
+        if seal.is_some_and(|seal| seal.tree != sum) {
             report(Violation::Checksum("the radix tree"))?;
         }
         let tree = View { memory, root: self.root.tree, orders: census.order_bits() };
@@ -212,7 +174,73 @@ impl Arrival {
     }
 }
 
-fn check_blob(subtree: &Subtree, ram: &Ram, tree: View<'_>) -> Result<(), Violation> {
+/// Takes the nodes and blocks of a tree out of an allocator, and reports those that are not free.
+pub(crate) struct TreeWalk<'a, 'b> {
+    pub memory: &'a dyn PhysMemory,
+    pub ram: &'a Ram,
+    pub scratch: &'a Scratch,
+    pub allocator: &'a mut PageAllocator<'b>,
+    pub report: &'a mut dyn FnMut(Violation) -> ControlFlow<Violation>,
+}
+
+impl TreeWalk<'_, '_> {
+    /// Returns the tree's checksum. Blocks that the tree `taken` has too are passed over.
+    pub fn take(
+        &mut self,
+        root: u64,
+        taken: Option<View<'_>>,
+        census: &mut Census,
+    ) -> ControlFlow<Violation, u64> {
+        let mut sum = Checksum::default();
+        // The walk enters a node only if this continues with `true`: that is, if it was free.
+        radix::walk_steps(self.memory, root, &mut |step| {
+            seal::add_step(&mut sum, step);
+            match step {
+                Step::Node(addr) => {
+                    const WHAT: &str = "a node of the radix tree";
+                    match Violation::check_pointer(WHAT, addr).map(Frame::span) {
+                        Ok(span) if self.allocator.take_span(span) => {
+                            census.nodes += 1;
+                            return ControlFlow::Continue(true);
+                        }
+                        Ok(span) => self.report_unavailable(WHAT, span)?,
+                        Err(violation) => (self.report)(violation)?,
+                    }
+                }
+                Step::Word { word_key, mask } => {
+                    let mut set = radix::decode(word_key, mask).unwrap_or(BlockSet::EMPTY);
+                    if set.is_empty() {
+                        (self.report)(Violation::Structure(
+                            "the radix tree has a key that names no block",
+                        ))?;
+                    }
+                    if let Some(taken) = taken {
+                        set = set.and(!taken.present(set).mask());
+                    }
+                    census.count(set);
+                    while let Err(block) = self.allocator.take_set(set) {
+                        self.report_unavailable("a preserved block", block.span())?;
+                        set = set.above(block);
+                    }
+                }
+            }
+            ControlFlow::Continue(false)
+        })?;
+        ControlFlow::Continue(sum.get())
+    }
+
+    fn report_unavailable(&mut self, what: &'static str, span: Span) -> ControlFlow<Violation> {
+        (self.report)(if !self.ram.spans().contains(span) {
+            Violation::OutsideRam(what, span.addr())
+        } else if self.scratch.overlaps(span) {
+            Violation::InScratch(what, span.addr())
+        } else {
+            Violation::Overlap(what, span.addr())
+        })
+    }
+}
+
+pub(crate) fn check_blob(subtree: &Subtree, ram: &Ram, tree: View<'_>) -> Result<(), Violation> {
     const WHAT: &str = "its blob";
     if subtree.addr == 0 {
         return Err(Violation::Null(WHAT));
@@ -232,4 +260,6 @@ fn check_blob(subtree: &Subtree, ram: &Ram, tree: View<'_>) -> Result<(), Violat
 pub struct Validated {
     pub(crate) arrival: Arrival,
     pub(crate) census: Census,
+    /// Only [`Self::salvage`] finds one.
+    pub(crate) second_tree: Option<Frame>,
 }

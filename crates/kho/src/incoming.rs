@@ -15,7 +15,7 @@ use crate::claims::Claims;
 use crate::devicetree::DeviceTree;
 use crate::error::Error;
 use crate::radix::{Census, RadixTree};
-use crate::root::Subtree;
+use crate::root::{Subtree, Witness};
 use crate::seal::SealState;
 
 /// A valid handover. A kernel has one exactly if Linux's `is_kho_boot` would be true.
@@ -31,6 +31,7 @@ pub struct Incoming {
     tree: Option<RadixTree>,
     /// Those that nobody has finished with.
     subtrees: Vec<Subtree>,
+    witness: Option<Witness>,
 }
 
 impl Incoming {
@@ -42,26 +43,46 @@ impl Incoming {
     /// 2. The physical memory that was validated is the very RAM that `memory` maps, not a copy
     ///    or a dump, and its tree has not changed since.
     pub unsafe fn new(memory: &'static Memory, validated: Validated) -> Self {
-        let Validated { arrival, census } = validated;
-        let root = Frame::at(arrival.root.tree).expect("the root was validated");
-        let fdt_page = Frame::at(arrival.handover.fdt_addr).expect("the FDT was validated");
+        let root = Frame::at(validated.arrival.root.tree).expect("the root was validated");
+        // SAFETY: validation took each node out of the allocator, once.
+        let tree = unsafe { RadixTree::from_raw(memory, root, validated.census.order_bits()) };
+        let (incoming, fdt) = Self::with_tree(memory, validated, tree);
+        fdt.into_iter().for_each(retire_fdt);
+        incoming
+    }
+
+    /// The handover whose blocks `tree` lists, and the page of its root FDT.
+    pub(crate) fn with_tree(
+        memory: &'static Memory,
+        Validated { arrival, census, .. }: Validated,
+        tree: RadixTree,
+    ) -> (Self, Option<Folio>) {
         let mut incoming = Self {
             memory,
             // SAFETY: the view lends out unclaimed pages only, and claiming takes `&mut self`.
             map: unsafe { memory.view() },
             seal_state: arrival.seal_state(),
             fdt: arrival.root.fdt,
-            // SAFETY: validation took each node out of the allocator, once.
-            tree: Some(unsafe { RadixTree::from_raw(memory, root, census.order_bits()) }),
+            tree: Some(tree),
             arrived: census,
             subtrees: arrival.root.subtrees,
+            witness: None,
         };
         incoming.finish_subtree(SEAL_NAME);
-        if let Some(mut page) = incoming.restore_unshared(fdt_page) {
-            // Otherwise a tool that searches RAM would find a handover that is over.
-            page[..4].fill(0);
-        }
-        incoming
+        let fdt =
+            Frame::at(arrival.handover.fdt_addr).and_then(|page| incoming.restore_unshared(page));
+        (incoming, fdt)
+    }
+
+    /// From now on `witness` is told before the tree's root goes away. Returns that root.
+    pub fn set_witness(&mut self, witness: Witness) -> Option<Frame> {
+        self.witness = Some(witness);
+        self.tree.as_ref().map(RadixTree::root)
+    }
+
+    fn take_tree(&mut self) -> Option<RadixTree> {
+        self.witness.iter().for_each(|witness| witness(None, &[]));
+        self.tree.take()
     }
 
     /// The memory that it lies in.
@@ -218,20 +239,22 @@ impl Incoming {
 
     /// Frees the nodes of the tree that lead to no unclaimed block.
     pub fn trim(&mut self) {
-        self.tree.take_if(|tree| tree.prune());
+        if self.tree.as_mut().is_some_and(RadixTree::prune) {
+            self.take_tree();
+        }
     }
 
     /// Frees all that nobody has claimed, and says how many pages that was.
     pub fn discard(&mut self) -> u64 {
         let mut pages = 0;
-        let _: ControlFlow<()> = self.walk_unclaimed(|set| {
+        self.subtrees.clear();
+        let Some(tree) = self.take_tree() else { return 0 };
+        let _: ControlFlow<()> = tree.walk_sets(|set| {
             pages += set.pages();
             // SAFETY: blocks in the tree have no other owner, and the tree is dropped next.
             set.spans().for_each(|span| unsafe { self.memory.free(span) });
             ControlFlow::Continue(())
         });
-        self.tree = None;
-        self.subtrees.clear();
         pages
     }
 
@@ -243,6 +266,11 @@ impl Incoming {
         let block = self.containing(frame).ok_or(Error::NotPreserved(frame))?;
         if block.frame() == frame { Ok(block) } else { Err(Error::PartOfBlock(frame)) }
     }
+}
+
+/// Frees the page of a root FDT. A tool that searches RAM is not to find a handover that is over.
+pub(crate) fn retire_fdt(mut page: Folio) {
+    page[..4].fill(0);
 }
 
 /// A claim gives the caller the blocks, but no handle.

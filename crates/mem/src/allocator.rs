@@ -193,6 +193,15 @@ impl<'a> PageAllocator<'a> {
             .try_for_each(|block| if self.take_span(block.span()) { Ok(()) } else { Err(block) })
     }
 
+    /// Takes `span` if all of it is free RAM, in scratch or not, and says whether it was.
+    pub fn take_anywhere(&mut self, span: Span) -> bool {
+        let available = self.free_pages_in(span) == span.pages();
+        if available {
+            self.for_parts(span, &mut Buddy::take_span);
+        }
+        available
+    }
+
     /// Takes every free page, of scratch or of the rest.
     pub fn take_all(&mut self, scratch: bool) {
         self.zones

@@ -1,6 +1,7 @@
 //! The page allocator behind a lock, and the direct map.
 
 use alloc::collections::TryReserveError;
+use alloc::vec::Vec;
 
 use spin::mutex::SpinMutex;
 
@@ -33,6 +34,8 @@ impl From<TryReserveError> for AllocError {
 /// A machine's memory. There is one per kernel and it lives as long, hence `&'static self`.
 pub struct Memory {
     pub(crate) allocator: SpinMutex<PageAllocator<'static>>,
+    /// What has been freed since [`Self::hold_frees`].
+    held: SpinMutex<Option<Vec<Span>>>,
     ram: Ram,
     scratch: Scratch,
     offset: usize,
@@ -51,7 +54,13 @@ impl Memory {
         scratch: Scratch,
         offset: usize,
     ) -> Self {
-        Self { allocator: SpinMutex::new(allocator), ram, scratch, offset }
+        Self {
+            allocator: SpinMutex::new(allocator),
+            held: SpinMutex::new(None),
+            ram,
+            scratch,
+            offset,
+        }
     }
 
     /// The RAM and its nodes.
@@ -96,7 +105,27 @@ impl Memory {
     /// 1. They are allocated RAM of this `Memory`, and the caller is their only owner.
     /// 2. No reference to them is used afterwards.
     pub unsafe fn free(&self, span: Span) {
-        self.allocator.lock().free(span);
+        // The list is taken out of its lock, because growing it may free pages of the heap.
+        let Some(mut held) = self.held.lock().take() else {
+            return self.allocator.lock().free(span);
+        };
+        // If there is no room to note them, they stay in use until the next boot.
+        if held.try_reserve(1).is_ok() {
+            held.push(span);
+        }
+        *self.held.lock() = Some(held);
+    }
+
+    /// Keeps whatever is freed from now on out of use, and so unchanged, until
+    /// [`Self::release_frees`].
+    pub fn hold_frees(&self) {
+        self.held.lock().get_or_insert_default();
+    }
+
+    /// Frees what has been held back.
+    pub fn release_frees(&self) {
+        let held = self.held.lock().take();
+        held.iter().flatten().for_each(|span| self.allocator.lock().free(*span));
     }
 
     /// The number of free pages, in scratch or not.

@@ -64,6 +64,9 @@ pub(crate) struct Leaf {
     pub body: [u8; LEAF_CAPACITY],
 }
 
+/// New content for up to two leaves, each with its address.
+pub(crate) type Overwrite<'a> = [Option<(u64, &'a Leaf)>; 2];
+
 impl Leaf {
     pub fn used(&self) -> usize {
         (self.head.used.get() as usize).min(LEAF_CAPACITY)

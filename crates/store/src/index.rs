@@ -11,6 +11,7 @@ use core::iter;
 use baton_mem::{Block, BlockSet, FolioSet, Frame, Memory, Order};
 
 use crate::format::{Header, Leaf, Record};
+use crate::journal::Journal;
 
 /// A search walks at most this many leaves from a signpost.
 const SIGNPOST_SPACING: usize = 8;
@@ -30,6 +31,7 @@ pub(crate) struct Index {
     pub first: u64,
     pub leaves: u32,
     pub files: u64,
+    pub journal: Option<&'static mut Journal>,
     /// Some of the leaves, in order, from which a search can start. They only save time, so the
     /// index needs no memory beyond its leaves, and can be adopted however full the machine is.
     signposts: Vec<u64>,
@@ -52,7 +54,7 @@ pub(crate) fn page_of(addr: u64) -> BlockSet {
 
 impl Index {
     pub fn new(memory: &'static Memory) -> Self {
-        Self { memory, first: 0, leaves: 0, files: 0, signposts: Vec::new() }
+        Self { memory, first: 0, leaves: 0, files: 0, journal: None, signposts: Vec::new() }
     }
 
     pub fn header(&self) -> Header {

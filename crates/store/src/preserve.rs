@@ -4,10 +4,11 @@
 //! client whose memory has handles needs no `unsafe`.
 
 use baton_kho::{Claims, Error, Incoming, Outgoing, Violation};
-use baton_mem::{BlockSet, Mover, Span};
+use baton_mem::{Block, BlockSet, Frame, Memory, Mover, Order, Span};
 use zerocopy::IntoBytes;
 
 use crate::format::{Header, LEAF, NAME};
+use crate::journal::Journal;
 use crate::store::{Preservation, Store};
 
 impl Store {
@@ -88,6 +89,30 @@ impl Store {
         // The leaves have been claimed, and so have the folios that their records name.
         (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
         incoming.finish_subtree(NAME);
+        Ok(store)
+    }
+
+    /// From now on the store can be found in `journal`, whenever its kernel crashes.
+    pub fn keep_journal(&mut self, journal: &'static mut Journal) {
+        journal.commit(self.index.header(), [None, None], || {});
+        self.index.journal = Some(journal);
+    }
+
+    /// Adopts the store of a kernel that has crashed.
+    ///
+    /// # Safety
+    /// 1. [`Journal::claim`] has succeeded on `memory`, and nothing has changed the store since.
+    /// 2. The blocks that it has claimed are allocated, and the caller gives them up.
+    pub unsafe fn recover(memory: &'static Memory, journal: &mut Journal) -> Result<Self, Error> {
+        // SAFETY: the caller's promises are passed on.
+        let header = unsafe { journal.replay(memory) }?;
+        let mut store = Self::new(memory);
+        (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
+        let mut addr = store.index.first;
+        while let Some((frame, leaf)) = Frame::at(addr).zip(store.index.leaf(addr)) {
+            addr = leaf.head.next.get();
+            store.index.adopt(Block::around(frame, Order::PAGE));
+        }
         Ok(store)
     }
 }

@@ -6,7 +6,7 @@ use alloc::{format, vec};
 use anyhow::{Result, ensure};
 use baton_mem::{AllocError, Memory, Mover, Span};
 use baton_store::format::{NAME, VERSION};
-use baton_store::{Editor, Error, Store};
+use baton_store::{Editor, Error, Journal, Store};
 
 use crate::handovers::Handovers;
 use crate::hop::Hop;
@@ -17,12 +17,19 @@ use crate::participant::{Demand, Participant};
 pub struct Files {
     store: Store,
     writes: u64,
+    /// The store is to keep it from the end of the start on.
+    journal: Option<&'static mut Journal>,
 }
 
 impl Files {
     /// No files.
     pub fn new(memory: &'static Memory) -> Self {
-        Self { store: Store::new(memory), writes: 0 }
+        Self::recoverable(Store::new(memory), None)
+    }
+
+    /// The files of `store`, which a crash may have left, and a `journal` for the next crash.
+    pub fn recoverable(store: Store, journal: Option<&'static mut Journal>) -> Self {
+        Self { store, writes: 0, journal }
     }
 
     /// The files, to read.
@@ -59,9 +66,18 @@ impl Files {
 
 impl Participant for Files {
     fn restore(&mut self, handovers: &mut Handovers) {
-        if let Some(store) = handovers.restore(NAME, |incoming| Ok(Store::restore(incoming)?)) {
+        if self.store.file_count() > 0 {
+            handovers.leave_unrestored(NAME, "files have been written since it was first refused");
+        } else if let Some(store) =
+            handovers.restore(NAME, |incoming| Ok(Store::restore(incoming)?))
+        {
             self.store = store;
         }
+    }
+
+    fn preserve_always(&mut self, _: &mut Handovers) -> Result<()> {
+        self.journal.take().into_iter().for_each(|journal| self.store.keep_journal(journal));
+        Ok(())
     }
 
     fn check(&self, handovers: &Handovers, hop: &Hop) -> Result<()> {

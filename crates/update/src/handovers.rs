@@ -144,6 +144,11 @@ impl Handovers {
         })
     }
 
+    /// Tells the user that the subtree `name` stays unclaimed, if it has come in.
+    pub fn leave_unrestored(&mut self, name: &str, cause: &'static str) {
+        self.restore(name, |_| Err::<(), _>(anyhow::Error::msg(cause)));
+    }
+
     pub(crate) fn take_setbacks(&mut self) -> Vec<Setback> {
         self.unrestored.extend(self.setbacks.iter().map(|setback| setback.name.clone()));
         mem::take(&mut self.setbacks)
@@ -173,6 +178,13 @@ impl Handovers {
             Some(outgoing) => Ok(outgoing),
             unmade => Ok(unmade.insert(Outgoing::new(self.memory)?)),
         }
+    }
+
+    /// The outgoing handover, which is made now if it has to be, and [`Self::incoming_mut`].
+    pub fn both(&mut self) -> Result<(&mut Outgoing, Option<&mut Incoming>)> {
+        self.make_outgoing()?;
+        let incoming = if let Arrived::Open(own) = &mut self.arrived { Some(own) } else { None };
+        Ok((self.outgoing.as_mut().expect("it has just been made"), incoming))
     }
 
     /// What a successor is to be handed: this kernel's handover, the one that it has refused, or

@@ -53,7 +53,11 @@ impl<R: Roster> Parts<R> {
         if self.handovers.refusal().is_some() {
             return Ok(());
         }
-        self.each(&|own, handovers| own.preserve_always(handovers))
+        // One that fails does not keep the others from it.
+        let all = self.roster.all_mut().into_iter();
+        let outcomes: Vec<Result<()>> =
+            all.map(|own| own.preserve_always(&mut self.handovers)).collect();
+        outcomes.into_iter().collect()
     }
 
     pub fn preserve(&mut self, hop: &Hop) -> Result<()> {

@@ -201,7 +201,11 @@ impl<R: Roster, S> Update<R, S> {
     }
 
     /// Completes the handover and calls `jump`. After a failure nothing is lost.
-    pub fn exec<T>(&mut self, force: bool, jump: impl FnOnce(&mut R, &mut S) -> T) -> Result<T> {
+    pub fn exec<T>(
+        &mut self,
+        force: bool,
+        jump: impl FnOnce(&mut R, &Handovers, &Hop, &mut S) -> T,
+    ) -> Result<T> {
         self.change();
         let (parts, State::Changed(Successor { loaded, hop, told })) =
             (&mut self.parts, &mut self.state)
@@ -215,7 +219,7 @@ impl<R: Roster, S> Update<R, S> {
             .depart(hop)
             .map_err(|error| parts.explain(error, hop, 0))
             .context("cannot hand over")?;
-        Ok(jump(&mut parts.roster, loaded))
+        Ok(jump(&mut parts.roster, &parts.handovers, hop, loaded))
     }
 }
 

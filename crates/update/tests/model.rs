@@ -231,7 +231,7 @@ impl Run {
 
     fn exec(&mut self) -> &'static str {
         let force = self.rng.u8(..4) == 0;
-        let jumped = self.update.exec(force, |_, _| ());
+        let jumped = self.update.exec(force, |_, _, _, _| ());
         let Some(hop) = self.model.loaded.clone() else {
             assert!(jumped.is_err());
             return "exec with nothing loaded";

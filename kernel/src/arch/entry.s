@@ -79,6 +79,14 @@ entry64:
     cmpq %rdx, %rcx
     jb 1b
 
+    movq %rsi, %r9                  # keep the data as it is now, so that this image can start again
+    leaq __data_start(%rip), %rsi
+    leaq __first_data(%rip), %rdi
+    leaq __data_end(%rip), %rcx
+    subq %rsi, %rcx
+    rep movsb
+    movq %r9, %rsi
+
     leaq __bss_start(%rip), %rdi
     leaq __bss_end(%rip), %rcx
     subq %rdi, %rcx

@@ -1,32 +1,33 @@
 //! Halting until the serial port or the timer has news.
 
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use spin::Once;
 use x86_64::instructions::interrupts;
-use x86_64::registers::model_specific::Msr;
 
-use super::clock::{PIT_COMMAND, PIT_HZ};
-use super::{serial, write_port};
+use super::clock::{self, PIT_COMMAND, PIT_HZ};
+use super::{apic, serial, write_port};
 
-pub(super) const TIMER_VECTOR: usize = 32;
+const TIMER_VECTOR: usize = 32;
 const TICK_HZ: u64 = 50;
 
-/// Set by the timer's interrupt handler.
-pub(super) static TICKED: AtomicBool = AtomicBool::new(false);
-
-/// Halts until the next interrupt, and says whether the timer has ticked since the last call.
+/// Halts until the next interrupt, and says whether it is time for the work of an idle kernel.
 pub fn wait() -> bool {
     static READY: Once = Once::new();
+    static LAST_WORK: AtomicU64 = AtomicU64::new(0);
     READY.call_once(|| {
         start_timer();
         init_pic();
-        route_pic_to_cpu();
+        apic::accept_pic();
         serial::enable_interrupt();
+        LAST_WORK.store(clock::now(), Ordering::Relaxed);
     });
     interrupts::enable_and_hlt();
     interrupts::disable();
-    TICKED.swap(false, Ordering::Relaxed)
+    // Half a tick, so that each tick counts, and fast typing does not.
+    let (now, least) = (clock::now(), clock::ticks_per_ms() * 1000 / TICK_HZ / 2);
+    let is_time = |last: u64| (now.wrapping_sub(last) >= least).then_some(now);
+    LAST_WORK.fetch_update(Ordering::Relaxed, Ordering::Relaxed, is_time).is_ok()
 }
 
 fn start_timer() {
@@ -48,26 +49,5 @@ fn init_pic() {
     for (port, settings) in [(0x20, first), (0xa0, second)] {
         write_port(port, START);
         settings.into_iter().for_each(|byte| write_port(port + 1, byte));
-    }
-}
-
-/// UEFI and Linux may leave the local APIC deaf to the PIC.
-fn route_pic_to_cpu() {
-    const APIC_BASE: Msr = Msr::new(0x1b);
-    const ENABLED: u64 = 1 << 11;
-    const X2APIC: u64 = 1 << 10;
-    const SOFTWARE_ENABLE: (u32, u32) = (0xf0, 0x1ff);
-    const TIMER_MASKED: (u32, u32) = (0x320, 1 << 16);
-    const LINT0_FROM_PIC: (u32, u32) = (0x350, 0x700);
-    // SAFETY: every x86_64 CPU has these registers, and the APIC's page is in the first 4 GiB.
-    unsafe {
-        let base = APIC_BASE.read();
-        for (register, value) in [SOFTWARE_ENABLE, TIMER_MASKED, LINT0_FROM_PIC] {
-            if base & X2APIC != 0 {
-                Msr::new(0x800 + register / 16).write(value.into());
-            } else if base & ENABLED != 0 {
-                ((base & !0xfff | u64::from(register)) as *mut u32).write_volatile(value);
-            }
-        }
     }
 }

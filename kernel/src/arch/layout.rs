@@ -14,6 +14,8 @@ unsafe extern "C" {
     safe static __image_start: [u8; 0];
     safe static __rodata_start: [u8; 0];
     safe static __data_start: [u8; 0];
+    safe static __data_end: [u8; 0];
+    safe static __first_data: [u8; 0];
     safe static __stack_guard: [u8; 0];
     safe static __trap_stack_guard: [u8; 0];
     safe static __heap_start: [u8; 0];
@@ -39,6 +41,22 @@ pub fn code() -> Span {
 /// What may only be read.
 pub fn rodata() -> Span {
     between(&__rodata_start, &__data_start)
+}
+
+/// The payload as it was loaded: all before the data, and the entry code's copy of the data. Its
+/// relocations have been applied, which does no harm, since they can be applied again.
+pub fn payload() -> [&'static [u8]; 2] {
+    let len = |start: &[u8; 0], end: &[u8; 0]| end.as_ptr().addr() - start.as_ptr().addr();
+    // SAFETY: the linker script puts both there, and nothing writes to them after the entry code.
+    unsafe {
+        [
+            core::slice::from_raw_parts(
+                image().addr() as *const u8,
+                len(&__image_start, &__data_start),
+            ),
+            core::slice::from_raw_parts(__first_data.as_ptr(), len(&__data_start, &__data_end)),
+        ]
+    }
 }
 
 /// Both stacks, each after its guard page.

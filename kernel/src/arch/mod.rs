@@ -1,10 +1,12 @@
 //! All that talks to the CPU and to the PC's fixed devices.
 //!
 //! One CPU runs, and the others stay parked where the firmware or Linux left them. Interrupts are
-//! on only while that CPU is halted, so no code here or elsewhere is ever interrupted.
+//! on only while that CPU is halted, so no code is ever interrupted, but for the ticks of the
+//! watchdog, which touch nothing of the kernel's.
 
 use core::arch::global_asm;
 
+pub mod apic;
 pub mod clock;
 pub mod idle;
 pub mod layout;
@@ -16,15 +18,16 @@ pub mod trap;
 #[cfg(target_os = "none")]
 global_asm!(include_str!("setup.s"), include_str!("entry.s"), options(att_syntax, raw));
 
-global_asm!(include_str!("trap.s"), ticked = sym idle::TICKED, options(att_syntax));
+global_asm!(include_str!("trap.s"), options(att_syntax));
 
 /// Writes to a port of one of the PC's fixed devices.
-fn write_port(port: u16, value: u8) {
+pub fn write_port(port: u16, value: u8) {
     // SAFETY: none of the devices that this module drives can reach memory.
     unsafe { x86_64::instructions::port::Port::new(port).write(value) }
 }
 
-fn read_port(port: u16) -> u8 {
+/// Reads from such a port.
+pub fn read_port(port: u16) -> u8 {
     // SAFETY: as for writing.
     unsafe { x86_64::instructions::port::Port::new(port).read() }
 }

@@ -20,16 +20,22 @@ pub fn mode() -> Mode {
     }
 }
 
-/// Leaves the loader's page tables for the kernel's own, and returns what these map.
+/// Leaves the loader's page tables for the kernel's own, and returns what these map. They share
+/// the upper half of the root table `upper_half`.
 ///
 /// # Safety
 /// 1. `source` gives pages that nothing else uses.
 /// 2. `memory` includes those pages and the image.
-pub unsafe fn init(mut memory: SpanSet, source: TableSource<'_>) -> Result<SpanSet, AllocError> {
+pub unsafe fn init(
+    mut memory: SpanSet,
+    upper_half: Option<&[u64; 512]>,
+    source: TableSource<'_>,
+) -> Result<SpanSet, AllocError> {
     memory.remove(layout::NULL_PAGE);
     layout::guards().into_iter().for_each(|guard| memory.remove(guard));
     // SAFETY: the caller vouches for the pages, and memory is identity-mapped before and after.
     let mut tables = unsafe { PageTables::new(mode(), 0, source) }?;
+    upper_half.into_iter().for_each(|root| tables.share_upper_half(root));
     // Whatever is mapped first keeps its access.
     let image = [(layout::code(), Access::Code), (layout::rodata(), Access::ReadOnly)];
     for (span, access) in image.into_iter().chain(memory.iter().map(|span| (span, Access::Data))) {

@@ -1,33 +1,31 @@
-//! Descriptor tables. Every exception leads to `baton_trap`, with a [`TrapFrame`].
+//! Descriptor tables. The kernel's own lead every exception to `baton_trap`, with a [`TrapFrame`].
 
-use spin::Once;
 use x86_64::VirtAddr;
 use x86_64::instructions::segmentation::{CS, DS, ES, SS, Segment};
-use x86_64::instructions::tables::{lidt, load_tss};
+use x86_64::instructions::tables::{lgdt, lidt, load_tss};
 use x86_64::structures::DescriptorTablePointer;
-use x86_64::structures::gdt::{Descriptor, GlobalDescriptorTable, SegmentSelector};
+use x86_64::structures::gdt::{Descriptor, DescriptorFlags, SegmentSelector};
 use x86_64::structures::tss::TaskStateSegment;
 
-use super::{idle, layout};
+use super::layout;
 
 const EXCEPTIONS: usize = 32;
+const NMI: usize = 2;
 const STUB_SIZE: u64 = 16;
-/// The general registers, as a [`TrapFrame`] has them.
-pub const REGISTERS: [&str; 15] = [
-    "rax", "rbx", "rcx", "rdx", "rsi", "rdi", "rbp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
-    "r15",
-];
+/// As in the boot protocol, so that a successor can be entered with these tables.
+const CODE: SegmentSelector = SegmentSelector(0x10);
+const DATA: SegmentSelector = SegmentSelector(0x18);
+const TASK: SegmentSelector = SegmentSelector(0x20);
 
 unsafe extern "C" {
     safe static trap_stubs: [u8; 0];
-    safe static tick_handler: [u8; 0];
     safe static wake_handler: [u8; 0];
 }
 
 /// What the stubs and the CPU have pushed.
 #[repr(C)]
 pub struct TrapFrame {
-    pub registers: [u64; REGISTERS.len()],
+    pub registers: [u64; 15],
     pub vector: u64,
     pub error_code: u64,
     pub rip: u64,
@@ -36,49 +34,74 @@ pub struct TrapFrame {
     pub rsp: u64,
 }
 
+/// An IDT, a GDT and a TSS. All zeros is a valid value.
+#[repr(C)]
+pub struct Descriptors {
+    idt: [u128; 256],
+    gdt: [u64; 6],
+    tss: TaskStateSegment,
+}
+
 /// Leaves the loader's descriptor tables for the kernel's own.
-pub fn init() {
-    static TSS: Once<TaskStateSegment> = Once::new();
-    static GDT: Once<GlobalDescriptorTable> = Once::new();
-    static IDT: Once<[u128; 256]> = Once::new();
+///
+/// # Safety
+/// 1. It is called once.
+pub unsafe fn init() {
+    // SAFETY: the tables are plain numbers.
+    static mut OWN: Descriptors = unsafe { core::mem::zeroed() };
+    let (stack, own) = (layout::stacks()[1].end_addr(), &raw mut OWN);
+    // SAFETY: nothing else names the tables, and `trap.s` has the handlers.
+    unsafe { (*own).load(trap_stubs.as_ptr() as u64, wake_handler.as_ptr() as u64, [stack; 2]) }
+}
 
-    let tss = TSS.call_once(|| {
-        let mut tss = TaskStateSegment::new();
-        tss.interrupt_stack_table[0] = VirtAddr::new(layout::stacks()[1].end_addr());
-        tss
-    });
-    let mut gdt = GlobalDescriptorTable::new();
-    let code = gdt.append(Descriptor::kernel_code_segment());
-    let data = gdt.append(Descriptor::kernel_data_segment());
-    let task = gdt.append(Descriptor::tss_segment(tss));
-    GDT.call_once(|| gdt).load();
-
-    let idt = IDT.call_once(|| {
-        core::array::from_fn(|vector| match vector {
-            ..EXCEPTIONS => gate(trap_stubs.as_ptr() as u64 + STUB_SIZE * vector as u64, code),
-            idle::TIMER_VECTOR => gate(tick_handler.as_ptr() as u64, code),
-            _ => gate(wake_handler.as_ptr() as u64, code),
-        })
-    });
-    // SAFETY: the selectors are those of the table just loaded, and all tables are static.
-    unsafe {
-        CS::set_reg(code);
-        DS::set_reg(data);
-        ES::set_reg(data);
-        SS::set_reg(data);
-        load_tss(task);
-        lidt(&DescriptorTablePointer {
-            limit: size_of_val(idt) as u16 - 1,
-            base: VirtAddr::from_ptr(idt),
-        });
+impl Descriptors {
+    /// Fills the tables and loads them. Every handler runs on one of the `stacks`, an NMI on the
+    /// second, so that a bad stack pointer can be reported.
+    ///
+    /// # Safety
+    /// 1. `stubs` is the first of 32 exception handlers, 16 bytes apart, and `wake` handles any
+    ///    interrupt.
+    /// 2. They, the stacks and the tables stay mapped for as long as the tables are loaded.
+    pub unsafe fn load(&'static mut self, stubs: u64, wake: u64, stacks: [u64; 2]) {
+        self.tss = TaskStateSegment::new();
+        self.tss.interrupt_stack_table = core::array::from_fn(|n| VirtAddr::new(stacks[n.min(1)]));
+        // SAFETY: the TSS lives as long as the GDT.
+        let Descriptor::SystemSegment(low, high) =
+            (unsafe { Descriptor::tss_segment_unchecked(&self.tss) })
+        else {
+            unreachable!("a TSS is a system segment")
+        };
+        let [code, data] = [DescriptorFlags::KERNEL_CODE64, DescriptorFlags::KERNEL_DATA]
+            .map(|flags| flags.bits());
+        self.gdt = [0, 0, code, data, low, high];
+        for (vector, entry) in self.idt.iter_mut().enumerate() {
+            let handler =
+                if vector < EXCEPTIONS { stubs + STUB_SIZE * vector as u64 } else { wake };
+            *entry = gate(handler, if vector == NMI { 2 } else { 1 });
+        }
+        // SAFETY: the selectors are those of the table just loaded, and the caller vouches for the rest.
+        unsafe {
+            lgdt(&pointer_to(&self.gdt));
+            CS::set_reg(CODE);
+            DS::set_reg(DATA);
+            ES::set_reg(DATA);
+            SS::set_reg(DATA);
+            load_tss(TASK);
+            lidt(&pointer_to(&self.idt));
+        }
     }
 }
 
-/// An interrupt gate that switches to the trap stack, so that a stack overflow can be reported.
-fn gate(handler: u64, code: SegmentSelector) -> u128 {
-    const PRESENT_ON_TRAP_STACK: u128 = 0x8e01 << 32;
+fn pointer_to<T>(table: &T) -> DescriptorTablePointer {
+    DescriptorTablePointer { limit: size_of::<T>() as u16 - 1, base: VirtAddr::from_ptr(table) }
+}
+
+/// An interrupt gate that switches to the TSS's stack number `stack`.
+fn gate(handler: u64, stack: u8) -> u128 {
+    const PRESENT_INTERRUPT_GATE: u128 = 0x8e << 40;
     u128::from(handler >> 16) << 48
-        | PRESENT_ON_TRAP_STACK
-        | u128::from(code.0) << 16
+        | PRESENT_INTERRUPT_GATE
+        | u128::from(stack) << 32
+        | u128::from(CODE.0) << 16
         | u128::from(handler as u16)
 }

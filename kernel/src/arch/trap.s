@@ -1,8 +1,8 @@
-# Exception stubs, 16 bytes apart, and the two interrupt handlers.
+# Exception stubs, 16 bytes apart, and the handler of all interrupts.
 
 .pushsection .text.trap, "ax"
-.global trap_stubs, tick_handler, wake_handler
-.hidden trap_stubs, tick_handler, wake_handler
+.global trap_stubs, wake_handler
+.hidden trap_stubs, wake_handler
 
 .balign 16
 trap_stubs:
@@ -25,8 +25,6 @@ trap_stubs:
     call baton_trap
 
 # An interrupt only ends a halt. It returns with interrupts off, so none comes twice.
-tick_handler:
-    movb $1, {ticked}(%rip)
 wake_handler:
     btrq $9, 16(%rsp)
     iretq

@@ -6,6 +6,7 @@
 use alloc::boxed::Box;
 
 use baton_boot::BootParams;
+use baton_kho::salvage::Loan;
 use baton_kho::{Arrival, Incoming, Refusal};
 use baton_mem::{
     AllocError, BootUsage, DirectMap, EarlyAllocator, Memory, PAGE_SIZE, PageAllocator, Pages, Ram,
@@ -22,85 +23,147 @@ use crate::hop::{HopData, Phase};
 const CONVENTIONAL_MEMORY: Span = Span::covering(PAGE_SIZE, (640 << 10) - PAGE_SIZE).unwrap();
 
 /// Switches to the kernel's own page tables, and returns what they map.
-pub fn init_paging(params: &BootParams, early: &mut EarlyAllocator) -> SpanSet {
+pub fn init_paging(
+    params: &BootParams,
+    upper_half: Option<&[u64; 512]>,
+    early: &mut EarlyAllocator,
+) -> SpanSet {
     let mut mapped = params.mapped();
     mapped.add(layout::image());
     let mut source =
         || early.alloc(1, 1, layout::arena()).map(Span::start).ok_or(AllocError::OutOfMemory);
     // SAFETY: the arena is part of the image, and each of its pages is handed out once.
-    unsafe { paging::init(mapped, &mut source) }
+    unsafe { paging::init(mapped, upper_half, &mut source) }
         .expect("the arena holds the page tables of any real machine")
 }
 
-/// Starts the page allocator, and says what came in.
-pub fn init(
-    boot: &mut Boot,
-    mut ram: Ram,
-    mut early: EarlyAllocator,
-    hop: &mut HopData,
-) -> (&'static Memory, Arrived) {
+/// The running page allocator, and what came in.
+pub struct Started {
+    pub memory: &'static Memory,
+    pub arrived: Arrived,
+    /// Keeps what came in as it is, if that was asked for.
+    pub loan: Option<Loan>,
+}
+
+/// A page allocator in the making.
+pub struct Builder<'a> {
+    pub boot: &'a mut Boot,
+    pub ram: Ram,
+    pub early: EarlyAllocator,
+    /// What `early` has in use but is freed some day, and has an owner of its own.
+    pub kept: SpanSet,
+    pub hop: &'a mut HopData,
+}
+
+/// All RAM that can be read, and the place where a BIOS loader may have put `setup_data`.
+pub fn readable(ram: &Ram) -> SpanSet {
     let mut readable = ram.spans().clone();
     readable.add(CONVENTIONAL_MEMORY);
     layout::guards().into_iter().for_each(|guard| readable.remove(guard));
-    // SAFETY: it is all mapped, and validation copies what it keeps.
-    let physical = unsafe { DirectMap::new(0, &readable) };
-    hop.end(Phase::EarlyBoot);
+    readable
+}
 
-    let arrival = Arrival::read(&physical, &ram, boot.params.header.setup_data.get());
-    hop.end(Phase::Validate);
+impl Builder<'_> {
+    /// Starts the page allocator around `arrival`, which is only `borrowed` if there is a way back.
+    pub fn start(
+        mut self,
+        physical: &DirectMap<'_>,
+        arrival: Result<Option<Arrival>, Refusal>,
+        borrowed: bool,
+    ) -> Started {
+        let scratch = match &arrival {
+            Ok(Some(arrival)) => offer_scratch(&arrival.handover().scratch, &mut self.early),
+            Err(Refusal { handover: Some(handover), .. }) => {
+                offer_scratch(&handover.scratch, &mut self.early)
+            }
+            // These regions are for after `kho discard`. Until then any page may hold data.
+            Err(_) => plan_scratch(self.boot, &self.ram, &self.early),
+            Ok(None) => {
+                let scratch = plan_scratch(self.boot, &self.ram, &self.early);
+                let mut rest = self.ram.spans().clone();
+                scratch.regions().iter().for_each(|region| rest.remove(*region));
+                rest.iter().for_each(|span| self.early.offer(span));
+                scratch
+            }
+        };
+        let mut allocator = self.allocator(&scratch);
+        let validated = arrival.and_then(|arrival| {
+            arrival.map(|arrival| arrival.validate(physical, &self.ram, &mut allocator)).transpose()
+        });
+        self.hop.end(Phase::Validate);
 
-    let scratch = match &arrival {
-        Ok(Some(arrival)) => offer_scratch(&arrival.handover().scratch, &mut early),
-        Err(Refusal { handover: Some(handover), .. }) => {
-            offer_scratch(&handover.scratch, &mut early)
-        }
-        // These regions are for after `kho discard`. Until then any page may hold data.
-        Err(_) => plan_scratch(boot, &ram, &early),
-        Ok(None) => {
-            let scratch = plan_scratch(boot, &ram, &early);
-            let mut rest = ram.spans().clone();
-            scratch.regions().iter().for_each(|region| rest.remove(*region));
-            rest.iter().for_each(|span| early.offer(span));
-            scratch
-        }
-    };
-    let metadata = alloc_metadata(&mut ram, &scratch, &mut early);
-    boot.metadata_bytes = size_of_val(metadata) as u64;
-    // The whole arena stays in use, so that free memory does not depend on where the image lies.
-    early.reserve(layout::arena());
-    boot.used = early.used().clone();
-    let mut allocator = PageAllocator::new(&ram, &scratch, &boot.used, metadata);
-    hop.end(Phase::Allocator);
-
-    let validated = arrival.and_then(|arrival| {
-        arrival.map(|arrival| arrival.validate(&physical, &ram, &mut allocator)).transpose()
-    });
-    if let Err(refusal) = &validated {
-        allocator.take_all(false);
-        if refusal.handover.is_none() {
-            allocator.take_all(true);
+        let validated = match validated {
+            Ok(validated) => validated,
+            Err(refusal) => return self.rescue(allocator, scratch, refusal, &SpanSet::default()),
+        };
+        // SAFETY: the validation has taken out all that came in.
+        let memory = unsafe { self.finish(allocator, scratch) };
+        // SAFETY: `memory` has the allocator that validated it, in this very RAM.
+        let opened = validated.map(|validated| unsafe {
+            let borrowed =
+                if borrowed { Incoming::borrow(memory, validated) } else { Err(validated) };
+            borrowed.map_or_else(
+                |own| (Incoming::new(memory, own), None),
+                |(own, loan)| (own, Some(loan)),
+            )
+        });
+        let (incoming, loan) = opened.unzip();
+        Started {
+            memory,
+            arrived: incoming.map_or(Arrived::Nothing, Arrived::Open),
+            loan: loan.flatten(),
         }
     }
-    hop.end(Phase::Validate);
 
-    // SAFETY: RAM is identity-mapped, and all that is in use or may be has been taken out.
-    let memory = Box::leak(Box::new(unsafe { Memory::new(allocator, ram, scratch, 0) }));
-    let arrived = match validated {
-        Ok(None) => Arrived::Nothing,
-        Ok(Some(validated)) => {
-            // SAFETY: `memory` has the allocator that validated it, in this very RAM.
-            Arrived::Open(unsafe { Incoming::new(memory, validated) })
+    /// An allocator in which all is free that the boot has not taken.
+    pub fn allocator(&mut self, scratch: &Scratch) -> PageAllocator<'static> {
+        let metadata = alloc_metadata(&mut self.ram, scratch, &mut self.early);
+        self.boot.metadata_bytes = size_of_val(metadata) as u64;
+        self.boot.metadata = Span::covering(metadata.as_ptr() as u64, self.boot.metadata_bytes);
+        // The whole arena stays in use, so that free memory does not depend on where the image lies.
+        self.early.reserve(layout::arena());
+        self.boot.used = self.early.used().clone();
+        self.kept.iter().for_each(|span| self.boot.used.remove(span));
+        let allocator = PageAllocator::new(&self.ram, scratch, self.early.used(), metadata);
+        self.hop.end(Phase::Allocator);
+        allocator
+    }
+
+    /// # Safety
+    /// 1. `allocator` is from [`Self::allocator`] with `scratch`, and has no page free that may hold data.
+    pub unsafe fn finish(
+        &self,
+        allocator: PageAllocator<'static>,
+        scratch: Scratch,
+    ) -> &'static Memory {
+        // SAFETY: RAM is identity-mapped, and the caller vouches for the rest.
+        Box::leak(Box::new(unsafe { Memory::new(allocator, self.ram.clone(), scratch, 0) }))
+    }
+
+    /// Starts in rescue mode, with no memory but the trusted part of scratch that is not `occupied`.
+    pub fn rescue(
+        &self,
+        mut allocator: PageAllocator<'static>,
+        scratch: Scratch,
+        refusal: Refusal,
+        occupied: &SpanSet,
+    ) -> Started {
+        let mut usable: SpanSet =
+            refusal.handover.iter().flat_map(|own| own.scratch.regions()).copied().collect();
+        occupied.iter().for_each(|span| usable.remove(span));
+        let mut withheld = self.ram.spans().clone();
+        usable.iter().chain(self.early.used().iter()).for_each(|span| withheld.remove(span));
+        allocator.take_all(false);
+        allocator.take_all(true);
+        self.early.used().iter().for_each(|span| usable.remove(span));
+        usable.iter().for_each(|span| allocator.free(span));
+        // SAFETY: only what is sure to hold nothing is free, and the rest has no other owner.
+        unsafe {
+            let memory = self.finish(allocator, scratch);
+            let withheld = withheld.iter().map(|span| Pages::from_raw(memory, span)).collect();
+            Started { memory, arrived: Arrived::Refused(refusal, withheld), loan: None }
         }
-        Err(refusal) => {
-            let mut withheld = memory.ram().spans().clone();
-            let trusted = refusal.handover.iter().flat_map(|own| own.scratch.regions()).copied();
-            trusted.chain(boot.used.iter()).for_each(|span| withheld.remove(span));
-            // SAFETY: these pages were taken above, on behalf of the handover.
-            let withheld = withheld.iter().map(|span| unsafe { Pages::from_raw(memory, span) });
-            Arrived::Refused(refusal, withheld.collect())
-        }
-    };
-    (memory, arrived)
+    }
 }
 
 fn offer_scratch(scratch: &Scratch, early: &mut EarlyAllocator) -> Scratch {

@@ -3,14 +3,15 @@
 use alloc::format;
 
 use anyhow::{Context, Result, ensure};
-use baton_boot::Source;
+use baton_boot::{Reader, Source};
 use baton_console::{Escaped, write_escaped};
 use baton_mem::{Node, Size};
 use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
-use crate::files::{open, open_in_initrd, write};
+use crate::files::{Readable, in_steps, open, open_in_initrd, write};
+use crate::recovery::watchdog;
 use crate::{Kernel, println};
 
 /// Printing cannot be interrupted, and this much takes seconds.
@@ -48,11 +49,21 @@ fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 
 fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (from, to) = (args.required("FROM")?, args.only("TO")?);
-    if kernel.store().file(from.as_bytes()).is_some() {
-        return write(kernel, &to, &mut |editor| Ok(editor.copy(from.as_bytes(), to.as_bytes())?));
-    }
-    let bytes = open_in_initrd(kernel.boot.initrd, &from)?;
-    write(kernel, &to, &mut |editor| Ok(editor.put(to.as_bytes(), bytes)?))
+    let in_initrd = match kernel.store().file(from.as_bytes()) {
+        Some(_) if from == to => return Ok(()),
+        Some(_) => None,
+        None => Some(open_in_initrd(kernel.boot.initrd, &from)?),
+    };
+    let size = open(kernel, &from)?.size();
+    write(kernel, &to, &mut |editor| {
+        editor.write(to.as_bytes(), size, Placement::default(), |others, chunks| {
+            let stored = || others.file(from.as_bytes()).map(Readable::Stored);
+            let source = in_initrd.map(Readable::Bytes).or_else(stored).context("no such file")?;
+            let mut reader = Reader::new(&source, 0);
+            chunks.flat_map(in_steps).for_each(|piece| reader.read(piece));
+            Ok(())
+        })
+    })
 }
 
 fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
@@ -69,7 +80,7 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     write(kernel, &name, &mut |editor| {
         editor.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
             let mut pattern = Pattern::new(seed);
-            chunks.for_each(|chunk| pattern.fill(chunk));
+            chunks.flat_map(in_steps).for_each(|piece| pattern.fill(piece));
             Ok(())
         })
     })
@@ -97,7 +108,14 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
         Size(MAX_PRINTED)
     );
     let mut last = b'\n';
-    write_escaped(&mut Console, &mut bytes.inspect(|byte| last = *byte), "\n\t")?;
+    write_escaped(
+        &mut Console,
+        &mut bytes.inspect(|byte| {
+            watchdog::pet();
+            last = *byte;
+        }),
+        "\n\t",
+    )?;
     if last != b'\n' {
         println!();
     }
@@ -113,8 +131,10 @@ fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
 fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let initrd = args.flag("--initrd");
     args.end()?;
-    let row =
-        |size: u64, addr: u64, name: &[u8]| println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
+    let row = |size: u64, addr: u64, name: &[u8]| {
+        watchdog::pet();
+        println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
+    };
     if initrd {
         for entry in kernel.boot.initrd.entries() {
             let (entry, name) = entry.map(|entry| (entry, entry.name))?;

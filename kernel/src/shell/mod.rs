@@ -1,6 +1,7 @@
 //! The shell on the serial port.
 
 mod args;
+mod crash;
 mod files;
 mod kexec;
 mod kho;
@@ -18,6 +19,8 @@ pub use self::args::Args;
 use crate::arch::{idle, serial};
 use crate::console::Console;
 use crate::files::open_in_initrd;
+use crate::recovery::inherit::Start;
+use crate::recovery::watchdog;
 use crate::{Kernel, link, print, println};
 
 const PROMPT: &str = "baton> ";
@@ -40,6 +43,7 @@ fn commands(kernel: &Kernel) -> impl Iterator<Item = &'static Command> + use<> {
         kexec::COMMANDS,
         kho::COMMANDS,
         reserve::COMMANDS,
+        crash::COMMANDS,
         system::COMMANDS,
         kernel.extension.commands,
     ]
@@ -49,7 +53,10 @@ fn commands(kernel: &Kernel) -> impl Iterator<Item = &'static Command> + use<> {
 
 /// Runs the `rc=` script, and then whatever is typed.
 pub(crate) fn run(kernel: &mut Kernel) -> ! {
-    if let Some(name) = kernel.boot.options.rc.clone() {
+    let is_after_crash = kernel.recovery().is_some_and(|own| own.start() != Start::Ordinary);
+    // The script has run before, and may be what crashed.
+    if let Some(name) = kernel.boot.options.rc.clone().filter(|_| !is_after_crash) {
+        kernel.recovery().inspect(|own| own.policy.before_script());
         run_script(kernel, &name).unwrap_or_else(|cause| error!("rc={name}: {cause:#}"));
     } else if !kernel.is_kho_boot()
         && let Some(cause) = kernel.boot.initrd.entries().find_map(Result::err)
@@ -58,10 +65,12 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
     }
     let mut editor = Editor::new(PROMPT);
     editor.after_cr = kernel.after_cr;
+    kernel.recovery().inspect(|own| own.policy.before_first_prompt());
     loop {
         print!("{PROMPT}");
         let line = loop {
             if let Some(byte) = serial::read() {
+                watchdog::pet();
                 let line = editor.feed(byte, &mut Console);
                 kernel.after_cr = editor.after_cr;
                 let Some(line) = line else { continue };
@@ -69,19 +78,27 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
             }
             if idle::wait() {
                 kernel.update.idle();
+                kernel.recovery().inspect(|own| own.policy.at_work(false));
                 link::poll(kernel);
             }
         };
         line.map_err(Into::into)
-            .and_then(|line| kernel.run_line(&line))
+            .and_then(|line| run_input(kernel, &line))
             .unwrap_or_else(|cause| error!("{cause:#}"));
     }
+}
+
+/// Runs a line that has been typed or is in the script.
+fn run_input(kernel: &mut Kernel, line: &str) -> Result<()> {
+    kernel.update.begin();
+    kernel.recovery().inspect(|own| own.policy.at_work(true));
+    run_line(kernel, line)
 }
 
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
     let text = script::decode(open_in_initrd(kernel.boot.initrd, name)?)?;
     for line in script::lines(&text) {
-        kernel.run_line(line).unwrap_or_else(|cause| error!("{cause:#}"));
+        run_input(kernel, line).unwrap_or_else(|cause| error!("{cause:#}"));
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use baton_mem::{BlockSet, PAGE_SIZE};
 
 use super::{Args, Command};
 use crate::arch::{paging, power};
-use crate::{Kernel, println};
+use crate::{Kernel, println, recovery};
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -101,5 +101,6 @@ fn exit(_: &mut Kernel, mut args: Args) -> Result<()> {
         })
     })?;
     args.end()?;
-    power::exit(status)
+    // A script that relies on the status is not to take a recovery for a clean run.
+    power::exit(recovery::last_crash().map_or(status, |_| power::PANIC_STATUS))
 }

@@ -1,5 +1,7 @@
-//! The verb `soak`: random operations between kexecs, checked against a model.
+//! The verb `soak`: random operations between kexecs, checked against a model. `crashes` does the
+//! same with faults.
 
+mod crashes;
 mod model;
 
 use std::collections::BTreeMap;
@@ -8,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use indicatif::ProgressBar;
 
+pub use self::crashes::{Fault, Tally, soak_crashes};
 use self::model::{Model, REGION};
 use crate::images::{self, KERNEL, TEAL};
 use crate::machine::Machine;
@@ -32,6 +35,29 @@ pub struct Options {
     /// The same seed makes the same run
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
+}
+
+/// The flags of the verb.
+#[derive(clap::Args)]
+#[group(id = "soak_flags")]
+pub struct Flags {
+    #[command(flatten)]
+    options: Options,
+    /// In place of the kexecs: plant faults in the kernel until this many have been reached
+    #[arg(long, value_name = "N", conflicts_with = "hops")]
+    crashes: Option<usize>,
+    /// The kinds of fault, which take turns
+    #[arg(long, value_enum, value_delimiter = ',', default_values_t = [Fault::Invalid, Fault::Astray], requires = "crashes")]
+    fault: Vec<Fault>,
+}
+
+impl Flags {
+    pub fn run(&self, project: &Project) -> Result<()> {
+        match self.crashes {
+            Some(count) => soak_crashes(project, count, &self.fault, self.options.seed).map(drop),
+            None => run(project, &self.options),
+        }
+    }
 }
 
 pub fn run(project: &Project, options: &Options) -> Result<()> {

@@ -97,6 +97,29 @@ impl Model {
         };
     }
 
+    /// Whether `found` is what a crash may leave that has interrupted the step from `self` to
+    /// `after`: each file old or new, and whole. A region is plain memory, so a write to it may be torn.
+    pub fn allows(&self, after: &Self, found: &Self) -> bool {
+        let has_test_data = |model: &Self| model.test_data != TestData::None;
+        [self, after].iter().any(|model| model.files == found.files)
+            && [self, after].iter().any(|model| has_test_data(model) == has_test_data(found))
+            && (self.region != after.region || found.region == self.region)
+    }
+
+    /// Whether `found` has a file that this has too, with other content than here or in `after`.
+    pub fn is_falsified(&self, after: &Self, found: &Self) -> bool {
+        let is_false = |(name, file): (&String, &(u64, u32))| {
+            [self, after].iter().all(|model| model.files.get(name) != Some(file))
+        };
+        found.files.iter().any(is_false)
+            || ![&self.region, &after.region, &String::new()].contains(&&found.region)
+    }
+
+    /// Whether the step to `after` uses the test data up.
+    pub fn ends_test_data(&self, after: &Self) -> bool {
+        self.has_unclaimed_test_data() && after.test_data == TestData::None
+    }
+
     /// What a kernel that has just started holds.
     pub fn read(machine: &mut Machine) -> Result<Self> {
         let mut found = Self { region: machine.run("reserve read log")?, ..Self::default() };

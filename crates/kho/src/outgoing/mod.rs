@@ -20,7 +20,7 @@ use crate::devicetree::DeviceTree;
 use crate::error::{Error, Rejected};
 use crate::preserved::{Blocks, OutgoingId, Preservable, Preserved, Visit};
 use crate::radix::RadixTree;
-use crate::root::Subtree;
+use crate::root::{Subtree, Witness};
 use crate::setup_data::Handover;
 
 /// The handover that a kernel is putting together. A kernel has at most one.
@@ -36,6 +36,7 @@ pub struct Outgoing {
     sums: Sums,
     subtrees: Vec<Subtree>,
     thaws: Vec<Thaw>,
+    witness: Option<Witness>,
     /// What [`Self::preserve_range`] has been given: the tree does not know where a range ends.
     ranges: Vec<Span>,
 }
@@ -73,6 +74,7 @@ impl Outgoing {
             sums: Sums::default(),
             subtrees: Vec::new(),
             thaws: Vec::new(),
+            witness: None,
             ranges: Vec::new(),
         };
         outgoing.record(&Raw::Set(memory, outgoing.fdt.block().into()))?;

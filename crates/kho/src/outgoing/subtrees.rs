@@ -6,7 +6,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use baton_mem::{AllocError, Folio};
+use baton_mem::{AllocError, Folio, Order};
 
 use super::Outgoing;
 use crate::abi::SEAL_NAME;
@@ -14,7 +14,7 @@ use crate::checksum::Checksum;
 use crate::error::{Error, Rejected};
 use crate::incoming::Incoming;
 use crate::preserved::Preserved;
-use crate::root::{self, Subtree};
+use crate::root::{self, Subtree, Witness};
 use crate::seal;
 
 /// A blob that is preserved and has a name. Dropping the handle leaves it so.
@@ -95,7 +95,17 @@ impl Outgoing {
         self.fdt[..bytes.len()].copy_from_slice(&bytes);
         (self.fdt_size, self.sums.fdt) = (bytes.len(), Checksum::of(&bytes));
         self.subtrees = subtrees;
+        self.tell_witness(&self.subtrees);
         Ok(())
+    }
+
+    /// From now on `witness` is told of each change to the subtrees.
+    pub fn set_witness(&mut self, witness: Witness) {
+        self.witness = Some(witness);
+    }
+
+    fn tell_witness(&self, subtrees: &[Subtree]) {
+        self.witness.iter().for_each(|witness| witness(Some(self.tree.root()), subtrees));
     }
 
     pub(super) fn check_blob(&self, subtree: &Subtree) -> Result<(), Error> {
@@ -105,22 +115,30 @@ impl Outgoing {
 
     /// Copies `blob` to preserved memory and gives it a name.
     pub fn publish(&mut self, name: &str, blob: &[u8]) -> Result<Published, Error> {
-        self.attempt(|outgoing| {
-            let mut copy = outgoing.alloc_preserve(blob.len() as u64)?;
-            copy[..blob.len()].copy_from_slice(blob);
-            let addr = copy.get().frame().addr();
-            let subtree = Subtree {
-                sealed_sum: Some(seal::sum_of_blob(blob)),
-                ..Subtree::new(name, addr, blob.len() as u64)
-            };
-            if let Err(error) = outgoing.add_subtrees(&[subtree]) {
-                outgoing.unpreserve_free(copy);
-                return Err(error);
+        let order = Order::holding(blob.len() as u64).filter(|_| !blob.is_empty());
+        let mut copy = self.memory.alloc_zeroed(order.ok_or(AllocError::BadSize)?)?;
+        copy[..blob.len()].copy_from_slice(blob);
+        let addr = copy.frame().addr();
+        let added = [Subtree {
+            sealed_sum: Some(seal::sum_of_blob(blob)),
+            ..Subtree::new(name, addr, blob.len() as u64)
+        }];
+        // A witness knows the name for as long as the tree has the block, so no crash can leak it.
+        self.tell_witness(&[&self.subtrees, &added[..]].concat());
+        let copy = self.attempt(|outgoing| {
+            let copy = outgoing.preserve(copy)?;
+            match outgoing.add_subtrees(&added) {
+                Ok(()) => Ok(copy),
+                Err(error) => {
+                    outgoing.unpreserve_free(copy);
+                    Err(error)
+                }
             }
-            let thawed = Arc::new(AtomicBool::new(false));
-            outgoing.thaws.push(Thaw { addr, thawed: thawed.clone() });
-            Ok(Published { name: name.to_string(), blob: copy, thawed })
-        })
+        });
+        let blob = copy.inspect_err(|_| self.tell_witness(&self.subtrees))?;
+        let thawed = Arc::new(AtomicBool::new(false));
+        self.thaws.push(Thaw { addr, thawed: thawed.clone() });
+        Ok(Published { name: name.to_string(), blob, thawed })
     }
 
     /// Gives a published blob new content, which has to fit in its block. It allocates no page.
@@ -141,10 +159,10 @@ impl Outgoing {
 
     /// Undoes [`Self::publish`]. It panics if the handle is from another `Outgoing`.
     pub fn withdraw(&mut self, published: Published) {
-        self.assert_owns(&published.blob);
-        self.remove_where(&|subtree| published.is(subtree));
-        self.thaws.retain(|thaw| !Arc::ptr_eq(&thaw.thawed, &published.thawed));
-        self.unpreserve_free(published.blob);
+        let Published { name, blob, thawed } = published;
+        let blob = self.unpreserve(blob);
+        self.remove_where(&|subtree| subtree.name == name && subtree.addr == blob.frame().addr());
+        self.thaws.retain(|thaw| !Arc::ptr_eq(&thaw.thawed, &thawed));
     }
 
     /// The checksum that the blob of `subtree` has to have, unless its owner may have changed it.

@@ -135,6 +135,30 @@ impl RadixTree {
         self.free_below(self.root.addr(), ROOT_LEVEL, false)
     }
 
+    /// Adds all blocks of `other`, a node at a time. After a failure it may have added some.
+    pub(crate) fn merge(&mut self, other: &Self) -> Result<(), AllocError> {
+        self.orders |= other.orders;
+        self.merge_below(self.root.addr(), other.root.addr(), ROOT_LEVEL)
+    }
+
+    fn merge_below(&mut self, own: u64, other: u64, level: u32) -> Result<(), AllocError> {
+        let mut from = 0;
+        while let Some(index) = next_used(self.words(other), from) {
+            let (word, mut own_word) = (self.words(other)[index], self.words(own)[index]);
+            if level == 0 {
+                own_word |= word;
+            } else if own_word == 0 {
+                own_word = self.memory.alloc_zeroed(Order::PAGE)?.into_raw().frame().addr();
+            }
+            self.words(own)[index] = own_word;
+            if level > 0 {
+                self.merge_below(own_word, word, level - 1)?;
+            }
+            from = index + 1;
+        }
+        Ok(())
+    }
+
     pub(crate) fn view(&self) -> View<'_> {
         View { memory: &self.map, root: self.root.addr(), orders: self.orders }
     }
@@ -170,11 +194,10 @@ impl RadixTree {
     fn free_below(&mut self, node: u64, level: u32, all: bool) -> bool {
         let mut from = 0;
         let mut empty = true;
-        while let Some(skipped) = self.words(node)[from..].iter().position(|word| *word != 0) {
+        while let Some(index) = next_used(self.words(node), from) {
             if level == 0 {
                 return all;
             }
-            let index = from + skipped;
             let child = self.words(node)[index];
             if self.free_below(child, level - 1, all) {
                 self.words(node)[index] = 0;
@@ -194,9 +217,23 @@ impl RadixTree {
 
     #[inline]
     fn words(&mut self, node: u64) -> &mut [u64; 512] {
-        // SAFETY: `node` is always the root or read from a table, so it is a page the tree owns.
+        // SAFETY: `node` is always the root or read from a table, so it is a page that this tree
+        // owns, or one that `merge` has borrowed.
         unsafe { &mut *self.memory.ptr(node).cast() }
     }
+}
+
+/// The first word from `from` on that is not 0. Most are, so eight share one test.
+fn next_used(words: &[u64; 512], mut from: usize) -> Option<usize> {
+    while *words.get(from)? == 0 {
+        let eight = words[from..].first_chunk::<8>();
+        from += if eight.is_some_and(|eight| eight.iter().fold(0, |any, word| any | word) == 0) {
+            8
+        } else {
+            1
+        };
+    }
+    Some(from)
 }
 
 impl Drop for RadixTree {

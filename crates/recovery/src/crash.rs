@@ -1,0 +1,176 @@
+//! The record of a crash, and its report.
+#![forbid(unsafe_code)]
+
+use core::fmt::{self, Display, Write};
+
+use baton_boot::Manifest;
+use baton_console::write_escaped;
+use baton_mem::{PAGE_SIZE, Span};
+use zerocopy::FromBytes;
+
+/// The general registers, in the order in which a [`Crash`] has them.
+pub const REGISTERS: [&str; 15] = [
+    "rax", "rbx", "rcx", "rdx", "rsi", "rdi", "rbp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
+    "r15",
+];
+const NMI: u64 = 2;
+const PAGE_FAULT: u64 = 14;
+
+/// Which kernel runs where.
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+pub struct Identity {
+    /// The address of its image.
+    pub base: u64,
+    /// The bytes that are set aside there.
+    pub size: u64,
+    /// Its manifest.
+    pub manifest: Manifest,
+}
+
+impl Identity {
+    /// The kernel with `manifest` that has `room`.
+    pub fn new(room: Span, manifest: Manifest) -> Self {
+        Self { base: room.addr(), size: room.bytes(), manifest }
+    }
+
+    /// The memory that is set aside for it.
+    pub fn room(&self) -> Option<Span> {
+        Span::exact(self.base, self.size)
+    }
+}
+
+/// What a panic says, as far as it fits. Writing to it needs no heap.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Message {
+    len: u64,
+    bytes: [u8; 1016],
+}
+
+impl Message {
+    /// Empties it.
+    pub fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.bytes.get(..self.len as usize).unwrap_or(&[])
+    }
+}
+
+impl Write for Message {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        let start = self.bytes().len();
+        let len = text.len().min(self.bytes.len() - start);
+        self.bytes[start..start + len].copy_from_slice(&text.as_bytes()[..len]);
+        self.len = (start + len) as u64;
+        Ok(())
+    }
+}
+
+/// A crash. It prints as a report with a backtrace. The trap handler fills it in this order.
+#[derive(FromBytes)]
+#[repr(C)]
+#[expect(missing_docs, reason = "the others are the CPU's registers")]
+pub struct Crash {
+    pub registers: [u64; REGISTERS.len()],
+    /// An exception's number, or [`Self::PANIC`].
+    pub vector: u64,
+    /// That of the exception. With an NMI, [`Self::TIMEOUT`] or else 0.
+    pub error_code: u64,
+    pub rip: u64,
+    pub cs: u64,
+    pub rflags: u64,
+    pub rsp: u64,
+    pub cr2: u64,
+    /// The value of the time-stamp counter.
+    pub time: u64,
+    /// The kernel that has crashed.
+    pub kernel: Identity,
+    /// The return addresses on the stack, innermost first, up to a 0.
+    pub calls: [u64; Self::MAX_CALLS + 1],
+    /// With a panic, its message and its place in the source.
+    pub message: Message,
+}
+
+impl Crash {
+    /// A vector that no CPU uses.
+    pub const PANIC: u64 = 31;
+    /// The error code of an NMI by which the watchdog has ended the kernel.
+    pub const TIMEOUT: u64 = 1;
+    /// How deep a backtrace goes.
+    pub const MAX_CALLS: usize = 31;
+    /// Where the frame pointer is among the registers.
+    pub const RBP: usize = 6;
+
+    /// Whether somebody has ended the kernel by hand.
+    pub fn is_from_outside(&self) -> bool {
+        self.vector == NMI && self.error_code != Self::TIMEOUT
+    }
+
+    /// The cause, on one line.
+    pub fn cause(&self) -> impl Display {
+        fmt::from_fn(|f| match self.vector {
+            Self::PANIC => {
+                let line = self.message.bytes().iter().copied().take_while(|byte| *byte != b'\n');
+                write_escaped(f, &mut { line }, "")
+            }
+            _ => f.write_str(self.exception()),
+        })
+    }
+
+    fn exception(&self) -> &'static str {
+        let is_at_stack = self.cr2.abs_diff(self.rsp) <= PAGE_SIZE
+            && self.rsp.wrapping_sub(self.kernel.base) < self.kernel.size;
+        match self.vector {
+            0 => "division error",
+            NMI if self.error_code == Self::TIMEOUT => "watchdog timeout",
+            NMI => "non-maskable interrupt",
+            3 => "breakpoint",
+            6 => "invalid opcode",
+            8 => "double fault",
+            13 => "general protection fault",
+            // The guard pages are the only holes in an image.
+            PAGE_FAULT if is_at_stack && self.error_code & 1 == 0 => "stack overflow",
+            PAGE_FAULT => "page fault",
+            18 => "machine check",
+            _ => "exception",
+        }
+    }
+
+    fn write_exception(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "{} (vector {}, error code {:#x})",
+            self.exception(),
+            self.vector,
+            self.error_code
+        )?;
+        let special =
+            [("rsp", self.rsp), ("rip", self.rip), ("rflags", self.rflags), ("cr2", self.cr2)];
+        for (index, (name, value)) in
+            REGISTERS.into_iter().zip(self.registers).chain(special).enumerate()
+        {
+            write!(f, "{name:>7} {value:016x}{}", if index % 3 == 2 { "\n" } else { "" })?;
+        }
+        Ok(())
+    }
+}
+
+impl Display for Crash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("panic: ")?;
+        let is_panic = self.vector == Self::PANIC;
+        if is_panic {
+            write_escaped(f, &mut self.message.bytes().iter().copied(), "\n\t")?;
+        } else {
+            self.write_exception(f)?;
+        }
+        writeln!(f, "\nbacktrace of build {:08x}:", self.kernel.manifest.build_id())?;
+        // One byte back lies the call itself.
+        let calls = self.calls.iter().take_while(|addr| **addr != 0).map(|addr| addr - 1);
+        let mut places = (!is_panic).then_some(self.rip).into_iter().chain(calls);
+        places.try_for_each(|addr| writeln!(f, "  at +{:#x}", addr.wrapping_sub(self.kernel.base)))
+    }
+}

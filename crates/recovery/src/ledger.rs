@@ -1,0 +1,204 @@
+//! Where a kernel's preserved data is, for the kernel that takes over after its crash.
+#![forbid(unsafe_code)]
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+
+use baton_kho::abi::{FDT_SIZE, MAX_NAME, MAX_SCRATCH_REGIONS, MAX_SUBTREES, ScratchRegion};
+use baton_kho::salvage::Remains;
+use baton_kho::{Handover, Incoming, Outgoing, Subtree, Violation, Witness};
+use baton_mem::{Frame, Ram, Scratch, Span};
+use spin::mutex::SpinMutex;
+use zerocopy::{FromBytes, FromZeros};
+
+use crate::pair::Pair;
+
+const NOTHING: u64 = 0;
+const HANDOVER: u64 = 1;
+const LIVE: u64 = 2;
+const OUTGOING: usize = 0;
+const INCOMING: usize = 1;
+
+/// What a crash would leave. All zeros is a ledger of nothing.
+pub type Ledger = Pair<LedgerPage>;
+
+/// One state of the ledger.
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+pub struct LedgerPage {
+    kind: u64,
+    fdt_addr: u64,
+    /// Memory outside the image that holds nothing but the page allocator's metadata.
+    workspace: [u64; 2],
+    scratch: [ScratchRegion; MAX_SCRATCH_REGIONS],
+    /// The outgoing and the incoming handover, if the kind is `LIVE`.
+    sides: [Side; 2],
+}
+
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+struct Side {
+    tree: u64,
+    count: u64,
+    subtrees: [Entry; MAX_SUBTREES],
+}
+
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+struct Entry {
+    name: [u8; MAX_NAME + 1],
+    addr: u64,
+    size: u64,
+    /// 0 if there is none.
+    checksum: u64,
+}
+
+/// What the ledger says.
+pub enum Legacy {
+    /// The kernel was handed nothing, and has not finished its start.
+    Nothing,
+    /// The kernel was handed this, has not finished its start, and so has left it as it was.
+    Handover(Handover),
+    /// The kernel was serving. The files are in its journal, and may lie in scratch.
+    Live {
+        /// Its scratch regions, and the page of its outgoing FDT.
+        handover: Handover,
+        /// Memory outside its image that the next page allocator can have for its metadata.
+        workspace: Option<Span>,
+        /// Its outgoing handover, then its incoming one.
+        sides: [Remains; 2],
+    },
+}
+
+impl LedgerPage {
+    /// Whether the kernel was serving.
+    pub fn is_live(&self) -> bool {
+        self.kind == LIVE
+    }
+
+    /// Checks its scratch regions, and says what it means.
+    pub fn read(&self, ram: &Ram) -> Result<Legacy, Violation> {
+        let handover = || {
+            // With KHO off there are none.
+            let is_off = self.is_live() && self.scratch.iter().all(|region| region.size == 0);
+            let scratch = if is_off {
+                Scratch::default()
+            } else {
+                Handover::check_scratch(&self.scratch, ram)?
+            };
+            Ok::<_, Violation>(Handover { fdt_addr: self.fdt_addr, fdt_size: FDT_SIZE, scratch })
+        };
+        Ok(match self.kind {
+            NOTHING => Legacy::Nothing,
+            HANDOVER => Legacy::Handover(handover()?),
+            LIVE => Legacy::Live {
+                handover: handover()?,
+                workspace: Span::exact(self.workspace[0], self.workspace[1])
+                    .filter(|span| ram.spans().contains(*span)),
+                sides: self.sides.each_ref().map(Side::read),
+            },
+            _ => return Err(Violation::Structure("the ledger of the safety net is damaged")),
+        })
+    }
+
+    fn set(&mut self, kind: u64, handover: &Handover) {
+        (self.kind, self.fdt_addr) = (kind, handover.fdt_addr);
+        self.scratch.zero();
+        for (slot, region) in self.scratch.iter_mut().zip(handover.scratch.regions()) {
+            *slot = ScratchRegion { addr: region.addr().into(), size: region.bytes().into() };
+        }
+    }
+}
+
+impl Side {
+    /// The blobs of an outgoing handover change without a word to the ledger, so it does not keep
+    /// their checksums. A name that is too long to be relayed is left out.
+    fn set<'a>(
+        &mut self,
+        side: usize,
+        tree: Option<Frame>,
+        subtrees: impl Iterator<Item = &'a Subtree>,
+    ) {
+        (self.tree, self.count) = (tree.map_or(0, Frame::addr), 0);
+        for (entry, subtree) in
+            self.subtrees.iter_mut().zip(subtrees.filter(|own| own.name.len() <= MAX_NAME))
+        {
+            let checksum = subtree.checksum().filter(|_| side == INCOMING).unwrap_or(0);
+            *entry = Entry { name: [0; _], addr: subtree.addr, size: subtree.size, checksum };
+            entry.name[..subtree.name.len()].copy_from_slice(subtree.name.as_bytes());
+            self.count += 1;
+        }
+    }
+
+    fn read(&self) -> Remains {
+        let subtree = |entry: &Entry| {
+            let name = entry.name.split(|byte| !byte.is_ascii_graphic()).next().unwrap_or(&[]);
+            let checksum = Some(entry.checksum).filter(|sum| *sum != 0);
+            Subtree::noted(str::from_utf8(name).unwrap_or(""), entry.addr, entry.size, checksum)
+        };
+        Remains {
+            tree: Frame::at(self.tree).filter(|_| self.tree != 0),
+            subtrees: self.subtrees.iter().take(self.count as usize).map(subtree).collect(),
+        }
+    }
+}
+
+/// Keeps a ledger up to date.
+pub struct Notary(Arc<SpinMutex<&'static mut Ledger>>);
+
+impl Notary {
+    /// The keeper of `ledger`, which stays as it is for now.
+    pub fn new(ledger: &'static mut Ledger) -> Self {
+        Self(Arc::new(SpinMutex::new(ledger)))
+    }
+
+    /// What the ledger says.
+    pub fn read(&self, ram: &Ram) -> Result<Legacy, Violation> {
+        self.0.lock().get().read(ram)
+    }
+
+    /// Whether it is that of a kernel that serves.
+    pub fn is_live(&self) -> bool {
+        self.0.lock().get().is_live()
+    }
+
+    /// From now on a crash leaves these two handovers, as they then are.
+    pub fn go_live(
+        &self,
+        outgoing: &mut Outgoing,
+        incoming: Option<&mut Incoming>,
+        workspace: Option<Span>,
+    ) {
+        outgoing.set_witness(self.witness(OUTGOING));
+        let incoming = incoming.map(|own| (own.set_witness(self.witness(INCOMING)), &*own));
+        self.0.lock().switch(|new, _| {
+            new.set(LIVE, &outgoing.handover());
+            new.workspace = workspace.map_or([0; 2], |span| [span.addr(), span.bytes()]);
+            new.sides[OUTGOING].set(
+                OUTGOING,
+                Some(outgoing.tree().root()),
+                outgoing.subtrees().iter(),
+            );
+            let subtrees = incoming.into_iter().flat_map(|(_, own)| own.subtrees());
+            new.sides[INCOMING].set(INCOMING, incoming.and_then(|(tree, _)| tree), subtrees);
+        });
+    }
+
+    fn witness(&self, side: usize) -> Witness {
+        let ledger = self.0.clone();
+        Box::new(move |tree, subtrees| {
+            ledger.lock().switch(|new, old| {
+                *new = *old;
+                new.sides[side].set(side, tree, subtrees.iter());
+            });
+        })
+    }
+
+    /// From now on a crash leaves `handover`, which a successor is about to get.
+    pub fn hand_over(&self, handover: Option<&Handover>) {
+        self.0.lock().switch(|new, _| match handover {
+            Some(handover) => new.set(HANDOVER, handover),
+            None => new.kind = NOTHING,
+        });
+    }
+}

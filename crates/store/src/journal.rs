@@ -1,0 +1,100 @@
+//! Finding the store after a crash. A reader who is here for KHO alone can skip this.
+//!
+//! A change overwrites at most two leaves and the header. A store that keeps a journal writes
+//! those there first, and commits with one word. So at every instruction the journal, laid over
+//! memory, describes the store either before or after the change.
+
+use core::hint::black_box;
+
+use baton_kho::{Claims, Error};
+use baton_mem::{Memory, PAGE_SIZE, PhysMemory};
+use zerocopy::little_endian::U64;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::format::{Header, Leaf, Overwrite};
+
+/// Where a store can be found at any time. All zeros is a journal that has no store yet.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Journal {
+    /// Not 0 while `next` and `leaves` count, and the leaves in memory may be half written.
+    is_pending: u64,
+    header: Header,
+    next: Header,
+    /// The address of each leaf, or 0.
+    targets: [U64; 2],
+    leaves: [Leaf; 2],
+}
+
+impl Journal {
+    /// Makes a change count, before `apply` writes its leaves.
+    pub(crate) fn commit(&mut self, header: Header, leaves: Overwrite<'_>, apply: impl FnOnce()) {
+        self.next = header;
+        for ((target, copy), leaf) in self.targets.iter_mut().zip(&mut self.leaves).zip(leaves) {
+            let (addr, bytes) = leaf.map_or((0, &[][..]), |(addr, leaf)| (addr, leaf.used_bytes()));
+            *target = addr.into();
+            copy.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
+        }
+        self.set_pending(true);
+        apply();
+        self.header = header;
+        self.set_pending(false);
+    }
+
+    fn set_pending(&mut self, is_pending: bool) {
+        // Only a later kernel reads all this, so the compiler has to be kept from reordering it.
+        black_box(&mut *self).is_pending = is_pending.into();
+        black_box(self);
+    }
+
+    pub(crate) fn header(&self) -> Result<Header, Error> {
+        let header = if self.is_pending == 0 { &self.header } else { &self.next };
+        Ok(Header::parse(header.as_bytes())?)
+    }
+
+    fn pending_leaf(&self, addr: u64) -> Option<&Leaf> {
+        let found = self.targets.iter().position(|target| *target == addr && addr != 0);
+        Some(&self.leaves[found.filter(|_| self.is_pending != 0)?])
+    }
+
+    /// Checks the whole index, and claims each of its blocks. It writes nothing.
+    pub fn claim(&self, memory: &dyn PhysMemory, claims: &mut impl Claims) -> Result<(), Error> {
+        self.header()?.claim(&Overlay { journal: self, memory }, claims, drop, drop)
+    }
+
+    /// Completes the change that the crash has interrupted, if there was one.
+    ///
+    /// # Safety
+    /// 1. [`Self::claim`] has succeeded on `memory`, and the caller owns what it has claimed.
+    pub(crate) unsafe fn replay(&mut self, memory: &Memory) -> Result<Header, Error> {
+        let header = self.header()?;
+        let mut addr = header.first_leaf.get();
+        while addr != 0 {
+            // SAFETY: the chain has been checked, and the caller owns its leaves.
+            let leaf = unsafe { &mut *memory.ptr(addr).cast::<Leaf>() };
+            self.pending_leaf(addr).into_iter().for_each(|new| leaf.clone_from(new));
+            addr = leaf.head.next.get();
+        }
+        self.header = header;
+        self.set_pending(false);
+        Ok(header)
+    }
+}
+
+/// Memory as it is once the pending change is complete.
+struct Overlay<'a> {
+    journal: &'a Journal,
+    memory: &'a dyn PhysMemory,
+}
+
+impl PhysMemory for Overlay<'_> {
+    fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
+        let bytes = self.memory.bytes(addr, len)?;
+        Some(
+            self.journal
+                .pending_leaf(addr)
+                .filter(|_| len == PAGE_SIZE)
+                .map_or(bytes, Leaf::as_bytes),
+        )
+    }
+}

@@ -1,0 +1,157 @@
+//! What a kernel that starts finds in the net: a crash to report, images to keep, and maybe data.
+
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
+
+use baton_boot::acpi;
+use baton_mem::{EarlyAllocator, Memory, Pages, PhysMemory, Ram, Span, SpanSet};
+use baton_recovery::{ImageCopy, Notary, Pair, Plan, StoredImage};
+use baton_store::Journal;
+use log::warn;
+
+use super::net::{MAX_ATTEMPTS, Net};
+use super::{report, watchdog};
+use crate::arch::layout;
+use crate::boot_info::Boot;
+
+/// After this many crashes in a row, each soon after a prompt, recovery counts as failing.
+const MAX_STREAK: u64 = 8;
+/// Where a PC has it, if ACPI does not say.
+const USUAL_IO_APIC: u32 = 0xfec0_0000;
+
+/// Why this kernel has been started.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    /// By a loader or a kexec.
+    Ordinary,
+    /// By the trap handler, to take over.
+    Recovery,
+    /// By the trap handler, after the kernel that was to take over has crashed too.
+    Rescue,
+}
+
+/// A net, as this kernel has found or made it.
+pub struct Inherited {
+    pub net: Net,
+    pub start: Start,
+    pub plans: &'static mut Pair<Plan>,
+    pub notary: Notary,
+    pub journal: &'static mut Journal,
+    /// The place of this kernel, which is large enough for the one that would replace it.
+    pub room: Span,
+    /// The plan's image, the running kernel's, and the initrd of the plan if that is another.
+    kept: [(Vec<Span>, u64); 3],
+}
+
+/// What [`Inherited::reserve`] has kept from the allocator, now with owners.
+#[derive(Default)]
+pub struct Kept {
+    pub own: Option<ImageCopy>,
+    pub previous: Option<ImageCopy>,
+    pub old_initrd: Vec<Pages>,
+}
+
+/// Reports the crash that has started this kernel, if one has. It needs nothing but the console.
+pub fn why_started(net: Net) -> Start {
+    let control = net.control();
+    if control.is_fresh.swap(0, Relaxed) == 0 {
+        return Start::Ordinary;
+    }
+    control.is_on_record.store(1, Relaxed);
+    control.crashes.fetch_add(1, Relaxed);
+    control.streak.fetch_add((!net.crash().is_from_outside()).into(), Relaxed);
+    let failures = control.attempts.load(Relaxed)
+        + control.streak.load(Relaxed).saturating_sub(MAX_STREAK - 1);
+    report::announce(net, failures >= MAX_ATTEMPTS);
+    if failures <= 1 { Start::Recovery } else { Start::Rescue }
+}
+
+impl Inherited {
+    /// # Safety
+    /// 1. It is called once.
+    pub unsafe fn new(net: Net, start: Start) -> Self {
+        // SAFETY: the caller's promise is passed on.
+        let parts = unsafe { net.parts() };
+        let (plans, notary, journal) = (parts.plans, Notary::new(parts.ledger), parts.journal);
+        Self { net, start, plans, notary, journal, room: layout::image(), kept: Default::default() }
+    }
+
+    /// Makes a net, for a kernel that has inherited none.
+    ///
+    /// # Safety
+    /// 1. The terms of [`Net::build`] hold.
+    pub unsafe fn build(boot: &Boot, physical: &dyn PhysMemory) -> Option<Self> {
+        let initrd = Span::covering(boot.initrd.0.as_ptr() as u64, boot.initrd.0.len() as u64)?;
+        // SAFETY: the caller's promises are passed on.
+        let Some(net) = (unsafe { Net::build(&boot.params, initrd) }) else {
+            warn!("a crash will end the machine: there is no room for the safety net below 1 MiB");
+            return None;
+        };
+        let (io_apic, pin) =
+            acpi::io_apic_pin(physical, boot.params.acpi_rsdp_addr.get(), watchdog::RTC_IRQ)
+                .unwrap_or((USUAL_IO_APIC, watchdog::RTC_IRQ));
+        net.control().io_apic[0].store(io_apic.into(), Relaxed);
+        net.control().io_apic[1].store(pin.into(), Relaxed);
+        // SAFETY: a net is built only if none is inherited.
+        Some(unsafe { Self::new(net, Start::Ordinary) })
+    }
+
+    /// Keeps all that the plan leads to from `early`, as far as it is sound, and returns the part
+    /// that is not kept for good.
+    pub fn reserve(&mut self, ram: &Ram, early: &mut EarlyAllocator) -> SpanSet {
+        let (plan, image) = (self.plans.get(), layout::image());
+        let mut available = ram.spans().clone();
+        early.used().iter().chain([image]).for_each(|span| available.remove(span));
+        if let Some(room) = plan.kernel.room().filter(|room| room.start() == image.start())
+            && let (_, more) = room.split_at(image.pages())
+            && !more.is_empty()
+            && available.contains(more)
+        {
+            self.room = room;
+            available.remove(more);
+            early.reserve(more);
+        }
+
+        let mut take = |stored: &StoredImage| {
+            (stored.take_from(&mut available).unwrap_or_default(), stored.footprint)
+        };
+        let planned = take(&plan.image);
+        // After a crash, the image that was running is of no more use.
+        let running = if self.start == Start::Ordinary {
+            take(&plan.running_image)
+        } else {
+            Default::default()
+        };
+        let (addr, size) = plan.params.initrd();
+        let initrd =
+            Span::covering(addr, size).filter(|span| size > 0 && available.contains(*span));
+        self.kept = [planned, running, (initrd.into_iter().collect(), 0)];
+
+        let kept: SpanSet = self.kept.iter().flat_map(|(spans, _)| spans).copied().collect();
+        kept.iter().for_each(|span| early.reserve(span));
+        kept
+    }
+
+    /// # Safety
+    /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
+    pub unsafe fn take_kept(&mut self, memory: &'static Memory) -> Kept {
+        let [planned, running, (old_initrd, _)] =
+            core::mem::take(&mut self.kept).map(|(spans, footprint)| {
+                // SAFETY: the caller vouches for the pages, and no two spans overlap.
+                (
+                    spans
+                        .into_iter()
+                        .map(|span| unsafe { Pages::from_raw(memory, span) })
+                        .collect::<Vec<_>>(),
+                    footprint,
+                )
+            });
+        let [planned, running] = [planned, running].map(|(pieces, footprint)| {
+            (!pieces.is_empty()).then(|| ImageCopy::inherit(pieces, footprint))
+        });
+        match self.start {
+            Start::Ordinary => Kept { own: running, previous: planned, old_initrd },
+            Start::Recovery | Start::Rescue => Kept { own: planned, previous: None, old_initrd },
+        }
+    }
+}

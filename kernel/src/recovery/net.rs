@@ -1,0 +1,272 @@
+//! The safety net as it lies in memory.
+//!
+//! It takes 256 KiB below 1 MiB, which no page allocator manages and no handover lists. Every
+//! address space shares its upper half with the net's own page tables, so the net is always there:
+//!
+//! ```text
+//! | handler | IDT | GDT, TSS, stacks | control | crash | plans | ledger | journal | page tables |
+//!   r-x       rw-
+//! ```
+//!
+//! A kernel knows that it has inherited one by the IDT that it is entered with.
+
+use core::arch::global_asm;
+use core::mem::offset_of;
+use core::ptr;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use baton_boot::paging::{Access, PageTables};
+use baton_boot::{BootParams, E820Entry};
+use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
+use baton_recovery::{Crash, Identity, Ledger, Pair, Plan, VERSION};
+use baton_store::Journal;
+use x86_64::instructions::tables::sidt;
+
+use crate::arch::trap::Descriptors;
+use crate::arch::{paging, power};
+
+/// Where it is mapped. 32 bits with a sign can say this, which keeps the handler short.
+const ADDRESS: u64 = 0xffff_ffff_8000_0000;
+const PAGES: u64 = 64;
+const MAGIC: u64 = u64::from_le_bytes(*b"BATNNET\0") | (VERSION as u64) << 56;
+/// A BIOS may write to the first 64 KiB.
+const LOW_MEMORY: Span = Span::covering(64 << 10, (640 - 64) << 10).unwrap();
+const GIB: u64 = 1 << 30;
+/// How many kernels the handler starts in a row, of which none reaches its prompt.
+pub const MAX_ATTEMPTS: u64 = 3;
+
+/// The words that the handler may read or write between any two instructions of a kernel.
+#[repr(C)]
+pub struct Control {
+    magic: AtomicU64,
+    physical: AtomicU64,
+    root: AtomicU64,
+    tables_used: AtomicU64,
+    /// The watchdog ends the kernel after this many more ticks. With 0 it watches nothing.
+    pub ticks_left: AtomicU64,
+    last_tick: AtomicU64,
+    /// A tick counts only if the time-stamp counter has advanced this much since the last.
+    pub least_gap: AtomicU64,
+    /// The RTC's control register without periodic interrupts.
+    pub rtc_stopped: AtomicU64,
+    /// The address of the I/O APIC, and the RTC's pin there.
+    pub io_apic: [AtomicU64; 2],
+    /// The PCI address of the command register of the device that does DMA, or 0.
+    pub dma_device: AtomicU64,
+    /// Crashes since a kernel last reached its prompt.
+    pub attempts: AtomicU64,
+    /// Crashes since a kernel last showed that it works.
+    pub streak: AtomicU64,
+    /// Crashes since the net was made.
+    pub crashes: AtomicU64,
+    /// Not 0 until a kernel has printed the record of the crash.
+    pub is_fresh: AtomicU64,
+    /// Not 0 from then on, until `crash clear`.
+    pub is_on_record: AtomicU64,
+    /// Not 0 if a crash is to end the machine.
+    pub exits: AtomicU64,
+}
+
+#[repr(C, align(4096))]
+struct Layout {
+    handler: [u8; PAGE_SIZE as usize],
+    descriptors: Descriptors,
+    /// One for exceptions, and one for an NMI, which may come in the middle of an exception.
+    stacks: [[u128; 32]; 2],
+    control: Control,
+    running: Identity,
+    crash: Crash,
+    plans: Pair<Plan>,
+    ledger: Ledger,
+    journal: Journal,
+}
+
+const NET: *mut Layout = ADDRESS as *mut Layout;
+
+macro_rules! address_of {
+    ($($field:tt)*) => { ADDRESS as i64 + offset_of!(Layout, $($field)*) as i64 };
+}
+
+global_asm!(
+    include_str!("handler.s"),
+    root = const address_of!(control.root),
+    ticks_left = const address_of!(control.ticks_left),
+    last_tick = const address_of!(control.last_tick),
+    least_gap = const address_of!(control.least_gap),
+    rtc_stopped = const address_of!(control.rtc_stopped),
+    dma_device = const address_of!(control.dma_device),
+    attempts = const address_of!(control.attempts),
+    is_fresh = const address_of!(control.is_fresh),
+    running = const address_of!(running),
+    crash = const address_of!(crash),
+    plans = const address_of!(plans),
+    first_plan = const address_of!(plans) + Pair::<Plan>::FIRST as i64,
+    plan_size = const size_of::<Plan>(),
+    plan_image = const offset_of!(Plan, image),
+    plan_ticks = const offset_of!(Plan, ticks),
+    plan_params = const offset_of!(Plan, params_addr),
+    identity_size = const size_of::<Identity>(),
+    max_calls = const Crash::MAX_CALLS,
+    timeout = const Crash::TIMEOUT,
+    max_attempts = const MAX_ATTEMPTS,
+    panic_status = const power::PANIC_STATUS,
+    options(att_syntax),
+);
+
+unsafe extern "C" {
+    safe static net_handler: [u8; 0];
+    safe static net_wake: [u8; 0];
+    safe static net_handler_end: [u8; 0];
+}
+
+/// Proof that a net is mapped.
+#[derive(Clone, Copy)]
+pub struct Net(());
+
+/// The parts of the net that have one owner each.
+pub struct Parts {
+    pub plans: &'static mut Pair<Plan>,
+    pub ledger: &'static mut Ledger,
+    pub journal: &'static mut Journal,
+}
+
+impl Net {
+    /// The net that catches this CPU's faults, if one does.
+    pub fn active() -> Option<Self> {
+        let is_loaded = sidt().base.as_u64() == address_of!(descriptors) as u64;
+        is_loaded.then_some(Self(())).filter(|net| net.control().magic.load(Relaxed) == MAGIC)
+    }
+
+    /// Makes a net that is not active yet, and maps it in the kernel's tables.
+    ///
+    /// # Safety
+    /// 1. No net is active, and this is called once.
+    /// 2. All that the loader has left in low memory has been read.
+    pub unsafe fn build(firmware: &BootParams, initrd: Span) -> Option<Self> {
+        let span = find_room(firmware, initrd)?;
+        let (own, _) = span.split_at(size_of::<Layout>() as u64 / PAGE_SIZE);
+        let (code, data) = own.split_at(1);
+        let mut pool = span.frames().skip(own.pages() as usize);
+        let mut source = || pool.next().ok_or(AllocError::OutOfMemory);
+        let len = net_handler_end.as_ptr().addr() - net_handler.as_ptr().addr();
+        // SAFETY: the pages are identity-mapped RAM that nothing else uses.
+        let mut tables = unsafe {
+            ptr::write_bytes(own.addr() as *mut u8, 0, own.bytes() as usize);
+            ptr::copy_nonoverlapping(net_handler.as_ptr(), code.addr() as *mut u8, len);
+            PageTables::new(paging::mode(), 0, &mut source).ok()?
+        };
+        tables.map(ADDRESS, code, Access::Code, &mut source).ok()?;
+        tables.map(ADDRESS + PAGE_SIZE, data, Access::Data, &mut source).ok()?;
+        tables.map(0, Span::BELOW_4G, Access::Boot, &mut source).ok()?;
+        // SAFETY: the root table has just been written, and is identity-mapped.
+        paging::with_tables(|own| own.share_upper_half(unsafe { &*(tables.root() as *const _) }));
+
+        let (net, used) = (Self(()), PAGES - pool.count() as u64);
+        let Control { magic, physical, root, tables_used, .. } = net.control();
+        for (word, value) in
+            [(magic, MAGIC), (physical, span.addr()), (root, tables.root()), (tables_used, used)]
+        {
+            word.store(value, Relaxed);
+        }
+        Some(net)
+    }
+
+    /// Lets it catch every fault and every NMI from now on.
+    ///
+    /// # Safety
+    /// 1. It has a plan, and no net is active.
+    pub unsafe fn activate(self) {
+        let wake = ADDRESS + (net_wake.as_ptr().addr() - net_handler.as_ptr().addr()) as u64;
+        let stacks =
+            [1, 2].map(|n| address_of!(stacks) as u64 + n * size_of::<[u128; 32]>() as u64);
+        // SAFETY: the handler is laid out as `load` expects, and the net stays mapped for good.
+        unsafe { (*NET).descriptors.load(ADDRESS, wake, stacks) }
+    }
+
+    pub fn control(self) -> &'static Control {
+        // SAFETY: the net is mapped, and these are atomics.
+        unsafe { &(*NET).control }
+    }
+
+    /// The record of the last crash. The handler writes it only when this kernel is gone.
+    pub fn crash(self) -> &'static Crash {
+        // SAFETY: the net is mapped, and any bytes are a `Crash`.
+        unsafe { &(*NET).crash }
+    }
+
+    /// The same, for a kernel that is dying.
+    ///
+    /// # Safety
+    /// 1. The kernel never returns to code that has called [`Self::crash`].
+    pub unsafe fn crash_mut(self) -> &'static mut Crash {
+        // SAFETY: the net is mapped, and the caller vouches for the rest.
+        unsafe { &mut (*NET).crash }
+    }
+
+    /// Says whose crash the next one is.
+    pub fn set_running(self, kernel: Identity) {
+        // SAFETY: the net is mapped, and nothing has a reference to this.
+        unsafe { (&raw mut (*NET).running).write_volatile(kernel) }
+    }
+
+    /// # Safety
+    /// 1. It is called once.
+    pub unsafe fn parts(self) -> Parts {
+        // SAFETY: the net is mapped, any bytes are valid there, and nothing else lends these out.
+        unsafe {
+            Parts {
+                plans: &mut (*NET).plans,
+                ledger: &mut (*NET).ledger,
+                journal: &mut (*NET).journal,
+            }
+        }
+    }
+
+    /// The physical address of something in the net.
+    pub fn physical<T>(self, part: &T) -> u64 {
+        ptr::from_ref(part).addr() as u64 - ADDRESS + self.control().physical.load(Relaxed)
+    }
+
+    /// The root of its page tables, whose upper half maps it.
+    pub fn root_table(self) -> [u64; 512] {
+        // SAFETY: the table lies in low memory, which all tables map at its own address.
+        unsafe { *(self.control().root.load(Relaxed) as *const [u64; 512]) }
+    }
+
+    /// Lets the handler reach `span`. This fails after some 30 different GiB without 1 GiB pages.
+    pub fn map(self, span: Span) -> Result<(), AllocError> {
+        let Control { physical, root, tables_used, .. } = self.control();
+        let mut source = || {
+            let index = Some(tables_used.load(Relaxed)).filter(|used| *used < PAGES);
+            let page =
+                index.and_then(|index| Frame::at(physical.load(Relaxed) + index * PAGE_SIZE));
+            page.inspect(|_| _ = tables_used.fetch_add(1, Relaxed)).ok_or(AllocError::OutOfMemory)
+        };
+        let start = span.addr() / GIB * GIB;
+        let whole = Span::exact(start, span.end_addr().next_multiple_of(GIB) - start)
+            .ok_or(AllocError::BadSize)?;
+        // SAFETY: `build` made the tables, and `source` gives each page of the net's rest once.
+        let mut tables = unsafe { PageTables::adopt(paging::mode(), 0, root.load(Relaxed)) };
+        tables.map(start, whole, Access::Boot, &mut source)
+    }
+}
+
+/// The highest place in low memory that the firmware calls RAM and nothing else.
+fn find_room(firmware: &BootParams, initrd: Span) -> Option<Span> {
+    let entries = || {
+        firmware
+            .e820()
+            .iter()
+            .map(|entry| (entry.kind == E820Entry::RAM, entry.addr.get(), entry.size.get()))
+    };
+    let ram = entries()
+        .filter(|(is_ram, ..)| *is_ram)
+        .filter_map(|(_, addr, size)| Span::inside(addr, size));
+    let mut free: baton_mem::SpanSet = ram.filter_map(|span| span.overlap(LOW_MEMORY)).collect();
+    let other = entries()
+        .filter(|(is_ram, ..)| !is_ram)
+        .filter_map(|(_, addr, size)| Span::covering(addr, size));
+    other.chain([initrd]).for_each(|span| free.remove(span));
+    free.iter().rev().find_map(|span| span.last_fit(PAGES, 1))
+}

@@ -1,0 +1,55 @@
+//! Writing the net's plan.
+
+use alloc::boxed::Box;
+use alloc::string::String;
+
+use baton_boot::BootParams;
+use baton_mem::Span;
+use baton_recovery::{Identity, ImageCopy, Pair, Plan};
+
+use super::net::Net;
+use crate::boot_info::Boot;
+
+/// Each of its plans starts a kernel with this kernel's parameters and command line.
+pub struct Planner {
+    pub net: Net,
+    plans: &'static mut Pair<Plan>,
+    params: Box<BootParams>,
+    cmdline: String,
+    ticks: u64,
+}
+
+impl Planner {
+    /// The start of such a kernel may take `ticks` ticks of the watchdog.
+    pub fn new(net: Net, plans: &'static mut Pair<Plan>, boot: &Boot, ticks: u64) -> Self {
+        let mut params = boot.params.clone();
+        params.header.setup_data = 0.into();
+        Self { net, plans, params, cmdline: boot.cmdline.clone(), ticks }
+    }
+
+    /// From now on a crash starts `image` in `room`, with `initrd` or else this kernel's. `running`
+    /// is the image that would have crashed.
+    pub fn plan(
+        &mut self,
+        image: &ImageCopy,
+        running: Option<&ImageCopy>,
+        room: Span,
+        initrd: Option<(u64, u64)>,
+    ) -> Option<()> {
+        let (net, manifest) = (self.net, image.manifest()?);
+        image.spans().chain([room]).try_for_each(|span| net.map(span)).ok()?;
+        self.plans.switch(|plan, _| {
+            plan.kernel = Identity::new(room, manifest);
+            plan.image.set(Some(image));
+            plan.running_image.set(running);
+            (plan.ticks, plan.params_addr) = (self.ticks, net.physical(&plan.params));
+            plan.params.clone_from(&self.params);
+            plan.params.set_cmdline_addr(net.physical(&plan.cmdline));
+            initrd.into_iter().for_each(|(addr, size)| plan.params.set_initrd(addr, size));
+            let len = self.cmdline.len().min(plan.cmdline.len() - 1);
+            plan.cmdline[..len].copy_from_slice(&self.cmdline.as_bytes()[..len]);
+            plan.cmdline[len] = 0;
+        });
+        Some(())
+    }
+}

@@ -1,0 +1,91 @@
+//! The watchdog: the RTC's periodic interrupt, which the I/O APIC delivers as an NMI.
+//!
+//! The trap handler counts the ticks, and stops the RTC when it finds nothing to watch. So a
+//! kernel only sets a number, and has no race with a tick that is under way.
+
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::net::Net;
+use crate::arch::{apic, clock, read_port, write_port};
+
+pub const RTC_IRQ: u8 = 8;
+const TICKS_PER_SECOND: u64 = 8;
+const INDEX: u16 = 0x70;
+const DATA: u16 = 0x71;
+const RATE: u8 = 0x0a;
+const CONTROL: u8 = 0x0b;
+const FLAGS: u8 = 0x0c;
+const RUNNING_AT_8_HZ: u8 = 0x2d;
+const PERIODIC: u8 = 0x40;
+/// The bits of the control register that say how the time is kept.
+const TIME_FORMAT: u8 = 0x07;
+
+/// What [`pet`] sets the count to, or 0 if commands are not watched.
+static ALLOWANCE: AtomicU64 = AtomicU64::new(0);
+
+/// How many ticks make at least `seconds`. The first may come at once.
+pub fn ticks(seconds: u32) -> u64 {
+    if seconds == 0 { 0 } else { u64::from(seconds) * TICKS_PER_SECOND + 1 }
+}
+
+fn read(register: u8) -> u8 {
+    write_port(INDEX, register);
+    read_port(DATA)
+}
+
+fn write(register: u8, value: u8) {
+    write_port(INDEX, register);
+    write_port(DATA, value);
+}
+
+/// Connects a stopped RTC to the handler of a net that has just become active.
+pub fn connect(net: Net) {
+    let (control, stopped) = (net.control(), read(CONTROL) & TIME_FORMAT);
+    control.rtc_stopped.store(stopped.into(), Relaxed);
+    control.least_gap.store(clock::ticks_per_ms() * 1000 / TICKS_PER_SECOND / 2, Relaxed);
+    write(CONTROL, stopped);
+    write(RATE, RUNNING_AT_8_HZ);
+    read(FLAGS);
+    apic::accept_nmi();
+    route(net, true);
+}
+
+/// Leaves no timer or NMI running, for a successor that knows nothing of them.
+pub fn disconnect(net: Net) {
+    net.control().ticks_left.store(0, Relaxed);
+    route(net, false);
+    // A tick that is under way arrives meanwhile, while the flags still say that it is one.
+    (0..4).for_each(|_| _ = read_port(DATA));
+    write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8);
+    read(FLAGS);
+}
+
+fn route(net: Net, is_on: bool) {
+    let [io_apic, pin] = net.control().io_apic.each_ref().map(|word| word.load(Relaxed));
+    apic::route_as_nmi(io_apic as u32, pin as u8, is_on);
+}
+
+/// Ends the kernel after `ticks` ticks, or never if that is 0.
+pub fn watch(net: Net, ticks: u64) {
+    net.control().ticks_left.store(ticks, Relaxed);
+    if ticks > 0 {
+        // A tick in between would divert this write, but then the RTC is running already.
+        write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8 | PERIODIC);
+    }
+}
+
+/// Stops watching the start. From now on `ticks` ticks may pass between two calls of [`pet`].
+pub fn watch_commands(net: Net, ticks: u64) {
+    ALLOWANCE.store(ticks, Relaxed);
+    watch(net, ticks);
+}
+
+/// Says that the kernel is making progress.
+pub fn pet() {
+    if let ticks @ 1.. = ALLOWANCE.load(Relaxed)
+        && let Some(net) = Net::active()
+    {
+        net.control().ticks_left.store(ticks, Relaxed);
+    }
+}

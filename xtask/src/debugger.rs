@@ -1,0 +1,150 @@
+//! Just enough of gdb's remote protocol to plant a fault in a running machine.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use baton_boot::Manifest;
+
+use crate::instance::GDB_SOCKET;
+use crate::machine::TIME_OUT;
+
+const LARGEST_IMAGE: u64 = 4 << 20;
+
+/// A register, by gdb's number for it.
+#[derive(Clone, Copy)]
+pub enum Register {
+    Rsp = 7,
+    Rip = 16,
+}
+
+pub struct Debugger {
+    socket: BufReader<UnixStream>,
+    is_stopped: bool,
+}
+
+impl Debugger {
+    /// Attaches to a machine that was started with `gdb`, and lets it go on.
+    pub fn attach(instance: &Path) -> Result<Self> {
+        let stream = UnixStream::connect(instance.join(GDB_SOCKET)).context("cannot reach QEMU")?;
+        stream.set_read_timeout(Some(TIME_OUT))?;
+        let mut debugger = Self { socket: BufReader::new(stream), is_stopped: true };
+        // QEMU gives single registers only to a debugger that has asked how they are numbered.
+        debugger.send("qXfer:features:read:target.xml:0,10")?;
+        while debugger.receive()?.starts_with('T') {}
+        debugger.resume()?;
+        Ok(debugger)
+    }
+
+    fn send(&mut self, packet: &str) -> Result<()> {
+        let sum = packet.bytes().fold(0, u8::wrapping_add);
+        Ok(self.socket.get_mut().write_all(format!("${packet}#{sum:02x}").as_bytes())?)
+    }
+
+    fn receive(&mut self) -> Result<String> {
+        let mut packet = Vec::new();
+        self.socket.skip_until(b'$').context("QEMU does not answer")?;
+        self.socket.read_until(b'#', &mut packet)?;
+        self.socket.read_exact(&mut [0; 2]).context("QEMU has ended")?;
+        packet.pop();
+        Ok(String::from_utf8(packet)?)
+    }
+
+    fn ask(&mut self, packet: &str) -> Result<String> {
+        self.stop()?;
+        self.send(packet)?;
+        let answer = self.receive()?;
+        ensure!(!answer.starts_with('E') && !answer.is_empty(), "QEMU refused {packet:.40}");
+        Ok(answer)
+    }
+
+    /// Pauses the machine. Every call but [`Self::resume`] does so too.
+    pub fn stop(&mut self) -> Result<()> {
+        if !self.is_stopped {
+            self.socket.get_mut().write_all(&[3])?;
+            self.receive()?;
+            self.is_stopped = true;
+        }
+        Ok(())
+    }
+
+    pub fn resume(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.is_stopped) { self.send("c") } else { Ok(()) }
+    }
+
+    /// Runs one instruction.
+    pub fn step(&mut self) -> Result<()> {
+        self.ask("s").map(drop)
+    }
+
+    pub fn set_breakpoint(&mut self, addr: u64, is_on: bool) -> Result<()> {
+        self.ask(&format!("{}1,{addr:x},1", if is_on { 'Z' } else { 'z' })).map(drop)
+    }
+
+    /// Waits up to `patience` for a breakpoint, and says whether the machine has stopped.
+    pub fn wait(&mut self, patience: Duration) -> Result<bool> {
+        self.socket.get_ref().set_read_timeout(Some(patience))?;
+        let mut has_news = false;
+        while !self.is_stopped
+            && !has_news
+            && let Ok([first, ..]) = self.socket.fill_buf()
+        {
+            has_news = *first == b'$';
+            self.socket.consume((!has_news).into());
+        }
+        self.socket.get_ref().set_read_timeout(Some(TIME_OUT))?;
+        if has_news {
+            self.receive()?;
+            self.is_stopped = true;
+        }
+        Ok(self.is_stopped)
+    }
+
+    pub fn read(&mut self, addr: u64, len: usize) -> Result<Vec<u8>> {
+        from_hex(&self.ask(&format!("m{addr:x},{len:x}"))?)
+    }
+
+    /// Writes to memory, even to code.
+    pub fn write(&mut self, addr: u64, bytes: &[u8]) -> Result<()> {
+        self.ask(&format!("M{addr:x},{:x}:{}", bytes.len(), to_hex(bytes))).map(drop)
+    }
+
+    pub fn get(&mut self, register: Register) -> Result<u64> {
+        let bytes = from_hex(&self.ask(&format!("p{:x}", register as u8))?)?;
+        Ok(u64::from_le_bytes(bytes.try_into().ok().context("a register has 8 bytes")?))
+    }
+
+    pub fn set(&mut self, register: Register, value: u64) -> Result<()> {
+        self.ask(&format!("P{:x}={}", register as u8, to_hex(&value.to_le_bytes()))).map(drop)
+    }
+
+    /// Pauses the machine inside a Baton kernel, and returns where that kernel lies.
+    pub fn find_kernel(&mut self) -> Result<u64> {
+        for _ in 0..100 {
+            // It may have stopped in the trap handler, which lies in the upper half.
+            if let rip @ ..0x8000_0000_0000 = self.get(Register::Rip)? {
+                let page = rip & !0xfff;
+                for base in (page.saturating_sub(LARGEST_IMAGE)..=page).rev().step_by(4096) {
+                    if self.read(base + Manifest::OFFSET as u64, 8)? == b"BATONIMG" {
+                        return Ok(base);
+                    }
+                }
+            }
+            self.resume()?;
+        }
+        bail!("the machine does not run Baton")
+    }
+}
+
+fn to_hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn from_hex(text: &str) -> Result<Vec<u8>> {
+    text.as_bytes()
+        .chunks(2)
+        .map(|pair| Ok(u8::from_str_radix(str::from_utf8(pair)?, 16)?))
+        .collect()
+}
