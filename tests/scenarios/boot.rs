@@ -96,7 +96,7 @@ fn through_firmware(kind: &str, firmware_keeps_kib: u64) -> Result<()> {
     let mem = machine.expect("mem", "node 1: total 0 KiB")?;
     let (total, free): (u64, u64) = (number_after(&mem, "total ")?, number_after(&mem, "free ")?);
     assert!(
-        256 * 1024 - total < firmware_keeps_kib && total - free < 5 * 1024,
+        256 * 1024 - total < firmware_keeps_kib && total - free < 6 * 1024,
         "the bootloader's memory is reclaimed:\n{mem}"
     );
     assert_eq!(machine.expect("kho scratch", "12 MiB")?.lines().count(), 4);

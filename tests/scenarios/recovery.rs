@@ -313,6 +313,26 @@ fn a_pause_a_slow_host_and_a_long_command_set_nothing_off() -> Result<()> {
 }
 
 #[test]
+fn an_nmi_from_outside_is_not_mistaken_for_a_tick_that_comes_with_it() -> Result<()> {
+    let mut machine = boot_probe("--memory 64M --append watchdog=100")?;
+    let mut qmp = Qmp::connect(machine.instance())?;
+    for line in ["", "fault hang\n", "", "fault hang\n"] {
+        machine.run("put note kept")?;
+        machine.send(line)?;
+        if !line.is_empty() {
+            machine.read_until(&[line], false)?;
+        }
+        // The RTC ticks while the machine is paused.
+        qmp.call("stop", json!({}))?;
+        std::thread::sleep(Duration::from_millis(300));
+        qmp.call("inject-nmi", json!({}))?;
+        qmp.call("cont", json!({}))?;
+        assert_eq!(machine.wait_for_prompt()?.matches("probe: non-maskable interrupt").count(), 1);
+    }
+    machine.expect("get note", "kept").map(drop)
+}
+
+#[test]
 fn a_successor_that_knows_nothing_of_recovery_gets_no_nmi() -> Result<()> {
     let mut payload = vec![0; 0x200];
     baton_boot::Manifest::new("halt", &[4], &[1]).write_to_payload(&mut payload);

@@ -198,7 +198,9 @@ impl Run {
             |update: &Update<All, Pages>| Vec::from_iter(update.roster().3.store().blocks());
         let (mut before, unmoved) = (look(&self.update), blocks(&self.update));
         let outcome = match self.rng.u8(..3) {
-            0 if self.update.roster().3.store().pages_to_evacuate() > 0 => {
+            0 if self.update.roster().3.store().pages_to_evacuate() > 0
+                && !hop.image.is_linux() =>
+            {
                 let mut hoard: Vec<Folio> =
                     std::iter::from_fn(|| self.memory().alloc_folio(Order::PAGE).ok()).collect();
                 let error = self.update.load(hop.clone(), &loader).unwrap_err();

@@ -2,10 +2,12 @@
 
 use core::arch::x86_64::__cpuid;
 
+use baton_mem::Frame;
 use x86_64::registers::model_specific::Msr;
 
 const SOFTWARE_ENABLE: (u32, u32) = (0xf0, 0x1ff);
-const AS_NMI: u32 = 0x400;
+/// The delivery mode, in an entry of either controller.
+pub const AS_NMI: u32 = 0x400;
 const MASKED: u32 = 1 << 16;
 
 /// UEFI and Linux may leave the local APIC deaf to the PIC.
@@ -15,24 +17,41 @@ pub fn accept_pic() {
     write_local(&[SOFTWARE_ENABLE, TIMER_MASKED, LINT0_FROM_PIC]);
 }
 
-/// They may leave it deaf to the board's NMI line too.
-pub fn accept_nmi() {
-    const LINT1_AS_NMI: (u32, u32) = (0x360, AS_NMI);
-    write_local(&[SOFTWARE_ENABLE, LINT1_AS_NMI]);
+/// Makes the board's NMI line arrive as an NMI, or else as an interrupt with this `vector`.
+pub fn accept_nmi_line(vector: Option<u8>) {
+    const LINT1: u32 = 0x360;
+    write_local(&[SOFTWARE_ENABLE, (LINT1, vector.map_or(AS_NMI, u32::from))]);
 }
 
-fn write_local(registers: &[(u32, u32)]) {
+/// Takes the most urgent interrupt that waits in the local APIC, and ends it. The PIC is masked.
+pub fn drain() {
+    const PIC_MASK: u16 = 0x21;
+    const END_OF_INTERRUPT: (u32, u32) = (0xb0, 0);
+    super::write_port(PIC_MASK, 0xff);
+    // SAFETY: every interrupt has a handler, which returns with interrupts off.
+    unsafe { core::arch::asm!("sti", "nop", "cli") };
+    write_local(&[END_OF_INTERRUPT]);
+}
+
+/// The page of the local APIC's registers, unless they are MSRs.
+pub fn registers() -> Option<Frame> {
     const APIC_BASE: Msr = Msr::new(0x1b);
-    const ENABLED: u64 = 1 << 11;
     const X2APIC: u64 = 1 << 10;
-    // SAFETY: every x86_64 CPU has these registers, and the APIC's page is in the first 4 GiB.
-    unsafe {
-        let base = APIC_BASE.read();
-        for &(register, value) in registers {
-            if base & X2APIC != 0 {
-                Msr::new(0x800 + register / 16).write(value.into());
-            } else if base & ENABLED != 0 {
-                ((base & !0xfff | u64::from(register)) as *mut u32).write_volatile(value);
+    // SAFETY: every x86_64 CPU has this register.
+    let base = unsafe { APIC_BASE.read() };
+    Frame::at(base & !0xfff).filter(|_| base & X2APIC == 0)
+}
+
+fn write_local(values: &[(u32, u32)]) {
+    let page = registers();
+    for &(register, value) in values {
+        // SAFETY: every x86_64 CPU has these registers, and their page is in the first 4 GiB.
+        unsafe {
+            match page {
+                Some(page) => {
+                    ((page.addr() + u64::from(register)) as *mut u32).write_volatile(value)
+                }
+                None => Msr::new(0x800 + register / 16).write(value.into()),
             }
         }
     }

@@ -51,7 +51,9 @@ pub unsafe fn init() {
     static mut OWN: Descriptors = unsafe { core::mem::zeroed() };
     let (stack, own) = (layout::stacks()[1].end_addr(), &raw mut OWN);
     // SAFETY: nothing else names the tables, and `trap.s` has the handlers.
-    unsafe { (*own).load(trap_stubs.as_ptr() as u64, wake_handler.as_ptr() as u64, [stack; 2]) }
+    unsafe {
+        (*own).load(trap_stubs.as_ptr() as u64, &|_| wake_handler.as_ptr() as u64, [stack; 2])
+    }
 }
 
 impl Descriptors {
@@ -59,10 +61,15 @@ impl Descriptors {
     /// second, so that a bad stack pointer can be reported.
     ///
     /// # Safety
-    /// 1. `stubs` is the first of 32 exception handlers, 16 bytes apart, and `wake` handles any
-    ///    interrupt.
+    /// 1. `stubs` is the first of 32 exception handlers, 16 bytes apart, and `interrupt` gives
+    ///    the handler of each other vector.
     /// 2. They, the stacks and the tables stay mapped for as long as the tables are loaded.
-    pub unsafe fn load(&'static mut self, stubs: u64, wake: u64, stacks: [u64; 2]) {
+    pub unsafe fn load(
+        &'static mut self,
+        stubs: u64,
+        interrupt: &dyn Fn(u8) -> u64,
+        stacks: [u64; 2],
+    ) {
         self.tss = TaskStateSegment::new();
         self.tss.interrupt_stack_table = core::array::from_fn(|n| VirtAddr::new(stacks[n.min(1)]));
         // SAFETY: the TSS lives as long as the GDT.
@@ -75,8 +82,11 @@ impl Descriptors {
             .map(|flags| flags.bits());
         self.gdt = [0, 0, code, data, low, high];
         for (vector, entry) in self.idt.iter_mut().enumerate() {
-            let handler =
-                if vector < EXCEPTIONS { stubs + STUB_SIZE * vector as u64 } else { wake };
+            let handler = if vector < EXCEPTIONS {
+                stubs + STUB_SIZE * vector as u64
+            } else {
+                interrupt(vector as u8)
+            };
             *entry = gate(handler, if vector == NMI { 2 } else { 1 });
         }
         // SAFETY: the selectors are those of the table just loaded, and the caller vouches for the rest.

@@ -4,8 +4,8 @@
 # in the net. It uses no code of any kernel, and so a kernel's faults cannot reach it.
 
 .pushsection .rodata.net, "a"
-.global net_handler, net_wake, net_handler_end
-.hidden net_handler, net_wake, net_handler_end
+.global net_handler, net_latched, net_wake, net_handler_end
+.hidden net_handler, net_latched, net_wake, net_handler_end
 
 # One entry for each exception, 16 bytes apart.
 .balign 16
@@ -25,7 +25,15 @@ net_handler:
     .set vector, vector + 1
 .endr
 
-# An interrupt only ends a halt. It returns with interrupts off, so none comes twice.
+# An NMI from outside, in the form that it has while the watchdog ticks: see watchdog.rs.
+net_latched:
+    cmpq $0, {is_fresh}
+    jne net_wake
+    pushq $0
+    pushq $2
+    jmp .Lcrash
+
+# Any other interrupt only ends a halt. It returns with interrupts off, so none comes twice.
 net_wake:
     btrq $9, 16(%rsp)
     iretq
@@ -33,6 +41,7 @@ net_wake:
 .Lnmi:
     pushq $0                        # the error code
     pushq %rax
+    pushq %rcx
     pushq %rdx
     movb $0x0c, %al                 # the RTC's flags say whether this is its tick
     outb %al, $0x70
@@ -43,14 +52,25 @@ net_wake:
     jz .Lfatal
     cmpq $0, {ticks_left}
     jne 1f
-    movb $0x0b, %al                 # nothing is being watched, so the RTC may stop
-    outb %al, $0x70
-    movb {rtc_stopped}, %al
-    outb %al, $0x71
-    jmp .Lreturn
+    movl ${lint1_as_nmi}, %eax      # nothing is being watched, so the ticks may stop
+    movb {rtc_stopped}, %cl
+    call .Lset_sources
+
+1:  cmpq $0, {is_fresh}             # has an NMI from outside been latched?
+    jne 2f
+    cmpq $0, {is_x2apic}
+    je 3f
+    movl $0x827, %ecx               # the top word of the interrupt request register
+    rdmsr
+    jmp 4f
+3:  movl {apic} + 0x270, %eax
+4:  btl ${latch_vector} % 32, %eax
+    jc .Lfatal
+2:  cmpq $0, {ticks_left}
+    je .Lreturn
 
     # The RTC goes on while the machine is paused, and the time-stamp counter does not.
-1:  rdtsc
+    rdtsc
     shlq $32, %rdx
     orq %rdx, %rax
     movq %rax, %rdx
@@ -60,23 +80,43 @@ net_wake:
     movq %rax, {last_tick}
     decq {ticks_left}
     jnz .Lreturn
-    movq ${timeout}, 16(%rsp)
+    movq ${timeout}, 24(%rsp)
 .Lfatal:
     popq %rdx
+    popq %rcx
     popq %rax
     pushq $2
     jmp .Lcrash
 .Lreturn:
     popq %rdx
+    popq %rcx
     popq %rax
     addq $8, %rsp
     iretq
+
+# Sets the local APIC's LINT1 to EAX, and the RTC's control register to CL.
+.Lset_sources:
+    movl %eax, %edx
+    movb $0x0b, %al
+    outb %al, $0x70
+    movb %cl, %al
+    outb %al, $0x71
+    movl %edx, %eax
+    cmpq $0, {is_x2apic}
+    jne 1f
+    movl %eax, {apic} + 0x360
+    ret
+1:  movl $0x836, %ecx
+    xorl %edx, %edx
+    wrmsr
+    ret
 
 .Lcrash:
     .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rbp, rdi, rsi, rdx, rcx, rbx, rax
     pushq %\register
     .endr
     cld
+    movq $1, {is_fresh}
     movq $0, {ticks_left}
     movq {root}, %rax
     movq %rax, %cr3
@@ -119,7 +159,6 @@ net_wake:
     movq (%rbp), %rbp
     loop 2b
 3:  movq $0, (%rdi)
-    movq $1, {is_fresh}
 
     # Put the plan's kernel in the place of the one that has crashed.
     movq ${first_plan}, %rbx
@@ -145,11 +184,10 @@ net_wake:
     movq %rax, {ticks_left}
     testq %rax, %rax
     jz 3f
-    movb $0x0b, %al
-    outb %al, $0x70
-    movb {rtc_stopped}, %al
-    orb $0x40, %al                  # periodic interrupts
-    outb %al, $0x71
+    movl ${latch_vector}, %eax
+    movb {rtc_stopped}, %cl
+    orb $0x40, %cl                  # periodic interrupts
+    call .Lset_sources
 
     # After an NMI, only IRET lets the next one in.
 3:  movq {plan_params}(%rbx), %rsi

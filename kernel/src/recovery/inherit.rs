@@ -11,7 +11,7 @@ use log::warn;
 
 use super::net::{MAX_ATTEMPTS, Net};
 use super::{report, watchdog};
-use crate::arch::layout;
+use crate::arch::{apic, layout};
 use crate::boot_info::Boot;
 
 /// After this many crashes in a row, each soon after a prompt, recovery counts as failing.
@@ -54,9 +54,12 @@ pub struct Kept {
 /// Reports the crash that has started this kernel, if one has. It needs nothing but the console.
 pub fn why_started(net: Net) -> Start {
     let control = net.control();
-    if control.is_fresh.swap(0, Relaxed) == 0 {
+    if control.is_fresh.load(Relaxed) == 0 {
         return Start::Ordinary;
     }
+    // The NMI that has ended the last kernel may still be latched.
+    apic::drain();
+    control.is_fresh.store(0, Relaxed);
     control.is_on_record.store(1, Relaxed);
     control.crashes.fetch_add(1, Relaxed);
     control.streak.fetch_add((!net.crash().is_from_outside()).into(), Relaxed);

@@ -24,11 +24,15 @@ use baton_store::Journal;
 use x86_64::instructions::tables::sidt;
 
 use crate::arch::trap::Descriptors;
-use crate::arch::{paging, power};
+use crate::arch::{apic, paging, power};
 
 /// Where it is mapped. 32 bits with a sign can say this, which keeps the handler short.
 const ADDRESS: u64 = 0xffff_ffff_8000_0000;
 const PAGES: u64 = 64;
+/// The local APIC is mapped right behind it.
+const APIC: u64 = ADDRESS + PAGES * PAGE_SIZE;
+/// See `watchdog`.
+pub const LATCH_VECTOR: u8 = 0xfe;
 const MAGIC: u64 = u64::from_le_bytes(*b"BATNNET\0") | (VERSION as u64) << 56;
 /// A BIOS may write to the first 64 KiB.
 const LOW_MEMORY: Span = Span::covering(64 << 10, (640 - 64) << 10).unwrap();
@@ -50,6 +54,7 @@ pub struct Control {
     pub least_gap: AtomicU64,
     /// The RTC's control register without periodic interrupts.
     pub rtc_stopped: AtomicU64,
+    is_x2apic: AtomicU64,
     /// The address of the I/O APIC, and the RTC's pin there.
     pub io_apic: [AtomicU64; 2],
     /// The PCI address of the command register of the device that does DMA, or 0.
@@ -82,6 +87,9 @@ struct Layout {
     journal: Journal,
 }
 
+// Released kernels pass the net to this one. A change to its layout needs a new `VERSION`.
+const _: () = assert!(offset_of!(Layout, journal) == 63992 && size_of::<Layout>() == 73728);
+
 const NET: *mut Layout = ADDRESS as *mut Layout;
 
 macro_rules! address_of {
@@ -95,6 +103,10 @@ global_asm!(
     last_tick = const address_of!(control.last_tick),
     least_gap = const address_of!(control.least_gap),
     rtc_stopped = const address_of!(control.rtc_stopped),
+    apic = const APIC as i64,
+    is_x2apic = const address_of!(control.is_x2apic),
+    lint1_as_nmi = const apic::AS_NMI,
+    latch_vector = const LATCH_VECTOR,
     dma_device = const address_of!(control.dma_device),
     attempts = const address_of!(control.attempts),
     is_fresh = const address_of!(control.is_fresh),
@@ -116,6 +128,7 @@ global_asm!(
 
 unsafe extern "C" {
     safe static net_handler: [u8; 0];
+    safe static net_latched: [u8; 0];
     safe static net_wake: [u8; 0];
     safe static net_handler_end: [u8; 0];
 }
@@ -158,6 +171,9 @@ impl Net {
         };
         tables.map(ADDRESS, code, Access::Code, &mut source).ok()?;
         tables.map(ADDRESS + PAGE_SIZE, data, Access::Data, &mut source).ok()?;
+        if let Some(page) = apic::registers() {
+            tables.map(APIC, page.span(), Access::Device, &mut source).ok()?;
+        }
         tables.map(0, Span::BELOW_4G, Access::Boot, &mut source).ok()?;
         // SAFETY: the root table has just been written, and is identity-mapped.
         paging::with_tables(|own| own.share_upper_half(unsafe { &*(tables.root() as *const _) }));
@@ -169,6 +185,7 @@ impl Net {
         {
             word.store(value, Relaxed);
         }
+        net.control().is_x2apic.store(apic::registers().is_none().into(), Relaxed);
         Some(net)
     }
 
@@ -177,11 +194,18 @@ impl Net {
     /// # Safety
     /// 1. It has a plan, and no net is active.
     pub unsafe fn activate(self) {
-        let wake = ADDRESS + (net_wake.as_ptr().addr() - net_handler.as_ptr().addr()) as u64;
+        let [wake, latched] = [&net_wake, &net_latched]
+            .map(|label| ADDRESS + (label.as_ptr().addr() - net_handler.as_ptr().addr()) as u64);
         let stacks =
             [1, 2].map(|n| address_of!(stacks) as u64 + n * size_of::<[u128; 32]>() as u64);
         // SAFETY: the handler is laid out as `load` expects, and the net stays mapped for good.
-        unsafe { (*NET).descriptors.load(ADDRESS, wake, stacks) }
+        unsafe {
+            (*NET).descriptors.load(
+                ADDRESS,
+                &|vector| if vector == LATCH_VECTOR { latched } else { wake },
+                stacks,
+            )
+        }
     }
 
     pub fn control(self) -> &'static Control {

@@ -2,11 +2,15 @@
 //!
 //! The trap handler counts the ticks, and stops the RTC when it finds nothing to watch. So a
 //! kernel only sets a number, and has no race with a tick that is under way.
+//!
+//! Two NMIs that are pending together arrive as one, so a tick could swallow an NMI from outside.
+//! While the RTC ticks, that line is therefore an ordinary interrupt. The local APIC latches it
+//! however long interrupts are off, and each tick looks at the latch.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::net::Net;
+use super::net::{LATCH_VECTOR, Net};
 use crate::arch::{apic, clock, read_port, write_port};
 
 pub const RTC_IRQ: u8 = 8;
@@ -47,7 +51,7 @@ pub fn connect(net: Net) {
     write(CONTROL, stopped);
     write(RATE, RUNNING_AT_8_HZ);
     read(FLAGS);
-    apic::accept_nmi();
+    apic::accept_nmi_line(None);
     route(net, true);
 }
 
@@ -59,6 +63,7 @@ pub fn disconnect(net: Net) {
     (0..4).for_each(|_| _ = read_port(DATA));
     write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8);
     read(FLAGS);
+    apic::accept_nmi_line(None);
 }
 
 fn route(net: Net, is_on: bool) {
@@ -70,6 +75,7 @@ fn route(net: Net, is_on: bool) {
 pub fn watch(net: Net, ticks: u64) {
     net.control().ticks_left.store(ticks, Relaxed);
     if ticks > 0 {
+        apic::accept_nmi_line(Some(LATCH_VECTOR));
         // A tick in between would divert this write, but then the RTC is running already.
         write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8 | PERIODIC);
     }
