@@ -3,6 +3,8 @@
 //! `fuzz/run` drives a target with libFuzzer. The tests drive each with seeded damage.
 
 mod handover;
+mod luo;
+mod original;
 
 use baton_boot::cpio::{self, Archive};
 use baton_boot::loader::{Request, Room};
@@ -26,8 +28,9 @@ pub struct Target {
 }
 
 /// All targets.
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     Target { name: "handover", seeds: handover::seeds, run: handover::run },
+    Target { name: "luo", seeds: luo::seeds, run: luo::run },
     Target { name: "devicetree", seeds: handover::devicetrees, run: devicetree },
     Target { name: "image", seeds: images, run: image },
     Target { name: "cpio", seeds: archives, run: archive },
@@ -59,7 +62,7 @@ fn devicetree(input: &[u8]) {
     );
     let _ = selftest::Summary::parse(input);
     for region in memblock::parse(input).unwrap_or_default() {
-        let _ = (region.span(), memblock::render(&[region]));
+        let _ = (region.span(), region.pages_that_linux_preserves(), memblock::render(&[region]));
     }
 }
 

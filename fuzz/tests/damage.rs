@@ -27,6 +27,11 @@ fn damaged_handovers() {
 }
 
 #[test]
+fn damaged_memfds() {
+    damage("luo", 3_000);
+}
+
+#[test]
 fn damaged_device_trees() {
     damage("devicetree", 30_000);
 }

@@ -63,6 +63,15 @@ impl Boot {
         }
     }
 
+    /// The memory that the loader is known to have written, with the parameters at `params_addr`.
+    pub fn loaded_spans(&self, params_addr: u64) -> SpanSet {
+        let (initrd, initrd_size) = self.params.initrd();
+        // Linux puts the command line and `setup_data` right behind the parameters.
+        let others =
+            [Span::covering(initrd, initrd_size), Span::covering(params_addr, 3 * PAGE_SIZE)];
+        others.into_iter().flatten().chain([layout::image()]).collect()
+    }
+
     /// The ACPI root pointer is noted in `params`, so that no successor searches for it again.
     pub fn find_ram(&mut self, physical: &dyn PhysMemory) -> Ram {
         if self.params.acpi_rsdp_addr == 0 {

@@ -188,9 +188,14 @@ impl Participant for HopData {
         }
     }
 
-    fn depart(&mut self, handovers: &mut Handovers, _: &Hop) -> Result<()> {
-        let blob = self.to_blob(clock::now());
-        if let Some((published, outgoing)) = self.blob.as_mut().zip(handovers.outgoing_mut()) {
+    fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        let (blob, Some(outgoing)) = (self.to_blob(clock::now()), handovers.outgoing_mut()) else {
+            return Ok(());
+        };
+        if let Some(published) = self.blob.take_if(|_| hop.image.is_linux()) {
+            // Linux would only keep its page out of use.
+            outgoing.withdraw(published);
+        } else if let Some(published) = &mut self.blob {
             outgoing.rewrite(published, blob.as_bytes())?;
         }
         Ok(())

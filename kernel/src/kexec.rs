@@ -1,24 +1,20 @@
-//! The two steps of an update that need this machine: loading a successor, and jumping to it.
+//! `kexec load` and `kexec exec`: what the kernel asks of its update, and the jump.
 
 use alloc::format;
 use alloc::string::String;
 
 use anyhow::{Context, Result, anyhow};
-use baton_boot::loader::{Loaded, Request, Room};
+use baton_boot::loader::Loaded;
 use baton_boot::{Image, Source};
-use baton_kho::Handover;
-use baton_mem::{Memory, PAGE_SIZE};
-use baton_recovery::ImageCopy;
-use baton_store::Store;
-use baton_update::{Hop, Loader, Shortage};
+use baton_mem::{PAGE_SIZE, Size};
+use baton_update::{Hop, Shortage};
 use log::{info, warn};
 
-use crate::arch::{clock, paging};
-use crate::boot_info::Boot;
-use crate::files::{self, Readable};
-use crate::participants::Participants;
+use crate::arch::clock;
+use crate::files::{self, Shelves};
+use crate::grow::Growth;
+use crate::loader::{ImageLoader, Successor, open_initrd, pinned, request};
 use crate::recovery::Recovery;
-use crate::recovery::net::Net;
 use crate::{Kernel, virtio};
 
 /// The arguments of `kexec load`.
@@ -31,17 +27,10 @@ pub struct Load {
     pub cmdline: Option<String>,
     pub relay: bool,
     pub force: bool,
+    pub grow: bool,
+    pub memfd: bool,
     /// The jump follows, so a load after which that would be refused is refused itself.
     pub at_once: bool,
-}
-
-/// A kernel that is ready to take over.
-pub struct Successor {
-    loaded: Loaded,
-    /// Its payload, for it to keep as a way back from the kernel after it.
-    copy: Option<ImageCopy>,
-    /// Its initrd, if that is the same as this kernel's, or will be written over it.
-    initrd: Option<(u64, u64)>,
 }
 
 /// Loads a successor. After a failure, the one that was loaded before still is.
@@ -54,25 +43,43 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
     let mut hop =
         Hop::new(&load.file, image, load.cmdline.as_ref().unwrap_or(&kernel.boot.cmdline));
     (hop.relay, hop.force) = (load.relay, load.force);
-    let loader = ImageLoader {
+    hop.memfd = load.memfd;
+    let initrd_size = open_initrd(Shelves::of(kernel), load.initrd.as_deref())?.size();
+    let mut loader = ImageLoader {
         memory: kernel.memory,
         boot: &kernel.boot,
         initrd: load.initrd.as_deref(),
-        initrd_size: open_initrd(kernel.store(), &kernel.boot, load.initrd.as_deref())?.size(),
+        initrd_size,
         // Staging needs memory outside scratch, which rescue mode does not have.
         may_stage: kernel.handovers().hands_over(),
         net,
         own_footprint,
+        pinned: pinned(&kernel.boot, kernel.update.loaded().map(|(own, _)| own)),
+        growth: Growth::default(),
     };
+    if load.grow
+        && let Some(outgoing) = kernel.handovers().outgoing().filter(|_| loader.may_stage)
+    {
+        loader
+            .grow_to_fit(&mut hop, outgoing, kernel.update.roster().files.store())
+            .with_context(failure)?;
+    }
     if load.at_once {
         kernel.update.check_losses(&hop)?;
     }
-    let losses = kernel.update.load(hop, &loader);
+    let losses = kernel.update.load(hop, &mut loader);
+    drop(loader);
     let losses = losses.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
 
     if let Some((Successor { loaded, .. }, hop)) = kernel.update.loaded() {
         let staged = if loaded.is_staged() { ", to be copied over this kernel" } else { "" };
         info!("loaded {} at {:#x}{staged}", hop.image.release(), loaded.entry() & !(PAGE_SIZE - 1));
+        hop.scratch
+            .iter()
+            .for_each(|grown| info!("its scratch has grown to {}", Size(grown.bytes())));
+        if kernel.update.roster().files.is_exported() {
+            info!("the files go to it as the memfds of session {}", baton_luo::SESSION);
+        }
     }
     losses.iter().for_each(|loss| warn!("{}", loss.warning));
     Ok(())
@@ -81,8 +88,21 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 /// Jumps to the loaded successor. It returns only if it cannot, with nothing lost.
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
     kernel.update.change().0.hop.note_exec(clock::now(), kernel.after_cr);
-    let outcome =
-        kernel.update.exec(force, |roster, handovers, hop, Successor { loaded, copy, initrd }| {
+    if let Some(((successor, hop), outgoing)) =
+        kernel.update.loaded().zip(kernel.handovers().outgoing())
+        && hop.image.is_linux()
+        && kernel.handovers().hands_over()
+    {
+        // Files may since have filled the memory that Linux was to add to its scratch.
+        let handover = outgoing.handover();
+        let request = request(&kernel.boot, hop, Some(&handover), successor.initrd_size, true);
+        request
+            .check(kernel.memory, &pinned(&kernel.boot, Some(successor)))
+            .context("cannot hand over")?;
+    }
+    let outcome = kernel.update.exec(
+        force,
+        |roster, handovers, hop, Successor { loaded, copy, initrd, .. }| {
             virtio::stop();
             let is_guarded = roster
                 .recovery
@@ -91,7 +111,8 @@ pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
             // SAFETY: one CPU runs, the only DMA device is stopped, the kernel is identity-mapped, and
             // all that the successor gets has left scratch. If it is guarded, its tables map the net.
             unsafe { baton_jump(loaded.entry(), loaded, is_guarded) }
-        });
+        },
+    );
     outcome.map_err(|error| name_remedies(kernel, error))
 }
 
@@ -119,69 +140,4 @@ fn name_remedies(kernel: &Kernel, error: anyhow::Error) -> anyhow::Error {
         if unclaimed { " or `kho discard`" } else { "" },
         if kernel.update.roster().selftest.is_some() { " or `kho test drop`" } else { "" },
     )
-}
-
-fn open_initrd<'a>(store: &'a Store, boot: &Boot, name: Option<&str>) -> Result<Readable<'a>> {
-    name.map_or(Ok(Readable::Bytes(boot.initrd.0)), |name| files::open_in(store, boot.initrd, name))
-}
-
-struct ImageLoader<'a> {
-    memory: &'static Memory,
-    boot: &'a Boot,
-    initrd: Option<&'a str>,
-    initrd_size: u64,
-    may_stage: bool,
-    /// The net that is to cover the successor, and the room that this needs for itself.
-    net: Option<Net>,
-    own_footprint: u64,
-}
-
-impl ImageLoader<'_> {
-    fn request<'a>(&'a self, hop: &'a Hop, handover: Option<&'a Handover>) -> Request<'a> {
-        Request {
-            image: &hop.image,
-            initrd_size: self.initrd_size,
-            cmdline: &hop.cmdline,
-            firmware: &self.boot.params,
-            handover,
-            paging: paging::mode(),
-            may_stage: self.may_stage,
-        }
-    }
-}
-
-impl Loader<Participants, Successor> for ImageLoader<'_> {
-    fn demand(
-        &self,
-        hop: &Hop,
-        handover: Option<&Handover>,
-        loaded: Option<&Successor>,
-    ) -> Result<u64> {
-        let pinned =
-            self.boot.used.iter().chain(loaded.into_iter().flat_map(|own| own.loaded.spans()));
-        let pinned = pinned.filter(|span| self.memory.scratch().overlaps(*span)).collect();
-        Ok(self.request(hop, handover).check(self.memory, &pinned)?)
-    }
-
-    fn load(
-        &self,
-        roster: &Participants,
-        hop: &Hop,
-        handover: Option<&Handover>,
-    ) -> Result<Successor> {
-        let store = roster.files.store();
-        let file = files::open_in(store, self.boot.initrd, &hop.file)?;
-        let initrd = open_initrd(store, self.boot, self.initrd)?;
-        let mut loaded =
-            Room::reserve(self.memory, self.request(hop, handover), &mut ())?.fill(&file, &initrd);
-        let copy = self.net.and_then(|net| {
-            // SAFETY: the loader maps nothing in the upper half.
-            unsafe { loaded.tables_mut() }.share_upper_half(&net.root_table());
-            // Without memory for it now, the successor copies itself.
-            ImageCopy::new(self.memory, &file, hop.image.payload_offset(), self.own_footprint).ok()
-        });
-        let replaces_initrd = self.initrd.is_none() || loaded.is_staged();
-        let initrd = replaces_initrd.then(|| (loaded.initrd(), initrd.size()));
-        Ok(Successor { loaded, copy, initrd })
-    }
 }

@@ -11,10 +11,12 @@ mod boot;
 mod boot_info;
 pub mod console;
 mod files;
+mod grow;
 mod heap;
 mod hop;
 mod kexec;
 mod link;
+mod loader;
 mod participants;
 mod recovery;
 pub mod shell;
@@ -39,7 +41,7 @@ pub struct Kernel {
     pub memory: &'static Memory,
     boot: boot_info::Boot,
     /// All that survives a hop, and the hop itself.
-    update: Update<participants::Participants, kexec::Successor>,
+    update: Update<participants::Participants, loader::Successor>,
     /// The state of the line editor that matters to the next byte.
     after_cr: bool,
     extension: &'static Extension,

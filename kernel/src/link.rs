@@ -73,7 +73,7 @@ fn receive_file(
     size: u64,
 ) -> Result<()> {
     let mut crc = crc32fast::Hasher::new();
-    files::write(kernel, name, &mut |editor| {
+    files::write(kernel, name, &mut |editor, _| {
         editor.write(name.as_bytes(), size, Placement::default(), |_, chunks| {
             wire.send(Kind::Ready, 0, &[])?;
             let mut room: &mut [u8] = &mut [];

@@ -4,7 +4,8 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use baton_kho::subtree::selftest;
-use baton_update::{Files, Participant, Relay, Reserved, Roster};
+use baton_luo::Memfds;
+use baton_update::{Participant, Relay, Reserved, Roster};
 
 use crate::hop::HopData;
 use crate::recovery::Recovery;
@@ -14,7 +15,8 @@ pub struct Participants {
     pub reserved: Reserved,
     pub relay: Relay,
     pub extensions: Vec<Box<dyn Participant>>,
-    pub files: Files,
+    /// [`Files`](baton_update::Files), wrapped in what takes them to Linux and back.
+    pub files: Memfds,
     /// It comes last, because it vouches for what the others have preserved.
     pub recovery: Option<Recovery>,
     /// It is preserved from the moment it is made, so a hop has nothing to ask of it.

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, bail};
 
-use crate::memfd::Keeper;
+use crate::keeper::Keeper;
 
 const INITRD: &str = "/dev/initrd.cpio";
 
@@ -48,7 +48,8 @@ fn pack_root() -> Result<Vec<u8>> {
     Ok(baton_boot::cpio::write(files.iter().map(|(name, bytes)| (&name[..], &bytes[..]))))
 }
 
-pub fn exec() -> Result<()> {
+pub fn exec(keeper: &mut Keeper) -> Result<()> {
+    keeper.preserve()?;
     // SAFETY: neither call takes memory. The first lets the echo of the command out.
     unsafe {
         libc::tcdrain(libc::STDOUT_FILENO);

@@ -1,27 +1,37 @@
 //! Process 1 of the Linux peer: a tiny shell whose `kexec` and `uname` look like Baton's.
 
+mod keeper;
 mod kexec;
 mod memfd;
+mod session;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use baton_console::{Escaped, write_escaped};
 use baton_kho::abi::KexecMetadata;
 use baton_kho::subtree::{memblock, metadata};
 use baton_mem::Size;
+use rustix::process::{Resource, Rlimit, setrlimit};
 
-use self::memfd::Keeper;
+use self::keeper::Keeper;
 
 const HELP: &str = "\
 kexec load FILE [--append \"ARGS\"], kexec exec, kexec FILE [--append \"ARGS\"]
-memfd fill SIZE SEED    make a memfd that the Live Update Orchestrator keeps
+ls, get NAME, sum NAME  Baton's files, which are memfds here
+put NAME TEXT, rm NAME  write one; remove one
+patch NAME OFFSET TEXT  change one where it lies
+fill NAME SIZE [--seed N]
+stale                   how many bytes after the files' ends are not zero
+memfd fill SIZE SEED    make a memfd in a session of its own
 memfd sum, memfd peek   its CRC-32; its first bytes
 reserve                 the reserve_mem regions
 log [WORD]              the kernel's messages that contain WORD
 warnings                the kernel's warnings and errors
 cpu FLAG                whether the kernel uses this feature of the CPU
+mem                     free memory, and the subtrees that came in
 uname, help, exit";
 const KHO_VIEWS: &str = "/debug/kho";
 
@@ -33,7 +43,10 @@ fn main() -> Result<()> {
         fs::create_dir_all(dir)?;
         rustix::mount::mount(kind, dir, kind, rustix::mount::MountFlags::empty(), None)?;
     }
-    let mut keeper = Keeper::retrieve();
+    // Each file takes a descriptor.
+    setrlimit(Resource::Nofile, Rlimit { current: Some(1 << 20), maximum: Some(1 << 20) })?;
+    let mut keeper = Keeper::default();
+    keeper.retrieve().unwrap_or_else(|cause| println!("error: {cause:#}"));
     loop {
         print!("linux> ");
         io::stdout().flush()?;
@@ -47,14 +60,45 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
     let words = baton_console::split_words(line)?;
     match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] => {}
-        ["kexec", "exec"] => kexec::exec()?,
+        ["kexec", "exec"] => kexec::exec(keeper)?,
         ["kexec", "load", file, ref options @ ..] => kexec::load(file, options, keeper)?,
         ["kexec", file, ref options @ ..] => {
-            kexec::load(file, options, keeper).and_then(|()| kexec::exec())?
+            kexec::load(file, options, keeper).and_then(|()| kexec::exec(keeper))?
         }
-        ["memfd", "fill", size, seed] => keeper.fill(size.parse::<Size>()?.0, seed.parse()?)?,
-        ["memfd", "sum"] => println!("{:08x}", keeper.crc()?),
-        ["memfd", "peek"] => println!("{:02x?}", keeper.first_bytes()?),
+        ["ls"] => {
+            for (name, file) in keeper.files() {
+                println!("{:>12}  {}", file.metadata()?.len(), Escaped(name));
+            }
+        }
+        ["get", name] => {
+            let (bytes, mut text) = (memfd::read(keeper.file(name)?, 1 << 20)?, String::new());
+            write_escaped(&mut text, &mut bytes.into_iter(), "\n\t")?;
+            text.lines().for_each(|line| println!("{line}"));
+        }
+        ["sum", name] => println!("{:08x}  {}", memfd::crc(keeper.file(name)?)?, Escaped(name)),
+        ["put", name, ref text @ ..] => {
+            keeper.insert(name, memfd::with(text.join(" ").as_bytes())?)?
+        }
+        ["rm", name] => drop(keeper.take(name).context("no such file")?),
+        ["patch", name, offset, text] => {
+            let (offset, file) = (size(offset)?, keeper.take(name).context("no such file")?);
+            let written = file.write_all_at(text.as_bytes(), offset);
+            keeper.insert(name, file)?;
+            written?
+        }
+        ["fill", name, bytes] => keeper.insert(name, memfd::filled(size(bytes)?, 0)?)?,
+        ["fill", name, bytes, "--seed", seed] => {
+            keeper.insert(name, memfd::filled(size(bytes)?, seed.parse()?)?)?
+        }
+        ["stale"] => {
+            println!("{}", keeper.files().values().map(memfd::stale_bytes).sum::<Result<usize>>()?)
+        }
+        ["memfd", "fill", bytes, seed] => {
+            keeper.set_own(memfd::filled(size(bytes)?, seed.parse()?)?)
+        }
+        ["memfd", "sum"] => println!("{:08x}", memfd::crc(keeper.own()?)?),
+        ["memfd", "peek"] => println!("{:02x?}", memfd::read(keeper.own()?, 8)?),
+        ["mem"] => mem()?,
         ["reserve"] => {
             for region in
                 memblock::parse(&fs::read(format!("{KHO_VIEWS}/out/sub_fdts/{}", memblock::NAME))?)?
@@ -73,6 +117,22 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         ["help"] => println!("{HELP}"),
         ["exit"] => exit()?,
         _ => bail!("unknown command: `help` lists them"),
+    }
+    Ok(())
+}
+
+fn size(word: &str) -> Result<u64> {
+    Ok(word.parse::<Size>()?.0)
+}
+
+fn mem() -> Result<()> {
+    let counts = fs::read_to_string("/proc/meminfo")?;
+    counts
+        .lines()
+        .filter(|line| line.starts_with("Mem") || line.starts_with("Shmem"))
+        .for_each(|line| println!("{line}"));
+    for subtree in fs::read_dir(format!("{KHO_VIEWS}/in/sub_fdts")).into_iter().flatten() {
+        println!("subtree {}", subtree?.file_name().display());
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use anyhow::Result;
 use baton::inspect::{self, Dump};
-use baton::linux::{Choice, Peer};
+use baton::linux::{CMDLINE, Choice, Peer};
 use baton::machine::Machine;
 use baton::qemu::Config;
 use baton::shell::{hex, pattern_crc, word_after};
@@ -21,9 +21,9 @@ static IMAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     .image(&PROJECT)
     .unwrap()
 });
-static PEER: LazyLock<Peer> = LazyLock::new(|| Peer::new(&PROJECT, &IMAGE).unwrap());
+pub static PEER: LazyLock<Peer> = LazyLock::new(|| Peer::new(&PROJECT, &IMAGE).unwrap());
 
-fn boot(flags: &str, linux_first: bool) -> Result<Machine> {
+pub fn boot(flags: &str, linux_first: bool) -> Result<Machine> {
     let mut config = Config::from_flags(flags)?;
     config.ram_file = config.append.contains("reserve_mem");
     PEER.equip(&mut config, linux_first);
@@ -31,11 +31,13 @@ fn boot(flags: &str, linux_first: bool) -> Result<Machine> {
 }
 
 /// Hands over to Linux, which has to restore the self-test data and have nothing to complain of.
-fn to_linux(machine: &mut Machine, options: &str, cpus: u32, hop: u32) -> Result<()> {
-    machine.expect(&format!("kexec load linux.bzImage {options}"), "files end there")?;
+pub fn to_linux(machine: &mut Machine, options: &str, cpus: u32, hop: u32) -> Result<()> {
+    let load = machine.run(&format!("kexec load linux.bzImage {options}"))?;
+    assert!(!load.contains("files end there"), "{load}");
     machine.run("kexec exec")?;
     machine.expect("uname", &format!("cpus {cpus} hop {hop} from baton-"))?;
     machine.expect("log KHO", "KHO restore succeeded")?;
+    assert!(!machine.run("mem")?.contains("baton-"), "Linux would never free these");
     machine.expect("log exec from: baton-", &format!("(count {hop})"))?;
     let warnings = machine.run("warnings")?.to_lowercase();
     for word in [
@@ -111,6 +113,7 @@ fn the_scratch_that_baton_suggests_is_enough() -> Result<()> {
         machine.run("kho test save")?;
         to_linux(&mut machine, "", cpus, 2)?;
         machine.expect("kexec baton.bzImage", "hop 3")?;
+        machine.check_files()?;
         machine.shut_down()?;
     }
     Ok(())
@@ -184,4 +187,114 @@ fn the_demo_plays() -> Result<()> {
             peer: Choice { linux_image: Some(IMAGE.clone()), linux_src: None },
         },
     )
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn scratch_grows_for_linux() -> Result<()> {
+    for (shape, cpus) in
+        [("--memory 256M", 1), ("--memory 1G", 1), ("--numa 512M,0,512M", 3), ("--memory 8G", 1)]
+    {
+        let mut machine = boot(shape, false)?;
+        machine.write_files()?;
+        machine.run("kho test save")?;
+        machine.refuse("kexec load linux.bzImage", "--grow")?;
+        to_linux(&mut machine, "--grow", cpus, 1)?;
+        machine.expect("kexec baton.bzImage", "hop 2")?;
+        machine.check_files()?;
+        machine.shut_down()?;
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn linux_may_count_on_each_gib_that_has_nothing_preserved() -> Result<()> {
+    let mut machine = boot("--memory 8G --append kho_scratch=100M,4M,4M", true)?;
+    machine.run("kexec baton.bzImage")?;
+    machine.write_files()?;
+    let scratch = machine.run("kho scratch")?.lines().count();
+    machine.run("kho test save")?;
+    to_linux(&mut machine, "", 1, 2)?;
+    machine.run("kexec baton.bzImage")?;
+    assert_eq!(machine.run("kho scratch")?.lines().count(), scratch);
+    machine.check_files()?;
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn a_unit_that_linux_does_not_take_is_warned_of() -> Result<()> {
+    let mut machine = boot("--memory 256M --append reserve_mem=4MiB:4096:trace", false)?;
+    machine.expect(
+        "kexec load linux.bzImage --grow",
+        "region trace will be dropped: Linux takes one letter",
+    )?;
+    machine.run("reserve write trace text")?;
+    machine.refuse("kexec exec", "region trace written since the load")?;
+    let load = machine.run(&format!(
+        "kexec load linux.bzImage --grow --append \"{CMDLINE} reserve_mem=4M:4096:trace\""
+    ))?;
+    assert!(!load.contains("trace"), "{load}");
+    machine.run("kexec exec")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.expect("reserve read trace", "text")?;
+    machine.shut_down()
+}
+
+/// Writes to both ends of each region of Linux, takes them through two Batons, Linux and another
+/// Baton, and finds them in place.
+fn carry_regions(mut machine: Machine, names: &[&str], hop: u32) -> Result<()> {
+    let regions = machine.run("reserve")?;
+    let mut ends = Vec::new();
+    for (line, name) in regions.lines().zip(names) {
+        let (start, end) = word_after(line, "")?.split_once('-').unwrap();
+        let ram = Dump::shared_ram(machine.instance())?;
+        ram.write(hex(start)?, b"head\0")?;
+        ram.write(hex(end)? - 4, b"tail")?;
+        ends.push((name, hex(end)? - hex(start)? - 4));
+    }
+    assert_eq!(ends.len(), names.len());
+    let check = |machine: &mut Machine| {
+        machine.poison()?;
+        assert_eq!(machine.run("reserve")?, regions);
+        ends.iter().try_for_each(|(name, end)| {
+            machine.expect(&format!("reserve read \"{name}\""), "head")?;
+            machine.expect(&format!("reserve read \"{name}\" --at {end}"), "tail").map(drop)
+        })
+    };
+    for line in ["kexec baton.bzImage", "kexec baton.bzImage --relay"] {
+        let start = machine.run(line)?;
+        assert!(!start.contains("refused") && !start.contains("afresh"), "{start}");
+        check(&mut machine)?;
+    }
+    machine.run("kho discard")?;
+    machine.run("kho test save")?;
+    to_linux(&mut machine, "", 1, hop + 3)?;
+    assert_eq!(machine.run("reserve")?, regions);
+    machine.run("kexec baton.bzImage")?;
+    check(&mut machine)?;
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn regions_may_have_any_name_size_and_alignment() -> Result<()> {
+    let regions = "reserve_mem=1M:4096:1st reserve_mem=6K:4096:odd reserve_mem=2K:4096:é/@#@ reserve_mem=9000:0:loose";
+    carry_regions(
+        boot(&format!("--memory 512M --append \"{regions}\""), true)?,
+        &["1st", "odd", "é/@#@", "loose"],
+        0,
+    )
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn a_region_that_linux_has_put_into_scratch_is_kept() -> Result<()> {
+    let mut config = Config { ram_file: true, ..Config::from_flags("--memory 512M")? };
+    PEER.equip(&mut config, true);
+    let mut machine = Machine::boot(&PROJECT, &config)?;
+    machine
+        .run(&format!("kexec linux.bzImage --append \"{CMDLINE} reserve_mem=1M:4096:trace\""))?;
+    carry_regions(machine, &["trace"], 1)
 }

@@ -3,11 +3,13 @@
 mod api;
 mod boot;
 mod damage;
+mod grow;
 mod handover;
 mod inspect;
 mod layout;
 mod link;
 mod linux;
+mod memfds;
 mod options;
 mod recovery;
 mod refusal;

@@ -59,6 +59,19 @@ impl Options {
         words.map(|word| word.replace('"', "")).take_while(|word| word != "--")
     }
 
+    /// Each value that a command line gives to the option `name`. As in Linux, `-` in a name is `_`.
+    pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
+        Self::words(cmdline).filter_map(move |word| {
+            let (own, value) = word.split_once('=')?;
+            (own.replace('-', "_") == name).then(|| value.to_string())
+        })
+    }
+
+    /// Whether a command line turns the option `name` on.
+    pub fn is_on(cmdline: &str, name: &str) -> bool {
+        Self::values(cmdline, name).filter_map(|value| parse_switch(&value)).last() == Some(true)
+    }
+
     fn apply(&mut self, word: &str) -> Result<(), &'static str> {
         let (name, value) =
             word.split_at(word.bytes().position(|byte| byte == b'=').unwrap_or(word.len()));

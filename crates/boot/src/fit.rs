@@ -4,7 +4,7 @@
 use alloc::format;
 use alloc::string::String;
 
-use baton_mem::{Ram, Scratch};
+use baton_mem::{Memory, Ram, Scratch, Span, SpanSet};
 
 use crate::image::Image;
 
@@ -22,12 +22,40 @@ fn page_metadata(pages: u64) -> u64 {
 }
 
 /// What `image` allocates from scratch, beyond itself and its initrd, before it has a page allocator.
-pub(crate) fn early_allocations(image: &Image, ram: &Ram) -> u64 {
-    if image.is_linux() { page_metadata(ram.spans().pages()) + LINUX_OTHER_BYTES } else { 0 }
+/// Linux 7.3 needs less by what `spare` returns.
+pub(crate) fn early_allocations(image: &Image, ram: &Ram, spare: impl FnOnce() -> u64) -> u64 {
+    if !image.is_linux() {
+        return 0;
+    }
+    let spare = if image.linux_version() >= Some((7, 3)) { spare() } else { 0 };
+    page_metadata(ram.spans().pages()).saturating_sub(spare) + LINUX_OTHER_BYTES
 }
 
-/// A value for `kho_scratch=` with which `image` has room to spare.
-pub(crate) fn suggestion(image: &Image, initrd_size: u64, ram: &Ram) -> String {
+/// The bytes outside `scratch` of each GiB of RAM that is sure to hold nothing preserved: all of it
+/// is free, scratch or `unpreserved`. Linux 7.3 adds those to its scratch.
+pub(crate) fn spare_bytes(memory: &Memory, scratch: &Scratch, unpreserved: &SpanSet) -> u64 {
+    const GIB: u64 = 1 << 30;
+    let mut outside = memory.ram().spans().clone();
+    scratch.regions().iter().for_each(|region| outside.remove(*region));
+    let mut unknown = outside.clone();
+    unpreserved.iter().for_each(|span| unknown.remove(span));
+    let top = outside.iter().next_back().map_or(0, Span::end_addr);
+    let is_spare = |gib: &Span| {
+        unknown
+            .iter()
+            .filter_map(|span| span.overlap(*gib))
+            .all(|span| memory.free_pages_in(span) == span.pages())
+    };
+    let spare =
+        (0..top.div_ceil(GIB)).filter_map(|number| Span::exact(number * GIB, GIB)).filter(is_spare);
+    spare
+        .flat_map(|gib| outside.iter().filter_map(move |span| span.overlap(gib)))
+        .map(Span::bytes)
+        .sum()
+}
+
+/// The sizes of the low, the global and each node's region with which `image` has room to spare.
+pub(crate) fn ample(image: &Image, initrd_size: u64, ram: &Ram) -> [u64; 3] {
     let mut low = image.footprint() + image.alignment() + initrd_size + Scratch::ALIGN;
     let (mut global, mut per_node) = (Scratch::ALIGN, Scratch::ALIGN);
     if image.is_linux() {
@@ -42,10 +70,14 @@ pub(crate) fn suggestion(image: &Image, initrd_size: u64, ram: &Ram) -> String {
         if nodes().all(|pages| pages * baton_mem::PAGE_SIZE >= 4 * local) {
             per_node = local;
         } else {
-            (global, per_node) = (global + early_allocations(image, ram), 0);
+            (global, per_node) = (global + early_allocations(image, ram, || 0), 0);
         }
     }
-    let [low, global, per_node] =
-        [low, global, per_node].map(|bytes| bytes.next_multiple_of(Scratch::ALIGN) >> 20);
+    [low, global, per_node].map(|bytes| bytes.next_multiple_of(Scratch::ALIGN))
+}
+
+/// Those as a value for `kho_scratch=`.
+pub(crate) fn suggestion(image: &Image, initrd_size: u64, ram: &Ram) -> String {
+    let [low, global, per_node] = ample(image, initrd_size, ram).map(|bytes| bytes >> 20);
     format!("{low}M,{global}M,{per_node}M")
 }

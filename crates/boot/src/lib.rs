@@ -36,6 +36,7 @@ pub mod acpi;
 mod cmdline;
 pub mod cpio;
 mod fit;
+pub mod grow;
 mod image;
 #[cfg(target_arch = "x86_64")]
 mod jump;

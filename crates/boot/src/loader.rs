@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 use baton_kho::Handover;
 use baton_mem::{
     AllocError, EarlyAllocator, FolioSet, Layout, Memory, Mover, Order, PAGE_SIZE, Pages, Pool,
-    Size, Span, SpanSet,
+    Scratch, Size, Span, SpanSet,
 };
 use zerocopy::IntoBytes;
 
@@ -59,7 +59,7 @@ pub enum LoadError {
     FiveLevels,
     /// The kernel does not fit in scratch.
     #[error(
-        "it is too large for scratch: it needs {needed}, with {largest} in one piece; a cold boot with kho_scratch={suggestion} will do"
+        "it is too large for scratch: it needs {needed}, with {largest} in one piece; --grow makes room, or a cold boot with kho_scratch={suggestion} will do"
     )]
     ScratchTooSmall {
         /// What the kernel, its initrd and its early allocations take together.
@@ -69,6 +69,9 @@ pub enum LoadError {
         /// A value for `kho_scratch=`.
         suggestion: String,
     },
+    /// No memory can be cleared for a new scratch region of this size.
+    #[error("scratch cannot grow: no {0} in one piece is free or holds only files")]
+    NoRoomToGrow(Size),
     /// Memory is short.
     #[error(transparent)]
     Alloc(#[from] AllocError),
@@ -105,7 +108,7 @@ impl Request<'_> {
 
     /// Makes every check of [`Room::reserve`] that does not depend on free memory, and returns an
     /// upper bound on the pages that it takes outside scratch. That holds if scratch is free but
-    /// for `pinned`.
+    /// for `pinned`, which is memory in use that is never preserved.
     pub fn check(&self, memory: &Memory, pinned: &SpanSet) -> Result<u64, LoadError> {
         self.check_header()?;
         let parts = self.needs().map(|need| need.content.div_ceil(PAGE_SIZE)).iter().sum::<u64>();
@@ -113,12 +116,12 @@ impl Request<'_> {
         let mapped = self.firmware.mapped();
         let tables: u64 = mapped.iter().map(|span| (span.bytes() >> 30) + 6).sum();
         let control = 2 + tables + parts.div_ceil(PAGE_SIZE / COPY_SIZE);
-        if self.handover.is_none() {
+        let Some(handover) = self.handover else {
             return Ok(self.needs().map(|need| need.room.div_ceil(PAGE_SIZE)).iter().sum::<u64>()
                 + control);
-        }
-        self.plan(memory)?;
-        let mut free: SpanSet = memory.scratch().regions().iter().copied().collect();
+        };
+        self.plan(memory, &handover.scratch, pinned)?;
+        let mut free: SpanSet = handover.scratch.regions().iter().copied().collect();
         pinned.iter().for_each(|span| free.remove(span));
         let fits = self.needs().iter().all(|need| {
             let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
@@ -142,17 +145,24 @@ impl Request<'_> {
     }
 
     /// Places the parts in scratch as if it were empty.
-    fn plan(&self, memory: &Memory) -> Result<[Span; 3], LoadError> {
+    fn plan(
+        &self,
+        memory: &Memory,
+        scratch: &Scratch,
+        pinned: &SpanSet,
+    ) -> Result<[Span; 3], LoadError> {
         let mut empty = EarlyAllocator::default();
-        memory.scratch().regions().iter().for_each(|region| empty.offer(*region));
+        scratch.regions().iter().for_each(|region| empty.offer(*region));
         let needs = self.needs();
         let places = needs.map(|need| {
             empty.alloc(need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE), need.within)
         });
         let needed = needs.iter().map(|need| need.room).sum::<u64>()
-            + fit::early_allocations(self.image, memory.ram());
+            + fit::early_allocations(self.image, memory.ram(), || {
+                fit::spare_bytes(memory, scratch, pinned)
+            });
         match places {
-            [Some(kernel), Some(initrd), Some(params)] if needed <= memory.scratch().bytes() => {
+            [Some(kernel), Some(initrd), Some(params)] if needed <= scratch.bytes() => {
                 Ok([kernel, initrd, params])
             }
             _ => Err(LoadError::ScratchTooSmall {
@@ -222,9 +232,19 @@ impl<'a> Room<'a> {
         request: Request<'a>,
         mover: &mut dyn Mover,
     ) -> Result<Self, LoadError> {
+        Self::reserve_beside(memory, request, &SpanSet::default(), mover)
+    }
+
+    /// The same for a kernel that knows what is `pinned`. See [`Request::check`].
+    pub fn reserve_beside(
+        memory: &'static Memory,
+        request: Request<'a>,
+        pinned: &SpanSet,
+        mover: &mut dyn Mover,
+    ) -> Result<Self, LoadError> {
         request.check_header()?;
-        let loaded = if request.handover.is_some() {
-            let places = request.plan(memory)?;
+        let loaded = if let Some(handover) = request.handover {
+            let places = request.plan(memory, &handover.scratch, pinned)?;
             match Loaded::in_place(memory, &request, &mut |need| {
                 memory.alloc_scratch(need.room, need.align, need.within, mover)
             }) {
@@ -239,6 +259,30 @@ impl<'a> Room<'a> {
             })
         };
         Ok(Self { request, loaded: loaded? })
+    }
+
+    /// Takes all that `request` needs from `regions`, which scratch has grown by. The rest of them
+    /// is held for as long as the kernel is loaded.
+    pub fn reserve_in(
+        memory: &'static Memory,
+        request: Request<'a>,
+        mut regions: Vec<Pages>,
+    ) -> Result<Self, LoadError> {
+        request.check_header()?;
+        let mut loaded = Loaded::in_place(memory, &request, &mut |need| {
+            let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
+            let place = |own: &Pages| own.span().overlap(need.within)?.first_fit(pages, align);
+            let found = regions.iter().enumerate().find_map(|(at, own)| Some((at, place(own)?)));
+            let (at, place) = found.ok_or(AllocError::ScratchFull)?;
+            let skipped = (place.addr() - regions[at].span().addr()) / PAGE_SIZE;
+            let (before, rest) = regions.remove(at).split_at(skipped);
+            let (taken, after) = rest.split_at(pages);
+            regions.insert(at, after);
+            regions.extend(Some(before).filter(|_| skipped > 0));
+            Ok(taken)
+        })?;
+        loaded.control.append(&mut regions);
+        Ok(Self { request, loaded })
     }
 
     /// Writes the kernel from its `file`, the initrd and the parameters.
@@ -276,7 +320,7 @@ impl<'a> Room<'a> {
 pub struct Loaded {
     /// The kernel, the initrd and the parameters.
     segments: [Segment; 3],
-    /// The page from which the jump runs, then page tables and the list of copies.
+    /// The page from which the jump runs, then page tables, the list of copies and spare scratch.
     pub(crate) control: Vec<Pages>,
     pub(crate) tables: PageTables,
     /// The first of a linked list of `[next, from, to, bytes]`, or 0.

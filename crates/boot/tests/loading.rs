@@ -147,7 +147,10 @@ fn what_cannot_start_is_refused() {
         load(memory, &foreign(&[(0x236, &[3])]), |request| Request { paging, ..request }).err(),
         Some(LoadError::FiveLevels)
     );
-    // The second is small, but as Linux it needs 16 MiB for its page metadata.
+    // The second is small, but as Linux it needs 16 MiB for its page metadata. It finds those in
+    // any GiB that has nothing preserved.
+    assert!(load(memory, &foreign(&[(0x24c, &[1])]), |request| request).is_ok());
+    let _preserved = memory.alloc_folio(Order::PAGE).unwrap();
     for (file, suggestion) in [
         (baton(13 << 20), "kho_scratch=20M,4M,4M"),
         (foreign(&[(0x24c, &[1])]), "kho_scratch=16M,12M,24M"),

@@ -7,9 +7,10 @@
 use alloc::boxed::Box;
 use core::ops::ControlFlow;
 
-use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Scratch, Span};
+use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Scratch, Span, SpanSet};
 
 use crate::abi::{FDT_SIZE, Seal};
+use crate::amends::Amends;
 use crate::checksum::Checksum;
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
@@ -17,6 +18,7 @@ use crate::radix::{self, Census, Step, View};
 use crate::root::{Root, Subtree};
 use crate::seal::{self, SealState};
 use crate::setup_data::{Handover, scratch_array};
+use crate::subtree::memblock;
 
 /// A handover that cannot be used as a whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +34,7 @@ pub struct Arrival {
     pub(crate) handover: Handover,
     pub(crate) root: Root,
     pub(crate) seal: Option<Box<Seal>>,
+    pub(crate) amends: Amends,
 }
 
 impl Arrival {
@@ -93,7 +96,12 @@ impl Arrival {
 
     fn unchecked_scratch(memory: &dyn PhysMemory, handover: Handover) -> Result<Self, Violation> {
         let root = Root::read(memory, handover.fdt_addr, handover.fdt_size)?;
-        Ok(Self { seal: Seal::find(memory, &root.subtrees)?, handover, root })
+        Ok(Self {
+            seal: Seal::find(memory, &root.subtrees)?,
+            handover,
+            root,
+            amends: Amends::default(),
+        })
     }
 
     /// Where it starts, and its scratch regions.
@@ -117,6 +125,16 @@ impl Arrival {
             None => SealState::Absent,
             Some(seal) if seal.is_closed() => SealState::Closed,
             Some(_) => SealState::Open,
+        }
+    }
+
+    /// Keeps each `reserve_mem` region that Linux has handed over, unless it has a page in `loaded`,
+    /// the memory that the loader has written. Scratch is cut back around a region that lies in it.
+    pub fn allow_for_linux(&mut self, memory: &dyn PhysMemory, loaded: &SpanSet) {
+        let regions =
+            self.subtrees().iter().find(|own| own.name == memblock::NAME && self.seal.is_none());
+        if let Some(blob) = regions.and_then(|own| memory.bytes(own.addr, own.size)) {
+            self.amends = Amends::new(blob, &mut self.handover.scratch, loaded);
         }
     }
 
@@ -152,7 +170,8 @@ impl Arrival {
         let seal = self.seal.as_deref().filter(|seal| seal.is_closed());
         let mut census = Census::default();
         let mut walk = TreeWalk { memory, ram, scratch: &self.handover.scratch, allocator, report };
-        let sum = walk.take(self.root.tree, None, &mut census)?;
+        let sum = walk.take(self.root.tree, |set| self.amends.kept(set), &mut census)?;
+        self.amends.take_tails(allocator);
         if seal.is_some_and(|seal| seal.fdt != self.root.checksum) {
             report(Violation::Checksum("the FDT"))?;
         }
@@ -184,11 +203,11 @@ pub(crate) struct TreeWalk<'a, 'b> {
 }
 
 impl TreeWalk<'_, '_> {
-    /// Returns the tree's checksum. Blocks that the tree `taken` has too are passed over.
+    /// Returns the tree's checksum. Of each set, it takes the blocks that are `wanted`.
     pub fn take(
         &mut self,
         root: u64,
-        taken: Option<View<'_>>,
+        wanted: impl Fn(BlockSet) -> BlockSet,
         census: &mut Census,
     ) -> ControlFlow<Violation, u64> {
         let mut sum = Checksum::default();
@@ -214,9 +233,7 @@ impl TreeWalk<'_, '_> {
                             "the radix tree has a key that names no block",
                         ))?;
                     }
-                    if let Some(taken) = taken {
-                        set = set.and(!taken.present(set).mask());
-                    }
+                    set = wanted(set);
                     census.count(set);
                     while let Err(block) = self.allocator.take_set(set) {
                         self.report_unavailable("a preserved block", block.span())?;

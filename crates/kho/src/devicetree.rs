@@ -48,6 +48,18 @@ pub struct DeviceTree(Vec<u8>);
 impl DeviceTree {
     /// Checks the FDT at the start of `bytes`.
     pub fn parse(bytes: &[u8]) -> Result<Self, Violation> {
+        Self::parse_names(bytes, name_at)
+    }
+
+    /// The same, but the name of a node may be any printable text.
+    pub(crate) fn parse_with_any_node_names(bytes: &[u8]) -> Result<Self, Violation> {
+        Self::parse_names(bytes, |bytes, offset| {
+            let name = CStr::from_bytes_until_nul(bytes.get(offset..)?).ok()?.to_str().ok()?;
+            (!name.contains(char::is_control)).then_some(name.as_bytes())
+        })
+    }
+
+    fn parse_names(bytes: &[u8], node_name: NameReader) -> Result<Self, Violation> {
         let (header, _) = Header::ref_from_prefix(bytes)
             .map_err(|_| Violation::BadSize("the FDT", bytes.len() as u64))?;
         if header.magic != MAGIC {
@@ -81,7 +93,8 @@ impl DeviceTree {
             ));
         }
         let mut copy = bytes.to_vec();
-        copy_tokens(tokens, strings, &mut copy[start..]).map_err(Violation::Structure)?;
+        copy_tokens(tokens, strings, node_name, &mut copy[start..])
+            .map_err(Violation::Structure)?;
         Ok(Self(copy))
     }
 
@@ -90,14 +103,28 @@ impl DeviceTree {
         self.0.len()
     }
 
+    /// Where the name of each child of the root lies, in an FDT that came without NOPs.
+    pub(crate) fn offsets_of_child_names(&self) -> Vec<usize> {
+        let offset = |node: FdtNode<'_, '_>| node.name.as_ptr().addr() - self.0.as_ptr().addr();
+        self.with_root(|root| root.children().map(offset).collect())
+    }
+
     pub(crate) fn with_root<T>(&self, read: impl FnOnce(FdtNode<'_, '_>) -> T) -> T {
         let fdt = fdt::Fdt::new(&self.0).expect("`parse` checked the header");
         read(fdt.all_nodes().next().expect("`parse` checked the root"))
     }
 }
 
+/// Finds the name at an offset, if it is acceptable.
+type NameReader = fn(&[u8], usize) -> Option<&[u8]>;
+
 /// Checks the token stream and copies it to `out`, leaving NOPs out.
-fn copy_tokens(mut tokens: &[u8], strings: &[u8], mut out: &mut [u8]) -> Result<(), &'static str> {
+fn copy_tokens(
+    mut tokens: &[u8],
+    strings: &[u8],
+    node_name: NameReader,
+    mut out: &mut [u8],
+) -> Result<(), &'static str> {
     const TRUNCATED: &str = "the FDT's tokens run past their block";
     const BAD_NAME: &str = "the FDT has a name that is not printable text";
     let (mut depth, mut previous) = (0, None);
@@ -113,7 +140,7 @@ fn copy_tokens(mut tokens: &[u8], strings: &[u8], mut out: &mut [u8]) -> Result<
                 continue;
             }
             BEGIN_NODE if depth < MAX_DEPTH && (depth > 0 || previous.is_none()) => {
-                let name = name_at(tokens, 4).filter(|name| name.is_empty() == (depth == 0));
+                let name = node_name(tokens, 4).filter(|name| name.is_empty() == (depth == 0));
                 depth += 1;
                 4 + name.ok_or(BAD_NAME)?.len() + 1
             }

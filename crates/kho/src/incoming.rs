@@ -23,15 +23,17 @@ use crate::seal::SealState;
 /// Dropping it leaks what is unclaimed; [`Self::discard`] frees that.
 pub struct Incoming {
     memory: &'static Memory,
-    map: baton_mem::DirectMap<'static>,
+    pub(crate) map: baton_mem::DirectMap<'static>,
     fdt: DeviceTree,
     seal_state: SealState,
     arrived: Census,
     /// `None` once everything is claimed.
-    tree: Option<RadixTree>,
+    pub(crate) tree: Option<RadixTree>,
     /// Those that nobody has finished with.
     subtrees: Vec<Subtree>,
     witness: Option<Witness>,
+    /// See [`Self::withhold`].
+    pub(crate) withheld: Option<Block>,
 }
 
 impl Incoming {
@@ -55,8 +57,9 @@ impl Incoming {
     pub(crate) fn with_tree(
         memory: &'static Memory,
         Validated { arrival, census, .. }: Validated,
-        tree: RadixTree,
+        mut tree: RadixTree,
     ) -> (Self, Option<Folio>) {
+        arrival.amends.apply(&mut tree);
         let mut incoming = Self {
             memory,
             // SAFETY: the view lends out unclaimed pages only, and claiming takes `&mut self`.
@@ -67,6 +70,7 @@ impl Incoming {
             arrived: census,
             subtrees: arrival.root.subtrees,
             witness: None,
+            withheld: None,
         };
         incoming.finish_subtree(SEAL_NAME);
         let fdt =
@@ -262,7 +266,8 @@ impl Incoming {
         self.tree.as_ref()?.containing(frame)
     }
 
-    fn block_at(&self, frame: Frame) -> Result<Block, Error> {
+    /// The unclaimed block that starts at `frame`.
+    pub fn block_at(&self, frame: Frame) -> Result<Block, Error> {
         let block = self.containing(frame).ok_or(Error::NotPreserved(frame))?;
         if block.frame() == frame { Ok(block) } else { Err(Error::PartOfBlock(frame)) }
     }

@@ -30,6 +30,7 @@
 extern crate alloc;
 
 pub mod abi;
+mod amends;
 mod arrival;
 mod checksum;
 mod claims;
@@ -44,6 +45,7 @@ pub mod salvage;
 mod seal;
 mod setup_data;
 pub mod subtree;
+mod unclaimed;
 pub mod vmalloc;
 
 pub use arrival::{Arrival, Refusal, Validated};

@@ -90,7 +90,7 @@ impl Blocks for Incoming {
     }
 
     fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
-        self.walk_unclaimed(visit)
+        self.walk_relayable(visit)
     }
 }
 

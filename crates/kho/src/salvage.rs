@@ -73,7 +73,8 @@ impl Validated {
         let report = &mut ControlFlow::Break;
         let mut walk = TreeWalk { memory, ram, scratch: &handover.scratch, allocator, report };
         let mut take = |root: u64, taken: Option<View<'_>>| {
-            walk.take(root, taken, &mut census).break_value().map_or(Ok(()), Err)
+            let wanted = |set: BlockSet| taken.map_or(set, |own| set.and(!own.present(set).mask()));
+            walk.take(root, wanted, &mut census).break_value().map_or(Ok(()), Err)
         };
         take(root, None)?;
         let first = View { memory, root, orders: 0 };
@@ -86,17 +87,18 @@ impl Validated {
         let fdt = DeviceTree::parse(&fdt.unwrap_or_default())?;
         let root = Root { fdt, checksum: 0, tree: root, subtrees };
         Ok(Self {
-            arrival: Arrival { handover, root, seal: None },
+            arrival: Arrival { handover, root, seal: None, amends: Default::default() },
             census,
             second_tree: incoming.tree,
         })
     }
 
-    /// Whether it has all blocks of `set`.
-    pub fn lists(&self, memory: &dyn PhysMemory, set: BlockSet) -> bool {
-        let mut roots =
-            [self.arrival.root.tree].into_iter().chain(self.second_tree.map(Frame::addr));
-        roots.any(|root| View { memory, root, orders: 0 }.present(set) == set)
+    /// Those blocks of `set` that it has.
+    pub fn listed(&self, memory: &dyn PhysMemory, set: BlockSet) -> BlockSet {
+        let roots = [self.arrival.root.tree].into_iter().chain(self.second_tree.map(Frame::addr));
+        set.and(
+            roots.fold(0, |mask, root| mask | View { memory, root, orders: 0 }.present(set).mask()),
+        )
     }
 }
 

@@ -174,8 +174,13 @@ impl BlockSet {
 
     /// The set with `block` as its new last member, if it can be that.
     pub fn followed_by(self, block: Block) -> Option<Self> {
-        let next = Self::from(block);
-        let fits = (next.order, next.window) == (self.order, self.window) && next.mask > self.mask;
+        self.joined_with(block.into())
+    }
+
+    /// The set with all of `next` as its last members, if they can be that.
+    pub fn joined_with(self, next: Self) -> Option<Self> {
+        let lowest = next.mask & next.mask.wrapping_neg();
+        let fits = (next.order, next.window) == (self.order, self.window) && lowest > self.mask;
         fits.then_some(Self { mask: self.mask | next.mask, ..self })
     }
 
@@ -217,6 +222,14 @@ impl BlockSet {
             mask &= u64::MAX.unbounded_shl(end);
             Some(self.span_of(start, end))
         })
+    }
+
+    /// The same pages as blocks of order 0, lowest first.
+    pub fn single_pages(self) -> impl Iterator<Item = Self> {
+        let (as_it_is, to_split) =
+            if self.order == Order::PAGE { (self, Self::EMPTY) } else { (Self::EMPTY, self) };
+        let split = to_split.spans().flat_map(|span| Self::touching(span, Order::PAGE));
+        split.chain(Some(as_it_is).filter(|set| !set.is_empty()))
     }
 
     #[inline]

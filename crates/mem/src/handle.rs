@@ -46,6 +46,14 @@ impl Pages {
         (Self { memory, span: front }, Self { memory, span: back })
     }
 
+    /// Undoes [`Self::split_at`]. If `next` does not follow these pages, both come back.
+    pub fn join(self, next: Self) -> Result<Self, (Self, Self)> {
+        if self.span.end != next.span.start || !core::ptr::eq(self.memory, next.memory) {
+            return Err((self, next));
+        }
+        Ok(Self { memory: self.memory, span: Span { end: next.into_raw().end, ..self.into_raw() } })
+    }
+
     /// Each page with an owner of its own.
     pub fn into_singles(self) -> impl Iterator<Item = Folio> {
         let mut rest = Some(self);

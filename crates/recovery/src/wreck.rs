@@ -5,15 +5,16 @@ use core::ops::ControlFlow;
 
 use baton_kho::salvage::{Loan, Remains};
 use baton_kho::{Claims, Error, Handover, Incoming, Validated, Violation};
-use baton_mem::{BlockSet, FolioSet, Frame, Memory, PageAllocator, PhysMemory, Ram, SpanSet};
-use baton_store::format::NAME;
+use baton_mem::{BlockSet, FolioSet, Frame, Memory, PageAllocator, PhysMemory, Ram, Span, SpanSet};
 use baton_store::{Journal, Store};
 
 /// What a crash has left, checked, and with its pages taken out of a new allocator.
 pub struct Wreck {
     validated: Validated,
-    /// The blob of the store's own subtree, if a successor was loaded. The journal is newer.
-    stale_header: Option<Frame>,
+    /// The blobs that described the files to a successor that was loaded. The journal is newer.
+    stale_blobs: Vec<Frame>,
+    /// Whether the tree lists some of the files page by page.
+    is_lent: bool,
     /// Where the blobs of the other outgoing subtrees are.
     own_blobs: Vec<u64>,
 }
@@ -41,6 +42,7 @@ impl<F: FnMut(BlockSet) -> Result<bool, Error>> Claims for Rule<F> {
 
 impl Wreck {
     /// Checks the two `sides` of a ledger and the store in `journal`. It writes to none of them.
+    /// Outgoing subtrees with the names `of_files` are given up.
     pub fn validate(
         memory: &dyn PhysMemory,
         ram: &Ram,
@@ -48,19 +50,31 @@ impl Wreck {
         handover: Handover,
         [mut outgoing, incoming]: [Remains; 2],
         journal: &Journal,
+        of_files: &[&str],
     ) -> Result<Self, Violation> {
         let relayed = incoming.sound(memory, ram);
         outgoing.subtrees.retain(|own| !relayed.iter().any(|other| other.addr == own.addr));
-        let stale = outgoing.subtrees.extract_if(.., |own| own.name == NAME).last();
+        let stale = outgoing.subtrees.extract_if(.., |own| of_files.contains(&&own.name[..]));
+        let stale_blobs = stale.filter_map(|own| Frame::at(own.addr)).collect();
         let own_blobs = outgoing.subtrees.iter().map(|own| own.addr).collect();
         let validated = Validated::salvage(memory, ram, allocator, handover, outgoing, incoming)?;
         // If the store was preserved, the tree has some or all of its blocks, and no others of its.
+        let mut is_lent = false;
         let mut claims = Rule(|set: BlockSet| {
-            Ok(validated.lists(memory, set)
-                || set.spans().all(|span| allocator.take_anywhere(span)))
+            if validated.listed(memory, set) == set {
+                return Ok(true);
+            }
+            let is_free = |span: Span| allocator.free_pages_in(span) == span.pages();
+            if set.spans().all(is_free) {
+                return Ok(set.spans().all(|span| allocator.take_anywhere(span)));
+            }
+            is_lent = true;
+            let unlisted =
+                set.single_pages().map(|own| own.and(!validated.listed(memory, own).mask()));
+            Ok(unlisted.flat_map(BlockSet::spans).all(|span| allocator.take_anywhere(span)))
         });
         journal.claim(memory, &mut claims).map_err(violation)?;
-        Ok(Self { validated, stale_header: stale.and_then(|own| Frame::at(own.addr)), own_blobs })
+        Ok(Self { validated, stale_blobs, is_lent, own_blobs })
     }
 
     /// The pages in and around the files of `journal`, for a kernel that has to leave them alone.
@@ -95,16 +109,19 @@ impl Wreck {
         let borrowed = unsafe { Incoming::borrow(memory, self.validated) };
         let no_memory = Violation::Structure("there is no memory to take over in");
         let (mut incoming, loan) = borrowed.map_err(|_| no_memory)?;
-        if let Some(frame) = self.stale_header {
+        for frame in self.stale_blobs {
             // It is not there if the crash came just before or after.
             let _ = incoming.restore_free(frame);
         }
-        let mut claims =
-            Rule(
-                |set: BlockSet| {
-                    if loan.listed(set).contains(&set) { incoming.claim(set) } else { Ok(true) }
-                },
-            );
+        let listed =
+            |set: BlockSet| set.and(loan.listed(set).iter().fold(0, |mask, own| mask | own.mask()));
+        let mut claims = Rule(|set: BlockSet| match listed(set) {
+            all if all == set => incoming.claim(set),
+            _ if self.is_lent => set
+                .single_pages()
+                .try_fold(true, |all, own| Ok(all && incoming.claim(listed(own))?)),
+            _ => Ok(true),
+        });
         // SAFETY: nothing writes to the leaves meanwhile. Afterwards each block of the store has
         // been taken once, from the allocator or else from the tree.
         let store = unsafe {

@@ -62,7 +62,15 @@ impl Kernel {
         let scratch = handover.scratch.clone();
         let metadata = vec![0; PageAllocator::metadata_words(ram, &scratch)].leak();
         let mut allocator = PageAllocator::new(ram, &scratch, &SpanSet::default(), metadata);
-        let wreck = Wreck::validate(&view, ram, &mut allocator, handover, sides, &journal)?;
+        let wreck = Wreck::validate(
+            &view,
+            ram,
+            &mut allocator,
+            handover,
+            sides,
+            &journal,
+            &[baton_store::format::NAME, "LUO"],
+        )?;
         let offset = self.outgoing.memory().ptr(0) as usize;
         // SAFETY: the callers make no more use of the old kernel's handles.
         unsafe {

@@ -10,6 +10,7 @@
 //! [`Machine::poke`], [`Machine::wipe`] and dropping the machine stand for faults of the hardware:
 //! they change RAM behind the back of whoever owns it.
 
+pub mod luo;
 mod ram;
 
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -72,11 +72,22 @@ impl Draft {
             };
             let (owned, layout) = layouts.iter().find_map(alloc).ok_or(AllocError::OutOfMemory)?;
             let part = bytes.min(owned.set().pages() * PAGE_SIZE);
-            self.push(Record { name, folios: owned.set(), bytes: part, layout })?;
-            // The record is the owner now.
-            owned.into_raw();
+            self.add_folios(name, owned, part, layout)?;
             bytes -= part;
         }
+        Ok(())
+    }
+
+    /// Adds a record, which becomes the owner of `folios`.
+    pub fn add_folios(
+        &mut self,
+        name: &[u8],
+        folios: FolioSet,
+        bytes: u64,
+        layout: Layout,
+    ) -> Result<(), AllocError> {
+        self.push(Record { name, folios: folios.set(), bytes, layout })?;
+        folios.into_raw();
         Ok(())
     }
 

@@ -47,7 +47,7 @@ pub struct Editor<'a> {
 impl Store {
     /// An editor. If the store is preserved, it needs that `outgoing` handover.
     pub fn edit<'a>(&'a mut self, outgoing: Option<&'a mut Outgoing>) -> Editor<'a> {
-        let own = self.preserved.as_ref().map(|preserved| preserved.outgoing);
+        let own = self.preserved.as_ref().filter(|own| !own.is_lent).map(|own| own.outgoing);
         Editor { store: self, outgoing: outgoing.filter(|outgoing| Some(outgoing.id()) == own) }
     }
 
@@ -125,14 +125,9 @@ impl Editor<'_> {
         placement: Placement,
     ) -> Result<(Draft, u64), Error> {
         self.check_changeable()?;
-        if !(1..=MAX_NAME).contains(&name.len()) {
-            return Err(Error::BadName(name.len()));
-        }
+        let (start, end) = self.store.place_of(name)?;
         let pool = if self.store.is_preserved() { Pool::Unmovable } else { self.store.pool };
-        let index = &mut self.store.index;
-        index.mark_way_to(name);
-        let start = index.seek(name);
-        let end = index.skip_while(start, |record| record.name == name);
+        let index = &self.store.index;
         let layouts: &[Layout] = if placement.scatter {
             &[Layout::EvenPages, Layout::OddPages]
         } else {
@@ -178,6 +173,16 @@ impl Editor<'_> {
 }
 
 impl Store {
+    /// Where the records of the file `name` start and end, or would.
+    pub(crate) fn place_of(&mut self, name: &[u8]) -> Result<(Cursor, Cursor), Error> {
+        if !(1..=MAX_NAME).contains(&name.len()) {
+            return Err(Error::BadName(name.len()));
+        }
+        self.index.mark_way_to(name);
+        let start = self.index.seek(name);
+        Ok((start, self.index.skip_while(start, |record| record.name == name)))
+    }
+
     fn commit_preserved(
         &mut self,
         draft: Draft,

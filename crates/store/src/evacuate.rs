@@ -1,4 +1,4 @@
-//! Moving files out of scratch.
+//! Moving files out of scratch, or out of what is to become scratch.
 
 use baton_mem::{AllocError, Layout, Mover, Pool, Span};
 
@@ -12,11 +12,28 @@ use crate::store::Store;
 impl Store {
     /// An upper bound on the pages outside scratch that moving everything out of scratch takes.
     pub fn pages_to_evacuate(&self) -> u64 {
-        let (index, scratch) = (&self.index, self.index.memory.scratch());
+        self.pages_to_move(&|own| self.index.memory.scratch().overlaps(own))
+    }
+
+    /// The same for [`Self::vacate`].
+    pub fn pages_to_vacate(&self, span: Span) -> u64 {
+        self.pages_to_move(&|own| own.overlap(span).is_some())
+    }
+
+    /// Moves everything out of `span`, which is not scratch. The caller keeps the pages of `span`
+    /// that are or become free from being allocated, and the store is not preserved.
+    pub fn vacate(&mut self, span: Span) -> Result<(), Error> {
+        if self.is_preserved() {
+            return Err(Error::Preserved);
+        }
+        self.move_out(&|own| own.overlap(span).is_some())
+    }
+
+    fn pages_to_move(&self, is_in_the_way: &dyn Fn(Span) -> bool) -> u64 {
+        let index = &self.index;
         let (mut pages, mut splits, mut longest) = (0, 0, 0);
         let (mut bytes_at_worst, mut bytes_if_unbroken) = (0, 0);
-        for record in index.records(index.start()).filter(|own| scratch.overlaps(own.folios.hull()))
-        {
+        for record in index.records(index.start()).filter(|own| is_in_the_way(own.folios.hull())) {
             // A record may become several. At worst each page gets one. In memory that is free in
             // whole groups of 64 pages, only the pieces at its two ends are smaller than 32.
             let (own, size) = (record.folios.pages(), record.size() as u64);
@@ -29,21 +46,21 @@ impl Store {
         let more_bytes =
             bytes_at_worst.min(bytes_if_unbroken + index.memory.free_fragments() * longest);
         let leaves =
-            index.chain(index.first).filter(|(addr, _)| scratch.overlaps(page_of(*addr).hull()));
+            index.chain(index.first).filter(|(addr, _)| is_in_the_way(page_of(*addr).hull()));
         // The leaves stay half full.
         let more_leaves =
             splits.min(self.index_pages()) + (2 * more_bytes).div_ceil(LEAF_CAPACITY as u64);
         pages + leaves.count() as u64 + more_leaves
     }
 
-    /// Moves the content that lies in scratch within `span`, and then the leaves that do.
-    fn move_out_of(&mut self, span: Span) -> Result<(), Error> {
+    /// Moves the content that is in the way, and then the leaves that are.
+    fn move_out(&mut self, is_in_the_way: &dyn Fn(Span) -> bool) -> Result<(), Error> {
         if !self.is_intact() {
             return Err(Error::Damaged);
         }
-        let scratch = self.index.memory.scratch();
-        let is_in_the_way = |own: Span| own.overlap(span).is_some() && scratch.overlaps(own);
-        let must_move = |record: &Record<'_>| record.folios.spans().any(is_in_the_way);
+        let must_move = |record: &Record<'_>| {
+            is_in_the_way(record.folios.hull()) && record.folios.spans().any(is_in_the_way)
+        };
         let mut from = self.index.start();
         loop {
             let start = self.index.skip_while(from, |record| !must_move(record));
@@ -87,7 +104,8 @@ impl Store {
 
 impl Mover for Store {
     fn evacuate(&mut self, span: Span) -> Result<(), AllocError> {
-        match self.move_out_of(span) {
+        let scratch = self.index.memory.scratch();
+        match self.move_out(&|own| own.overlap(span).is_some() && scratch.overlaps(own)) {
             Err(Error::Alloc(error)) => Err(error),
             // What a damaged leaf names stays where it is.
             Err(_) => Err(AllocError::ScratchFull),

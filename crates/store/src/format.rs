@@ -161,7 +161,12 @@ impl<'a> Record<'a> {
     /// How many bytes of a leaf it takes.
     #[inline]
     pub(crate) fn size(&self) -> usize {
-        size_of::<RecordHead>() + self.name.len().next_multiple_of(8)
+        Self::size_with(self.name.len())
+    }
+
+    #[inline]
+    pub(crate) fn size_with(name_len: usize) -> usize {
+        size_of::<RecordHead>() + name_len.next_multiple_of(8)
     }
 
     pub(crate) fn write_to(&self, out: &mut [u8]) {

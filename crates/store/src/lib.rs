@@ -25,6 +25,7 @@
 
 extern crate alloc;
 
+mod adopt;
 mod draft;
 mod edit;
 mod error;
@@ -33,6 +34,7 @@ mod file;
 pub mod format;
 mod index;
 mod journal;
+mod lend;
 mod pattern;
 mod preserve;
 mod store;

@@ -16,7 +16,7 @@ impl Store {
     /// the files change only through [`Self::edit`].
     pub fn preserve(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
         match &self.preserved {
-            Some(preserved) if preserved.outgoing == outgoing.id() => return Ok(()),
+            Some(own) if own.outgoing == outgoing.id() && !own.is_lent => return Ok(()),
             Some(_) => return Err(Error::OtherHandover),
             None if !core::ptr::eq(self.index.memory, outgoing.memory()) => {
                 return Err(Error::OtherMemory);
@@ -40,7 +40,7 @@ impl Store {
                 }
             }
         })?;
-        self.preserved = Some(Preservation { outgoing: outgoing.id(), header });
+        self.preserved = Some(Preservation { outgoing: outgoing.id(), header, is_lent: false });
         Ok(())
     }
 
@@ -57,15 +57,22 @@ impl Store {
         Ok(())
     }
 
-    /// Undoes [`Self::preserve`]. It panics if the store is part of another `Outgoing`.
+    /// Undoes [`Self::preserve`] or [`Self::lend`]. It panics if the store is part of another `Outgoing`.
     pub fn unpreserve(&mut self, outgoing: &mut Outgoing) {
         if let Some(preserved) = &self.preserved {
             assert_eq!(preserved.outgoing, outgoing.id(), "another handover has preserved this");
         }
-        if let Some(Preservation { header: Some(header), .. }) = self.preserved.take() {
-            outgoing.withdraw(header);
-            // SAFETY: every change to the store has been made to the handover too.
-            self.blocks().for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+        match self.preserved.take() {
+            Some(Preservation { header: Some(header), .. }) => {
+                outgoing.withdraw(header);
+                // SAFETY: every change to the store has been made to the handover too.
+                self.blocks().for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+            }
+            // SAFETY: a store that is lent cannot change.
+            Some(Preservation { is_lent: true, .. }) => unsafe {
+                self.take_back(outgoing, usize::MAX)
+            },
+            _ => {}
         }
     }
 

@@ -19,6 +19,8 @@ pub(crate) struct Preservation {
     pub outgoing: OutgoingId,
     /// An empty store publishes nothing.
     pub header: Option<Published>,
+    /// Only the content is preserved, page by page. See `lend`.
+    pub is_lent: bool,
 }
 
 impl Store {

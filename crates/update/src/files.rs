@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use anyhow::{Result, ensure};
+use baton_kho::Incoming;
 use baton_mem::{AllocError, Memory, Mover, Span};
 use baton_store::format::{NAME, VERSION};
 use baton_store::{Editor, Error, Journal, Store};
@@ -37,13 +38,19 @@ impl Files {
         &self.store
     }
 
-    /// Runs `write`, which creates or replaces a file unless it fails.
+    /// The files, to change in ways that no hop has to count as writes.
+    pub fn store_mut(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    /// Runs `write`, which creates or replaces a file unless it fails. It may read what came in.
     pub fn write<E>(
         &mut self,
         handovers: &mut Handovers,
-        write: impl FnOnce(&mut Editor<'_>) -> Result<(), E>,
+        write: impl FnOnce(&mut Editor<'_>, Option<&Incoming>) -> Result<(), E>,
     ) -> Result<(), E> {
-        write(&mut self.store.edit(handovers.outgoing_mut()))?;
+        let (outgoing, incoming) = handovers.sides();
+        write(&mut self.store.edit(outgoing), incoming)?;
         self.writes += 1;
         Ok(())
     }

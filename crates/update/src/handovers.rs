@@ -6,8 +6,9 @@ use core::{fmt, mem};
 
 use anyhow::{Result, bail};
 use baton_kho::{Error, Handover, Incoming, Outgoing, Preserved, Refusal, Violation};
-use baton_mem::{Memory, Pages};
+use baton_mem::{Memory, Pages, Scratch};
 
+use crate::hop::Hop;
 use crate::shortage::is_out_of_memory;
 
 /// What a kernel was started with.
@@ -22,6 +23,16 @@ pub enum Arrived {
     Relayed(Preserved<Incoming>),
     /// Rescue mode: a handover that was refused, and all the memory that may hold its data.
     Refused(Refusal, Vec<Pages>),
+}
+
+impl Arrived {
+    fn incoming(&self) -> Option<&Incoming> {
+        match self {
+            Self::Open(incoming) => Some(incoming),
+            Self::Relayed(relayed) => Some(relayed.get()),
+            Self::Nothing | Self::Refused(..) => None,
+        }
+    }
 }
 
 /// A subtree that came in and could not be restored. It stays unclaimed.
@@ -104,11 +115,7 @@ impl Handovers {
 
     /// The incoming handover, to look at.
     pub fn incoming(&self) -> Option<&Incoming> {
-        match &self.arrived {
-            Arrived::Open(incoming) => Some(incoming),
-            Arrived::Relayed(relayed) => Some(relayed.get()),
-            Arrived::Nothing | Arrived::Refused(..) => None,
-        }
+        self.arrived.incoming()
     }
 
     /// The incoming handover, to claim from, unless it is being relayed.
@@ -169,6 +176,11 @@ impl Handovers {
         self.outgoing.as_mut()
     }
 
+    /// [`Self::outgoing_mut`] and [`Self::incoming`] at once.
+    pub fn sides(&mut self) -> (Option<&mut Outgoing>, Option<&Incoming>) {
+        (self.outgoing.as_mut(), self.arrived.incoming())
+    }
+
     /// The outgoing handover, which is made now if it has to be.
     pub fn make_outgoing(&mut self) -> Result<&mut Outgoing> {
         if self.refusal().is_some() {
@@ -189,15 +201,30 @@ impl Handovers {
 
     /// What a successor is to be handed: this kernel's handover, the one that it has refused, or
     /// none.
-    pub(crate) fn for_successor(&mut self) -> Result<Option<Handover>> {
+    pub(crate) fn for_successor(&mut self, hop: &Hop) -> Result<Option<Handover>> {
         match self.refusal().map(|refusal| refusal.handover.clone()) {
             Some(None) => {
                 bail!("no memory is known to be safe for it, as the scratch regions were refused")
             }
             Some(refused) => Ok(refused),
-            None if self.enabled => Ok(Some(self.make_outgoing()?.handover())),
+            None if self.enabled => {
+                let scratch = self.scratch_for(Some(hop));
+                Ok(Some(Handover { scratch, ..self.make_outgoing()?.handover() }))
+            }
             None => Ok(None),
         }
+    }
+
+    pub(crate) fn scratch_for(&self, hop: Option<&Hop>) -> Scratch {
+        hop.and_then(|hop| hop.scratch.clone()).unwrap_or_else(|| self.memory.scratch().clone())
+    }
+
+    /// See [`Incoming::withhold`]. It holds for a relay that is under way too.
+    pub fn withhold(&mut self, name: Option<&str>) -> Result<(), Error> {
+        let was_relayed = matches!(self.arrived, Arrived::Relayed(_));
+        self.unrelay();
+        self.incoming_mut().into_iter().for_each(|incoming| incoming.withhold(name));
+        if was_relayed { self.relay() } else { Ok(()) }
     }
 
     /// Makes all that is unclaimed part of the outgoing handover.

@@ -3,6 +3,7 @@
 use alloc::string::String;
 
 use baton_boot::Image;
+use baton_mem::Scratch;
 
 /// A kexec that is asked for, as far as it matters to the data.
 #[derive(Clone, Debug)]
@@ -18,11 +19,23 @@ pub struct Hop {
     pub relay: bool,
     /// Whether the user has agreed to all that it would lose.
     pub force: bool,
+    /// Whether the files go as memfds even to a Linux that is not known to read them.
+    pub memfd: bool,
+    /// The successor's scratch regions, if they are more than this kernel's.
+    pub scratch: Option<Scratch>,
 }
 
 impl Hop {
     /// A hop that relays nothing and is not forced.
     pub fn new(file: &str, image: Image, cmdline: &str) -> Self {
-        Self { file: file.into(), image, cmdline: cmdline.into(), relay: false, force: false }
+        Self {
+            file: file.into(),
+            image,
+            cmdline: cmdline.into(),
+            relay: false,
+            force: false,
+            memfd: false,
+            scratch: None,
+        }
     }
 }

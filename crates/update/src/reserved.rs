@@ -71,7 +71,7 @@ impl Reserved {
     pub fn leftover_pages(&self) -> u64 {
         self.held()
             .filter(|held| held.is_leftover)
-            .map(|held| held.region.size.div_ceil(PAGE_SIZE))
+            .map(|held| held.region.pages().map_or(0, Span::pages))
             .sum()
     }
 
@@ -81,7 +81,7 @@ impl Reserved {
         let mut all =
             preserved.chain(self.waiting.iter().map(|held| (held.view(), &held.pages[..])));
         let (held, bytes) = all.find(|(held, _)| !held.is_leftover && held.region.name == name)?;
-        Some(&bytes[..held.region.size as usize])
+        Some(&bytes[(held.region.start % PAGE_SIZE) as usize..][..held.region.size as usize])
     }
 
     /// The same, to write to.
@@ -95,11 +95,11 @@ impl Reserved {
             .waiting
             .iter_mut()
             .map(|held| (&held.region, &mut held.edition, &mut held.pages[..]));
-        let (_, edition, bytes) =
+        let (region, edition, bytes) =
             preserved.chain(waiting).find(|(region, ..)| region.name == name)?;
         self.writes += 1;
         *edition = self.writes;
-        Some(&mut bytes[..size])
+        Some(&mut bytes[(region.start % PAGE_SIZE) as usize..][..size])
     }
 
     /// Revives or allocates each region. With none asked for, the subtree is left unclaimed.
@@ -111,7 +111,12 @@ impl Reserved {
         let memory = handovers.memory();
         let mut revive = |old: &Region| {
             let incoming = handovers.incoming_mut().ok_or_else(|| Error::NoSubtree(NAME.into()))?;
-            incoming.restore_pages(old.span()?)
+            let pages = old.pages()?;
+            ensure!(
+                !memory.scratch().overlaps(pages),
+                "it lay in scratch, and this kernel was loaded over it"
+            );
+            Ok(incoming.restore_pages(pages)?)
         };
         for request in core::mem::take(&mut self.requests) {
             let Request { name, size, align } = &request;
@@ -177,6 +182,11 @@ impl Reserved {
     }
 }
 
+fn does_linux_ask_for(region: &Region, hop: &Hop) -> bool {
+    let mut requests = Options::values(&hop.cmdline, "reserve_mem");
+    requests.any(|text| Request::as_linux_reads(&text).is_some_and(|own| region.satisfies(&own)))
+}
+
 impl Participant for Reserved {
     fn restore(&mut self, handovers: &mut Handovers) {
         self.reserve(handovers);
@@ -216,6 +226,11 @@ impl Participant for Reserved {
                 format!("KHO is off, so reserve_mem region {name} will be dropped")
             } else if is_leftover && !hop.relay {
                 format!("without --relay, reserve_mem region {name} will be dropped")
+            } else if hop.image.is_linux() && is_asked_for() && !does_linux_ask_for(&region, hop) {
+                format!(
+                    "reserve_mem region {name} will be dropped: Linux takes one letter for a unit, as in {}K, and reads a leading 0 as octal",
+                    region.size.div_ceil(1024)
+                )
             } else if !is_leftover && !is_asked_for() {
                 // It is handed over even so, and the successor can relay it.
                 let warning = format!(

@@ -3,13 +3,14 @@
 use alloc::vec::Vec;
 
 use anyhow::{Result, anyhow, ensure};
+use baton_kho::Outgoing;
 use baton_kho::radix::RadixTree;
 use baton_mem::{AllocError, Order};
 
 use crate::handovers::Handovers;
 use crate::hop::Hop;
 use crate::loss::Loss;
-use crate::participant::{Participant, Roster};
+use crate::participant::{Demand, Participant, Roster};
 use crate::shortage::{Shortage, is_out_of_memory};
 
 /// What the steps act on.
@@ -72,6 +73,11 @@ impl<R: Roster> Parts<R> {
         for participant in self.roster.all_mut().into_iter().rev() {
             participant.unpreserve(&mut self.handovers, next);
         }
+        let scratch = self.handovers.scratch_for(next);
+        self.handovers
+            .outgoing_mut()
+            .into_iter()
+            .for_each(|outgoing| outgoing.set_scratch(&scratch));
     }
 
     pub fn seal(&mut self) -> Result<()> {
@@ -81,20 +87,14 @@ impl<R: Roster> Parts<R> {
         Ok(())
     }
 
-    /// The steps of a load that can fail and that change something.
-    pub fn prepare<S>(
-        &mut self,
-        hop: &Hop,
-        may_move: bool,
-        load: impl FnOnce(&R) -> Result<S>,
-    ) -> Result<S> {
+    /// Makes the outgoing handover that of `hop`, and clears scratch.
+    pub fn prepare(&mut self, hop: &Hop, may_move: bool) -> Result<()> {
         self.unpreserve(Some(hop));
         self.preserve(hop)?;
         if may_move && self.handovers.hands_over() {
             self.each(&|own, _| Ok(own.evacuate()?))?;
         }
-        self.seal()?;
-        load(&self.roster)
+        self.seal()
     }
 
     /// Puts the outgoing handover back as it was for `hop`, or with no successor.
@@ -110,16 +110,22 @@ impl<R: Roster> Parts<R> {
     pub fn depart(&mut self, hop: &Hop) -> Result<()> {
         self.preserve(hop)?;
         self.each(&|own, handovers| own.depart(handovers, hop))?;
-        self.seal()
+        self.seal()?;
+        self.handovers
+            .outgoing_mut()
+            .filter(|_| hop.image.is_linux())
+            .into_iter()
+            .for_each(Outgoing::strip_seal);
+        Ok(())
     }
 
     /// Compares an upper bound on the memory that `hop` takes with what is free.
-    pub fn budget(&self, hop: &Hop, for_loader: u64) -> Budget {
+    pub fn budget(&self, hop: &Hop, for_loader: Demand) -> Budget {
         let memory = self.handovers.memory();
-        let mut needed = for_loader + RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC);
+        let mut needed = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC);
         let mut must_move = false;
-        for participant in self.roster.all() {
-            let demand = participant.demand(&self.handovers, hop);
+        let demands = self.roster.all().into_iter().map(|own| own.demand(&self.handovers, hop));
+        for demand in demands.chain([for_loader]) {
             needed += demand.to_move + demand.in_the_way + demand.other;
             must_move |= demand.to_move > 0 && self.handovers.hands_over();
         }
@@ -131,7 +137,7 @@ impl<R: Roster> Parts<R> {
     }
 
     /// Says what to do about a lack of memory.
-    pub fn explain(&self, error: anyhow::Error, hop: &Hop, for_loader: u64) -> anyhow::Error {
+    pub fn explain(&self, error: anyhow::Error, hop: &Hop, for_loader: Demand) -> anyhow::Error {
         let is_scratch_full = matches!(
             error.downcast_ref(),
             Some(baton_boot::loader::LoadError::Alloc(AllocError::ScratchFull))

@@ -17,17 +17,29 @@ use baton_kho::{Handover, Incoming};
 use crate::handovers::{Handovers, Setback};
 use crate::hop::Hop;
 use crate::loss::Loss;
-use crate::participant::{Participant, Roster};
+use crate::participant::{Demand, Participant, Roster};
 use crate::steps::Parts;
 
 /// Puts a successor into memory. Dropping an `S` frees all that it has.
 pub trait Loader<R, S> {
     /// Refuses a successor that can never be loaded, and else returns an upper bound on the pages
-    /// that it takes outside scratch, once the participants have left that. `loaded` stays meanwhile.
-    fn demand(&self, hop: &Hop, handover: Option<&Handover>, loaded: Option<&S>) -> Result<u64>;
+    /// that it takes outside scratch, once the participants have left that.
+    fn demand(&self, roster: &R, hop: &Hop, handover: Option<&Handover>) -> Result<Demand>;
+
+    /// Moves data out of the way, before the participants preserve it.
+    #[expect(unused_variables, reason = "the names are for those who implement it")]
+    fn make_room(&mut self, roster: &mut R, handovers: &mut Handovers) -> Result<()> {
+        Ok(())
+    }
 
     /// Writes it to memory. A failure changes nothing.
-    fn load(&self, roster: &R, hop: &Hop, handover: Option<&Handover>) -> Result<S>;
+    fn load(
+        &mut self,
+        roster: &R,
+        handovers: &Handovers,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<S>;
 }
 
 enum State<S> {
@@ -146,21 +158,23 @@ impl<R: Roster, S> Update<R, S> {
 
     /// Loads a successor, and returns what the hop would lose. After a failure nothing has moved,
     /// and the successor that was loaded before still is.
-    pub fn load(&mut self, hop: Hop, loader: &dyn Loader<R, S>) -> Result<Vec<Loss>> {
+    pub fn load(&mut self, hop: Hop, loader: &mut dyn Loader<R, S>) -> Result<Vec<Loss>> {
         self.begin();
         let (parts, old) = (&mut self.parts, self.state.successor());
         parts.check(&hop)?;
-        let handover =
-            parts.handovers.for_successor().map_err(|error| parts.explain(error, &hop, 0))?;
-        let for_loader = loader.demand(&hop, handover.as_ref(), old.map(|old| &old.loaded))?;
+        let handover = parts
+            .handovers
+            .for_successor(&hop)
+            .map_err(|error| parts.explain(error, &hop, Demand::default()))?;
+        let for_loader = loader.demand(&parts.roster, &hop, handover.as_ref())?;
         // What has moved stays moved, so nothing may unless there is sure to be enough memory.
         let budget = parts.budget(&hop, for_loader);
         if let Some(shortage) = budget.shortage.filter(|_| budget.must_move) {
             bail!(shortage);
         }
-        let loaded = parts.prepare(&hop, budget.shortage.is_none(), |roster| {
-            loader.load(roster, &hop, handover.as_ref())
-        });
+        let loaded = (loader.make_room(&mut parts.roster, &mut parts.handovers))
+            .and_then(|()| parts.prepare(&hop, budget.shortage.is_none()))
+            .and_then(|()| loader.load(&parts.roster, &parts.handovers, &hop, handover.as_ref()));
         let loaded = loaded.map_err(|error| {
             parts.fall_back(old.map(|old| &old.hop));
             parts.explain(error, &hop, for_loader)
@@ -217,7 +231,7 @@ impl<R: Roster, S> Update<R, S> {
         }
         parts
             .depart(hop)
-            .map_err(|error| parts.explain(error, hop, 0))
+            .map_err(|error| parts.explain(error, hop, Demand::default()))
             .context("cannot hand over")?;
         Ok(jump(&mut parts.roster, &parts.handovers, hop, loaded))
     }

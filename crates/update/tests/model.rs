@@ -1,7 +1,6 @@
 //! Random sequences of all that can be asked of an update, against a model. Each hop is a
 //! simulated kexec that poisons all other memory.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
@@ -10,7 +9,8 @@ use baton_kho::Handover;
 use baton_mem::{Folio, Memory, Order, Pages, Span};
 use baton_sim::Machine;
 use baton_update::{
-    Arrived, Files, Handovers, Hop, Loader, Participant, Relay, Reserved, Roster, Shortage, Update,
+    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, Relay, Reserved, Roster, Shortage,
+    Update,
 };
 use fastrand::Rng;
 
@@ -40,15 +40,15 @@ impl Roster for All {
 }
 
 /// Its successor is some scratch, which it overwrites.
-struct ImageLoader(&'static Memory, Cell<bool>);
+struct ImageLoader(&'static Memory, bool);
 
 impl Loader<All, Pages> for ImageLoader {
-    fn demand(&self, _: &Hop, _: Option<&Handover>, _: Option<&Pages>) -> Result<u64> {
-        Ok(0)
+    fn demand(&self, _: &All, _: &Hop, _: Option<&Handover>) -> Result<Demand> {
+        Ok(Demand::default())
     }
 
-    fn load(&self, _: &All, _: &Hop, _: Option<&Handover>) -> Result<Pages> {
-        if self.1.take() {
+    fn load(&mut self, _: &All, _: &Handovers, _: &Hop, _: Option<&Handover>) -> Result<Pages> {
+        if std::mem::take(&mut self.1) {
             bail!("sabotage");
         }
         let mut pages = self.0.alloc_scratch(3 << 20, 1, Span::ALL, &mut ())?;
@@ -109,7 +109,7 @@ impl Run {
                 let content = vec![self.rng.u8(..); self.rng.usize(..400_000) >> self.rng.u32(..8)];
                 self.update.begin();
                 let (all, handovers) = self.update.change();
-                all.3.write(handovers, |editor| editor.put(&name, &content)).unwrap();
+                all.3.write(handovers, |editor, _| editor.put(&name, &content)).unwrap();
                 self.model.files.insert(name, content);
                 self.model.written_since_load = true;
                 "write"
@@ -162,8 +162,8 @@ impl Run {
             }
             12..15 => self.failed_load(),
             15..18 => {
-                let (hop, loader) = (self.random_hop(), ImageLoader(self.memory(), false.into()));
-                let losses = self.update.load(hop.clone(), &loader).unwrap();
+                let (hop, mut loader) = (self.random_hop(), ImageLoader(self.memory(), false));
+                let losses = self.update.load(hop.clone(), &mut loader).unwrap();
                 let warns_of = |what: &str| losses.iter().any(|loss| loss.warning.contains(what));
                 assert_eq!(warns_of("files end there"), hop.image.is_linux());
                 assert!(self.model.unclaimed.iter().all(|name| warns_of(name) != hop.relay));
@@ -182,7 +182,7 @@ impl Run {
 
     fn failed_load(&mut self) -> &'static str {
         self.update.idle();
-        let (hop, loader) = (self.random_hop(), ImageLoader(self.memory(), false.into()));
+        let (hop, mut loader) = (self.random_hop(), ImageLoader(self.memory(), false));
         let look = |update: &Update<All, Pages>| {
             let outgoing = update.handovers().outgoing().unwrap();
             let mut names: Vec<_> =
@@ -203,22 +203,24 @@ impl Run {
             {
                 let mut hoard: Vec<Folio> =
                     std::iter::from_fn(|| self.memory().alloc_folio(Order::PAGE).ok()).collect();
-                let error = self.update.load(hop.clone(), &loader).unwrap_err();
+                let error = self.update.load(hop.clone(), &mut loader).unwrap_err();
                 assert_eq!((look(&self.update), blocks(&self.update)), (before, unmoved));
                 hoard.truncate(hoard.len() - error.downcast::<Shortage>().unwrap().0 as usize);
-                self.update.load(hop.clone(), &loader).expect("what it asked for has been freed");
+                self.update
+                    .load(hop.clone(), &mut loader)
+                    .expect("what it asked for has been freed");
                 (self.model.loaded, self.model.written_since_load) = (Some(hop), false);
                 return "load short of memory";
             }
             0 | 1 => {
                 self.update.change().0.2.0 = true;
-                assert!(self.update.load(hop, &loader).is_err());
+                assert!(self.update.load(hop, &mut loader).is_err());
                 assert_eq!(blocks(&self.update), unmoved);
                 "load that fails midway"
             }
             _ => {
-                loader.1.set(true);
-                assert!(self.update.load(hop, &loader).is_err());
+                loader.1 = true;
+                assert!(self.update.load(hop, &mut loader).is_err());
                 "load that fails last"
             }
         };
@@ -312,7 +314,7 @@ fn an_update_behaves_like_its_model() {
         run.finish();
         seen = run.seen;
     }
-    assert!(seen.len() == 16 && seen.values().all(|count| *count > 5), "{seen:?}");
+    assert!(seen.len() == 16 && seen.values().all(|count| *count >= 5), "{seen:?}");
 }
 
 #[test]

@@ -52,6 +52,7 @@ pub fn start(
                     handover.clone(),
                     sides,
                     journal,
+                    &[baton_store::format::NAME, baton_luo::abi::NAME],
                 ),
             };
             builder.hop.end(Phase::Validate);

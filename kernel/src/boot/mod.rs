@@ -9,6 +9,7 @@ use alloc::vec::Vec;
 
 use baton_boot::BootParams;
 use baton_kho::Arrival;
+use baton_luo::Memfds;
 use baton_mem::{DirectMap, EarlyAllocator, PAGE_SIZE, Size};
 use baton_store::Store;
 use baton_update::{Files, Handovers, Relay, Reserved, Update};
@@ -66,8 +67,11 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     let (started, found) = match inherited.as_mut().filter(|own| after_crash::applies(own)) {
         Some(inherited) => after_crash::start(builder, &readable, inherited),
         None => {
-            let arrival =
+            let mut arrival =
                 Arrival::read(&readable, &builder.ram, builder.boot.params.header.setup_data.get());
+            if let Ok(Some(arrival)) = &mut arrival {
+                arrival.allow_for_linux(&readable, &builder.boot.loaded_spans(params_addr));
+            }
             builder.hop.end(Phase::Validate);
             (builder.start(&readable, arrival, net.is_some()), None)
         }
@@ -100,7 +104,7 @@ fn assemble(
     inherited: Option<Inherited>,
     extension: &'static Extension,
 ) -> Kernel {
-    let (store, own_blobs) = found.unzip();
+    let ((store, own_blobs), is_borrowed) = (found.unzip(), loan.is_some());
     let (recovery, journal) = inherited
         .map(|mut inherited| {
             if inherited.start != Start::Ordinary {
@@ -111,12 +115,13 @@ fn assemble(
             Recovery::new(inherited, kept, loan, &boot)
         })
         .unzip();
+    let files = Files::recoverable(store.unwrap_or_else(|| Store::new(memory)), journal);
     let participants = Participants {
         hop,
         reserved: Reserved::new(boot.options.reserve_mem.clone()),
         relay: Relay,
         extensions: Vec::new(),
-        files: Files::recoverable(store.unwrap_or_else(|| Store::new(memory)), journal),
+        files: Memfds::new(files, !is_borrowed),
         recovery,
         selftest: None,
     };

@@ -2,7 +2,7 @@
 
 use alloc::format;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use baton_boot::{Reader, Source};
 use baton_console::{Escaped, write_escaped};
 use baton_mem::{Node, Size};
@@ -10,7 +10,7 @@ use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
-use crate::files::{Readable, in_steps, open, open_in_initrd, write};
+use crate::files::{Place, Shelves, in_steps, open, write};
 use crate::recovery::watchdog;
 use crate::{Kernel, println};
 
@@ -23,13 +23,13 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "cp",
         usage: "FROM TO",
-        help: "copy a file, from the store or the initrd",
+        help: "copy a file, from the store, the initrd or a memfd",
         run: cp,
     },
     Command { name: "rm", usage: "NAME", help: "remove a file", run: rm },
     Command {
         name: "ls",
-        usage: "[--initrd]",
+        usage: "[--initrd] [--luo]",
         help: "list files: size, physical address, name",
         run: ls,
     },
@@ -44,21 +44,19 @@ pub const COMMANDS: &[Command] = &[
 
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
-    write(kernel, &name, &mut |editor| Ok(editor.put(name.as_bytes(), text.as_bytes())?))
+    write(kernel, &name, &mut |editor, _| Ok(editor.put(name.as_bytes(), text.as_bytes())?))
 }
 
 fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (from, to) = (args.required("FROM")?, args.only("TO")?);
-    let in_initrd = match kernel.store().file(from.as_bytes()) {
-        Some(_) if from == to => return Ok(()),
-        Some(_) => None,
-        None => Some(open_in_initrd(kernel.boot.initrd, &from)?),
-    };
+    let place = Shelves::of(kernel).find(&from)?;
+    if matches!(place, Place::Store) && from == to {
+        return Ok(());
+    }
     let size = open(kernel, &from)?.size();
-    write(kernel, &to, &mut |editor| {
+    write(kernel, &to, &mut |editor, incoming| {
         editor.write(to.as_bytes(), size, Placement::default(), |others, chunks| {
-            let stored = || others.file(from.as_bytes()).map(Readable::Stored);
-            let source = in_initrd.map(Readable::Bytes).or_else(stored).context("no such file")?;
+            let source = place.open(others.file(from.as_bytes()), incoming)?;
             let mut reader = Reader::new(&source, 0);
             chunks.flat_map(in_steps).for_each(|piece| reader.read(piece));
             Ok(())
@@ -77,7 +75,7 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         .transpose()?;
     let (name, size) = (args.required("NAME")?, args.required_number("SIZE")?);
     args.end()?;
-    write(kernel, &name, &mut |editor| {
+    write(kernel, &name, &mut |editor, _| {
         editor.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
             let mut pattern = Pattern::new(seed);
             chunks.flat_map(in_steps).for_each(|piece| pattern.fill(piece));
@@ -88,11 +86,19 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 
 fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
-    let only_in_initrd =
-        kernel.store().file(name.as_bytes()).is_none() && open(kernel, &name).is_ok();
-    ensure!(!only_in_initrd, "cannot remove {name}: it is in the initrd, which is read-only");
+    match Shelves::of(kernel).find(&name) {
+        Ok(Place::Store) => {}
+        Ok(Place::Memfd(_)) => bail!(
+            "cannot remove {name}: it is a memfd, which is read-only; `kho discard` drops them all"
+        ),
+        Ok(Place::Initrd(_)) => {
+            bail!("cannot remove {name}: it is in the initrd, which is read-only")
+        }
+        Err(_) => bail!("cannot remove {name}: no such file"),
+    }
     let (roster, handovers) = kernel.update.change();
-    roster.files.remove(handovers, name.as_bytes()).with_context(|| format!("cannot remove {name}"))
+    let removed = roster.files.change(handovers).remove(handovers, name.as_bytes());
+    removed.with_context(|| format!("cannot remove {name}"))
 }
 
 fn get(kernel: &mut Kernel, args: Args) -> Result<()> {
@@ -129,12 +135,18 @@ fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
 }
 
 fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
-    let initrd = args.flag("--initrd");
+    let (initrd, luo) = (args.flag("--initrd"), args.flag("--luo"));
     args.end()?;
     let row = |size: u64, addr: u64, name: &[u8]| {
         watchdog::pet();
         println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
     };
+    for session in kernel.update.roster().files.sessions().iter().filter(|_| luo) {
+        for file in &session.files {
+            let token = format!("/{}", file.token);
+            row(file.size, file.addr, &[b"luo/", session.name(), token.as_bytes()].concat());
+        }
+    }
     if initrd {
         for entry in kernel.boot.initrd.entries() {
             let (entry, name) = entry.map(|entry| (entry, entry.name))?;
@@ -147,7 +159,7 @@ fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
                 );
             }
         }
-    } else {
+    } else if !luo {
         for file in kernel.store().files() {
             row(
                 file.size(),

@@ -6,7 +6,8 @@ use super::{Args, Command};
 use crate::kexec::{self, Load};
 use crate::{Kernel, println};
 
-const LOAD_USAGE: &str = "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force]";
+const LOAD_USAGE: &str =
+    "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force] [--grow] [--memfd]";
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -37,6 +38,8 @@ fn parse_load(mut args: Args) -> Result<Load> {
         initrd: args.option("--initrd")?,
         relay: args.flag("--relay"),
         force: args.flag("--force"),
+        grow: args.flag("--grow"),
+        memfd: args.flag("--memfd"),
         at_once: false,
         file: args.only("FILE")?,
     })

@@ -132,7 +132,8 @@ fn scratch(kernel: &mut Kernel, args: Args) -> Result<()> {
         kernel.handovers().refusal().is_none_or(|refusal| refusal.handover.is_some()),
         "the scratch regions that came in were refused"
     );
-    for &region in memory.scratch().regions() {
+    let grown = kernel.update.loaded().and_then(|(_, hop)| hop.scratch.as_ref());
+    for &region in grown.unwrap_or(memory.scratch()).regions() {
         print!(
             "{region} {:>8}, {} KiB free",
             Size(region.bytes()),

@@ -18,7 +18,6 @@ use log::{error, warn};
 pub use self::args::Args;
 use crate::arch::{idle, serial};
 use crate::console::Console;
-use crate::files::open_in_initrd;
 use crate::recovery::inherit::Start;
 use crate::recovery::watchdog;
 use crate::{Kernel, link, print, println};
@@ -96,7 +95,9 @@ fn run_input(kernel: &mut Kernel, line: &str) -> Result<()> {
 }
 
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
-    let text = script::decode(open_in_initrd(kernel.boot.initrd, name)?)?;
+    let text = script::decode(
+        kernel.boot.initrd.find(name).with_context(|| alloc::format!("cannot read {name}"))?,
+    )?;
     for line in script::lines(&text) {
         run_input(kernel, line).unwrap_or_else(|cause| error!("{cause:#}"));
     }

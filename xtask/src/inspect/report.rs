@@ -8,6 +8,7 @@ use baton_kho::abi::KexecMetadata;
 use baton_kho::radix::Census;
 use baton_kho::subtree::{memblock, metadata, selftest};
 use baton_kho::{Arrival, Audit, Claims, Error, SealState, Subtree, Violation};
+use baton_luo::{Luo, Memfd, Session};
 use baton_mem::{
     BlockSet, Frame, PAGE_SIZE, PageAllocator, PhysMemory, Ram, Scratch, Size, SpanSet,
 };
@@ -38,6 +39,8 @@ pub struct Report {
     /// Each with what its blob says, if its format is known.
     pub subtrees: Vec<(Subtree, Value)>,
     pub files: Vec<StoredFile>,
+    /// The name and the memfds of each session of the subtree `LUO`.
+    pub sessions: Vec<(Vec<u8>, Vec<Memfd>)>,
     pub violations: Vec<String>,
     pub notes: Vec<String>,
     /// The metadata that was read, in the format of `baton_sim::Machine::replay`.
@@ -148,7 +151,7 @@ impl Report {
             memblock::NAME => {
                 let mut regions = serde_json::Map::new();
                 for region in memblock::parse(blob()?)? {
-                    if let Some(missing) = audit.claim_span(region.span()?)? {
+                    if let Some(missing) = audit.claim_span(region.pages_that_linux_preserves()?)? {
                         return Err(
                             Violation::NotPreserved("a reserved region", missing.addr()).into()
                         );
@@ -180,6 +183,19 @@ impl Report {
                     }
                 })?;
                 json!({ "files": header.files.get(), "index_pages": header.leaves.get() })
+            }
+            baton_luo::abi::NAME => {
+                let luo = Luo::claim(subtree.addr, subtree.size, memory, audit)?;
+                let session = |own: &Session| {
+                    let files = own.files.iter().map(|file| json!({ "token": file.token, "size": file.size, "address": file.addr }));
+                    json!({ "name": String::from_utf8_lossy(own.name()), "files": Value::from_iter(files) })
+                };
+                self.sessions = luo
+                    .sessions
+                    .iter()
+                    .map(|own| (own.name().to_vec(), own.files.clone()))
+                    .collect();
+                json!({ "version": baton_luo::abi::VERSION, "updates": luo.root.updates.get(), "sessions": Value::from_iter(luo.sessions.iter().map(session)) })
             }
             _ => Value::Null,
         })
@@ -235,6 +251,7 @@ impl fmt::Display for Report {
                 .as_object()
                 .into_iter()
                 .flatten()
+                .filter(|(_, value)| !value.is_array())
                 .try_for_each(|(name, value)| write!(f, "\n    {name}: {value}"))?;
             writeln!(f)?;
         }
@@ -249,6 +266,12 @@ impl fmt::Display for Report {
         }
         if self.files.len() > FILES_SHOWN {
             writeln!(f, "and {} more files, which --json lists", self.files.len() - FILES_SHOWN)?;
+        }
+        for (name, files) in &self.sessions {
+            writeln!(f, "session {}, {} memfd(s)", Escaped(name), files.len())?;
+            for Memfd { token, size, addr, .. } in files.iter().take(FILES_SHOWN) {
+                writeln!(f, "    luo/{}/{token}, {size} bytes at {addr:#x}", Escaped(name))?;
+            }
         }
         writeln!(f)?;
         self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;

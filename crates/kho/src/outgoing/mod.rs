@@ -10,7 +10,7 @@ use core::mem::ManuallyDrop;
 use core::ops::ControlFlow;
 use core::ptr;
 
-use baton_mem::{AllocError, BlockSet, Folio, Memory, Order, Ram, Span};
+use baton_mem::{AllocError, BlockSet, Folio, Memory, Order, Ram, Scratch, Span};
 
 use self::sealing::Sums;
 pub use self::subtrees::Published;
@@ -29,6 +29,7 @@ use crate::setup_data::Handover;
 pub struct Outgoing {
     id: OutgoingId,
     memory: &'static Memory,
+    scratch: Scratch,
     tree: RadixTree,
     fdt: Folio,
     fdt_size: usize,
@@ -67,6 +68,7 @@ impl Outgoing {
         let mut outgoing = Self {
             id: OutgoingId::unused(),
             memory,
+            scratch: memory.scratch().clone(),
             tree: RadixTree::new(memory)?,
             fdt: memory.alloc_zeroed(Order::PAGE)?,
             fdt_size: 0,
@@ -107,12 +109,22 @@ impl Outgoing {
             .expect("this crate wrote it")
     }
 
-    /// What a loader has to pass on. It never changes.
+    /// What a loader has to pass on. Only [`Self::set_scratch`] changes it.
     pub fn handover(&self) -> Handover {
         Handover {
             fdt_addr: self.fdt.frame().addr(),
             fdt_size: FDT_SIZE,
-            scratch: self.memory.scratch().clone(),
+            scratch: self.scratch.clone(),
+        }
+    }
+
+    /// Gives the successor other scratch regions than this kernel has. The caller owns the memory
+    /// that this adds, and preserves none of it.
+    pub fn set_scratch(&mut self, scratch: &Scratch) {
+        if self.scratch != *scratch {
+            self.scratch = scratch.clone();
+            self.open_seal();
+            self.write_open_seal();
         }
     }
 

@@ -8,7 +8,7 @@
 use baton_mem::{BlockSet, Folio};
 use zerocopy::FromBytes;
 
-use super::Outgoing;
+use super::{Outgoing, Raw};
 use crate::abi::{SEAL_NAME, SEAL_OPEN, SEALED_BLOB_BYTES, Seal};
 use crate::checksum::Checksum;
 use crate::error::{Error, Violation};
@@ -66,6 +66,13 @@ impl Outgoing {
         Ok(())
     }
 
+    /// Takes the seal out for good, for a successor that would only keep its page out of use.
+    pub fn strip_seal(&mut self) {
+        if self.remove_where(&|subtree| subtree.name == SEAL_NAME) {
+            self.erase(&Raw::Set(self.memory, self.seal.block().into()), 1);
+        }
+    }
+
     /// Whether nothing has changed since [`Self::seal`].
     pub fn is_sealed(&self) -> bool {
         self.sums.closed
@@ -96,7 +103,7 @@ impl Outgoing {
     }
 
     pub(super) fn write_open_seal(&mut self) {
-        seal_in(&mut self.seal).init(self.memory.scratch());
+        seal_in(&mut self.seal).init(&self.scratch);
     }
 
     pub(super) fn open_seal(&mut self) {

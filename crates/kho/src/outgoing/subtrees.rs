@@ -81,7 +81,7 @@ impl Outgoing {
     }
 
     /// Says whether any subtree was removed.
-    fn remove_where(&mut self, unwanted: &dyn Fn(&Subtree) -> bool) -> bool {
+    pub(super) fn remove_where(&mut self, unwanted: &dyn Fn(&Subtree) -> bool) -> bool {
         let kept: Vec<Subtree> =
             self.subtrees.iter().filter(|subtree| !unwanted(subtree)).cloned().collect();
         // Fewer subtrees always fit.
@@ -189,7 +189,7 @@ impl Outgoing {
     pub fn relay(&mut self, incoming: Incoming) -> Result<Preserved<Incoming>, Rejected<Incoming>> {
         self.attempt(|outgoing| {
             let relayed = outgoing.preserve(incoming)?;
-            let mut subtrees = relayable(relayed.get());
+            let mut subtrees: Vec<Subtree> = relayed.get().relayable().cloned().collect();
             // One from Linux has no checksum yet, and nobody may write to it from now on.
             for subtree in subtrees.iter_mut().filter(|subtree| subtree.sealed_sum.is_none()) {
                 subtree.sealed_sum = Some(outgoing.present_sum(subtree));
@@ -204,15 +204,12 @@ impl Outgoing {
     /// Undoes [`Self::relay`]. It panics if the handle is from another `Outgoing`.
     pub fn unrelay(&mut self, relayed: Preserved<Incoming>) -> Incoming {
         self.assert_owns(&relayed);
-        let subtrees = relayable(relayed.get());
         self.remove_where(&|own| {
-            subtrees.iter().any(|other| (&other.name, other.addr) == (&own.name, own.addr))
+            relayed
+                .get()
+                .relayable()
+                .any(|other| (&other.name, other.addr) == (&own.name, own.addr))
         });
         self.unpreserve(relayed)
     }
-}
-
-/// A subtree whose blob is not preserved has nothing to pass on.
-fn relayable(incoming: &Incoming) -> Vec<Subtree> {
-    incoming.subtrees().filter(|subtree| incoming.holds(subtree)).cloned().collect()
 }

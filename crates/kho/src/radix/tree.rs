@@ -95,6 +95,11 @@ impl RadixTree {
         present
     }
 
+    /// Whether any of these very blocks is there.
+    pub fn has_any(&self, set: BlockSet) -> bool {
+        !self.view().present(set).is_empty()
+    }
+
     /// The block that `frame` lies in.
     pub fn containing(&self, frame: Frame) -> Option<Block> {
         self.view().containing(frame)

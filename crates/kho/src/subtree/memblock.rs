@@ -46,12 +46,38 @@ impl FromStr for Request {
             Err("the size is 0")
         } else if align != 0 && !align.is_power_of_two() {
             Err("the alignment is not a power of two")
-        } else if name.len() > MAX_NAME || check_name(name).is_err() {
-            Err("a name has up to 15 letters, digits and ,._+- with a letter first")
+        } else if !is_usable(name) {
+            Err("a name has 1 to 15 bytes, and is printable and not blank")
         } else {
             Ok(Self { size, align: align.max(PAGE_SIZE), name: name.to_string() })
         }
     }
+}
+
+impl Request {
+    /// What Linux makes of the same text. Its numbers have at most one letter for a unit, and are
+    /// octal after a leading 0.
+    pub fn as_linux_reads(text: &str) -> Option<Self> {
+        let number = |field: &str| {
+            let (digits, radix) = match field.as_bytes() {
+                [b'0', b'x' | b'X', ..] => (&field[2..], 16),
+                [b'0', ..] => (field, 8),
+                _ => (field, 10),
+            };
+            let (digits, unit) =
+                digits.split_at(digits.find(|c: char| !c.is_digit(radix)).unwrap_or(digits.len()));
+            let power =
+                ["", "K", "M", "G", "T"].iter().position(|own| own.eq_ignore_ascii_case(unit))?;
+            u64::from_str_radix(digits, radix).ok()?.checked_mul(1 << (10 * power))
+        };
+        let mut fields = text.splitn(3, ':');
+        let (size, align) = (number(fields.next()?)?, number(fields.next()?)?);
+        alloc::format!("{size}:{align}:{}", fields.next()?).parse().ok()
+    }
+}
+
+fn is_usable(name: &str) -> bool {
+    name.len() <= MAX_NAME && !name.trim().is_empty() && !name.contains(char::is_control)
 }
 
 /// One named region.
@@ -66,7 +92,7 @@ pub struct Region {
 }
 
 impl Region {
-    /// Its pages.
+    /// Its pages, if it starts with one.
     pub fn span(&self) -> Result<Span, Violation> {
         const WHAT: &str = "a reserved region";
         Violation::check_pointer(WHAT, self.start)?;
@@ -75,11 +101,23 @@ impl Region {
             .ok_or(Violation::BadSize(WHAT, self.size))
     }
 
-    /// Whether it is what `request` asks for.
+    /// The pages that it touches. Linux aligns a region only as far as it is asked to.
+    pub fn pages(&self) -> Result<Span, Violation> {
+        let offset = self.start % PAGE_SIZE;
+        let size = if self.size == 0 { 0 } else { self.size.saturating_add(offset) };
+        Self { name: String::new(), start: self.start - offset, size }.span()
+    }
+
+    /// The first of those, as many as it has whole pages.
+    pub fn pages_that_linux_preserves(&self) -> Result<Span, Violation> {
+        Ok(self.pages()?.split_at(self.size / PAGE_SIZE).0)
+    }
+
+    /// Whether it is what `request` asks for. A page of alignment stands for any smaller one too.
     pub fn satisfies(&self, request: &Request) -> bool {
         self.name == request.name
             && self.size == request.size
-            && self.start.is_multiple_of(request.align)
+            && (request.align == PAGE_SIZE || self.start.is_multiple_of(request.align))
     }
 }
 
@@ -92,7 +130,7 @@ impl fmt::Display for Region {
 
 /// The regions that a blob lists.
 pub fn parse(blob: &[u8]) -> Result<Vec<Region>, Violation> {
-    DeviceTree::parse(blob)?.with_root(|root| {
+    DeviceTree::parse_with_any_node_names(blob)?.with_root(|root| {
         check_compatible(root, "its blob", COMPATIBLE)?;
         let region = |node| {
             check_compatible(node, "a reserved region", REGION_COMPATIBLE)?;
@@ -105,14 +143,23 @@ pub fn parse(blob: &[u8]) -> Result<Vec<Region>, Violation> {
 
 /// The blob that lists `regions`.
 pub fn render(regions: &[Region]) -> Result<Vec<u8>, Error> {
-    regions.iter().try_for_each(|region| check_name(&region.name))?;
-    Ok(write_fdt(COMPATIBLE, |fdt| {
+    for Region { name, .. } in regions.iter().filter(|region| !is_usable(&region.name)) {
+        check_name(name)?;
+    }
+    // The writer knows only the names that a device tree allows, so the real ones are put in after.
+    let stand_in = |region: &Region| "x".repeat(region.name.len());
+    let mut blob = write_fdt(COMPATIBLE, |fdt| {
         regions.iter().try_for_each(|region| {
-            let node = fdt.begin_node(&region.name)?;
+            let node = fdt.begin_node(&stand_in(region))?;
             fdt.property_string("compatible", REGION_COMPATIBLE)?;
             fdt.property("start", &region.start.to_le_bytes())?;
             fdt.property("size", &region.size.to_le_bytes())?;
             fdt.end_node(node)
         })
-    }))
+    });
+    for (at, region) in DeviceTree::parse(&blob)?.offsets_of_child_names().into_iter().zip(regions)
+    {
+        blob[at..][..region.name.len()].copy_from_slice(region.name.as_bytes());
+    }
+    Ok(blob)
 }

@@ -1,0 +1,134 @@
+//! The subtree `LUO` as Linux 7.2 and 7.3 lay it out.
+//!
+//! ```text
+//! Root ──> block of SessionEntry ──> block of FileEntry ──> MemfdRecord ──> table of FolioEntry
+//!            └─> next block            └─> next block                       (a vmalloc area)
+//! ```
+//!
+//! Linux frees by whole blocks of KHO's tree, so the root and each block, record, chunk and page of
+//! a table has a page of its own, preserved at order 0.
+
+use baton_kho::abi::VmallocDescriptor;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+/// The subtree's name.
+pub const NAME: &str = "LUO";
+/// The version of the root, the blocks and their entries.
+pub const VERSION: &str = "luo-v5";
+/// The releases of Linux that are known to read it. Any other may panic.
+pub const READERS: [(u32, u32); 2] = [(7, 2), (7, 3)];
+/// The version of a memfd's record and table.
+pub const MEMFD_VERSION: &str = "memfd-v2";
+/// The most blocks in a chain.
+pub const MAX_BLOCKS: u64 = 10_000;
+/// Linux preserves no file that has this many pages.
+pub const PAGE_LIMIT: u64 = 1 << 32;
+/// The seals that a memfd can have.
+pub const ALL_SEALS: u32 = 0x3f;
+
+/// The subtree's blob.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Root {
+    /// [`VERSION`], padded with zeros.
+    pub version: [u8; 8],
+    /// How many live updates there have been, this one included.
+    pub updates: U64,
+    /// The first block of sessions, or 0.
+    pub sessions: U64,
+    /// A page that lists state that files share, or 0. Memfds share none.
+    pub shared_state: U64,
+}
+
+/// A page of entries.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Block<T, const N: usize> {
+    /// The next block, or 0.
+    pub next: U64,
+    /// How many entries are in use: at least one.
+    pub count: U64,
+    /// The entries.
+    pub entries: [T; N],
+}
+
+/// A page of sessions.
+pub type SessionBlock = Block<SessionEntry, 51>;
+/// The files in a full [`FileBlock`].
+pub const BLOCK_FILES: usize = 63;
+/// A page of the files of one session.
+pub type FileBlock = Block<FileEntry, BLOCK_FILES>;
+
+/// One session.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct SessionEntry {
+    /// 1 to 63 bytes, padded with zeros.
+    pub name: [u8; 64],
+    /// The first block of its files, or 0.
+    pub files: U64,
+    /// How many files that chain has.
+    pub count: U64,
+}
+
+/// One file.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct FileEntry {
+    /// [`MEMFD_VERSION`], padded with zeros.
+    pub kind: [u8; 48],
+    /// Its [`MemfdRecord`].
+    pub record: U64,
+    /// The number by which a program asks for it.
+    pub token: U64,
+}
+
+/// One memfd.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct MemfdRecord {
+    /// Where the next read or write starts.
+    pub position: U64,
+    /// Its length in bytes.
+    pub size: U64,
+    /// Some of [`ALL_SEALS`].
+    pub seals: U32,
+    /// 0.
+    pub flags: U32,
+    /// How many entries its table has.
+    pub folios: U64,
+    /// The table. All zeros if it has no entries.
+    pub table: VmallocDescriptor,
+}
+
+/// One folio of a memfd. Its order is that of the block in KHO's tree.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct FolioEntry {
+    /// The page frame number, with [`Self::DIRTY`] and [`Self::UP_TO_DATE`]. Frame 0 is no folio.
+    pub frame: U64,
+    /// Its place in the file, in pages.
+    pub offset: U64,
+}
+
+impl FolioEntry {
+    /// Without this, Linux may drop the folio.
+    pub const DIRTY: u64 = 1 << 52;
+    /// Without this, the folio reads as zeros.
+    pub const UP_TO_DATE: u64 = 1 << 53;
+    /// The entries in a page of a table.
+    pub const PER_PAGE: u64 = 256;
+}
+
+/// `text`, padded with zeros.
+pub fn padded<const N: usize>(text: &str) -> [u8; N] {
+    core::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
+}
+
+/// The bytes before the first zero.
+pub fn unpadded(bytes: &[u8]) -> &[u8] {
+    bytes.split(|byte| *byte == 0).next().unwrap_or(bytes)
+}
+
+const _: () = assert!(size_of::<SessionBlock>() == 4096 && size_of::<MemfdRecord>() == 48);

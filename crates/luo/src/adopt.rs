@@ -1,0 +1,218 @@
+//! Making files of the store out of Baton's session, where they lie.
+//!
+//! All that can fail is found out first, so the session is taken whole or left whole.
+
+use alloc::format;
+use alloc::vec::Vec;
+use core::iter;
+
+use anyhow::{Context, Result, ensure};
+use baton_boot::Source;
+use baton_kho::Incoming;
+use baton_mem::{AllocError, Frame, Order, PAGE_SIZE, Pages, PhysMemory};
+use baton_store::Store;
+use baton_store::format::MAX_NAME;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::abi::{FileBlock, NAME, Root, SessionBlock, unpadded};
+use crate::content::Content;
+use crate::foreign::Foreign;
+use crate::rehearsal::Rereading;
+use crate::sessions::{Luo, Memfd, Session};
+use crate::{INDEX_TOKEN, SESSION};
+
+/// Moves Baton's session, if it has an index, from `luo` and `incoming` to `store`.
+pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -> Result<()> {
+    let Some((session, index)) = own_session(luo) else { return Ok(()) };
+    let names = read_index(session, index, incoming)?;
+    check_room(session, &names, incoming, store)?;
+
+    for (name, file) in named_files(session, &names) {
+        let content = Content::claim(file.record, incoming, &mut Rereading(incoming))?;
+        let (mut place, mut done) = (0, 0);
+        let mut pieces = iter::from_fn(|| next_piece(&content, &mut place, &mut done, incoming));
+        name.map_or(Ok(()), |name| store.adopt(&name, file.size, &mut pieces))?;
+        pieces.for_each(drop);
+        for block in content.table.blocks.iter().chain(&content.table.chunks) {
+            incoming.restore_pages(block.span())?;
+        }
+        free(file.record, incoming)?;
+    }
+    let mut next = session.entry.files.get();
+    while next != 0 {
+        let addr = next;
+        next = read::<FileBlock>(addr, incoming)?.next.get();
+        free(addr, incoming)?;
+    }
+    luo.sessions.retain(|session| session.name() != SESSION.as_bytes());
+    if luo.sessions.is_empty() { finish(luo.root, incoming) } else { unlist(luo.root, incoming) }
+}
+
+/// Baton's session and its index. One without an index is some other program's.
+pub(crate) fn own_session(luo: &Luo) -> Option<(&Session, &Memfd)> {
+    let session = luo.session(SESSION.as_bytes())?;
+    Some((session, session.file(INDEX_TOKEN)?))
+}
+
+fn split(index: &[u8]) -> impl Iterator<Item = &[u8]> {
+    index.split_inclusive(|byte| *byte == 0).map(unpadded)
+}
+
+/// The content of the index, if each name is usable and has a file.
+fn read_index(session: &Session, index: &Memfd, incoming: &Incoming) -> Result<Vec<u8>> {
+    let most = session.files.len() as u64 * (MAX_NAME as u64 + 1);
+    ensure!(index.size <= most, "its index is too long for {} file(s)", session.files.len() - 1);
+    let (mut bytes, mut names) = (Vec::new(), Vec::new());
+    bytes.try_reserve_exact(index.size as usize).map_err(AllocError::from)?;
+    Foreign::open(incoming, index)?.chunks().for_each(|chunk| bytes.extend_from_slice(chunk));
+    ensure!(bytes.last().is_none_or(|byte| *byte == 0), "its index does not end with a zero byte");
+    names.try_reserve_exact(session.files.len()).map_err(AllocError::from)?;
+    for (token, name) in (1..).zip(split(&bytes)) {
+        ensure!(
+            (1..=MAX_NAME).contains(&name.len()),
+            "name {token} of its index has {} bytes",
+            name.len()
+        );
+        ensure!(session.file(token).is_some(), "name {token} of its index has no file");
+        names.push(name);
+    }
+    names.sort_unstable();
+    let unnamed = &session.files[1 + names.len()..];
+    let is_taken = unnamed.iter().any(|file| names.binary_search(&&spare_name(file)[..]).is_ok());
+    ensure!(
+        !is_taken && names.windows(2).all(|pair| pair[0] != pair[1]),
+        "its index has a name twice"
+    );
+    Ok(bytes)
+}
+
+/// A file that the index does not name keeps the name that any other memfd has.
+fn spare_name(file: &Memfd) -> Vec<u8> {
+    format!("luo/{SESSION}/{}", file.token).into_bytes()
+}
+
+/// Each file with the name that it gets. The index gets none.
+fn named_files<'a>(
+    session: &'a Session,
+    index: &'a [u8],
+) -> impl Iterator<Item = (Option<Vec<u8>>, &'a Memfd)> {
+    let mut names = split(index);
+    session.files.iter().map(move |file| {
+        let name = || names.next().map_or_else(|| spare_name(file), <[u8]>::to_vec);
+        ((file.token != INDEX_TOKEN).then(name), file)
+    })
+}
+
+/// Makes sure of the names, and of the memory for holes and for the store's index.
+fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Store) -> Result<()> {
+    let (mut zero_pages, mut index_bytes) = (0, 0);
+    for (name, file) in named_files(session, index) {
+        let name = name.unwrap_or_default();
+        ensure!(store.file(&name).is_none(), "there is a file {} already", name.escape_ascii());
+        let pages = file.size.div_ceil(PAGE_SIZE);
+        let (mut holes, mut runs, mut last) = (pages, 0, None);
+        let content = Content::claim(file.record, incoming, &mut Rereading(incoming))?;
+        content.claim_folios(incoming, &mut Rereading(incoming), &mut |extent| {
+            let used = extent.folio.order().pages().min(pages.saturating_sub(extent.offset));
+            let first = extent.folio.frame().number();
+            if extent.has_data && used > 0 {
+                let goes_on = last.is_some_and(|last: u64| last < first && last / 64 == first / 64);
+                runs += u64::from(!goes_on) + (used - 1) / 64;
+                (holes, last) = (holes - used, Some(first + used - 1));
+            }
+        })?;
+        zero_pages += holes;
+        // Each page of a hole may be a run of its own, and cut another in two.
+        index_bytes += Store::index_bytes(name.len(), runs + 2 * holes);
+    }
+    let usage = incoming.memory().usage(None);
+    // The list of a table's pages is small beside the index, but may come from the same pages.
+    let needed = zero_pages + 2 * Store::pages_for_index(index_bytes);
+    if needed > usage.free - usage.scratch_free {
+        Err(AllocError::OutOfMemory.into())
+    } else {
+        Ok(())
+    }
+}
+
+/// Claims the next folio of a file of which `done` pages have been seen, or fills a page of a hole.
+/// It goes on to the end of the table, so that folios beyond the size are freed.
+fn next_piece(
+    content: &Content,
+    place: &mut u32,
+    done: &mut u64,
+    incoming: &mut Incoming,
+) -> Option<Pages> {
+    loop {
+        let entry = (*place < content.len()).then(|| content.entry(*place, incoming));
+        let hole_end = match &entry {
+            Some(Some(entry)) => entry.offset,
+            Some(None) => 0,
+            None => u64::MAX,
+        };
+        if *done < hole_end.min(content.size.div_ceil(PAGE_SIZE)) {
+            *done += 1;
+            return incoming.memory().alloc_zeroed(Order::PAGE).ok().map(Pages::from);
+        }
+        let entry = entry?;
+        *place += 1;
+        let Some(entry) = entry else { continue };
+        let folio = incoming.restore_folio(Frame::at(entry.addr)?).ok()?;
+        if entry.has_data {
+            *done += folio.order().pages();
+            return Some(folio.into());
+        }
+    }
+}
+
+fn read<T: FromBytes>(addr: u64, memory: &dyn PhysMemory) -> Result<T> {
+    memory.read(addr).context("a page has gone")
+}
+
+fn frame(addr: u64) -> Result<Frame> {
+    Frame::at(addr).context("a page is misaligned")
+}
+
+fn free(addr: u64, incoming: &mut Incoming) -> Result<()> {
+    Ok(incoming.restore_free(frame(addr)?)?)
+}
+
+/// Frees the rest of a subtree that had no other session.
+fn finish(root: Root, incoming: &mut Incoming) -> Result<()> {
+    for addr in [root.sessions.get(), root.shared_state.get()].into_iter().filter(|addr| *addr != 0)
+    {
+        free(addr, incoming)?;
+    }
+    incoming.finish_subtree(NAME);
+    Ok(())
+}
+
+/// Takes Baton's session out of a chain that has others too. The root stays as it is, because a
+/// seal may vouch for it.
+fn unlist(root: Root, incoming: &mut Incoming) -> Result<()> {
+    let (mut before, mut addr) = (None, root.sessions.get());
+    loop {
+        let mut block: SessionBlock = read(addr, incoming)?;
+        let (next, count) = (block.next.get(), block.count.get() as usize);
+        let own = block.entries[..count]
+            .iter()
+            .position(|entry| unpadded(&entry.name) == SESSION.as_bytes());
+        let Some(at) = own else {
+            (before, addr) = (Some(addr), next);
+            continue;
+        };
+        if count > 1 {
+            block.entries[at] = block.entries[count - 1];
+            block.count -= 1;
+        } else if let Some(before) = before {
+            free(addr, incoming)?;
+            (addr, block) = (before, read(before, incoming)?);
+            block.next = next.into();
+        } else {
+            block = read(next, incoming)?;
+            free(next, incoming)?;
+        }
+        incoming.page_mut(frame(addr)?)?.copy_from_slice(block.as_bytes());
+        return Ok(());
+    }
+}

@@ -1,0 +1,158 @@
+//! Where the content of one memfd lies.
+
+use alloc::vec::Vec;
+
+use baton_kho::vmalloc::Chain;
+use baton_kho::{Claims, Error, Violation};
+use baton_mem::{Block, Frame, Order, PAGE_SIZE, PhysMemory};
+use zerocopy::{FromBytes, Immutable, KnownLayout};
+
+use crate::abi::{ALL_SEALS, FolioEntry, MemfdRecord, PAGE_LIMIT};
+
+const FOLIO: &str = "a folio of a memfd";
+
+/// The table of a memfd, whose own pages have been checked.
+pub struct Content {
+    /// The file's length in bytes.
+    pub size: u64,
+    pub(crate) table: Chain,
+    entries: u32,
+    /// The numbers of the entries by rising offset, unless they come that way.
+    sorted: Option<Vec<u32>>,
+}
+
+/// A folio and its place in a file.
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    /// The folio. It may reach, or lie, beyond the end of the file.
+    pub folio: Block,
+    /// How many pages of the file come before it.
+    pub offset: u64,
+    /// If not, it reads as zeros.
+    pub has_data: bool,
+}
+
+/// An [`Extent`] whose order is not known yet.
+pub(crate) struct Entry {
+    pub addr: u64,
+    pub offset: u64,
+    pub has_data: bool,
+}
+
+impl Content {
+    /// Checks and claims the record at `addr` and the pages of its table.
+    pub fn claim(
+        addr: u64,
+        memory: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+    ) -> Result<Self, Error> {
+        let record: MemfdRecord = *claim_page("the record of a memfd", addr, memory, claims)?;
+        let (size, entries) = (record.size.get(), record.folios.get());
+        if size.div_ceil(PAGE_SIZE) >= PAGE_LIMIT {
+            return Err(Violation::BadSize("a memfd", size).into());
+        }
+        if record.seals.get() & !ALL_SEALS != 0 {
+            return Err(Violation::Structure("a memfd has unknown seals").into());
+        }
+        let has_table = entries > 0 || record.table.first != 0;
+        let table =
+            if has_table { Chain::claim(record.table, memory, claims)? } else { Chain::default() };
+        let room = table.blocks.iter().map(|block| block.order().pages()).sum::<u64>()
+            * FolioEntry::PER_PAGE;
+        let entries = u32::try_from(entries)
+            .ok()
+            .filter(|_| entries <= room)
+            .ok_or(Violation::Count("the entries that a memfd's table can hold", entries, room))?;
+
+        let mut content = Self { size, table, entries, sorted: None };
+        let offset =
+            |number: &u32| content.raw_entry(*number, memory).map(|entry| entry.offset.get());
+        if !(0..entries).is_sorted_by_key(|number| offset(&number)) {
+            let mut sorted = Vec::new();
+            sorted.try_reserve_exact(entries as usize)?;
+            sorted.extend(0..entries);
+            sorted.sort_unstable_by_key(offset);
+            content.sorted = Some(sorted);
+        }
+        Ok(content)
+    }
+
+    fn raw_entry(&self, number: u32, memory: &dyn PhysMemory) -> Option<FolioEntry> {
+        let (at, block_size) = (
+            u64::from(number) * size_of::<FolioEntry>() as u64,
+            self.table.blocks.first()?.order().bytes(),
+        );
+        memory.read(
+            self.table.blocks.get((at / block_size) as usize)?.frame().addr() + at % block_size,
+        )
+    }
+
+    /// How many entries the table has.
+    pub(crate) fn len(&self) -> u32 {
+        self.entries
+    }
+
+    /// The entry that is at this place in the order of the offsets, if it names a folio.
+    pub(crate) fn entry(&self, place: u32, memory: &dyn PhysMemory) -> Option<Entry> {
+        let number = self.sorted.as_ref().map_or(place, |sorted| sorted[place as usize]);
+        let FolioEntry { frame, offset } = self.raw_entry(number, memory)?;
+        let addr = frame.get() % FolioEntry::DIRTY * PAGE_SIZE;
+        (addr != 0).then(|| Entry {
+            addr,
+            offset: offset.get(),
+            has_data: frame.get() & FolioEntry::UP_TO_DATE != 0,
+        })
+    }
+
+    /// Checks and claims each folio, by rising offset, and shows it to `visit`.
+    pub fn claim_folios(
+        &self,
+        memory: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+        visit: &mut dyn FnMut(Extent),
+    ) -> Result<(), Error> {
+        let mut end = 0;
+        for Entry { addr, offset, has_data } in
+            (0..self.entries).filter_map(|place| self.entry(place, memory))
+        {
+            let folio = claim_folio(Violation::check_pointer(FOLIO, addr)?, claims)?;
+            if offset >= PAGE_LIMIT || !offset.is_multiple_of(folio.order().pages()) {
+                return Err(
+                    Violation::Structure("a folio has an impossible place in its memfd").into()
+                );
+            }
+            if offset < end {
+                return Err(Violation::Structure("two folios overlap in their memfd").into());
+            }
+            end = offset + folio.order().pages();
+            visit(Extent { folio, offset, has_data });
+        }
+        Ok(())
+    }
+}
+
+/// Claims the block that starts at `frame`, whatever its order.
+fn claim_folio(frame: Frame, claims: &mut dyn Claims) -> Result<Block, Error> {
+    for block in
+        (0..=Order::MAX_ALLOC.get()).map_while(|order| Block::new(frame, Order::new(order)?))
+    {
+        if claims.claim(block.into())? {
+            return Ok(block);
+        }
+    }
+    Err(Violation::NotPreserved(FOLIO, frame.addr()).into())
+}
+
+/// Claims the page of its own that the pointer `addr` to `what` leads to, and reads its start.
+pub(crate) fn claim_page<'a, T: FromBytes + Immutable + KnownLayout>(
+    what: &'static str,
+    addr: u64,
+    memory: &'a dyn PhysMemory,
+    claims: &mut dyn Claims,
+) -> Result<&'a T, Error> {
+    let frame: Frame = claims.claim_pointer(what, addr, Order::PAGE)?.frame();
+    let value = memory
+        .bytes(frame.addr(), size_of::<T>() as u64)
+        .and_then(|bytes| T::ref_from_bytes(bytes).ok());
+    Ok(value.ok_or(Violation::OutsideRam(what, addr))?)
+}

@@ -1,0 +1,224 @@
+//! Describing the store to Linux, as the session [`SESSION`].
+
+use alloc::vec::Vec;
+
+use baton_kho::abi::{CHUNK_BLOCKS, VMALLOC_ORDINARY, VmallocChunk, VmallocDescriptor};
+use baton_kho::{Error, Outgoing, Preserved, Published};
+use baton_mem::{BlockSet, Folio, Frame, PAGE_SIZE, Span};
+use baton_store::Store;
+use zerocopy::little_endian::U64;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use crate::abi::{
+    BLOCK_FILES, FileBlock, FileEntry, FolioEntry, MEMFD_VERSION, MemfdRecord, NAME, Root,
+    SessionBlock, SessionEntry, VERSION, padded,
+};
+use crate::{INDEX_TOKEN, SESSION};
+
+/// The subtree, as part of an outgoing handover. Dropping it leaves it so.
+pub struct Export {
+    root: Published,
+    /// All its other pages, but for the content of the files.
+    pages: Vec<Preserved<Folio>>,
+}
+
+impl Export {
+    /// How many pages it takes for `store`.
+    pub fn pages_for(store: &Store) -> u64 {
+        let describing = |size: u64| {
+            let table = size.div_ceil(PAGE_SIZE).div_ceil(FolioEntry::PER_PAGE);
+            1 + table + table.div_ceil(CHUNK_BLOCKS as u64)
+        };
+        let (index, blocks) =
+            (index_size(store), (store.file_count() + 1).div_ceil(BLOCK_FILES as u64));
+        let files: u64 = store.files().map(|file| describing(file.size())).sum();
+        2 + blocks + index.div_ceil(PAGE_SIZE) + describing(index) + files
+    }
+
+    /// Lends `store` to `outgoing`, and describes it there. The sessions of the root `relayed`
+    /// follow Baton's. A failure leaves the store unpreserved.
+    pub fn new(
+        store: &mut Store,
+        outgoing: &mut Outgoing,
+        relayed: Option<Root>,
+    ) -> Result<Self, Error> {
+        let mut pages = Vec::new();
+        pages.try_reserve_exact(Self::pages_for(store) as usize)?;
+        let mut root = relayed.unwrap_or(Root {
+            version: padded(VERSION),
+            updates: 1.into(),
+            ..Root::new_zeroed()
+        });
+        outgoing.attempt(|outgoing| {
+            // The name first: if that is refused, nothing has moved.
+            let mut export = Self { root: outgoing.publish(NAME, root.as_bytes())?, pages };
+            let mut describe = || {
+                store.lend(outgoing)?;
+                let mut writer = Writer { outgoing, pages: &mut export.pages };
+                root.sessions = writer.session(store, root.sessions)?;
+                outgoing.rewrite(&mut export.root, root.as_bytes())
+            };
+            match describe() {
+                Ok(()) => Ok(export),
+                Err(error) => {
+                    export.withdraw(store, outgoing);
+                    Err(error)
+                }
+            }
+        })
+    }
+
+    /// Undoes [`Self::new`].
+    pub fn withdraw(self, store: &mut Store, outgoing: &mut Outgoing) {
+        self.pages.into_iter().for_each(|page| outgoing.unpreserve_free(page));
+        store.unpreserve(outgoing);
+        outgoing.withdraw(self.root);
+    }
+}
+
+fn index_size(store: &Store) -> u64 {
+    store.files().map(|file| file.name().len() as u64 + 1).sum()
+}
+
+struct Writer<'a> {
+    outgoing: &'a mut Outgoing,
+    pages: &'a mut Vec<Preserved<Folio>>,
+}
+
+/// One of the writer's pages.
+#[derive(Clone, Copy)]
+struct Page {
+    number: usize,
+    frame: Frame,
+}
+
+impl Page {
+    fn addr(self) -> U64 {
+        self.frame.addr().into()
+    }
+}
+
+impl Writer<'_> {
+    fn new_page(&mut self) -> Result<Page, Error> {
+        let page = self.outgoing.alloc_preserve(PAGE_SIZE)?;
+        let (number, frame) = (self.pages.len(), page.get().frame());
+        self.pages.push(page);
+        Ok(Page { number, frame })
+    }
+
+    /// `present`, unless the entry with this `number` is the first of a page that has `per_page`.
+    fn page_for(
+        &mut self,
+        number: usize,
+        per_page: usize,
+        present: Option<Page>,
+    ) -> Result<Page, Error> {
+        present.filter(|_| !number.is_multiple_of(per_page)).map_or_else(|| self.new_page(), Ok)
+    }
+
+    fn at<T: FromBytes + IntoBytes + KnownLayout + Immutable>(&mut self, page: Page) -> &mut T {
+        T::mut_from_prefix(&mut self.pages[page.number]).expect("each layout fits in a page").0
+    }
+
+    /// Writes the session in a block that leads to `next`, and returns that block.
+    fn session(&mut self, store: &Store, next: U64) -> Result<U64, Error> {
+        let mut entry = SessionEntry { name: padded(SESSION), ..SessionEntry::new_zeroed() };
+        let mut block = None;
+        let index = self.index(store)?;
+        self.list(index, &mut entry, &mut block)?;
+        for file in store.files() {
+            let record = self.memfd(
+                file.size(),
+                &mut file.folios().flat_map(BlockSet::spans).flat_map(Span::frames),
+            )?;
+            self.list(record, &mut entry, &mut block)?;
+        }
+        let page = self.new_page()?;
+        let block: &mut SessionBlock = self.at(page);
+        (block.next, block.count, block.entries[0]) = (next, 1.into(), entry);
+        Ok(page.addr())
+    }
+
+    /// Gives the next token of `session` to `record`. `last` is the last block of its files.
+    fn list(
+        &mut self,
+        record: U64,
+        session: &mut SessionEntry,
+        last: &mut Option<Page>,
+    ) -> Result<(), Error> {
+        let number = session.count.get() as usize;
+        let page = self.page_for(number, BLOCK_FILES, *last)?;
+        match last.replace(page) {
+            None => session.files = page.addr(),
+            Some(full) if full.number != page.number => {
+                self.at::<FileBlock>(full).next = page.addr()
+            }
+            Some(_) => {}
+        }
+        let block: &mut FileBlock = self.at(page);
+        let token = (INDEX_TOKEN + number as u64).into();
+        block.entries[number % BLOCK_FILES] =
+            FileEntry { kind: padded(MEMFD_VERSION), record, token };
+        block.count += 1;
+        session.count += 1;
+        Ok(())
+    }
+
+    /// Writes the index, and returns its record.
+    fn index(&mut self, store: &Store) -> Result<U64, Error> {
+        let (size, mut frames) = (index_size(store), Vec::new());
+        frames.try_reserve_exact(size.div_ceil(PAGE_SIZE) as usize)?;
+        let mut bytes = store.files().flat_map(|file| file.name().iter().copied().chain([0]));
+        for _ in 0..size.div_ceil(PAGE_SIZE) {
+            let page = self.new_page()?;
+            self.pages[page.number]
+                .iter_mut()
+                .zip(&mut bytes)
+                .for_each(|(slot, byte)| *slot = byte);
+            frames.push(page.frame);
+        }
+        self.memfd(size, &mut frames.into_iter())
+    }
+
+    /// Writes the table and the record of a file, and returns the record. Each entry is one page,
+    /// because a Linux without huge pages mistakes any larger folio.
+    fn memfd(&mut self, size: u64, frames: &mut dyn Iterator<Item = Frame>) -> Result<U64, Error> {
+        const PER_PAGE: usize = FolioEntry::PER_PAGE as usize;
+        let mut record = MemfdRecord { size: size.into(), ..MemfdRecord::new_zeroed() };
+        let (mut frames, mut chunk) = (frames.peekable(), None);
+        while frames.peek().is_some() {
+            let page = self.new_page()?;
+            for (slot, frame) in self.at::<[FolioEntry; PER_PAGE]>(page).iter_mut().zip(&mut frames)
+            {
+                let frame = frame.number() | FolioEntry::DIRTY | FolioEntry::UP_TO_DATE;
+                *slot = FolioEntry { frame: frame.into(), offset: record.folios };
+                record.folios += 1;
+            }
+            self.add_to_area(page, &mut record.table, &mut chunk)?;
+        }
+        let page = self.new_page()?;
+        *self.at(page) = record;
+        Ok(page.addr())
+    }
+
+    /// Makes `page` the next of a vmalloc area. `last` is the last chunk of its chain.
+    fn add_to_area(
+        &mut self,
+        page: Page,
+        area: &mut VmallocDescriptor,
+        last: &mut Option<Page>,
+    ) -> Result<(), Error> {
+        let number = area.total_pages.get() as usize;
+        let chunk = self.page_for(number, CHUNK_BLOCKS, *last)?;
+        match last.replace(chunk) {
+            None => (area.first, area.flags) = (chunk.addr(), VMALLOC_ORDINARY.into()),
+            Some(full) if full.number != chunk.number => {
+                self.at::<VmallocChunk>(full).next = chunk.addr()
+            }
+            Some(_) => {}
+        }
+        self.at::<VmallocChunk>(chunk).blocks[number % CHUNK_BLOCKS] = page.addr();
+        area.total_pages += 1;
+        Ok(())
+    }
+}

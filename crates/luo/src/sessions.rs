@@ -1,0 +1,172 @@
+//! Checking the whole subtree, and listing its sessions and files. It writes nothing.
+
+use alloc::string::ToString;
+use alloc::vec::Vec;
+
+use baton_kho::{Claims, Error, Violation};
+use baton_mem::PhysMemory;
+use zerocopy::{FromBytes, Immutable};
+
+use crate::abi::{
+    Block, FileBlock, FileEntry, MAX_BLOCKS, MEMFD_VERSION, Root, SessionBlock, SessionEntry,
+    VERSION, unpadded,
+};
+use crate::content::{Content, claim_page};
+
+/// A sound subtree.
+pub struct Luo {
+    /// Its blob.
+    pub root: Root,
+    /// Sorted by name.
+    pub sessions: Vec<Session>,
+}
+
+/// A sound session.
+pub struct Session {
+    pub(crate) entry: SessionEntry,
+    /// Sorted by token.
+    pub files: Vec<Memfd>,
+}
+
+/// A sound memfd.
+#[derive(Clone, Copy, Debug)]
+pub struct Memfd {
+    /// Its number in the session.
+    pub token: u64,
+    /// Its length in bytes.
+    pub size: u64,
+    /// The address of its first folio, or 0.
+    pub addr: u64,
+    pub(crate) record: u64,
+}
+
+impl Session {
+    /// Its name.
+    pub fn name(&self) -> &[u8] {
+        unpadded(&self.entry.name)
+    }
+
+    /// The file with this token.
+    pub fn file(&self, token: u64) -> Option<&Memfd> {
+        self.files.binary_search_by_key(&token, |file| file.token).ok().map(|at| &self.files[at])
+    }
+
+    fn claim(
+        entry: SessionEntry,
+        memory: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+    ) -> Result<Self, Error> {
+        if !(1..entry.name.len()).contains(&unpadded(&entry.name).len()) {
+            return Err(Violation::Structure("a session's name is empty, or has no end").into());
+        }
+        let mut files = Vec::new();
+        let claim_file = &mut |file: &FileEntry, claims: &mut dyn Claims| {
+            check_version("a file", &file.kind, MEMFD_VERSION)?;
+            let (record, mut addr) = (file.record.get(), None);
+            let content = Content::claim(record, memory, claims)?;
+            content.claim_folios(memory, claims, &mut |extent| {
+                addr = addr.or(Some(extent.folio.frame().addr()))
+            })?;
+            files.try_reserve(1)?;
+            files.push(Memfd {
+                token: file.token.get(),
+                size: content.size,
+                addr: addr.unwrap_or(0),
+                record,
+            });
+            Ok(())
+        };
+        FileBlock::claim_chain("a block of files", entry.files.get(), memory, claims, claim_file)?;
+        files.sort_unstable_by_key(|file| file.token);
+        if entry.count != files.len() as u64 {
+            Err(Violation::Count("the files of a session", entry.count.get(), files.len() as u64)
+                .into())
+        } else if files.windows(2).any(|pair| pair[0].token == pair[1].token) {
+            Err(Violation::Structure("two files of a session have the same token").into())
+        } else {
+            Ok(Self { entry, files })
+        }
+    }
+}
+
+impl Luo {
+    /// Checks the subtree whose blob is `size` bytes at `addr`, and claims each of its pages. So a
+    /// cycle, or a page with two uses, is a page that is claimed twice. It reads no file content.
+    pub fn claim(
+        addr: u64,
+        size: u64,
+        memory: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+    ) -> Result<Self, Error> {
+        const WHAT: &str = "its blob";
+        if size < size_of::<Root>() as u64 {
+            return Err(Violation::BadSize(WHAT, size).into());
+        }
+        let root: Root = *claim_page(WHAT, addr, memory, claims)?;
+        check_version(WHAT, &root.version, VERSION)?;
+        if root.shared_state != 0 {
+            claim_page::<()>("the page of shared state", root.shared_state.get(), memory, claims)?;
+        }
+        let mut sessions = Vec::new();
+        let claim_session = &mut |entry: &SessionEntry, claims: &mut dyn Claims| {
+            sessions.try_reserve(1)?;
+            sessions.push(Session::claim(*entry, memory, claims)?);
+            Ok(())
+        };
+        SessionBlock::claim_chain(
+            "a block of sessions",
+            root.sessions.get(),
+            memory,
+            claims,
+            claim_session,
+        )?;
+        sessions.sort_unstable_by(|one, other| one.name().cmp(other.name()));
+        if sessions.windows(2).any(|pair| pair[0].name() == pair[1].name()) {
+            return Err(Violation::Structure("two sessions have the same name").into());
+        }
+        Ok(Self { root, sessions })
+    }
+
+    /// The session with this name.
+    pub fn session(&self, name: &[u8]) -> Option<&Session> {
+        self.sessions.iter().find(|session| session.name() == name)
+    }
+}
+
+type Visit<'a, T> = &'a mut dyn FnMut(&T, &mut dyn Claims) -> Result<(), Error>;
+
+impl<T: FromBytes + Immutable, const N: usize> Block<T, N> {
+    fn claim_chain(
+        what: &'static str,
+        mut next: u64,
+        memory: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+        visit: Visit<'_, T>,
+    ) -> Result<(), Error> {
+        for _ in 0..MAX_BLOCKS {
+            if next == 0 {
+                break;
+            }
+            let block: &Self = claim_page(what, next, memory, claims)?;
+            let count = block.count.get();
+            let entries = block.entries.get(..count as usize).filter(|_| count > 0);
+            entries
+                .ok_or(Violation::BadSize(what, count))?
+                .iter()
+                .try_for_each(|entry| visit(entry, claims))?;
+            next = block.next.get();
+        }
+        if next == 0 {
+            Ok(())
+        } else {
+            Err(Violation::Structure("a chain has too many blocks").into())
+        }
+    }
+}
+
+fn check_version(what: &'static str, found: &[u8], known: &str) -> Result<(), Violation> {
+    match unpadded(found) {
+        found if found == known.as_bytes() => Ok(()),
+        found => Err(Violation::UnknownVersion(what, found.escape_ascii().to_string())),
+    }
+}

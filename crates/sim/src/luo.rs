@@ -1,0 +1,75 @@
+//! The subtree `LUO` as any Linux might write it, by byte offsets and with no code of `baton-luo`.
+
+use baton_kho::Outgoing;
+use baton_mem::PAGE_SIZE;
+
+/// A memfd that is to be handed over.
+#[derive(Clone, Debug, Default)]
+pub struct Memfd {
+    /// Its number in its session.
+    pub token: u64,
+    /// Its content, which has zeros wherever it has no folio.
+    pub bytes: Vec<u8>,
+    /// The offset in pages and the order of each folio, in the order of the table.
+    pub folios: Vec<(u64, u32)>,
+}
+
+impl Memfd {
+    /// One in single pages, without holes.
+    pub fn plain(token: u64, bytes: &[u8]) -> Self {
+        let folios = (0..(bytes.len() as u64).div_ceil(PAGE_SIZE)).map(|offset| (offset, 0));
+        Self { token, bytes: bytes.to_vec(), folios: folios.collect() }
+    }
+}
+
+/// Preserves `sessions`, with `per_block` of them in each block, and returns the root's address.
+pub fn publish(outgoing: &mut Outgoing, sessions: &[(&str, Vec<Memfd>)], per_block: usize) -> u64 {
+    let mut entries = Vec::new();
+    for (name, files) in sessions {
+        let file = |file: &Memfd| entry("memfd-v2", 48, [record(outgoing, file), file.token]);
+        let files: Vec<Vec<u8>> = files.iter().map(file).collect();
+        entries.push(entry(name, 64, [chain(outgoing, &files, 63), files.len() as u64]));
+    }
+    let (first, shared) = (chain(outgoing, &entries, per_block), page(outgoing, &words([1])));
+    let root = page(outgoing, &entry("luo-v5", 8, [1, first, shared]));
+    outgoing.add_subtree("LUO", root, 32).expect("the name is free");
+    root
+}
+
+fn words(values: impl IntoIterator<Item = u64>) -> Vec<u8> {
+    values.into_iter().flat_map(u64::to_le_bytes).collect()
+}
+
+fn entry(name: &str, name_size: usize, values: impl IntoIterator<Item = u64>) -> Vec<u8> {
+    [name.as_bytes(), &vec![0; name_size - name.len()], &words(values)].concat()
+}
+
+fn folio(outgoing: &mut Outgoing, order: u32, bytes: &[u8]) -> u64 {
+    let mut folio = outgoing.alloc_preserve(PAGE_SIZE << order).expect("the machine has room");
+    folio.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = *byte);
+    folio.get().frame().addr()
+}
+
+fn page(outgoing: &mut Outgoing, bytes: &[u8]) -> u64 {
+    folio(outgoing, 0, bytes)
+}
+
+fn chain(outgoing: &mut Outgoing, entries: &[Vec<u8>], per_block: usize) -> u64 {
+    let blocks = entries.chunks(per_block).rev();
+    blocks.fold(0, |next, own| {
+        page(outgoing, &[words([next, own.len() as u64]), own.concat()].concat())
+    })
+}
+
+fn record(outgoing: &mut Outgoing, file: &Memfd) -> u64 {
+    let mut table = Vec::new();
+    for &(offset, order) in &file.folios {
+        let content = file.bytes.get((offset * PAGE_SIZE) as usize..).unwrap_or(&[]);
+        table.extend(words([(folio(outgoing, order, content) / PAGE_SIZE) | 3 << 52, offset]));
+    }
+    let pages: Vec<u64> = table.chunks(PAGE_SIZE as usize).map(|own| page(outgoing, own)).collect();
+    let chunks = pages.chunks(511).rev();
+    let first = chunks.fold(0, |next, own| page(outgoing, &words([&[next], own].concat())));
+    let area = if pages.is_empty() { 0 } else { pages.len() as u64 | 1 << 32 };
+    page(outgoing, &words([0, file.bytes.len() as u64, 1, file.folios.len() as u64, first, area]))
+}

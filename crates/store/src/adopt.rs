@@ -1,0 +1,109 @@
+//! Making a file of pages that already hold its content. A reader who is here for KHO alone can
+//! skip this.
+
+use baton_mem::{Block, BlockSet, FolioSet, Layout, Order, PAGE_SIZE, Pages};
+
+use crate::draft::Draft;
+use crate::error::Error;
+use crate::format::{LEAF_CAPACITY, MAX_NAME, Record};
+use crate::store::Store;
+
+impl Store {
+    /// An upper bound on the pages that the index takes for a sum of [`Self::index_bytes`].
+    pub fn pages_for_index(bytes: u64) -> u64 {
+        // Any two neighbours hold more than one leaf's worth, except for a moment in a commit.
+        (2 * bytes).div_ceil(LEAF_CAPACITY as u64 - Self::index_bytes(MAX_NAME, 1)) + 4
+    }
+
+    /// The most bytes of index that a file takes whose pages form this many `runs`. In a run, each
+    /// page lies above the one before it, and in the same aligned group of 64.
+    pub fn index_bytes(name_len: usize, runs: u64) -> u64 {
+        Record::size_with(name_len) as u64 * runs.max(1)
+    }
+
+    /// Creates or replaces a file of `size` bytes that lie in `pieces`, in a store that is not
+    /// preserved. Pages beyond the size are freed, and after a failure all are.
+    pub fn adopt(
+        &mut self,
+        name: &[u8],
+        size: u64,
+        pieces: &mut dyn Iterator<Item = Pages>,
+    ) -> Result<(), Error> {
+        if self.is_preserved() {
+            return Err(Error::Preserved);
+        }
+        let (start, end) = self.place_of(name)?;
+        let draft = Draft::new(&self.index, start, end, self.pool)?;
+        let mut builder = Builder { draft, name, left: size, pending: None };
+        let (memory, mut wanted) = (self.index.memory, size.div_ceil(PAGE_SIZE));
+        let mut run: Option<Pages> = None;
+        for piece in pieces.filter(|piece| core::ptr::eq(piece.memory(), memory)) {
+            let (piece, _) = piece.split_at(wanted);
+            wanted -= piece.span().pages();
+            run = Some(match run {
+                Some(run) => {
+                    run.join(piece).or_else(|(run, piece)| builder.add(run).map(|()| piece))?
+                }
+                None => piece,
+            });
+        }
+        run.map_or(Ok(()), |run| builder.add(run))?;
+        if wanted > 0 {
+            return Err(baton_mem::AllocError::BadSize.into());
+        }
+        let draft = builder.finish()?;
+        Ok(self.commit(draft, self.file_count() + u64::from(start == end), None)?)
+    }
+}
+
+/// Puts runs of pages into as few records as it can.
+struct Builder<'a> {
+    draft: Draft,
+    name: &'a [u8],
+    /// The bytes that no record has yet.
+    left: u64,
+    /// The folios of the next record, which may still grow.
+    pending: Option<FolioSet>,
+}
+
+impl Builder<'_> {
+    fn add(&mut self, mut run: Pages) -> Result<(), Error> {
+        let memory = run.memory();
+        while let Some(set) = memory.ram().blocks(run.span()).next().and_then(first_set) {
+            let front;
+            (front, run) = run.split_at(set.pages());
+            front.into_raw();
+            let joined = self.pending.as_ref().and_then(|pending| pending.set().joined_with(set));
+            let before = self.pending.take();
+            let complete =
+                if joined.is_some() { before.map(FolioSet::into_raw).and(None) } else { before };
+            // SAFETY: the handles of just these pages have been given up.
+            self.pending = Some(unsafe { FolioSet::from_raw(memory, joined.unwrap_or(set)) });
+            complete.map_or(Ok(()), |folios| self.push(folios))?;
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, folios: FolioSet) -> Result<(), Error> {
+        let bytes = self.left.min(folios.set().pages() * PAGE_SIZE);
+        self.left -= bytes;
+        Ok(self.draft.add_folios(self.name, folios, bytes, Layout::Dense)?)
+    }
+
+    fn finish(mut self) -> Result<Draft, Error> {
+        match self.pending.take() {
+            Some(folios) => self.push(folios)?,
+            None => self.draft.add(self.name, 0, &[Layout::Dense], None)?,
+        }
+        Ok(self.draft)
+    }
+}
+
+/// How a record names the start of `block`. Small blocks share a record only as single pages.
+fn first_set(block: Block) -> Option<BlockSet> {
+    if block.order().pages() < 64 {
+        BlockSet::touching(block.span(), Order::PAGE).next()
+    } else {
+        Some(Block::around(block.frame(), block.order().min(Order::MAX_ALLOC)).into())
+    }
+}

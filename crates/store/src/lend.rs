@@ -1,0 +1,67 @@
+//! Preserving the content alone, for a successor that has an index of another format. A reader who
+//! is here for KHO alone can skip this.
+
+use baton_kho::{Error, Outgoing, Violation};
+use baton_mem::{BlockSet, Mover, PAGE_SIZE, Span};
+
+use crate::file::content;
+use crate::format::{LEAF, Record};
+use crate::store::{Preservation, Store};
+
+impl Store {
+    /// Moves what lies in scratch out of it, preserves each page of content by itself, and zeroes
+    /// what follows each file's end. The files cannot change until [`Self::unpreserve`].
+    pub fn lend(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
+        if self.is_preserved() {
+            return Err(Error::OtherHandover);
+        } else if !core::ptr::eq(self.index.memory, outgoing.memory()) {
+            return Err(Error::OtherMemory);
+        } else if !self.index.is_intact() {
+            return Err(Violation::Checksum(LEAF).into());
+        } else if self.files().any(|file| {
+            file.folios().map(BlockSet::pages).sum::<u64>() != file.size().div_ceil(PAGE_SIZE)
+        }) {
+            return Err(
+                Violation::Structure("a file has a page that is not full before its end").into()
+            );
+        }
+        self.evacuate(Span::ALL)?;
+        self.index.records(self.index.start()).for_each(|record| {
+            // SAFETY: the store owns the record's folios, and is borrowed exclusively.
+            unsafe { self.zero_slack(record) }
+        });
+        outgoing.attempt(|outgoing| {
+            self.single_pages().enumerate().try_for_each(|(done, set)| {
+                // SAFETY: the store owns its blocks, and unpreserves each before it frees it.
+                unsafe {
+                    outgoing.preserve_set(set).inspect_err(|_| self.take_back(outgoing, done))
+                }
+            })
+        })?;
+        self.preserved =
+            Some(Preservation { outgoing: outgoing.id(), header: None, is_lent: true });
+        Ok(())
+    }
+
+    /// # Safety
+    /// 1. `record` is one of the store's, and none of its content is borrowed.
+    unsafe fn zero_slack(&self, record: Record<'_>) {
+        let slack = record.bytes.next_multiple_of(PAGE_SIZE) - record.bytes;
+        let memory = self.index.memory;
+        if let Some(last) = content(memory, [record].into_iter()).last().filter(|_| slack > 0) {
+            // SAFETY: the last piece ends that far before the end of a page of the record.
+            unsafe { last.cast::<u8>().add(last.len()).write_bytes(0, slack as usize) }
+        }
+    }
+
+    fn single_pages(&self) -> impl Iterator<Item = BlockSet> {
+        self.index.records(self.index.start()).flat_map(|record| record.folios.single_pages())
+    }
+
+    /// # Safety
+    /// 1. [`Self::lend`] has preserved the first `count` sets in `outgoing`.
+    pub(crate) unsafe fn take_back(&self, outgoing: &mut Outgoing, count: usize) {
+        // SAFETY: the caller's promise is passed on.
+        self.single_pages().take(count).for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+    }
+}

@@ -1,0 +1,129 @@
+//! Putting a successor into this machine's memory, when the update asks for that.
+
+use anyhow::Result;
+use baton_boot::Source;
+use baton_boot::loader::{LoadError, Loaded, Request, Room};
+use baton_kho::{Handover, Outgoing};
+use baton_mem::{Memory, SpanSet};
+use baton_recovery::ImageCopy;
+use baton_store::Store;
+use baton_update::{Demand, Handovers, Hop, Loader};
+
+use crate::arch::paging;
+use crate::boot_info::Boot;
+use crate::files::{Readable, Shelves};
+use crate::grow::Growth;
+use crate::participants::Participants;
+use crate::recovery::net::Net;
+
+/// A kernel that is ready to take over.
+pub struct Successor {
+    pub loaded: Loaded,
+    /// Its payload, for it to keep as a way back from the kernel after it.
+    pub copy: Option<ImageCopy>,
+    /// Its initrd, if that is the same as this kernel's, or will be written over it.
+    pub initrd: Option<(u64, u64)>,
+    pub initrd_size: u64,
+}
+
+pub struct ImageLoader<'a> {
+    pub memory: &'static Memory,
+    pub boot: &'a Boot,
+    pub initrd: Option<&'a str>,
+    pub initrd_size: u64,
+    pub may_stage: bool,
+    /// The net that is to cover the successor, and the room that this needs for itself.
+    pub net: Option<Net>,
+    pub own_footprint: u64,
+    pub pinned: SpanSet,
+    pub growth: Growth,
+}
+
+/// The memory that stays in use during a load, and is never preserved.
+pub fn pinned(boot: &Boot, loaded: Option<&Successor>) -> SpanSet {
+    let in_place = loaded.filter(|own| !own.loaded.is_staged());
+    boot.used.iter().chain(in_place.into_iter().flat_map(|own| own.loaded.spans())).collect()
+}
+
+/// The file `name`, or else this kernel's own initrd.
+pub fn open_initrd<'a>(shelves: Shelves<'a>, name: Option<&str>) -> Result<Readable<'a>> {
+    name.map_or(Ok(Readable::Bytes(shelves.initrd.0)), |name| shelves.open(name))
+}
+
+pub fn request<'a>(
+    boot: &'a Boot,
+    hop: &'a Hop,
+    handover: Option<&'a Handover>,
+    initrd_size: u64,
+    may_stage: bool,
+) -> Request<'a> {
+    let (image, cmdline, firmware) = (&hop.image, &hop.cmdline, &boot.params);
+    Request { image, initrd_size, cmdline, firmware, handover, paging: paging::mode(), may_stage }
+}
+
+impl<'a> ImageLoader<'a> {
+    fn request(&self, hop: &'a Hop, handover: Option<&'a Handover>) -> Request<'a> {
+        request(self.boot, hop, handover, self.initrd_size, self.may_stage)
+    }
+
+    /// Gives `hop` more scratch if it does not fit in this kernel's.
+    pub fn grow_to_fit(&mut self, hop: &mut Hop, outgoing: &Outgoing, store: &Store) -> Result<()> {
+        let handover = Handover { scratch: self.memory.scratch().clone(), ..outgoing.handover() };
+        if let Err(LoadError::ScratchTooSmall { .. }) =
+            self.request(hop, Some(&handover)).check(self.memory, &self.pinned)
+        {
+            self.growth = Growth::stake_out(self.memory, hop, self.initrd_size, store)?;
+        }
+        Ok(())
+    }
+}
+
+impl Loader<Participants, Successor> for ImageLoader<'_> {
+    fn demand(
+        &self,
+        roster: &Participants,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Demand> {
+        let other = self.request(hop, handover).check(self.memory, &self.pinned)?;
+        Ok(Demand {
+            to_move: self.growth.pages_to_move(roster.files.store()),
+            in_the_way: 0,
+            other,
+        })
+    }
+
+    fn make_room(&mut self, roster: &mut Participants, handovers: &mut Handovers) -> Result<()> {
+        self.growth.clear(&mut roster.files, handovers)
+    }
+
+    fn load(
+        &mut self,
+        roster: &Participants,
+        handovers: &Handovers,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Successor> {
+        let shelves = Shelves {
+            files: &roster.files,
+            incoming: handovers.incoming(),
+            initrd: self.boot.initrd,
+        };
+        let (file, initrd) = (shelves.open(&hop.file)?, open_initrd(shelves, self.initrd)?);
+        let (regions, request) = (self.growth.take_regions(), self.request(hop, handover));
+        let room = match regions.is_empty() {
+            true => Room::reserve_beside(self.memory, request, &self.pinned, &mut ()),
+            false => Room::reserve_in(self.memory, request, regions),
+        };
+        let mut loaded = room?.fill(&file, &initrd);
+        let copy = self.net.and_then(|net| {
+            // SAFETY: the loader maps nothing in the upper half.
+            unsafe { loaded.tables_mut() }.share_upper_half(&net.root_table());
+            // Without memory for it now, the successor copies itself.
+            ImageCopy::new(self.memory, &file, hop.image.payload_offset(), self.own_footprint).ok()
+        });
+        let replaces_initrd = self.initrd.is_none() || loaded.is_staged();
+        let place = replaces_initrd.then(|| (loaded.initrd(), initrd.size()));
+        Ok(Successor { loaded, copy, initrd: place, initrd_size: initrd.size() })
+    }
+}

@@ -1,0 +1,158 @@
+//! Files as memfds, to and from an unpatched Linux.
+
+use anyhow::Result;
+use baton::inspect::{self, Dump, Qmp};
+use baton::link::Link;
+use baton::linux::CMDLINE;
+use baton::machine::Machine;
+use baton::shell::{number_after, pattern_crc};
+
+use crate::linux::{boot, to_linux};
+use crate::{MIB, Scenario, assert_has};
+
+fn leave(machine: &mut Machine, options: &str, hop: u32) -> Result<()> {
+    machine.run("kho test save")?;
+    to_linux(machine, options, 1, hop)
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn files_go_to_linux_and_come_back_changed_and_in_place() -> Result<()> {
+    let mut machine = boot("--memory 256M", false)?;
+    machine.poison()?;
+    machine.write_files()?;
+    let long = "n".repeat(255);
+    ["fill empty 0", "put gone x", &format!("put {long} long")]
+        .into_iter()
+        .try_for_each(|line| machine.run(line).map(drop))?;
+    machine.expect("kexec load linux.bzImage --grow", "memfds of session baton")?;
+    let report = inspect::newest(&Dump::live(machine.instance(), None)?)?.to_string();
+    ["session baton, 7 memfd(s)", "luo/baton/3, 9000001 bytes", "\n0 violation(s)"]
+        .into_iter()
+        .for_each(|part| assert_has(&report, part));
+    let before = machine.ls()?;
+    machine.run("put late \"after the load\"")?;
+    machine.run("kexec exec")?;
+
+    assert_eq!(machine.sum("large")?, pattern_crc(9_000_001, 1));
+    assert_eq!(
+        [machine.run(&format!("get {long}"))?, machine.run("get late")?],
+        ["long\n", "after the load\n"]
+    );
+    assert_eq!([machine.run("stale")?, machine.run("get empty")?], ["0\n", ""]);
+    ["rm gone", "put new \"from Linux\"", "patch late 0 AFTER", "patch empty 1M end"]
+        .into_iter()
+        .try_for_each(|line| machine.run(line).map(drop))?;
+    machine.run("kexec baton.bzImage")?;
+
+    let after = machine.ls()?;
+    assert!(
+        before
+            .iter()
+            .filter(|file| !["gone", "empty"].contains(&&file.name[..]))
+            .all(|file| after.contains(file))
+    );
+    machine.run("kexec baton.bzImage")?;
+    machine.poison()?;
+    machine.refuse("get gone", "no such file")?;
+    assert_eq!(
+        [machine.run("get new")?, machine.run("get late")?],
+        ["from Linux\n", "AFTER the load\n"]
+    );
+    assert_eq!(machine.sum("empty")?, crc32fast::hash(&[&[0; MIB as usize][..], b"end"].concat()));
+    machine.finish()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn ten_thousand_files_and_gigabytes_leave_no_page_behind() -> Result<()> {
+    const SIZE: u64 = 2100 * MIB + 1;
+    let mut machine = boot("--memory 4G --append quiet", false)?;
+    leave(&mut machine, "--grow", 1)?;
+    let unaccounted = |machine: &mut Machine| -> Result<i64> {
+        let mem = machine.run("mem")?;
+        Ok((4 << 20)
+            - number_after::<i64>(&mem, "MemFree:")?
+            - number_after::<i64>(&mem, "Shmem:")?)
+    };
+    let with_no_files = unaccounted(&mut machine)?;
+    machine.run("kexec baton.bzImage")?;
+    machine.run(&format!("fill vast {SIZE} --seed 3"))?;
+    let mut link = Link::connect(machine.instance())?;
+    (0..10_000).try_for_each(|n| {
+        link.put(&format!("f{n:04}"), 4, &mut format!("{n:04}").as_bytes()).map(drop)
+    })?;
+    drop(link);
+    leave(&mut machine, "", 3)?;
+    // Linux's own books for these files take about 20 MiB. The description of them had 128.
+    let more = unaccounted(&mut machine)? - with_no_files;
+    assert!(more < 28 << 10, "{more} KiB more are in use");
+    assert_eq!([machine.run("get f9999")?, machine.run("stale")?], ["9999\n", "0\n"]);
+    assert_eq!(machine.sum("vast")?, pattern_crc(SIZE, 3));
+    machine.run("kexec baton.bzImage")?;
+    machine.expect("mem", "for 10001 file(s)")?;
+    assert_eq!(
+        (machine.run("get f4711")?, machine.sum("vast")?),
+        ("4711\n".into(), pattern_crc(SIZE, 3))
+    );
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn other_memfds_can_be_read_and_travel_beside_the_files() -> Result<()> {
+    let crc = pattern_crc(9 * MIB + 7, 5);
+    let mut machine = boot("--memory 640M --append transparent_hugepage_shmem=always", true)?;
+    machine.run(&format!("memfd fill {} 5", 9 * MIB + 7))?;
+    machine.run(&format!("fill huge {} --seed 5", 9 * MIB + 7))?;
+    assert!(number_after::<u64>(&machine.run("mem")?, "ShmemHugePages:")? >= 16 << 10);
+    machine.run("kexec baton.bzImage")?;
+    machine.poison()?;
+    machine.expect("ls --luo", "luo/peer/1")?;
+    machine.run("cp luo/peer/1 copy")?;
+    let mut pulled = Vec::new();
+    Link::connect(machine.instance())?.get("luo/peer/1", &mut pulled)?;
+    assert_eq!(
+        [
+            machine.sum("luo/peer/1")?,
+            machine.sum("copy")?,
+            machine.sum("huge")?,
+            crc32fast::hash(&pulled)
+        ],
+        [crc; 4]
+    );
+    machine.refuse("kexec luo/peer/1", "not a kernel")?;
+    machine.refuse("rm luo/peer/1", "read-only")?;
+    machine.refuse("get luo/peer/2", "no such file")?;
+
+    // A crash with Linux loaded loses neither kind, and leaks nothing.
+    machine.run("kexec baton.bzImage --relay")?;
+    let free = machine.free_kib()?;
+    machine.run("kexec load linux.bzImage --relay")?;
+    Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
+    machine.read_until(&["recovered from a crash"], false)?;
+    assert!(!machine.wait_for_prompt()?.contains("refused"));
+    machine.poison()?;
+    assert_eq!((machine.free_kib()?, machine.sum("luo/peer/1")?), (free, crc));
+    machine.run("crash clear")?;
+
+    machine.run("kexec linux.bzImage --relay")?;
+    machine.expect("memfd sum", &format!("{crc:08x}"))?;
+    assert_eq!([machine.sum("copy")?, machine.sum("huge")?], [crc; 2]);
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn without_the_orchestrator_the_files_end_and_the_load_says_why() -> Result<()> {
+    let mut machine = boot("--memory 256M", false)?;
+    machine.run("put note text")?;
+    let cmdline = CMDLINE.replace("liveupdate=on", "");
+    machine.expect(
+        &format!("kexec load linux.bzImage --grow --append \"{cmdline}\""),
+        "files end there (1 stored): its command line lacks liveupdate=on",
+    )?;
+    machine.run("kexec exec")?;
+    assert!(!machine.run("mem")?.contains("LUO"));
+    machine.shut_down()
+}
