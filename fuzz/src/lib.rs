@@ -7,8 +7,9 @@ mod luo;
 mod original;
 
 use baton_boot::cpio::{self, Archive};
+use baton_boot::firmware::{self, EfiState};
 use baton_boot::loader::{Request, Room};
-use baton_boot::{BootParams, Image, Manifest, Options, acpi};
+use baton_boot::{BootParams, Image, Manifest, Options, acpi, power};
 use baton_console::link::{self, Kind, Wire};
 use baton_console::{Editor, Escaped, MAX_LINE, script, split_words};
 use baton_kho::subtree::{memblock, selftest};
@@ -28,12 +29,13 @@ pub struct Target {
 }
 
 /// All targets.
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 10] = [
     Target { name: "handover", seeds: handover::seeds, run: handover::run },
     Target { name: "luo", seeds: luo::seeds, run: luo::run },
     Target { name: "devicetree", seeds: handover::devicetrees, run: devicetree },
     Target { name: "image", seeds: images, run: image },
     Target { name: "cpio", seeds: archives, run: archive },
+    Target { name: "unpack", seeds: packed_parts, run: packed_initrd },
     Target { name: "firmware", seeds: firmware_tables, run: firmware },
     Target { name: "cmdline", seeds: cmdlines, run: cmdline },
     Target { name: "console", seeds: typing, run: console },
@@ -115,6 +117,17 @@ fn archive(input: &[u8]) {
     }
 }
 
+fn packed_parts() -> Vec<Vec<u8>> {
+    let gzip = include_bytes!("../../crates/unpack/tests/parts/named.cpio.gz");
+    vec![gzip.to_vec(), include_bytes!("../../crates/unpack/tests/parts/piped.cpio.zst").to_vec()]
+}
+
+fn packed_initrd(input: &[u8]) {
+    let mut seen = 0;
+    let size = baton_unpack::unpack(input, &mut |piece| seen += piece.len() as u64);
+    assert!(seen <= baton_unpack::LIMIT && size.is_err() || size == Ok(seen));
+}
+
 /// An RSDP at 0, an RSDT at 32, and an SRAT at 80 with a CPU and some memory.
 fn firmware_tables() -> Vec<Vec<u8>> {
     let mut tables = vec![0; 184];
@@ -145,7 +158,13 @@ fn firmware(input: &[u8]) {
         let sum = table.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
         tables.get_mut(slot).into_iter().for_each(|byte| *byte = byte.wrapping_sub(sum));
     }
-    let params = BootParams::read_from_prefix(input).map(|(params, _)| params).unwrap_or_default();
+    let mut params =
+        BootParams::read_from_prefix(input).map(|(params, _)| params).unwrap_or_default();
+    let _ = (firmware::rsdp_from_efi(&params, &Flat(input)), power::soft_off(&Flat(&tables), 0));
+    let _ = firmware::complete_e820(&mut params, &Flat(input));
+    assert!(
+        EfiState::take(&mut params, &Flat(input)).pass_on(&mut params, 0).len() <= EfiState::ROOM
+    );
     let usable = Span::covering(1 << 20, 1 << 30)
         .into_iter()
         .chain(params.ram().iter())

@@ -47,6 +47,11 @@ fn damaged_archives() {
 }
 
 #[test]
+fn damaged_compression() {
+    damage("unpack", 1_000);
+}
+
+#[test]
 fn damaged_firmware_tables() {
     damage("firmware", 20_000);
 }

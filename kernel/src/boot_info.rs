@@ -4,17 +4,21 @@ use alloc::boxed::Box;
 use alloc::string::String;
 
 use baton_boot::cpio::Archive;
+use baton_boot::firmware::{self, EfiState};
 use baton_boot::{BootParams, Options, acpi};
 use baton_mem::{EarlyAllocator, PAGE_SIZE, PhysMemory, Ram, Span, SpanSet};
 use log::{LevelFilter, warn};
 
 use crate::arch::layout;
+use crate::cmdline;
+use crate::initrd::Initrd;
 
 pub struct Boot {
     pub params: Box<BootParams>,
     pub cmdline: String,
     pub options: Options,
-    pub initrd: Archive<'static>,
+    pub initrd: Initrd,
+    pub efi: EfiState,
     /// The image, the initrd and all early allocations. None of it is ever freed.
     pub used: SpanSet,
     /// The part of that which is the page allocator's metadata.
@@ -25,16 +29,25 @@ pub struct Boot {
 
 impl Boot {
     pub fn read(
-        params: Box<BootParams>,
+        mut params: Box<BootParams>,
         physical: &dyn PhysMemory,
         early: &mut EarlyAllocator,
     ) -> Self {
-        let cmdline = read_cmdline(physical, params.cmdline_addr());
+        let cmdline = cmdline::read(physical, params.cmdline_addr());
         let (options, bad) = Options::parse(&cmdline);
         if !options.quiet {
             log::set_max_level(LevelFilter::Info);
         }
         bad.iter().for_each(|bad| warn!("ignoring {}: {}", bad.word, bad.cause));
+        cmdline::warn_of_slips(&cmdline);
+
+        // It is noted in `params`, so that no successor searches for it again.
+        if params.acpi_rsdp_addr == 0 {
+            let found =
+                firmware::rsdp_from_efi(&params, physical).or_else(|| acpi::find_rsdp(physical));
+            params.acpi_rsdp_addr = found.unwrap_or(0).into();
+        }
+        let efi = EfiState::take(&mut params, physical);
 
         let (addr, size) = params.initrd();
         let usable = |span: &Span| {
@@ -56,7 +69,8 @@ impl Boot {
             params,
             cmdline,
             options,
-            initrd,
+            initrd: Initrd::new(initrd),
+            efi,
             used: SpanSet::default(),
             metadata: None,
             metadata_bytes: 0,
@@ -72,22 +86,14 @@ impl Boot {
         others.into_iter().flatten().chain([layout::image()]).collect()
     }
 
-    /// The ACPI root pointer is noted in `params`, so that no successor searches for it again.
-    pub fn find_ram(&mut self, physical: &dyn PhysMemory) -> Ram {
-        if self.params.acpi_rsdp_addr == 0 {
-            self.params.acpi_rsdp_addr = acpi::find_rsdp(physical).unwrap_or(0).into();
-        }
+    /// The RAM of the memory map, as far as it is below `limit`.
+    pub fn find_ram(&self, physical: &dyn PhysMemory, limit: u64) -> Ram {
         let affinities = acpi::affinities(physical, self.params.acpi_rsdp_addr.get());
         if affinities.is_none() {
             warn!("ignoring the NUMA nodes: the SRAT is malformed, or lists too many");
         }
-        Ram::new(self.params.ram(), &affinities.unwrap_or_default())
+        let mut ram = self.params.ram();
+        ram.remove(Span::from_addr(limit));
+        Ram::new(ram, &affinities.unwrap_or_default())
     }
-}
-
-fn read_cmdline(physical: &dyn PhysMemory, addr: u64) -> String {
-    let byte_at =
-        |offset: u64| physical.read::<u8>(addr.checked_add(offset)?).filter(|byte| *byte != 0);
-    let len = (0..PAGE_SIZE).map_while(byte_at).count();
-    String::from_utf8_lossy(physical.bytes(addr, len as u64).unwrap_or(&[])).into_owned()
 }

@@ -5,13 +5,13 @@ use alloc::format;
 
 use anyhow::{Context, Result, anyhow};
 use baton_boot::Source;
-use baton_boot::cpio::Archive;
 use baton_kho::Incoming;
 use baton_luo::{Foreign, Memfd, Memfds};
-use baton_mem::{AllocError, PAGE_SIZE};
+use baton_mem::{AllocError, Memory, PAGE_SIZE};
 use baton_store::{Editor, Error, File};
 
 use crate::Kernel;
+use crate::initrd::Initrd;
 use crate::recovery::watchdog;
 
 /// How much of a file is worked through before the watchdog is told of the progress.
@@ -89,7 +89,8 @@ impl Place {
 pub struct Shelves<'a> {
     pub files: &'a Memfds,
     pub incoming: Option<&'a Incoming>,
-    pub initrd: Archive<'static>,
+    pub initrd: &'a Initrd,
+    pub memory: &'static Memory,
 }
 
 impl<'a> Shelves<'a> {
@@ -97,7 +98,8 @@ impl<'a> Shelves<'a> {
         Self {
             files: &kernel.update.roster().files,
             incoming: kernel.handovers().incoming(),
-            initrd: kernel.boot.initrd,
+            initrd: &kernel.boot.initrd,
+            memory: kernel.memory,
         }
     }
 
@@ -107,7 +109,10 @@ impl<'a> Shelves<'a> {
         } else if let Some(file) = self.files.find(name) {
             Ok(Place::Memfd(file))
         } else {
-            self.initrd.find(name).map(Place::Initrd).with_context(|| format!("cannot read {name}"))
+            self.initrd
+                .find(self.memory, name)
+                .map(Place::Initrd)
+                .with_context(|| format!("cannot read {name}"))
         }
     }
 

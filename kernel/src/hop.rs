@@ -122,7 +122,7 @@ impl HopData {
         Blob {
             version: VERSION.into(),
             after_cr: u32::from(self.after_cr).into(),
-            ticks_per_ms: clock::ticks_per_ms().into(),
+            ticks_per_ms: clock::measured_ticks_per_ms().unwrap_or(0).into(),
             exec_time: self.exec_time.into(),
             jump_time: jump_time.into(),
         }

@@ -9,11 +9,13 @@ extern crate alloc;
 mod arch;
 mod boot;
 mod boot_info;
+mod cmdline;
 pub mod console;
 mod files;
 mod grow;
 mod heap;
 mod hop;
+mod initrd;
 mod kexec;
 mod link;
 mod loader;
@@ -44,6 +46,8 @@ pub struct Kernel {
     update: Update<participants::Participants, loader::Successor>,
     /// The state of the line editor that matters to the next byte.
     after_cr: bool,
+    /// How many commands have failed.
+    failures: u64,
     extension: &'static Extension,
 }
 

@@ -44,8 +44,12 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
         Kind::Hello => {
             let hop = &kernel.update.roster().hop;
             let (id, micros) = (manifest().build_id(), hop.blackout().as_micros());
-            let mut identity =
-                format!("{id:08x} {} {micros} {}", hop.count, recovery::crash_count());
+            let mut identity = format!(
+                "{id:08x} {} {micros} {} {}",
+                hop.count,
+                recovery::crash_count(),
+                kernel.failures
+            );
             identity.extend(recovery::last_crash().map(|crash| format!("\n{crash}")));
             wire.send(Kind::Identity, number, identity.as_bytes())?;
         }

@@ -47,7 +47,7 @@ pub fn pinned(boot: &Boot, loaded: Option<&Successor>) -> SpanSet {
 
 /// The file `name`, or else this kernel's own initrd.
 pub fn open_initrd<'a>(shelves: Shelves<'a>, name: Option<&str>) -> Result<Readable<'a>> {
-    name.map_or(Ok(Readable::Bytes(shelves.initrd.0)), |name| shelves.open(name))
+    name.map_or(Ok(Readable::Bytes(shelves.initrd.raw())), |name| shelves.open(name))
 }
 
 pub fn request<'a>(
@@ -107,7 +107,8 @@ impl Loader<Participants, Successor> for ImageLoader<'_> {
         let shelves = Shelves {
             files: &roster.files,
             incoming: handovers.incoming(),
-            initrd: self.boot.initrd,
+            initrd: &self.boot.initrd,
+            memory: self.memory,
         };
         let (file, initrd) = (shelves.open(&hop.file)?, open_initrd(shelves, self.initrd)?);
         let (regions, request) = (self.growth.take_regions(), self.request(hop, handover));
@@ -115,7 +116,7 @@ impl Loader<Participants, Successor> for ImageLoader<'_> {
             true => Room::reserve_beside(self.memory, request, &self.pinned, &mut ()),
             false => Room::reserve_in(self.memory, request, regions),
         };
-        let mut loaded = room?.fill(&file, &initrd);
+        let mut loaded = room?.fill_with(&file, &initrd, &self.boot.efi);
         let copy = self.net.and_then(|net| {
             // SAFETY: the loader maps nothing in the upper half.
             unsafe { loaded.tables_mut() }.share_upper_half(&net.root_table());

@@ -32,6 +32,7 @@ log [WORD]              the kernel's messages that contain WORD
 warnings                the kernel's warnings and errors
 cpu FLAG                whether the kernel uses this feature of the CPU
 mem                     free memory, and the subtrees that came in
+firmware                what the kernel knows of UEFI, DMI and the screen
 uname, help, exit";
 const KHO_VIEWS: &str = "/debug/kho";
 
@@ -39,7 +40,9 @@ fn main() -> Result<()> {
     if std::process::id() != 1 {
         bail!("this is the init program of a test machine, and runs only as process 1");
     }
-    for (kind, dir) in [("devtmpfs", "/dev"), ("proc", "/proc"), ("debugfs", "/debug")] {
+    for (kind, dir) in
+        [("devtmpfs", "/dev"), ("proc", "/proc"), ("sysfs", "/sys"), ("debugfs", "/debug")]
+    {
         fs::create_dir_all(dir)?;
         rustix::mount::mount(kind, dir, kind, rustix::mount::MountFlags::empty(), None)?;
     }
@@ -99,6 +102,7 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         ["memfd", "sum"] => println!("{:08x}", memfd::crc(keeper.own()?)?),
         ["memfd", "peek"] => println!("{:02x?}", memfd::read(keeper.own()?, 8)?),
         ["mem"] => mem()?,
+        ["firmware"] => firmware()?,
         ["reserve"] => {
             for region in
                 memblock::parse(&fs::read(format!("{KHO_VIEWS}/out/sub_fdts/{}", memblock::NAME))?)?
@@ -134,6 +138,18 @@ fn mem() -> Result<()> {
     for subtree in fs::read_dir(format!("{KHO_VIEWS}/in/sub_fdts")).into_iter().flatten() {
         println!("subtree {}", subtree?.file_name().display());
     }
+    Ok(())
+}
+
+fn firmware() -> Result<()> {
+    match fs::read_dir("/sys/firmware/efi/runtime-map") {
+        Ok(ranges) => println!("efi runtime ranges: {}", ranges.count()),
+        Err(_) => println!("efi: none"),
+    }
+    let vendor = fs::read_to_string("/sys/class/dmi/id/sys_vendor");
+    println!("dmi: {}", vendor.as_deref().map_or("none", str::trim));
+    // From the kind of screen on: each kexec writes some of the fields before it anew.
+    println!("screen: {:02x?}", &fs::read("/sys/kernel/boot_params/data")?[0x0f..0x40]);
     Ok(())
 }
 

@@ -237,7 +237,7 @@ fn without_trusted_scratch_the_kernel_stays_inside_its_image() -> Result<()> {
 /// Leaves rescue mode, and shows that the kernel then has all of RAM and can hand over again.
 fn start_over(mut machine: Machine) -> Result<()> {
     machine.run("kho discard")?;
-    assert!(machine.free_kib()? > 58 * 1024);
+    assert!(machine.free_kib()? > 56 * 1024);
     machine.write_files()?;
     machine.expect("kexec baton.bzImage", "hop 1")?;
     machine.finish()

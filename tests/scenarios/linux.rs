@@ -102,8 +102,8 @@ fn the_scratch_that_baton_suggests_is_enough() -> Result<()> {
         ("--numa 512M,0,512M", 3),
         ("--memory 8G", 1),
     ] {
-        let refusal =
-            boot(shape, false)?.refuse("kexec load linux.bzImage", "too large for scratch")?;
+        let refusal = boot(&format!("{shape} --append kho_scratch=8M,0,0"), false)?
+            .refuse("kexec load linux.bzImage", "too large for scratch")?;
         let mut machine = boot(
             &format!("{shape} --append kho_scratch={}", word_after(&refusal, "kho_scratch=")?),
             false,
@@ -198,7 +198,11 @@ fn scratch_grows_for_linux() -> Result<()> {
         let mut machine = boot(shape, false)?;
         machine.write_files()?;
         machine.run("kho test save")?;
-        machine.refuse("kexec load linux.bzImage", "--grow")?;
+        // On the last machine Linux fits as it is, since most of its GiBs are empty.
+        assert_eq!(
+            machine.command("kexec load linux.bzImage")?.contains("--grow"),
+            !shape.contains("8G")
+        );
         to_linux(&mut machine, "--grow", cpus, 1)?;
         machine.expect("kexec baton.bzImage", "hop 2")?;
         machine.check_files()?;
@@ -210,6 +214,15 @@ fn scratch_grows_for_linux() -> Result<()> {
 #[test]
 #[ignore = "needs --linux"]
 fn linux_may_count_on_each_gib_that_has_nothing_preserved() -> Result<()> {
+    let mut machine = boot("--memory 3G", false)?;
+    machine.run("kho test save")?;
+    machine.run("kexec load linux.bzImage")?;
+    machine.run("fill large 1100M")?;
+    machine.refuse("kexec exec", "--grow")?;
+    machine.run("rm large")?;
+    to_linux(&mut machine, "", 1, 1)?;
+    machine.shut_down()?;
+
     let mut machine = boot("--memory 8G --append kho_scratch=100M,4M,4M", true)?;
     machine.run("kexec baton.bzImage")?;
     machine.write_files()?;
@@ -244,7 +257,7 @@ fn a_unit_that_linux_does_not_take_is_warned_of() -> Result<()> {
 
 /// Writes to both ends of each region of Linux, takes them through two Batons, Linux and another
 /// Baton, and finds them in place.
-fn carry_regions(mut machine: Machine, names: &[&str], hop: u32) -> Result<()> {
+fn carry_regions(mut machine: Machine, names: &[&str]) -> Result<()> {
     let regions = machine.run("reserve")?;
     let mut ends = Vec::new();
     for (line, name) in regions.lines().zip(names) {
@@ -270,7 +283,7 @@ fn carry_regions(mut machine: Machine, names: &[&str], hop: u32) -> Result<()> {
     }
     machine.run("kho discard")?;
     machine.run("kho test save")?;
-    to_linux(&mut machine, "", 1, hop + 3)?;
+    to_linux(&mut machine, "", 1, 3)?;
     assert_eq!(machine.run("reserve")?, regions);
     machine.run("kexec baton.bzImage")?;
     check(&mut machine)?;
@@ -284,17 +297,36 @@ fn regions_may_have_any_name_size_and_alignment() -> Result<()> {
     carry_regions(
         boot(&format!("--memory 512M --append \"{regions}\""), true)?,
         &["1st", "odd", "é/@#@", "loose"],
-        0,
     )
 }
 
 #[test]
 #[ignore = "needs --linux"]
-fn a_region_that_linux_has_put_into_scratch_is_kept() -> Result<()> {
+fn a_region_that_linux_has_put_into_scratch_is_kept_as_far_as_it_is_left() -> Result<()> {
     let mut config = Config { ram_file: true, ..Config::from_flags("--memory 512M")? };
     PEER.equip(&mut config, true);
     let mut machine = Machine::boot(&PROJECT, &config)?;
-    machine
-        .run(&format!("kexec linux.bzImage --append \"{CMDLINE} reserve_mem=1M:4096:trace\""))?;
-    carry_regions(machine, &["trace"], 1)
+    // Linux fills scratch from the top, with its regions and then again with the successor.
+    let regions = "reserve_mem=1M:4096:lost reserve_mem=10M:4096:cut reserve_mem=15M:4096:whole";
+    machine.run(&format!("kexec linux.bzImage --append \"{CMDLINE} {regions}\""))?;
+    let regions = machine.run("reserve")?;
+    for line in regions.lines() {
+        Dump::shared_ram(machine.instance())?
+            .write(hex(line.split('-').next().unwrap())?, b"head\0")?;
+    }
+    let start = machine.run("kexec baton.bzImage")?;
+    assert!(
+        start.contains("lost has moved") && !start.contains("whole") && !start.contains("refused"),
+        "{start}"
+    );
+    machine.expect("kho in", "unclaimed: 8 KiB")?;
+    machine.run("kho test save")?;
+    to_linux(&mut machine, "--grow", 1, 3)?;
+    machine.run("kexec baton.bzImage")?;
+    machine.poison()?;
+    machine.expect("reserve", regions.lines().last().unwrap())?;
+    let contents =
+        ["lost", "cut", "whole"].map(|name| machine.run(&format!("reserve read {name}")).unwrap());
+    assert_eq!(contents, ["", "head\n", "head\n"]);
+    machine.shut_down()
 }

@@ -5,10 +5,12 @@ mod boot;
 mod damage;
 mod grow;
 mod handover;
+mod input;
 mod inspect;
 mod layout;
 mod link;
 mod linux;
+mod loaders;
 mod memfds;
 mod options;
 mod recovery;
@@ -59,9 +61,14 @@ fn boot_probe(flags: &str) -> Result<Machine> {
     boot_image(flags, "probe", &PROBE)
 }
 
-/// Boots `image`, which is also in the initrd as `name`.
+/// Boots `image`, which is also in the initrd as `name`. The smallest scratch holds an initrd of
+/// only two kernels, so the teal one is left out there.
 fn boot_image(flags: &str, name: &str, image: &[u8]) -> Result<Machine> {
-    let initrd = Some(images::initrd_with(&PROJECT, &[(name, image)])?);
+    let amber = std::fs::read(PROJECT.dist.join(images::KERNEL))?;
+    let initrd = Some(match flags.contains("kho_scratch=4M,0,0") {
+        true => baton_boot::cpio::write([(images::KERNEL, &amber[..]), (name, image)]),
+        false => images::initrd_with(&PROJECT, &[(name, image)])?,
+    });
     Machine::boot(
         &PROJECT,
         &Config { kernel: Some(image.to_vec()), initrd, ..Config::from_flags(flags)? },

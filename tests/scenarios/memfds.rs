@@ -83,7 +83,7 @@ fn ten_thousand_files_and_gigabytes_leave_no_page_behind() -> Result<()> {
         link.put(&format!("f{n:04}"), 4, &mut format!("{n:04}").as_bytes()).map(drop)
     })?;
     drop(link);
-    leave(&mut machine, "", 3)?;
+    leave(&mut machine, "--grow", 3)?;
     // Linux's own books for these files take about 20 MiB. The description of them had 128.
     let more = unaccounted(&mut machine)? - with_no_files;
     assert!(more < 28 << 10, "{more} KiB more are in use");

@@ -59,7 +59,7 @@ fn a_failure_is_one_line_and_changes_nothing() -> Result<()> {
         ("cp missing note", "no such file"),
         ("rm missing", "no such file"),
         ("rm teal.bzImage", "read-only"),
-        ("kexec -l teal.bzImage", "unknown option -l"),
+        ("kexec -p teal.bzImage", "unknown option -p"),
         ("ls now", "unexpected argument now"),
         ("fill note 1.5M", "cannot read 1.5M"),
         ("fill note 99999999999999999999", "too large"),
@@ -146,20 +146,6 @@ fn rc_scripts_as_editors_save_them() -> Result<()> {
         "line 2 is neither UTF-8 nor UTF-16",
     )?;
     machine.refuse("kexec teal.bzImage --append \"quiet rc=missing\"", "no such file")?;
-    machine.shut_down()
-}
-
-#[test]
-fn a_compressed_initrd_is_named_as_the_cause() -> Result<()> {
-    let mut machine = Machine::boot(
-        &PROJECT,
-        &Config {
-            initrd: Some(b"\x1f\x8b\x08 and so on".to_vec()),
-            ..Config::from_flags("--memory 64M")?
-        },
-    )?;
-    assert_has(&machine.boot_log, "warning: the initrd is compressed with gzip");
-    machine.refuse("get anything", "compressed with gzip")?;
     machine.shut_down()
 }
 

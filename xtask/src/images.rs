@@ -28,11 +28,19 @@ pub enum Boot {
     Bios,
     /// A disk, through UEFI
     Uefi,
+    /// GRUB's image as a disk, through the BIOS
+    Grub,
+    /// The same, through UEFI
+    GrubUefi,
 }
 
 impl Boot {
     pub fn disk_name(self) -> &'static str {
-        if self == Self::Uefi { "uefi.img" } else { "bios.img" }
+        match self {
+            Self::Direct | Self::Bios => "bios.img",
+            Self::Uefi => "uefi.img",
+            Self::Grub | Self::GrubUefi => "baton.iso",
+        }
     }
 }
 

@@ -7,6 +7,7 @@ pub mod debugger;
 pub mod demo;
 pub mod dist;
 pub mod gdb;
+pub mod grub;
 pub mod images;
 pub mod inspect;
 pub mod instance;

@@ -57,7 +57,7 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
                     .with_context(|| format!("cannot start {}", path.display()))?;
             }
             (
-                options.name.clone().map_or_else(|| crate::run::file_name(path), Ok)?,
+                options.name.clone().map_or_else(|| project::file_name(path), Ok)?,
                 file.metadata()?.len(),
                 Box::new(file),
             )
@@ -99,7 +99,7 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
 }
 
 pub fn pull(project: &Project, options: &PullOptions) -> Result<()> {
-    let own_name = || crate::run::file_name(Path::new(&options.name)).map(PathBuf::from);
+    let own_name = || project::file_name(Path::new(&options.name)).map(PathBuf::from);
     let to = options.to.clone().map_or_else(own_name, Ok)?;
     let to = if to.is_dir() || to.as_os_str().as_encoded_bytes().ends_with(b"/") {
         to.join(own_name()?)
@@ -120,6 +120,8 @@ pub struct Identity {
     /// How many crashes the machine has survived, and the report of the last.
     pub crashes: u64,
     pub report: String,
+    /// How many of its commands have failed, if it says.
+    pub failures: Option<u64>,
 }
 
 impl Identity {
@@ -131,6 +133,7 @@ impl Identity {
             hop: words.next()?.parse().ok()?,
             blackout: Duration::from_micros(words.next()?.parse().ok()?),
             crashes: words.next().map_or(Some(0), |word| word.parse().ok())?,
+            failures: words.next().and_then(|word| word.parse().ok()),
             report: report.to_owned(),
         })
     }

@@ -59,6 +59,7 @@ impl Choice {
 
     /// The path of the bzImage, built if need be.
     pub fn image(&self, project: &Project) -> Result<PathBuf> {
+        toolchain::ensure_x86_64_host("Linux and its init program")?;
         let path = match (&self.linux_image, &self.linux_src) {
             (Some(image), _) => std::path::absolute(image)?,
             (_, Some(source)) => {

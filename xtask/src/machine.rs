@@ -12,10 +12,10 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, Signal, set_parent_process_death_signal};
 use tempfile::TempDir;
 
-use crate::instance;
 use crate::project::Project;
 use crate::qemu::{Boot, Config};
 use crate::symbols::Symbolizer;
+use crate::{grub, instance};
 
 /// The longest that one command may take. Filling 16 GiB on a busy host comes to a minute or two.
 pub const TIME_OUT: Duration = Duration::from_secs(300);
@@ -71,8 +71,8 @@ impl Machine {
             instance,
         };
         if config.boot != Boot::Direct {
-            machine.read_until(&[STAGE_GREETING], false)?;
-            machine.unread.splice(..0, STAGE_GREETING.bytes());
+            let (_, greeting) = machine.read_until(&[STAGE_GREETING, grub::GREETING], false)?;
+            machine.unread.splice(..0, greeting.bytes());
         }
         Ok(machine)
     }

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use baton::project::Project;
-use baton::{bench, check, demo, dist, images, inspect, link, run, soak, terminal, test};
+use baton::{bench, check, demo, dist, grub, images, inspect, link, run, soak, terminal, test};
 use clap::{Parser, Subcommand};
 
 /// Builds, runs and inspects Baton, a small kernel that implements Kexec HandOver.
@@ -30,6 +30,9 @@ enum Verb {
         /// Also write bios.img and uefi.img
         #[arg(long)]
         all: bool,
+        /// Also write baton.iso, which boots through GRUB on BIOS and UEFI, from a CD or a USB stick
+        #[arg(long)]
+        iso: bool,
     },
     /// List the demos, or play one
     Demo(demo::Options),
@@ -60,7 +63,10 @@ fn dispatch(cli: Cli) -> Result<u8> {
         Verb::Run(options) => return run::run(&project, options),
         Verb::Test(options) => return test::run(&project, &options),
         Verb::Inspect(options) => return inspect::run(&project, &options),
-        Verb::Build { all } => images::build(&project, all),
+        Verb::Build { all, iso: false } => images::build(&project, all),
+        Verb::Build { all, iso: true } => {
+            grub::build(&project).and_then(|()| images::build(&project, all))
+        }
         Verb::Demo(options) => demo::run(&project, &options),
         Verb::Push(options) => link::push(&project, &options),
         Verb::Pull(options) => link::pull(&project, &options),

@@ -115,3 +115,9 @@ pub fn write_with<T>(path: &Path, fill: impl FnOnce(&mut File) -> Result<T>) -> 
     file.persist(path).with_context(failure)?;
     Ok(value)
 }
+
+/// The last part of `path`.
+pub fn file_name(path: &Path) -> Result<String> {
+    let name = path.file_name().and_then(|name| name.to_str());
+    Ok(name.with_context(|| format!("{} has no name in UTF-8", path.display()))?.to_owned())
+}

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use baton_mem::{Size, SizeError};
 
+use crate::grub;
 pub use crate::images::Boot;
 use crate::images::{self, INITRD, KERNEL};
 use crate::instance::{GDB_SOCKET, LINK_SOCKET, QMP_SOCKET, RAM_FILE};
@@ -103,7 +104,7 @@ impl Config {
         add("-device", "virtio-serial-pci,max_ports=1,vectors=0,ioeventfd=off");
         add("-device", &format!("virtconsole,chardev={LINK_SOCKET}"));
         add("-chardev", &socket(QMP_SOCKET));
-        add("-mon", &format!("{QMP_SOCKET},mode=control"));
+        add("-qmp", &format!("chardev:{QMP_SOCKET}"));
         if self.gdb {
             add("-chardev", &socket(GDB_SOCKET));
             add("-gdb", &format!("chardev:{GDB_SOCKET}"));
@@ -151,10 +152,15 @@ impl Config {
             return Ok(());
         }
         let disk = instance.join(self.boot.disk_name());
-        images::make_disk(project, self.boot, &kernel, &initrd, &self.append, &disk)?;
+        match self.boot {
+            Boot::Grub | Boot::GrubUefi => {
+                grub::make_iso(project, &kernel, &initrd, &self.append, &disk)?
+            }
+            _ => images::make_disk(project, self.boot, &kernel, &initrd, &self.append, &disk)?,
+        }
         // The bootloader insists on a frame buffer.
         qemu.args(["-vga", "std", "-drive", &format!("format=raw,file={}", quoted(&disk))]);
-        if self.boot == Boot::Uefi {
+        if matches!(self.boot, Boot::Uefi | Boot::GrubUefi) {
             setup::ensure_installed(project, &[OVMF])?;
             let firmware = OVMF.find().context("OVMF is missing")?;
             qemu.args([

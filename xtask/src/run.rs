@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use baton_console::script;
 
+use crate::link::Link;
 use crate::machine::{Machine, Received, TIME_OUT};
+pub use crate::project::file_name;
 use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::{RawInput, narrate};
@@ -22,6 +24,9 @@ pub struct Options {
     /// Run these lines in place of the tour, and exit; with --shell, stay
     #[arg(long, value_name = "FILE")]
     script: Option<PathBuf>,
+    /// End with status 1 at the first command of the script or of standard input that fails
+    #[arg(long)]
+    strict: bool,
     /// Add a file to the initrd, under its own name
     #[arg(long = "file", value_name = "FILE")]
     files: Vec<PathBuf>,
@@ -82,11 +87,17 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     let mut script = script.unwrap_or_default();
     let mut input: Box<dyn Read + Send> =
         if stays { Box::new(io::stdin()) } else { Box::new(io::empty()) };
-    if with_linux {
+    if with_linux || options.strict {
         if !on_terminal {
-            script.extend(as_lines(io::read_to_string(&mut input)?.as_bytes())?);
+            let mut bytes = Vec::new();
+            input.read_to_end(&mut bytes)?;
+            script.extend(as_lines(&bytes).context("cannot run standard input")?);
         }
-        script = type_at_prompts(&mut machine, str::from_utf8(&script)?)?.into();
+        let Some(rest) = type_at_prompts(&mut machine, str::from_utf8(&script)?, options.strict)?
+        else {
+            return Ok(1);
+        };
+        script = rest.into();
     }
     if on_terminal {
         narrate(
@@ -96,11 +107,6 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     print!("{}", machine.prompt);
     let _raw = on_terminal.then(RawInput::new).transpose()?;
     converse(&mut machine, script, input, on_terminal, options.gdb)
-}
-
-pub fn file_name(path: &Path) -> Result<String> {
-    let name = path.file_name().and_then(|name| name.to_str());
-    Ok(name.with_context(|| format!("{} has no name in UTF-8", path.display()))?.to_owned())
 }
 
 fn read_script(path: &Path) -> Result<Vec<u8>> {
@@ -114,14 +120,50 @@ fn as_lines(bytes: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// Linux loses what is typed ahead of a kexec, so this waits for each prompt. It stops at `exit`,
-/// and returns what is left.
-fn type_at_prompts(machine: &mut Machine, script: &str) -> Result<String> {
-    let mut lines = script.lines().peekable();
-    while let Some(line) = lines.next_if(|line| line.split_whitespace().next() != Some("exit")) {
-        println!("{}{line}", machine.prompt);
-        print!("{}", machine.command(line)?);
+/// and returns what is left, or nothing if a command has failed and it is to be `strict`.
+fn type_at_prompts(machine: &mut Machine, script: &str, strict: bool) -> Result<Option<String>> {
+    let (mut lines, mut line, mut output) = (script.lines(), "the boot", String::new());
+    if machine.prompt.is_empty() {
+        output = machine.wait_for_prompt()?;
     }
-    Ok(lines.map(|line| format!("{line}\n")).collect())
+    loop {
+        print!("{output}");
+        if strict && has_failed(machine, &output)? {
+            eprintln!("error: --strict ends the machine after {line}");
+            return Ok(None);
+        }
+        match lines.next() {
+            Some(next) if !is_exit(next) => line = next,
+            next => {
+                return Ok(Some(
+                    next.into_iter().chain(lines).map(|own| format!("{own}\n")).collect(),
+                ));
+            }
+        }
+        println!("{}{line}", machine.prompt);
+        output = machine.command(line)?;
+    }
+}
+
+/// Whether `line` ends the machine. An `exit` with a bad status is a command that fails.
+fn is_exit(line: &str) -> bool {
+    match &baton_console::split_words(line).unwrap_or_default()[..] {
+        [verb] => verb == "exit",
+        [verb, status] => verb == "exit" && status.parse::<i8>().is_ok_and(|own| own >= 0),
+        _ => false,
+    }
+}
+
+/// A file may hold text that looks like a failure, so Baton is asked.
+fn has_failed(machine: &Machine, output: &str) -> Result<bool> {
+    let signs = ["error: ", "recovered from a crash of ", "handover refused: "];
+    if !output.lines().any(|line| signs.iter().any(|sign| line.starts_with(sign))) {
+        return Ok(false);
+    } else if !machine.prompt.starts_with("baton") || output.contains(signs[2]) {
+        return Ok(true);
+    }
+    let identity = Link::connect(machine.instance())?.hello()?;
+    Ok(identity.failures != Some(0) || identity.crashes > 0)
 }
 
 /// Types `script` and then `input`, and shows the output until the guest exits.

@@ -52,7 +52,9 @@ impl Machine {
     }
 
     pub fn sum(&mut self, name: &str) -> Result<u32> {
-        Ok(hex(word_after(&self.run(&format!("sum {name}"))?, "")?)? as u32)
+        let output = self.run(&format!("sum {name}"))?;
+        Ok(hex(word_after(&output, "")?).with_context(|| format!("`sum` printed:\n{output}"))?
+            as u32)
     }
 
     pub fn ls(&mut self) -> Result<Vec<Listed>> {
@@ -84,7 +86,11 @@ impl Machine {
     pub fn poison(&mut self) -> Result<()> {
         let files = self.fill_memory()?;
         // A last page may be left that the index would need for itself.
-        ensure!(self.free_kib()? <= 4, "memory could not be filled");
+        ensure!(
+            self.free_kib()? <= 4,
+            "memory could not be filled: {}",
+            self.command("fill poison 4K")?
+        );
         (0..files).try_for_each(|file| self.run(&format!("rm poison-{file}")).map(drop))
     }
 }

@@ -26,7 +26,9 @@ pub struct Options {
 
 pub fn run(project: &Project, options: &Options) -> Result<u8> {
     let mut cargo = toolchain::cargo(project)?;
+    toolchain::ensure_x86_64_host("the tests")?;
     setup::ensure_installed(project, &[QEMU, OVMF, GDB])?;
+    setup::ensure_installed(project, &crate::grub::NEEDS)?;
     crate::images::build_standard(project)?;
     cargo.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.filter);
     let with_linux = options.linux || options.peer.is_given();

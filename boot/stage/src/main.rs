@@ -68,7 +68,9 @@ fn start_kernel(info: &BootInfo) -> Result<Infallible> {
         str::from_utf8(Archive(initrd).find(CMDLINE).unwrap_or(&[])).context(CMDLINE)?.trim();
 
     let mut firmware = Box::new(BootParams::default());
-    firmware.set_e820(&e820(&info.memory_regions));
+    if firmware.fit_e820(e820(&info.memory_regions)) > 0 {
+        say("warning: the memory map is too long: ignoring its smallest ranges");
+    }
     firmware.acpi_rsdp_addr = info.rsdp_addr.into_option().unwrap_or(0).into();
     let request = Request {
         image: &image,
@@ -91,7 +93,6 @@ fn start_kernel(info: &BootInfo) -> Result<Infallible> {
     }
 }
 
-/// The map in order, with neighbours of one kind joined: UEFI's has more entries than E820 holds.
 fn e820(regions: &[MemoryRegion]) -> Vec<E820Entry> {
     const UEFI_ACPI_RECLAIM: u32 = 9;
     const UEFI_ACPI_NVS: u32 = 10;
@@ -110,12 +111,6 @@ fn e820(regions: &[MemoryRegion]) -> Vec<E820Entry> {
             kind: kind.into(),
         });
     }
-    entries.sort_unstable_by_key(|entry| entry.addr.get());
-    entries.dedup_by(|next, kept| {
-        let joins = next.kind == kept.kind && next.addr == kept.addr + kept.size;
-        kept.size += if joins { next.size.get() } else { 0 };
-        joins
-    });
     entries
 }
 

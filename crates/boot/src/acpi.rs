@@ -11,6 +11,7 @@ use baton_mem::{Node, PhysMemory, Span};
 use zerocopy::FromBytes;
 use zerocopy::little_endian::{U32, U64};
 
+const REVISION: usize = 8;
 const TABLE_HEADER: usize = 36;
 const SRAT_HEADER: usize = 48;
 const MADT_HEADER: usize = 44;
@@ -34,11 +35,11 @@ fn sums_to_zero(bytes: &[u8]) -> bool {
     bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)) == 0
 }
 
-fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
+pub(crate) fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
     Some(T::read_from_prefix(bytes.get(offset..)?).ok()?.0)
 }
 
-fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> Option<&[u8]> {
+pub(crate) fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> Option<&[u8]> {
     let header = memory
         .bytes(addr, TABLE_HEADER as u64)
         .filter(|header| field(header, 0) == Some(signature))?;
@@ -46,11 +47,12 @@ fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> Option<&[u8]
     memory.bytes(addr, len).filter(|table| len <= MAX_TABLE_SIZE && sums_to_zero(table))
 }
 
-fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
+pub(crate) fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
     let root = memory.bytes(rsdp, 20).filter(|bytes| is_rsdp(bytes))?;
-    let (list, width) = match root[15] {
-        0 => (table(memory, field::<U32>(root, 16)?.get().into(), *b"RSDT")?, 4),
-        _ => (table(memory, memory.read::<U64>(rsdp + 24)?.get(), *b"XSDT")?, 8),
+    let xsdt = memory.read::<U64>(rsdp + 24).filter(|addr| root[15] >= 2 && *addr != 0);
+    let (list, width) = match xsdt.and_then(|addr| table(memory, addr.get(), *b"XSDT")) {
+        Some(xsdt) => (xsdt, 8),
+        None => (table(memory, field::<U32>(root, 16)?.get().into(), *b"RSDT")?, 4),
     };
     let address =
         |bytes: &[u8]| bytes.iter().rev().fold(0, |addr, byte| addr << 8 | u64::from(*byte));
@@ -69,13 +71,15 @@ fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
     let no_memory = Span::ALL.split_at(0).0;
     let mut rest = srat.get(SRAT_HEADER..)?;
     let mut found = Vec::new();
+    // Up to revision 1, the upper bytes of these two kinds of domain are reserved.
+    let domain_mask = if srat[REVISION] <= 1 { 0xff } else { u32::MAX };
     while let [kind, len @ 2..=255, ..] = *rest {
         let entry = rest.split_off(..usize::from(len))?;
         let word = |offset: usize| field::<U32>(entry, offset).map(U32::get);
         let long = |offset: usize| field::<U64>(entry, offset).map(U64::get);
         let (flags, affinity) = match kind {
-            0 => (word(4)?, (no_memory, word(8)? & !0xff | u32::from(entry[2]))),
-            1 => (word(28)?, (Span::covering(long(8)?, long(16)?)?, word(2)?)),
+            0 => (word(4)?, (no_memory, (word(8)? & !0xff | u32::from(entry[2])) & domain_mask)),
+            1 => (word(28)?, (Span::covering(long(8)?, long(16)?)?, word(2)? & domain_mask)),
             2 => (word(12)?, (no_memory, word(4)?)),
             _ => continue,
         };

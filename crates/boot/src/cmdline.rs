@@ -49,6 +49,19 @@ impl Options {
         (options, bad)
     }
 
+    /// The longest start of `cmdline` that has at most `limit` bytes and ends with a whole word.
+    pub fn shortened(cmdline: &str, limit: usize) -> &str {
+        if cmdline.len() <= limit {
+            return cmdline;
+        }
+        let mut quoted = false;
+        let gaps = cmdline.bytes().take(limit + 1).enumerate().filter(|(_, byte)| {
+            quoted ^= *byte == b'"';
+            !quoted && byte.is_ascii_whitespace()
+        });
+        &cmdline[..gaps.last().map_or(0, |(at, _)| at)]
+    }
+
     /// The words of a command line that are options, without their quotes.
     pub fn words(cmdline: &str) -> impl Iterator<Item = String> {
         let mut quoted = false;
@@ -76,7 +89,7 @@ impl Options {
         let (name, value) =
             word.split_at(word.bytes().position(|byte| byte == b'=').unwrap_or(word.len()));
         let value = value.get(1..).unwrap_or("");
-        match name {
+        match &name.replace('-', "_")[..] {
             "quiet" => self.quiet = true,
             "kho" => self.kho = Some(parse_switch(value).ok_or("expected on or off")?),
             "kho_scratch" => self.kho_scratch = Some(value.to_string()),

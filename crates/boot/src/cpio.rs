@@ -47,7 +47,7 @@ pub enum Error {
     #[error("too many symbolic links or folders")]
     LinkLoop,
     /// It has to be unpacked first.
-    #[error("the initrd is compressed with {0}: unpack it first")]
+    #[error("the initrd is compressed with {0}: unpack it first, or use gzip or zstd")]
     Compressed(&'static str),
     /// It is in another of cpio's formats.
     #[error("the initrd is in an old cpio format: make it with `cpio -H newc`")]
@@ -104,6 +104,20 @@ impl<'a> Archive<'a> {
                 }
             }
         })
+    }
+
+    /// How many bytes the entries at its start take, with the zeros around them.
+    pub fn plain_len(self) -> usize {
+        let mut offset = 0;
+        while let Some(zeros) =
+            self.0.get(offset..).and_then(|rest| rest.iter().position(|byte| *byte != 0))
+        {
+            match parse_entry(&self.0[offset + zeros..], 0, 0) {
+                Ok((_, len)) => offset += zeros + len,
+                Err(_) => return offset + zeros,
+            }
+        }
+        self.0.len()
     }
 
     /// The content of a regular file. Links are followed, and a later entry hides an earlier one.

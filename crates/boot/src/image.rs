@@ -21,6 +21,9 @@ pub enum ImageError {
     /// It has no setup header.
     #[error("it is not a kernel in bzImage format")]
     NotAKernel,
+    /// It has no setup header, and is a known kind of file: what it is, and what to do.
+    #[error("it is not a kernel in bzImage format, but {0}")]
+    OtherFormat(&'static str),
     /// Its boot protocol is older than 2.12.
     #[error("its boot protocol {}.{} is older than 2.12", .0 >> 8, .0 & 0xff)]
     OldProtocol(u16),
@@ -61,12 +64,41 @@ fn read<T: FromBytes + IntoBytes>(file: &dyn Source, offset: u64) -> T {
     value
 }
 
+/// Names the files that are commonly taken for a kernel, by their first bytes.
+fn recognise(start: &[u8; 2048]) -> Option<&'static str> {
+    let has_section = |name: &[u8; 8]| start.windows(8).any(|own| own == name);
+    Some(match start {
+        [0x7f, b'E', b'L', b'F', ..] => {
+            "an ELF file: load the bzImage of the same build, which for Linux is arch/x86/boot/bzImage or vmlinuz"
+        }
+        [0x1f, 0x8b, ..] => {
+            "a gzip file: unpack it, and load the bzImage; an initrd goes after --initrd"
+        }
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            "a zstd file: unpack it, and load the bzImage; an initrd goes after --initrd"
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => {
+            "an xz file: unpack it, and load the bzImage; an initrd goes after --initrd"
+        }
+        [b'0', b'7', b'0', b'7', b'0', ..] => {
+            "a cpio archive: load the bzImage, with this after --initrd"
+        }
+        [b'M', b'Z', ..] if has_section(b".linux\0\0") => {
+            "a unified kernel image (UKI): take the bzImage out with `objcopy -O binary -j .linux`, and load that"
+        }
+        [b'M', b'Z', ..] => "an EFI program: load an x86_64 bzImage",
+        _ => return None,
+    })
+}
+
 impl Image {
     /// Checks the header of `file` and, if it is a Baton image, its checksum.
     pub fn parse(file: &dyn Source) -> Result<Self, ImageError> {
         let mut header: SetupHeader = read(file, HEADER_OFFSET as u64);
         if header.boot_flag != SetupHeader::BOOT_FLAG || header.header != SetupHeader::MAGIC {
-            return Err(ImageError::NotAKernel);
+            return Err(
+                recognise(&read(file, 0)).map_or(ImageError::NotAKernel, ImageError::OtherFormat)
+            );
         }
         let payload_offset =
             512 * (1 + if header.setup_sects == 0 { 4 } else { u64::from(header.setup_sects) });

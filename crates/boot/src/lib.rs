@@ -35,6 +35,7 @@ extern crate alloc;
 pub mod acpi;
 mod cmdline;
 pub mod cpio;
+pub mod firmware;
 mod fit;
 pub mod grow;
 mod image;
@@ -45,6 +46,7 @@ mod manifest;
 mod pack;
 pub mod paging;
 mod params;
+pub mod power;
 mod source;
 
 pub use cmdline::{BadOption, Options};

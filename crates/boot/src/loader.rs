@@ -14,14 +14,16 @@ use baton_mem::{
 };
 use zerocopy::IntoBytes;
 
+use crate::firmware::EfiState;
 use crate::fit;
 use crate::image::{ENTRY_OFFSET, Image};
 use crate::paging::{Access, Mode, PageTables};
 use crate::params::{BootParams, SetupHeader};
 use crate::source::{Reader, Source};
 
-/// The parameters are one page each of `boot_params`, `setup_data` and the command line.
-const PARAMS_PAGES: u64 = 3;
+/// The parameters are one page each of `boot_params`, `setup_data` and the command line. The state
+/// of UEFI may follow.
+const EFI_OFFSET: u64 = 3 * PAGE_SIZE;
 const SETUP_DATA_OFFSET: u64 = PAGE_SIZE;
 const CMDLINE_OFFSET: u64 = 2 * PAGE_SIZE;
 /// The size of an entry in the list of copies.
@@ -103,7 +105,8 @@ impl Request<'_> {
             align: self.image.alignment(),
             within: self.image.home(),
         };
-        [kernel, data(self.initrd_size.max(1)), data(PARAMS_PAGES * PAGE_SIZE)]
+        let efi = if self.firmware.efi.map_size == 0 { 0 } else { EfiState::ROOM as u64 };
+        [kernel, data(self.initrd_size.max(1)), data(EFI_OFFSET + efi)]
     }
 
     /// Makes every check of [`Room::reserve`] that does not depend on free memory, and returns an
@@ -286,7 +289,12 @@ impl<'a> Room<'a> {
     }
 
     /// Writes the kernel from its `file`, the initrd and the parameters.
-    pub fn fill(mut self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
+    pub fn fill(self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
+        self.fill_with(file, initrd, &EfiState::default())
+    }
+
+    /// The same, with the state of UEFI that came with the request's `firmware`.
+    pub fn fill_with(mut self, file: &dyn Source, initrd: &dyn Source, efi: &EfiState) -> Loaded {
         let Request { image, firmware, .. } = self.request;
         let [kernel, ramdisk, parameters] = &mut self.loaded.segments;
         kernel.write(Reader::new(file, image.payload_offset));
@@ -296,11 +304,14 @@ impl<'a> Room<'a> {
         params.header = image.header;
         params.header.type_of_loader = UNREGISTERED_LOADER;
         params.acpi_rsdp_addr = firmware.acpi_rsdp_addr;
+        (params.screen_info, params.efi, params.secure_boot) =
+            (firmware.screen_info, firmware.efi, firmware.secure_boot);
         params.set_e820(firmware.e820());
         params.set_cmdline_addr(parameters.addr() + CMDLINE_OFFSET);
         params.set_initrd(if initrd.size() > 0 { ramdisk.addr() } else { 0 }, initrd.size());
         let setup_data = parameters.addr() + SETUP_DATA_OFFSET;
         params.header.setup_data = self.request.handover.map_or(0, |_| setup_data).into();
+        let efi = efi.pass_on(&mut params, parameters.addr() + EFI_OFFSET);
 
         let mut bytes = params.as_bytes().to_vec();
         bytes.extend(
@@ -311,6 +322,8 @@ impl<'a> Room<'a> {
         );
         bytes.resize(CMDLINE_OFFSET as usize, 0);
         bytes.extend(self.request.cmdline.bytes());
+        bytes.resize(EFI_OFFSET as usize, 0);
+        bytes.extend(efi);
         parameters.write(Reader::new(&&bytes[..], 0));
         self.loaded
     }

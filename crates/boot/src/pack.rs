@@ -1,8 +1,8 @@
 //! Making a bzImage around a Baton kernel.
 //!
 //! ```text
-//! file   0x1f1 setup header   0x26c 16-bit code   0x7c0 version string
-//!        0x800 payload:  +0x000 32-bit entry   +0x180 manifest   +0x200 64-bit entry
+//! setup part   0x1f1 setup header   0x26c 16-bit code   last 64 bytes: version string
+//! payload      +0x000 32-bit entry   +0x180 manifest   +0x200 64-bit entry
 //! ```
 #![forbid(unsafe_code)]
 
@@ -16,8 +16,9 @@ use crate::manifest::{Manifest, VERSION_PREFIX};
 use crate::params::{HEADER_OFFSET, SetupHeader};
 
 const SETUP_CODE: usize = HEADER_OFFSET + size_of::<SetupHeader>();
-const VERSION_STRING: usize = 0x7c0;
-const SETUP_SIZE: usize = 0x800;
+const VERSION_SIZE: usize = 64;
+/// The setup part has one or two of these.
+const SETUP_UNIT: usize = 0x800;
 
 /// Makes a bzImage from 16-bit `setup_code` and a `payload` that has a [`Manifest`]. The kernel
 /// will get `init_size` bytes of room, at any page from 1 MiB on.
@@ -27,17 +28,19 @@ pub fn pack(setup_code: &[u8], payload: &[u8], init_size: u32) -> Result<Vec<u8>
     let (mut manifest, _) = manifest
         .filter(|(own, _)| own.magic == Manifest::MAGIC)
         .ok_or(ImageError::Damaged("it has no manifest"))?;
-    if setup_code.len() > VERSION_STRING - SETUP_CODE {
+    let setup_size = (SETUP_CODE + setup_code.len() + VERSION_SIZE).next_multiple_of(SETUP_UNIT);
+    let version_offset = setup_size - VERSION_SIZE;
+    if setup_size > 2 * SETUP_UNIT {
         return Err(ImageError::Damaged("its setup code is too long"));
     }
     let header = SetupHeader {
-        setup_sects: (SETUP_SIZE / 512 - 1) as u8,
+        setup_sects: (setup_size / 512 - 1) as u8,
         syssize: (payload.len().div_ceil(16) as u32).into(),
         boot_flag: SetupHeader::BOOT_FLAG.into(),
         jump: [0xeb, (SETUP_CODE - 0x202) as u8],
         header: SetupHeader::MAGIC,
         version: 0x020f.into(),
-        kernel_version: ((VERSION_STRING - 0x200) as u16).into(),
+        kernel_version: ((version_offset - 0x200) as u16).into(),
         loadflags: SetupHeader::LOADED_HIGH,
         code32_start: 0x10_0000.into(),
         initrd_addr_max: 0x7fff_ffff.into(),
@@ -53,20 +56,20 @@ pub fn pack(setup_code: &[u8], payload: &[u8], init_size: u32) -> Result<Vec<u8>
         init_size: init_size.into(),
         ..SetupHeader::new_zeroed()
     };
-    let mut file = vec![0; SETUP_SIZE + payload.len().next_multiple_of(16)];
+    let mut file = vec![0; setup_size + payload.len().next_multiple_of(16)];
     manifest.build_id = crc32fast::hash(payload).into();
     manifest.file_size = (file.len() as u64).into();
     let version = format!("{VERSION_PREFIX}{} {:08x}", manifest.release(), manifest.build_id());
     for (offset, bytes) in [
         (HEADER_OFFSET, header.as_bytes()),
         (SETUP_CODE, setup_code),
-        (VERSION_STRING, version.as_bytes()),
-        (SETUP_SIZE, payload),
+        (version_offset, version.as_bytes()),
+        (setup_size, payload),
     ] {
         file[offset..][..bytes.len()].copy_from_slice(bytes);
     }
-    manifest.write_to_payload(&mut file[SETUP_SIZE..]);
-    manifest.crc = Manifest::file_crc(&&file[..], SETUP_SIZE as u64).into();
-    manifest.write_to_payload(&mut file[SETUP_SIZE..]);
+    manifest.write_to_payload(&mut file[setup_size..]);
+    manifest.crc = Manifest::file_crc(&&file[..], setup_size as u64).into();
+    manifest.write_to_payload(&mut file[setup_size..]);
     Ok(file)
 }

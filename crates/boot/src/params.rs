@@ -1,13 +1,15 @@
 //! `boot_params`, the "zero page": all that a loader tells a kernel.
 #![forbid(unsafe_code)]
 
+use alloc::vec::Vec;
+
 use baton_mem::{Span, SpanSet};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 /// Where the setup header lies, in a bzImage and in `boot_params`.
 pub(crate) const HEADER_OFFSET: usize = 0x1f1;
-const E820_ENTRIES: usize = 128;
+pub(crate) const E820_ENTRIES: usize = 128;
 /// 64 TiB, all that 4-level paging gives Linux too.
 const IDENTITY_LIMIT: u64 = 1 << 46;
 /// Linux takes the first MiB for scratch, so nothing there can be handed over.
@@ -107,20 +109,52 @@ impl E820Entry {
     }
 }
 
+/// How to find UEFI's tables. All zeros on other firmware.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub(crate) struct EfiInfo {
+    pub signature: [u8; 4],
+    system_table: U32,
+    _descriptor_size_and_version: [U32; 2],
+    map: U32,
+    pub map_size: U32,
+    system_table_high: U32,
+    map_high: U32,
+}
+
+impl EfiInfo {
+    pub fn system_table(&self) -> u64 {
+        join(self.system_table_high, self.system_table)
+    }
+
+    pub fn map(&self) -> u64 {
+        join(self.map_high, self.map)
+    }
+
+    pub fn set_map(&mut self, addr: u64) {
+        (self.map_high, self.map) = split(addr);
+    }
+}
+
 /// The fields of `boot_params` that Baton reads or writes.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct BootParams {
-    _before_rsdp: [u8; 0x70],
+    pub(crate) screen_info: [u8; 0x40],
+    _before_rsdp: [u8; 0x70 - 0x40],
     /// The ACPI root pointer, or 0 if the kernel has to search for it.
     pub acpi_rsdp_addr: U64,
     _before_ext: [u8; 0xc0 - 0x78],
     ext_ramdisk_image: U32,
     ext_ramdisk_size: U32,
     ext_cmd_line_ptr: U32,
-    _before_e820_entries: [u8; 0x1e8 - 0xcc],
+    _before_efi: [u8; 0x1c0 - 0xcc],
+    pub(crate) efi: EfiInfo,
+    _before_e820_entries: [u8; 0x1e8 - 0x1e0],
     e820_entries: u8,
-    _before_header: [u8; HEADER_OFFSET - 0x1e9],
+    _before_secure_boot: [u8; 0x1ec - 0x1e9],
+    pub(crate) secure_boot: u8,
+    _before_header: [u8; HEADER_OFFSET - 0x1ed],
     /// The image's setup header, as the loader filled it in.
     pub header: SetupHeader,
     _before_e820: [u8; 0x2d0 - 0x26c],
@@ -155,6 +189,41 @@ impl BootParams {
         let count = entries.len().min(E820_ENTRIES);
         self.e820_table[..count].copy_from_slice(&entries[..count]);
         self.e820_entries = count as u8;
+    }
+
+    /// Sets a memory map of any length. Neighbours of one kind are joined, and if it is still too
+    /// long the smallest ranges are left out. It returns how many those are.
+    pub fn fit_e820(&mut self, mut entries: Vec<E820Entry>) -> usize {
+        entries.retain(|entry| entry.size != 0);
+        entries.sort_unstable_by_key(|entry| (entry.kind.get(), entry.addr.get()));
+        entries.dedup_by(|next, kept| {
+            let end = |entry: &E820Entry| entry.addr.get().saturating_add(entry.size.get());
+            let joins = next.kind == kept.kind && next.addr.get() <= end(kept);
+            if joins {
+                kept.size = (end(kept).max(end(next)) - kept.addr.get()).into();
+            }
+            joins
+        });
+        let excess = entries.len().saturating_sub(E820_ENTRIES);
+        if excess > 0 {
+            // A range that is not RAM matters only where it overlaps RAM, or holds ACPI tables.
+            let ram: SpanSet = entries
+                .iter()
+                .filter(|own| own.kind == E820Entry::RAM)
+                .filter_map(E820Entry::span)
+                .collect();
+            let cuts_ram = |entry: &E820Entry| {
+                entry.span().is_some_and(|own| ram.iter().any(|span| span.overlap(own).is_some()))
+            };
+            let is_needed = |own: &E820Entry| {
+                own.kind == E820Entry::ACPI || (own.kind != E820Entry::RAM && cuts_ram(own))
+            };
+            entries.sort_unstable_by_key(|entry| (is_needed(entry), entry.size.get()));
+            entries.drain(..excess);
+        }
+        entries.sort_unstable_by_key(|entry| entry.addr.get());
+        self.set_e820(&entries);
+        excess
     }
 
     /// The pages from 1 MiB on that the map calls RAM and nothing else.

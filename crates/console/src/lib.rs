@@ -18,9 +18,11 @@ extern crate alloc;
 mod editor;
 mod escape;
 pub mod link;
+mod nearest;
 pub mod script;
 mod words;
 
 pub use editor::Editor;
 pub use escape::{Escaped, write_escaped};
+pub use nearest::distance;
 pub use words::{LineError, MAX_LINE, MAX_WORDS, split_words};

@@ -28,37 +28,57 @@ pub enum LineError {
 
 /// The words of `line`.
 ///
-/// Double quotes group words, and inside them `\"` and `\\` stand for `"` and `\`. A `#` starts a
-/// comment at the start of the line or as a word of its own, so `#fff` is an ordinary word.
+/// Double quotes group words, and inside them `\"` and `\\` stand for `"` and `\`. Single and
+/// typographic quotes group words too, if they open a word or follow its `=`. A single one has to be
+/// closed at the end of a word, and is otherwise an apostrophe. A `#` starts a comment at the start of
+/// the line or as a word of its own, so `#fff` is an ordinary word.
 pub fn split_words(line: &str) -> Result<Vec<String>, LineError> {
     if line.len() > MAX_LINE {
         return Err(LineError::TooLong);
     }
-    let mut words = Vec::new();
-    let mut chars = line.chars().peekable();
-    while let Some(first) = chars.find(|c| !c.is_ascii_whitespace()) {
-        if first == '#' && (words.is_empty() || chars.peek().is_none_or(char::is_ascii_whitespace))
-        {
-            break;
-        }
-        let (mut word, mut quoted, mut next) = (String::new(), false, Some(first));
-        while let Some(c) = next.filter(|c| quoted || !c.is_ascii_whitespace()) {
-            match c {
-                '"' => quoted = !quoted,
-                '\\' if quoted => {
-                    word.push(chars.next_if(|c| matches!(c, '"' | '\\')).unwrap_or(c))
-                }
-                _ => word.push(c),
-            }
-            next = chars.next();
-        }
-        if quoted {
-            return Err(LineError::OpenQuote);
-        }
+    let (mut words, mut rest) = (Vec::new(), line.trim_ascii_start());
+    while !rest.is_empty()
+        && !rest.strip_prefix('#').is_some_and(|after| words.is_empty() || ends_word(after))
+    {
         if words.len() == MAX_WORDS {
             return Err(LineError::TooManyWords);
         }
-        words.push(word);
+        words.push(take_word(&mut rest)?);
+        rest = rest.trim_ascii_start();
     }
     Ok(words)
+}
+
+fn ends_word(rest: &str) -> bool {
+    rest.bytes().next().is_none_or(|byte| byte.is_ascii_whitespace())
+}
+
+fn take_word(rest: &mut &str) -> Result<String, LineError> {
+    let (mut word, mut quoted, mut may_open) = (String::new(), false, true);
+    while let Some(c) = rest.chars().next().filter(|_| quoted || !ends_word(rest)) {
+        *rest = &rest[c.len_utf8()..];
+        let mut group = None;
+        match c {
+            '"' => quoted = !quoted,
+            '\\' if quoted && rest.starts_with(['"', '\\']) => group = Some(rest.split_at(1)),
+            '“' | '„' | '”' if may_open => {
+                group = Some(rest.split_once(['”', '“']).ok_or(LineError::OpenQuote)?);
+            }
+            '\'' | '‘' | '‚' | '’' if may_open => {
+                let closers: &[char] = if c == '\'' { &['\''] } else { &['’', '‘'] };
+                let mut ends = rest
+                    .match_indices(closers)
+                    .map(|(at, own)| (&rest[..at], &rest[at + own.len()..]));
+                group = ends.find(|(_, after)| ends_word(after));
+                word.extend(group.is_none().then_some(c));
+            }
+            _ => word.push(c),
+        }
+        if let Some((text, after)) = group {
+            word.push_str(text);
+            *rest = after;
+        }
+        may_open = c == '=' && !quoted;
+    }
+    if quoted { Err(LineError::OpenQuote) } else { Ok(word) }
 }

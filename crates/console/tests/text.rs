@@ -118,3 +118,17 @@ fn escaping_agrees_with_the_standard_decoder() {
         assert_eq!(Escaped(&bytes).to_string(), expected);
     }
 }
+
+#[test]
+fn other_quotes_group_words_and_apostrophes_do_not() {
+    for (line, expected) in [
+        ("put 'a b' c", &["put", "a b", "c"][..]),
+        ("it's Bob's 'tis", &["it's", "Bob's", "'tis"]),
+        ("'it's \"so\" \\ #' '' --append='a b'", &["it's \"so\" \\ #", "", "--append=a b"]),
+        ("\"'a b'\" \"x='\" y'", &["'a b'", "x='", "y'"]),
+        ("“a b”, „c d“ ‘e f’ it’s --append=“g h”", &["a b,", "c d", "e f", "it’s", "--append=g h"]),
+    ] {
+        assert_eq!(split_words(line).unwrap(), expected);
+    }
+    assert_eq!(split_words("put “a b"), Err(LineError::OpenQuote));
+}

@@ -58,11 +58,11 @@ impl Amends {
 
     /// Makes `tree` list just what validation has taken out of the allocator.
     pub fn apply(&self, tree: &mut RadixTree) {
-        for frame in self.lost.iter().flat_map(|span| span.frames()) {
-            if let Some(block) =
-                tree.containing(frame).filter(|own| self.kept((*own).into()).is_empty())
-            {
-                tree.remove(block);
+        for &span in &self.lost {
+            let orders = Order::holding(span.bytes()).into_iter().flat_map(Order::downwards);
+            for near in orders.flat_map(|order| BlockSet::touching(span, order)) {
+                let listed = tree.view().present(near);
+                tree.remove(listed.and(!self.kept(listed).mask()));
             }
         }
         for frame in self.tails.iter().flat_map(|tail| tail.frames()) {

@@ -94,8 +94,16 @@ impl<'a> PageAllocator<'a> {
         pool: Pool,
         node: Option<Node>,
     ) -> Option<BlockSet> {
+        // Data that stays is worth a zone with large folios, even if another comes first.
+        let wants_huge =
+            pool == Pool::Unmovable && layout == Layout::Dense && limit >= Order::HUGE.pages();
+        let is_near = |zone: &Zone<'_>| !zone.scratch && node.is_none_or(|node| node == zone.node);
+        let has_huge =
+            |zone: &Zone<'_>| is_near(zone) && zone.buddy.largest_order() >= Some(Order::HUGE);
+        let least =
+            if wants_huge && self.zones.iter().any(has_huge) { Order::HUGE } else { Order::PAGE };
         self.first_zone(pool, node, &mut |buddy| {
-            let order = buddy.largest_order()?.capped(limit);
+            let order = buddy.largest_order().filter(|order| *order >= least)?.capped(limit);
             if layout != Layout::Dense {
                 return buddy.alloc_sparse(limit, layout == Layout::OddPages);
             }

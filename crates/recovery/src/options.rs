@@ -51,7 +51,8 @@ impl Options {
     }
 
     fn apply(&mut self, word: &str) -> Result<(), &'static str> {
-        match word.split_once('=').unwrap_or((word, "")) {
+        let (name, value) = word.split_once('=').unwrap_or((word, ""));
+        match (&name.replace('-', "_")[..], value) {
             ("on_crash", "exit") => self.on_crash = Some(OnCrash::Exit),
             ("on_crash", "recover") => self.on_crash = Some(OnCrash::Recover),
             ("on_crash", _) => return Err("expected exit or recover"),

@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use baton_boot::firmware::EfiState;
 use baton_boot::{BootParams, Manifest, Reader, Source};
 use baton_mem::{AllocError, Layout, Memory, PAGE_SIZE, Pages, Pool, Span, SpanSet};
 use zerocopy::FromBytes;
@@ -29,6 +30,8 @@ pub struct Plan {
     pub params: BootParams,
     /// Its command line.
     pub cmdline: [u8; PAGE_SIZE as usize],
+    /// The state of UEFI, if its parameters lead to any.
+    pub efi: [u8; EfiState::ROOM],
 }
 
 /// Where an [`ImageCopy`] lies.

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use baton_kho::{Outgoing, Violation};
+use baton_kho::{Checksum, Outgoing, Violation};
 use baton_mem::{Memory, PageAllocator, SpanSet};
 use baton_recovery::{Ledger, Legacy, Notary, Salvaged, Wreck, drop_nameless};
 use baton_sim::Machine;
 use baton_store::{Journal, Store};
-use zerocopy::{FromBytes, FromZeros};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 type Files = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -100,6 +100,11 @@ impl Kernel {
             0 => self.store.preserve(&mut self.outgoing).unwrap(),
             1 => self.store.unpreserve(&mut self.outgoing),
             2 => drop(self.outgoing.alloc_preserve(rng.u64(1..50_000)).unwrap()),
+            7 | 8 => drop(
+                self.store
+                    .edit(Some(&mut self.outgoing))
+                    .rename(&name, &[b'a' + rng.u8(..26); 250]),
+            ),
             3..7 => drop(self.store.edit(Some(&mut self.outgoing)).remove(&name)),
             _ => self
                 .store
@@ -176,4 +181,32 @@ fn damage_to_the_ledger_or_the_journal_is_refused_or_leaves_the_files_whole() {
     assert!(refused > 500);
     let journal = bytes_of(kernel.journal);
     kernel.assert_survives(&journal, &expected);
+}
+
+#[test]
+fn a_rename_that_has_made_the_new_name_is_completed() {
+    let mut kernel = Kernel::boot();
+    kernel.store.put(b"old", &[7; 5000]).unwrap();
+    kernel.store.edit(None).rename(b"old", b"new").unwrap();
+    // Between its two commits the leaf has both records, and the journal names the old one.
+    let mut journal = bytes_of(kernel.journal);
+    let addr = kernel.store.blocks().last().unwrap().hull().addr();
+    let new = kernel.machine.peek(addr + 24, 32);
+    let records = [&new[..], &new[..24], b"old\0\0\0\0\0"].concat();
+    let mut sum = Checksum::default();
+    sum.add(0);
+    sum.add_bytes(&records);
+    kernel.machine.poke(addr, &[[sum.get(), 0, 64].as_bytes(), &records].concat());
+    journal[32] = 2;
+    let sum = Checksum::of(&journal[8..40]);
+    journal[40..48].copy_from_slice(&sum.to_le_bytes());
+    journal[104 + 2 * 4096] = 3;
+
+    let (memory, Salvaged { mut store, loan, .. }) =
+        kernel.take_over(&bytes_of(kernel.ledger), &journal).unwrap();
+    store.keep_journal(Box::leak(Box::new(Journal::new_zeroed())));
+    drop(loan);
+    assert!(files(&store) == Files::from([(b"new".into(), vec![7; 5000])]));
+    assert!(store.blocks().all(|set| memory.free_pages_in(set.hull()) == 0));
+    std::mem::forget((kernel.outgoing, kernel.store));
 }

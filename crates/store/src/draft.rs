@@ -32,6 +32,9 @@ pub(crate) struct Draft {
     last_fresh: u64,
     /// How many new records there are.
     added: usize,
+    /// In a rename, the new records or the replaced ones name folios that other records own.
+    pub shares_new: bool,
+    pub shares_replaced: bool,
 }
 
 impl Draft {
@@ -50,7 +53,18 @@ impl Draft {
         if let Some((leaf, room)) = index.leaf(start.leaf).zip(head.extend(start.offset)) {
             room.copy_from_slice(&leaf.records()[..start.offset]);
         }
-        Ok(Self { memory: index.memory, pool, start, end, head, fresh: 0, last_fresh: 0, added: 0 })
+        Ok(Self {
+            memory: index.memory,
+            pool,
+            start,
+            end,
+            head,
+            fresh: 0,
+            last_fresh: 0,
+            added: 0,
+            shares_new: false,
+            shares_replaced: false,
+        })
     }
 
     /// Adds records with room for `bytes` bytes, each in the first of `layouts` that has pages.
@@ -91,7 +105,8 @@ impl Draft {
         Ok(())
     }
 
-    fn push(&mut self, record: Record<'_>) -> Result<(), AllocError> {
+    /// Adds a record. Unless the draft `shares_new`, that becomes the owner of its folios.
+    pub fn push(&mut self, record: Record<'_>) -> Result<(), AllocError> {
         record.write_to(self.extend(record.size())?);
         self.added += 1;
         Ok(())
@@ -141,7 +156,7 @@ impl Draft {
     /// The blocks that the commit adds to the index.
     fn gained(&self) -> impl Iterator<Item = BlockSet> {
         let leaves = self.fresh_leaves().map(|(addr, _)| page_of(addr));
-        self.records().map(|record| record.folios).chain(leaves)
+        self.records().filter(|_| !self.shares_new).map(|record| record.folios).chain(leaves)
     }
 
     /// The records that are replaced.
@@ -169,7 +184,7 @@ impl Draft {
         }
 
         // Nothing fails from here on. The handover never lists a block that the index does not.
-        for record in self.replaced(index) {
+        for record in self.replaced(index).filter(|_| !self.shares_replaced) {
             // SAFETY: the record is the owner, and goes below. Nothing is allocated until then.
             unsafe { release(self.memory, record.folios, &mut outgoing) };
         }

@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 use crate::draft::Draft;
 use crate::error::Error;
 use crate::file::{File, content, copy_chunks};
-use crate::format::{LEAF_CAPACITY, MAX_NAME, NAME};
+use crate::format::{LEAF_CAPACITY, MAX_NAME, NAME, Record};
 use crate::index::Cursor;
 use crate::store::Store;
 
@@ -126,8 +126,7 @@ impl Editor<'_> {
     ) -> Result<(Draft, u64), Error> {
         self.check_changeable()?;
         let (start, end) = self.store.place_of(name)?;
-        let pool = if self.store.is_preserved() { Pool::Unmovable } else { self.store.pool };
-        let index = &self.store.index;
+        let (pool, index) = (self.pool(), &self.store.index);
         let layouts: &[Layout] = if placement.scatter {
             &[Layout::EvenPages, Layout::OddPages]
         } else {
@@ -154,6 +153,38 @@ impl Editor<'_> {
         self.commit(draft, self.store.file_count() - 1)
     }
 
+    /// Gives a file another name, in place of any file that has that. No content is copied.
+    pub fn rename(&mut self, from: &[u8], to: &[u8]) -> Result<(), Error> {
+        self.check_changeable()?;
+        let (start, end) = self.store.place_of(to)?;
+        let file = self.store.file(from).ok_or(Error::NotFound)?;
+        if from == to {
+            return Ok(());
+        }
+        // The second step must not fail.
+        Draft::new(&self.store.index, file.start, file.end(), Pool::Unmovable)?;
+        let mut draft = Draft::new(&self.store.index, start, end, self.pool())?;
+        draft.shares_new = true;
+        file.records().try_for_each(|record| draft.push(Record { name: to, ..record }))?;
+
+        self.store.note_old_name(from);
+        let outcome = self.commit(draft, self.store.file_count() + u64::from(start == end));
+        self.store.note_old_name(&[]);
+        outcome.and_then(|()| self.drop_old_name(from))
+    }
+
+    /// The second step of a rename.
+    pub(crate) fn drop_old_name(&mut self, name: &[u8]) -> Result<(), Error> {
+        let (start, end) = self.store.place_of(name)?;
+        let mut draft = Draft::new(&self.store.index, start, end, Pool::Unmovable)?;
+        draft.shares_replaced = true;
+        self.commit(draft, self.store.file_count() - 1)
+    }
+
+    fn pool(&self) -> Pool {
+        if self.store.is_preserved() { Pool::Unmovable } else { self.store.pool }
+    }
+
     fn check_changeable(&self) -> Result<(), Error> {
         if self.store.is_preserved() && self.outgoing.is_none() {
             Err(Error::Preserved)
@@ -173,6 +204,11 @@ impl Editor<'_> {
 }
 
 impl Store {
+    /// Tells the journal which name will share its folios with another from the next commit on.
+    fn note_old_name(&mut self, name: &[u8]) {
+        self.index.journal.iter_mut().for_each(|journal| journal.note_old_name(name));
+    }
+
     /// Where the records of the file `name` start and end, or would.
     pub(crate) fn place_of(&mut self, name: &[u8]) -> Result<(Cursor, Cursor), Error> {
         if !(1..=MAX_NAME).contains(&name.len()) {

@@ -43,7 +43,7 @@ impl<'a> File<'a> {
         self.index.skip_while(self.start, |record| record.name == self.name)
     }
 
-    fn records(&self) -> impl Iterator<Item = Record<'a>> + use<'a> {
+    pub(crate) fn records(&self) -> impl Iterator<Item = Record<'a>> + use<'a> {
         let name = self.name;
         self.index.records(self.start).take_while(move |record| record.name == name)
     }

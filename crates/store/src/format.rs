@@ -226,6 +226,18 @@ impl Header {
         &self,
         memory: &'a dyn PhysMemory,
         claims: &mut impl Claims,
+        on_leaf: impl FnMut(Block),
+        on_record: impl FnMut(Record<'a>),
+    ) -> Result<(), Error> {
+        self.claim_except(&[], memory, claims, on_leaf, on_record)
+    }
+
+    /// The same, but the folios of the file `except` are not claimed.
+    pub(crate) fn claim_except<'a>(
+        &self,
+        except: &[u8],
+        memory: &'a dyn PhysMemory,
+        claims: &mut impl Claims,
         mut on_leaf: impl FnMut(Block),
         mut on_record: impl FnMut(Record<'a>),
     ) -> Result<(), Error> {
@@ -261,7 +273,7 @@ impl Header {
                     Ordering::Equal => {}
                     Ordering::Greater => files += 1,
                 }
-                if !claims.claim(record.folios)? {
+                if record.name != except && !claims.claim(record.folios)? {
                     return Err(Violation::NotPreserved(
                         "the content of a file",
                         record.folios.hull().addr(),

@@ -11,7 +11,7 @@ use baton_mem::{Memory, PAGE_SIZE, PhysMemory};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::format::{Header, Leaf, Overwrite};
+use crate::format::{Header, Leaf, MAX_NAME, Overwrite};
 
 /// Where a store can be found at any time. All zeros is a journal that has no store yet.
 #[derive(FromBytes)]
@@ -24,6 +24,11 @@ pub struct Journal {
     /// The address of each leaf, or 0.
     targets: [U64; 2],
     leaves: [Leaf; 2],
+    /// Between the two commits of a rename, the old name's records own nothing. These are how many
+    /// bytes of `old_name` count, with `header` and with `next`.
+    old_name_len: u8,
+    next_old_name_len: u8,
+    old_name: [u8; MAX_NAME],
 }
 
 impl Journal {
@@ -37,8 +42,23 @@ impl Journal {
         }
         self.set_pending(true);
         apply();
-        self.header = header;
+        (self.header, self.old_name_len) = (header, self.next_old_name_len);
         self.set_pending(false);
+    }
+
+    /// From the next commit on, the records of `name` own nothing. It may be empty.
+    pub(crate) fn note_old_name(&mut self, name: &[u8]) {
+        self.old_name[..name.len()].copy_from_slice(name);
+        self.next_old_name_len = name.len() as u8;
+    }
+
+    /// The name that a rename has not removed yet. It may be empty.
+    pub(crate) fn old_name(&self) -> &[u8] {
+        &self.old_name[..usize::from(if self.is_pending == 0 {
+            self.old_name_len
+        } else {
+            self.next_old_name_len
+        })]
     }
 
     fn set_pending(&mut self, is_pending: bool) {
@@ -59,7 +79,13 @@ impl Journal {
 
     /// Checks the whole index, and claims each of its blocks. It writes nothing.
     pub fn claim(&self, memory: &dyn PhysMemory, claims: &mut impl Claims) -> Result<(), Error> {
-        self.header()?.claim(&Overlay { journal: self, memory }, claims, drop, drop)
+        self.header()?.claim_except(
+            self.old_name(),
+            &Overlay { journal: self, memory },
+            claims,
+            drop,
+            drop,
+        )
     }
 
     /// Completes the change that the crash has interrupted, if there was one.
@@ -75,7 +101,7 @@ impl Journal {
             self.pending_leaf(addr).into_iter().for_each(|new| leaf.clone_from(new));
             addr = leaf.head.next.get();
         }
-        self.header = header;
+        (self.header, self.old_name_len) = (header, self.old_name().len() as u8);
         self.set_pending(false);
         Ok(header)
     }

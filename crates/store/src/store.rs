@@ -1,6 +1,8 @@
 //! The set of files, and looking at it. `edit` changes it, and `preserve` hands it over.
 #![forbid(unsafe_code)]
 
+use alloc::vec::Vec;
+
 use baton_kho::{OutgoingId, Published};
 use baton_mem::{BlockSet, Memory, Pool};
 
@@ -12,6 +14,8 @@ pub struct Store {
     pub(crate) index: Index,
     pub(crate) preserved: Option<Preservation>,
     pub(crate) pool: Pool,
+    /// The old name of a file whose rename a crash has interrupted.
+    pub(crate) old_name: Vec<u8>,
 }
 
 /// The store's part in an outgoing handover.
@@ -26,7 +30,12 @@ pub(crate) struct Preservation {
 impl Store {
     /// A store with no files.
     pub fn new(memory: &'static Memory) -> Self {
-        Self { index: Index::new(memory), preserved: None, pool: Pool::Movable }
+        Self {
+            index: Index::new(memory),
+            preserved: None,
+            pool: Pool::Movable,
+            old_name: Vec::new(),
+        }
     }
 
     /// Chooses the memory for new content. While the store is preserved, that is always unmovable.
@@ -76,7 +85,7 @@ impl Store {
 
 impl Drop for Store {
     fn drop(&mut self) {
-        if self.is_preserved() {
+        if self.is_preserved() || !self.old_name.is_empty() {
             self.index.leak();
         }
     }

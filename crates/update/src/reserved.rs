@@ -109,38 +109,38 @@ impl Reserved {
         }
         let mut came_in = handovers.take_blob(NAME, memblock::parse).unwrap_or_default();
         let memory = handovers.memory();
-        let mut revive = |old: &Region| {
-            let incoming = handovers.incoming_mut().ok_or_else(|| Error::NoSubtree(NAME.into()))?;
-            let pages = old.pages()?;
-            ensure!(
-                !memory.scratch().overlaps(pages),
-                "it lay in scratch, and this kernel was loaded over it"
-            );
-            Ok(incoming.restore_pages(pages)?)
-        };
         for request in core::mem::take(&mut self.requests) {
             let Request { name, size, align } = &request;
-            let revived = match came_in.extract_if(.., |old| old.name == *name).last() {
-                Some(old) if old.satisfies(&request) => revive(&old)
-                    .inspect_err(|error| warn!("reserve_mem region {name} starts afresh: {error}"))
-                    .ok(),
-                Some(_) => {
+            let old = came_in.extract_if(.., |old| old.name == *name).last();
+            let fresh = || {
+                let mut pages = memory.alloc_pages(*size, *align, Span::ALL)?;
+                pages.fill(0);
+                Ok((pages.span().addr(), pages))
+            };
+            let held: Result<(u64, Pages), Error> = match old {
+                Some(old) if !old.satisfies(&request) => {
                     warn!(
                         "reserve_mem region {name} starts afresh: it came in with another size or alignment"
                     );
-                    None
+                    fresh()
                 }
-                None => None,
+                Some(old) if old.pages().is_ok_and(|span| memory.scratch().overlaps(span)) => {
+                    warn!(
+                        "reserve_mem region {name} has moved, and lost the part that Linux has loaded this kernel over"
+                    );
+                    fresh().map(|(start, pages)| (start, copy_remains(&old, pages)))
+                }
+                Some(old) => {
+                    revive(&old, handovers).map(|pages| (old.start, pages)).or_else(|error| {
+                        warn!("reserve_mem region {name} starts afresh: {error}");
+                        fresh()
+                    })
+                }
+                None => fresh(),
             };
-            let zeroed = || {
-                let mut pages = memory.alloc_pages(*size, *align, Span::ALL)?;
-                pages.fill(0);
-                Ok::<_, Error>(pages)
-            };
-            match revived.map_or_else(zeroed, Ok) {
-                Ok(pages) => {
-                    let region =
-                        Region { name: name.clone(), start: pages.span().addr(), size: *size };
+            match held {
+                Ok((start, pages)) => {
+                    let region = Region { name: name.clone(), start, size: *size };
                     self.waiting.push(Held { region, pages, is_leftover: false, edition: 0 });
                 }
                 Err(error) => warn!("ignoring reserve_mem={size}:{align}:{name}: {error}"),
@@ -150,7 +150,7 @@ impl Reserved {
         for region in
             came_in.into_iter().filter(|old| memblock::render(core::slice::from_ref(old)).is_ok())
         {
-            if let Ok(pages) = revive(&region) {
+            if let Ok(pages) = revive(&region, handovers) {
                 self.waiting.push(Held { region, pages, is_leftover: true, edition: 0 });
             }
         }
@@ -180,6 +180,28 @@ impl Reserved {
         self.waiting.extend(leftovers.map(|held| held.with(|pages| outgoing.unpreserve(pages))));
         Ok(())
     }
+}
+
+fn revive(old: &Region, handovers: &mut Handovers) -> Result<Pages, Error> {
+    handovers
+        .incoming_mut()
+        .ok_or_else(|| Error::NoSubtree(NAME.into()))?
+        .restore_pages(old.pages()?)
+}
+
+/// Copies those parts of a region in scratch that this kernel does not lie in.
+fn copy_remains(old: &Region, mut new: Pages) -> Pages {
+    let memory = new.memory();
+    for (addr, piece) in
+        (old.start..).step_by(PAGE_SIZE as usize).zip(new.chunks_mut(PAGE_SIZE as usize))
+    {
+        if Span::covering(addr, PAGE_SIZE)
+            .is_some_and(|span| memory.free_pages_in(span) == span.pages())
+        {
+            memory.snapshot(addr, piece);
+        }
+    }
+    new
 }
 
 fn does_linux_ask_for(region: &Region, hop: &Hop) -> bool {

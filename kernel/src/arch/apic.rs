@@ -7,7 +7,7 @@ use x86_64::registers::model_specific::Msr;
 
 const SOFTWARE_ENABLE: (u32, u32) = (0xf0, 0x1ff);
 /// The delivery mode, in an entry of either controller.
-pub const AS_NMI: u32 = 0x400;
+const AS_NMI: u32 = 0x400;
 const MASKED: u32 = 1 << 16;
 
 /// UEFI and Linux may leave the local APIC deaf to the PIC.

@@ -6,15 +6,19 @@
 .code32
 entry32:
     movl 0x214(%esi), %ebp          # code32_start: where the loader put this code
+    cld
     movw %ds, %ax
     movw %ax, %ss
     leal __trap_stack_guard - entry32(%ebp), %esp
+    movl $0x80000001, %eax
+    cpuid
+    btl $29, %edx                   # long mode
+    jnc not_64_bit
     leal __arena_start - entry32(%ebp), %ebx
 
     movl %ebx, %edi
     movl $6 * 1024, %ecx
     xorl %eax, %eax
-    cld
     rep stosl
     leal 0x1003(%ebx), %eax         # present and writable
     movl %eax, (%ebx)
@@ -48,6 +52,23 @@ entry32:
     btsl $31, %eax                  # paging
     movl %eax, %cr0
     lret
+
+not_64_bit:
+    leal 2f - entry32(%ebp), %esi
+1:  movw $0x3fd, %dx                # wait until COM1 takes a byte
+    inb %dx, %al
+    testb $0x20, %al
+    jz 1b
+    movb $0xf8, %dl
+    lodsb
+    outb %al, %dx
+    cmpb $10, %al
+    jne 1b
+    movb $101, %al
+    outb %al, $0xf4
+    cli
+    hlt
+2:  .ascii "error: Baton needs a 64-bit CPU\r\n"
 
 .balign 8
 entry_gdt:

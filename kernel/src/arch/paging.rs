@@ -20,6 +20,11 @@ pub fn mode() -> Mode {
     }
 }
 
+/// Whether pages can be kept from being executed.
+pub fn has_no_execute() -> bool {
+    __cpuid(0x8000_0001).edx & 1 << 20 != 0
+}
+
 /// Leaves the loader's page tables for the kernel's own, and returns what these map. They share
 /// the upper half of the root table `upper_half`.
 ///

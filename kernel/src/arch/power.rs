@@ -1,5 +1,10 @@
 //! Ending the machine.
 
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use baton_boot::power::{SoftOff, soft_off};
+use baton_mem::{DirectMap, Span, SpanSet};
+use spin::Once;
 use x86_64::instructions::port::Port;
 use x86_64::instructions::{hlt, interrupts};
 
@@ -10,16 +15,55 @@ pub const MAX_STATUS: u8 = 127;
 /// The status after a panic or an exception.
 pub const PANIC_STATUS: u8 = 101;
 
-/// Ends QEMU through its exit device, or else powers it off, or else halts.
+/// The ACPI root pointer, and the memory in which its tables can be read.
+static ACPI: Once<(u64, SpanSet)> = Once::new();
+static IS_DUE: AtomicBool = AtomicBool::new(false);
+
+/// Tells this module where the firmware's tables are. They are read only at the end.
+pub fn learn(rsdp: u64, mapped: &SpanSet) {
+    ACPI.call_once(|| (rsdp, mapped.clone()));
+    if IS_DUE.load(Ordering::Relaxed) {
+        switch_off();
+    }
+}
+
+/// Ends QEMU through its exit device, or else switches the machine off, or else halts.
 pub fn exit(status: u8) -> ! {
+    exit_when_able(status);
+    switch_off()
+}
+
+/// The same for a kernel that is starting. Without an exit device it goes on until [`learn`].
+pub fn exit_when_able(status: u8) {
     const USUAL_EXIT_PORT: u16 = 0xf4;
     const DEFAULT_EXIT_PORT: u16 = 0x501;
-    const QEMU_ACPI_CONTROL: u16 = 0x604;
-    const SOFT_OFF: u16 = 0x2000;
     write_port(USUAL_EXIT_PORT, status);
     write_port(DEFAULT_EXIT_PORT, status);
-    // SAFETY: the kernel has nothing left to lose.
-    unsafe { Port::new(QEMU_ACPI_CONTROL).write(SOFT_OFF) };
+    IS_DUE.store(true, Ordering::Relaxed);
+}
+
+fn switch_off() -> ! {
+    const AS_ON_QEMU: SoftOff = SoftOff::Word(0x604, 0x2000);
+    // SAFETY: it is all mapped, and the firmware's tables do not change.
+    let writes = ACPI
+        .get()
+        .and_then(|(rsdp, mapped)| soft_off(&unsafe { DirectMap::new(0, mapped) }, *rsdp));
+    let is_mapped = |addr: u64| {
+        Span::covering(addr, 1).zip(ACPI.get()).is_some_and(|(own, (_, all))| all.contains(own))
+    };
+    for write in writes.unwrap_or([Some(AS_ON_QEMU), None]).into_iter().flatten() {
+        // SAFETY: the kernel has nothing left to lose.
+        unsafe {
+            match write {
+                SoftOff::Word(port, value) => Port::new(port).write(value),
+                SoftOff::Byte(port, value) => Port::new(port).write(value),
+                SoftOff::Memory(addr, value) if is_mapped(addr) => {
+                    (addr as *mut u8).write_volatile(value)
+                }
+                SoftOff::Memory(..) => {}
+            }
+        }
+    }
     loop {
         interrupts::disable();
         hlt();

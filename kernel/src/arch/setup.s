@@ -66,5 +66,8 @@ setup_gdt:
 setup_gdt_pointer:
     .word 4 * 8 - 1
     .long CODE + setup_gdt - setup
+
+# OVMF takes only a setup part of 4096 bytes or more, and this makes it just that.
+.org 0x800
 .code64
 .popsection

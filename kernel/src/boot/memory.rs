@@ -5,7 +5,8 @@
 
 use alloc::boxed::Box;
 
-use baton_boot::BootParams;
+use baton_boot::paging::{Access, TableSource};
+use baton_boot::{BootParams, firmware};
 use baton_kho::salvage::Loan;
 use baton_kho::{Arrival, Incoming, Refusal};
 use baton_mem::{
@@ -22,19 +23,54 @@ use crate::hop::{HopData, Phase};
 /// Where a BIOS loader may have put `setup_data`.
 const CONVENTIONAL_MEMORY: Span = Span::covering(PAGE_SIZE, (640 << 10) - PAGE_SIZE).unwrap();
 
-/// Switches to the kernel's own page tables, and returns what they map.
-pub fn init_paging(
-    params: &BootParams,
+/// Switches to the kernel's own page tables, and returns what they map: all RAM below the limit
+/// that is returned too. The memory map in `params` is completed on the way.
+pub fn map_all(
+    params: &mut BootParams,
     upper_half: Option<&[u64; 512]>,
     early: &mut EarlyAllocator,
-) -> SpanSet {
-    let mut mapped = params.mapped();
-    mapped.add(layout::image());
-    let mut source =
-        || early.alloc(1, 1, layout::arena()).map(Span::start).ok_or(AllocError::OutOfMemory);
+) -> (SpanSet, u64) {
+    // The entry code's tables may be in use at the bottom, and the allocator's metadata wants room.
+    let within = layout::arena().split_at(32).1;
+    let mut source = || early.alloc(1, 1, within).map(Span::start).ok_or(AllocError::OutOfMemory);
+    let first = [Span::BELOW_4G, layout::image()].into_iter().collect();
     // SAFETY: the arena is part of the image, and each of its pages is handed out once.
-    unsafe { paging::init(mapped, upper_half, &mut source) }
-        .expect("the arena holds the page tables of any real machine")
+    let mut mapped =
+        unsafe { paging::init(first, upper_half, &mut source) }.expect("the arena holds that");
+    let mut limit = map_high(params, &mut mapped, &mut source);
+    // SAFETY: it is all mapped, and nothing is written meanwhile.
+    let outcome = firmware::complete_e820(params, &unsafe { DirectMap::new(0, &mapped) });
+    outcome.unwrap_or_else(|warning| warn!("{warning}"));
+    if params.header.setup_data != 0 {
+        limit = map_high(params, &mut mapped, &mut source);
+    }
+    if limit < u64::MAX {
+        warn!(
+            "ignoring RAM above {}: there is no room for its page tables on a CPU without pages of 1 GiB",
+            Size(limit)
+        );
+    }
+    (mapped, limit)
+}
+
+/// Maps what lies above 4 GiB, and returns the address at which the tables ran out.
+fn map_high(params: &BootParams, mapped: &mut SpanSet, source: TableSource<'_>) -> u64 {
+    const STEP_PAGES: u64 = (16 << 30) / PAGE_SIZE;
+    let mut missing = params.mapped();
+    mapped.iter().chain([Span::BELOW_4G, layout::image()]).for_each(|span| missing.remove(span));
+    for mut rest in missing.iter() {
+        while !rest.is_empty() {
+            let step;
+            (step, rest) = rest.split_at(STEP_PAGES - rest.start().number() % STEP_PAGES);
+            if paging::with_tables(|tables| tables.map(step.addr(), step, Access::Data, source))
+                .is_err()
+            {
+                return step.addr();
+            }
+            mapped.add(step);
+        }
+    }
+    u64::MAX
 }
 
 /// The running page allocator, and what came in.
@@ -178,7 +214,7 @@ fn plan_scratch(boot: &Boot, ram: &Ram, early: &EarlyAllocator) -> Scratch {
     }
     let usage = BootUsage {
         kernel: layout::image().bytes(),
-        initrd: boot.initrd.0.len() as u64,
+        initrd: boot.initrd.raw().len() as u64,
         metadata: 8 * PageAllocator::metadata_words(ram, &Scratch::default()) as u64,
     };
     let plan = |size: ScratchSize| {

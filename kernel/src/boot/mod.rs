@@ -39,9 +39,15 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
         unsafe { arch::trap::init() };
     }
     console::init();
+    if !arch::paging::has_no_execute() {
+        println!(
+            "error: Baton needs a CPU that has the no-execute bit (NX or XD), and has it turned on"
+        );
+        arch::power::exit(arch::power::PANIC_STATUS);
+    }
     let start = net.map_or(Start::Ordinary, inherit::why_started);
     // SAFETY: this runs once, and the boot protocol maps `boot_params`.
-    let (params, mut inherited) = unsafe {
+    let (mut params, mut inherited) = unsafe {
         heap::init();
         (
             Box::new((*(params_addr as *const BootParams)).clone()),
@@ -52,11 +58,13 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     let mut early = EarlyAllocator::default();
     early.offer(layout::arena());
     early.reserve(layout::image().split_at(layout::image().pages() - layout::arena().pages()).0);
-    let mapped = memory::init_paging(&params, net.map(Net::root_table).as_ref(), &mut early);
+    let (mapped, limit) =
+        memory::map_all(&mut params, net.map(Net::root_table).as_ref(), &mut early);
     // SAFETY: it is all mapped, and what is read through this is not written during the boot.
     let physical = unsafe { DirectMap::new(0, &mapped) };
     let mut boot = Boot::read(params, &physical, &mut early);
-    let ram = boot.find_ram(&physical);
+    arch::power::learn(boot.params.acpi_rsdp_addr.get(), &mapped);
+    let ram = boot.find_ram(&physical, limit);
 
     let readable = memory::readable(&ram);
     // SAFETY: it is all mapped, and validation copies what it keeps.
@@ -140,7 +148,7 @@ fn assemble(
         );
     }
     let after_cr = update.roster().hop.after_cr;
-    Kernel { memory, boot, update, after_cr, extension }
+    Kernel { memory, boot, update, after_cr, failures: 0, extension }
 }
 
 fn greet(kernel: &Kernel, start: Start) {

@@ -43,20 +43,13 @@ net_wake:
     pushq %rax
     pushq %rcx
     pushq %rdx
-    movb $0x0c, %al                 # the RTC's flags say whether this is its tick
+    cmpq $0, {is_ticking}           # while the RTC ticks, every NMI is a tick
+    je .Lfatal
+    movb $0x0c, %al                 # reading its flags lets it tick again
     outb %al, $0x70
     inb $0x71, %al
-    cmpb $0xff, %al                 # there is no RTC
-    je .Lfatal
-    testb $0x80, %al
-    jz .Lfatal
-    cmpq $0, {ticks_left}
-    jne 1f
-    movl ${lint1_as_nmi}, %eax      # nothing is being watched, so the ticks may stop
-    movb {rtc_stopped}, %cl
-    call .Lset_sources
 
-1:  cmpq $0, {is_fresh}             # has an NMI from outside been latched?
+    cmpq $0, {is_fresh}             # has an NMI from outside been latched?
     jne 2f
     cmpq $0, {is_x2apic}
     je 3f
@@ -93,23 +86,6 @@ net_wake:
     popq %rax
     addq $8, %rsp
     iretq
-
-# Sets the local APIC's LINT1 to EAX, and the RTC's control register to CL.
-.Lset_sources:
-    movl %eax, %edx
-    movb $0x0b, %al
-    outb %al, $0x70
-    movb %cl, %al
-    outb %al, $0x71
-    movl %edx, %eax
-    cmpq $0, {is_x2apic}
-    jne 1f
-    movl %eax, {apic} + 0x360
-    ret
-1:  movl $0x836, %ecx
-    xorl %edx, %edx
-    wrmsr
-    ret
 
 .Lcrash:
     .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rbp, rdi, rsi, rdx, rcx, rbx, rax
@@ -184,10 +160,20 @@ net_wake:
     movq %rax, {ticks_left}
     testq %rax, %rax
     jz 3f
-    movl ${latch_vector}, %eax
-    movb {rtc_stopped}, %cl
-    orb $0x40, %cl                  # periodic interrupts
-    call .Lset_sources
+    movl ${latch_vector}, %eax      # this is `watchdog::watch`
+    cmpq $0, {is_x2apic}
+    jne 1f
+    movl %eax, {apic} + 0x360
+    jmp 2f
+1:  movl $0x836, %ecx
+    xorl %edx, %edx
+    wrmsr
+2:  movq $1, {is_ticking}
+    movb $0x0b, %al
+    outb %al, $0x70
+    movb {rtc_stopped}, %al
+    orb $0x40, %al                  # periodic interrupts
+    outb %al, $0x71
 
     # After an NMI, only IRET lets the next one in.
 3:  movq {plan_params}(%rbx), %rsi

@@ -84,7 +84,8 @@ impl Inherited {
     /// # Safety
     /// 1. The terms of [`Net::build`] hold.
     pub unsafe fn build(boot: &Boot, physical: &dyn PhysMemory) -> Option<Self> {
-        let initrd = Span::covering(boot.initrd.0.as_ptr() as u64, boot.initrd.0.len() as u64)?;
+        let initrd =
+            Span::covering(boot.initrd.raw().as_ptr() as u64, boot.initrd.raw().len() as u64)?;
         // SAFETY: the caller's promises are passed on.
         let Some(net) = (unsafe { Net::build(&boot.params, initrd) }) else {
             warn!("a crash will end the machine: there is no room for the safety net below 1 MiB");

@@ -49,6 +49,8 @@ pub struct Control {
     tables_used: AtomicU64,
     /// The watchdog ends the kernel after this many more ticks. With 0 it watches nothing.
     pub ticks_left: AtomicU64,
+    /// Not 0 while the RTC ticks, and the line of an NMI from outside is latched.
+    pub is_ticking: AtomicU64,
     last_tick: AtomicU64,
     /// A tick counts only if the time-stamp counter has advanced this much since the last.
     pub least_gap: AtomicU64,
@@ -88,7 +90,7 @@ struct Layout {
 }
 
 // Released kernels pass the net to this one. A change to its layout needs a new `VERSION`.
-const _: () = assert!(offset_of!(Layout, journal) == 63992 && size_of::<Layout>() == 73728);
+const _: () = assert!(offset_of!(Layout, journal) == 80384 && size_of::<Layout>() == 90112);
 
 const NET: *mut Layout = ADDRESS as *mut Layout;
 
@@ -105,7 +107,7 @@ global_asm!(
     rtc_stopped = const address_of!(control.rtc_stopped),
     apic = const APIC as i64,
     is_x2apic = const address_of!(control.is_x2apic),
-    lint1_as_nmi = const apic::AS_NMI,
+    is_ticking = const address_of!(control.is_ticking),
     latch_vector = const LATCH_VECTOR,
     dma_device = const address_of!(control.dma_device),
     attempts = const address_of!(control.attempts),

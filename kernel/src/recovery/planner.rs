@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use alloc::string::String;
 
 use baton_boot::BootParams;
+use baton_boot::firmware::EfiState;
 use baton_mem::Span;
 use baton_recovery::{Identity, ImageCopy, Pair, Plan};
 
@@ -16,6 +17,7 @@ pub struct Planner {
     plans: &'static mut Pair<Plan>,
     params: Box<BootParams>,
     cmdline: String,
+    efi: EfiState,
     ticks: u64,
 }
 
@@ -24,7 +26,7 @@ impl Planner {
     pub fn new(net: Net, plans: &'static mut Pair<Plan>, boot: &Boot, ticks: u64) -> Self {
         let mut params = boot.params.clone();
         params.header.setup_data = 0.into();
-        Self { net, plans, params, cmdline: boot.cmdline.clone(), ticks }
+        Self { net, plans, params, cmdline: boot.cmdline.clone(), efi: boot.efi.clone(), ticks }
     }
 
     /// From now on a crash starts `image` in `room`, with `initrd` or else this kernel's. `running`
@@ -46,6 +48,8 @@ impl Planner {
             plan.params.clone_from(&self.params);
             plan.params.set_cmdline_addr(net.physical(&plan.cmdline));
             initrd.into_iter().for_each(|(addr, size)| plan.params.set_initrd(addr, size));
+            let efi = self.efi.pass_on(&mut plan.params, net.physical(&plan.efi));
+            plan.efi[..efi.len()].copy_from_slice(&efi);
             let len = self.cmdline.len().min(plan.cmdline.len() - 1);
             plan.cmdline[..len].copy_from_slice(&self.cmdline.as_bytes()[..len]);
             plan.cmdline[len] = 0;

@@ -17,7 +17,7 @@ use crate::{manifest, print};
 pub fn announce(net: Net, is_last: bool) {
     print!("\n{}", net.crash());
     if is_last || net.control().exits.load(Relaxed) != 0 {
-        power::exit(power::PANIC_STATUS);
+        power::exit_when_able(power::PANIC_STATUS);
     }
 }
 

@@ -1,10 +1,8 @@
 //! The watchdog: the RTC's periodic interrupt, which the I/O APIC delivers as an NMI.
 //!
-//! The trap handler counts the ticks, and stops the RTC when it finds nothing to watch. So a
-//! kernel only sets a number, and has no race with a tick that is under way.
-//!
-//! Two NMIs that are pending together arrive as one, so a tick could swallow an NMI from outside.
-//! While the RTC ticks, that line is therefore an ordinary interrupt. The local APIC latches it
+//! The trap handler counts the ticks. It cannot tell one from an NMI from outside: two that are
+//! pending together arrive as one, and on a slow host two ticks may share one setting of the RTC's
+//! flags. While the RTC ticks, the outside line is therefore an ordinary interrupt. The local APIC latches it
 //! however long interrupts are off, and each tick looks at the latch.
 
 use core::sync::atomic::AtomicU64;
@@ -59,10 +57,11 @@ pub fn connect(net: Net) {
 pub fn disconnect(net: Net) {
     net.control().ticks_left.store(0, Relaxed);
     route(net, false);
-    // A tick that is under way arrives meanwhile, while the flags still say that it is one.
+    // A tick that is under way arrives meanwhile, while it is still taken for one.
     (0..4).for_each(|_| _ = read_port(DATA));
     write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8);
     read(FLAGS);
+    net.control().is_ticking.store(0, Relaxed);
     apic::accept_nmi_line(None);
 }
 
@@ -76,8 +75,12 @@ pub fn watch(net: Net, ticks: u64) {
     net.control().ticks_left.store(ticks, Relaxed);
     if ticks > 0 {
         apic::accept_nmi_line(Some(LATCH_VECTOR));
+        net.control().is_ticking.store(1, Relaxed);
         // A tick in between would divert this write, but then the RTC is running already.
         write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8 | PERIODIC);
+    } else if net.control().is_ticking.load(Relaxed) != 0 {
+        disconnect(net);
+        route(net, true);
     }
 }
 

@@ -1,6 +1,8 @@
 //! Commands for files.
 
 use alloc::format;
+use alloc::vec::Vec;
+use core::iter;
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_boot::{Reader, Source};
@@ -10,7 +12,7 @@ use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
-use crate::files::{Place, Shelves, in_steps, open, write};
+use crate::files::{Place, Readable, Shelves, in_steps, open, write};
 use crate::recovery::watchdog;
 use crate::{Kernel, println};
 
@@ -26,6 +28,8 @@ pub const COMMANDS: &[Command] = &[
         help: "copy a file, from the store, the initrd or a memfd",
         run: cp,
     },
+    Command { name: "cat", usage: "NAME...", help: "print files, one after the other", run: cat },
+    Command { name: "mv", usage: "FROM TO", help: "rename a file; nothing is copied", run: mv },
     Command { name: "rm", usage: "NAME", help: "remove a file", run: rm },
     Command {
         name: "ls",
@@ -84,18 +88,27 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     })
 }
 
+/// Says why a file cannot be changed, unless it is in the store.
+fn check_stored(kernel: &Kernel, name: &str) -> Result<()> {
+    match Shelves::of(kernel).find(name) {
+        Ok(Place::Store) => Ok(()),
+        Ok(Place::Memfd(_)) => {
+            bail!("it is a memfd, which is read-only; `kho discard` drops them all")
+        }
+        Ok(Place::Initrd(_)) => bail!("it is in the initrd, which is read-only"),
+        Err(_) => bail!("no such file"),
+    }
+}
+
+fn mv(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let (from, to) = (args.required("FROM")?, args.only("TO")?);
+    check_stored(kernel, &from).with_context(|| format!("cannot move {from}"))?;
+    write(kernel, &to, &mut |editor, _| Ok(editor.rename(from.as_bytes(), to.as_bytes())?))
+}
+
 fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
-    match Shelves::of(kernel).find(&name) {
-        Ok(Place::Store) => {}
-        Ok(Place::Memfd(_)) => bail!(
-            "cannot remove {name}: it is a memfd, which is read-only; `kho discard` drops them all"
-        ),
-        Ok(Place::Initrd(_)) => {
-            bail!("cannot remove {name}: it is in the initrd, which is read-only")
-        }
-        Err(_) => bail!("cannot remove {name}: no such file"),
-    }
+    check_stored(kernel, &name).with_context(|| format!("cannot remove {name}"))?;
     let (roster, handovers) = kernel.update.change();
     let removed = roster.files.change(handovers).remove(handovers, name.as_bytes());
     removed.with_context(|| format!("cannot remove {name}"))
@@ -104,6 +117,13 @@ fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
 fn get(kernel: &mut Kernel, args: Args) -> Result<()> {
     let file = open(kernel, &args.only("NAME")?)?;
     print_text(file.size(), &mut file.chunks().flatten().copied())
+}
+
+fn cat(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let names = iter::once(args.required("NAME")?).chain(iter::from_fn(|| args.optional()));
+    let files: Vec<Readable<'_>> = names.map(|name| open(kernel, &name)).collect::<Result<_>>()?;
+    let size = files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.size()));
+    print_text(size, &mut files.iter().flat_map(Source::chunks).flatten().copied())
 }
 
 /// Prints `size` bytes with control characters escaped, and ends the last line.
@@ -148,9 +168,10 @@ fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         }
     }
     if initrd {
-        for entry in kernel.boot.initrd.entries() {
+        let archive = kernel.boot.initrd.archive(kernel.memory)?;
+        for entry in archive.entries() {
             let (entry, name) = entry.map(|entry| (entry, entry.name))?;
-            let follow = || kernel.boot.initrd.find(name).ok();
+            let follow = || archive.find(name).ok();
             if let Some(bytes) = entry.own_content().or_else(|| entry.may_be_file().then(follow)?) {
                 row(
                     bytes.len() as u64,

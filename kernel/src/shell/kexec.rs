@@ -1,8 +1,11 @@
 //! Commands for kexec.
 
-use anyhow::{Result, ensure};
+use alloc::format;
+
+use anyhow::{Result, bail, ensure};
 
 use super::{Args, Command};
+use crate::arch::clock;
 use crate::kexec::{self, Load};
 use crate::{Kernel, println};
 
@@ -32,10 +35,27 @@ pub const COMMANDS: &[Command] = &[
     },
 ];
 
-fn parse_load(mut args: Args) -> Result<Load> {
+/// Flags of kexec-tools that choose a system call, or ask for what happens here anyway.
+const WITHOUT_EFFECT: [&str; 8] = [
+    "-f",
+    "-s",
+    "--kexec-file-syscall",
+    "-a",
+    "--kexec-syscall-auto",
+    "-c",
+    "--kexec-syscall",
+    "--reuseinitrd",
+];
+
+fn parse_load(kernel: &Kernel, mut args: Args) -> Result<Load> {
+    let mut cmdline = args.option("--append")?.or(args.option("--command-line")?);
+    if args.flag("--reuse-cmdline") {
+        cmdline = cmdline.map(|more| format!("{} {more}", kernel.boot.cmdline).trim().into());
+    }
+    WITHOUT_EFFECT.into_iter().for_each(|flag| _ = args.flag(flag));
     Ok(Load {
-        cmdline: args.option("--append")?,
-        initrd: args.option("--initrd")?,
+        cmdline,
+        initrd: args.option("--initrd")?.or(args.option("--ramdisk")?),
         relay: args.flag("--relay"),
         force: args.flag("--force"),
         grow: args.flag("--grow"),
@@ -46,7 +66,8 @@ fn parse_load(mut args: Args) -> Result<Load> {
 }
 
 fn load(kernel: &mut Kernel, args: Args) -> Result<()> {
-    kexec::load(kernel, &parse_load(args)?)
+    let load = parse_load(kernel, args)?;
+    kexec::load(kernel, &load)
 }
 
 fn exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
@@ -55,8 +76,18 @@ fn exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     kexec::exec(kernel, force)
 }
 
-fn load_and_exec(kernel: &mut Kernel, args: Args) -> Result<()> {
-    let load = Load { at_once: true, ..parse_load(args)? };
+/// It takes the flags with which kexec-tools chooses the other three, too.
+fn load_and_exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let mut has = |names: [&str; 2]| names.map(|name| args.flag(name)).contains(&true);
+    match [["-l", "--load"], ["-e", "--exec"], ["-u", "--unload"]].map(&mut has) {
+        [true, false, false] => return load(kernel, args),
+        [false, true, false] => return exec(kernel, args),
+        // As there, it is no error if nothing is loaded.
+        [false, false, true] => return args.end().map(|()| _ = kernel.update.unload()),
+        [_, _, false] => {}
+        [_, _, true] => bail!("-u cannot go with -l or -e"),
+    }
+    let load = Load { at_once: true, ..parse_load(kernel, args)? };
     kexec::load(kernel, &load)?;
     kexec::exec(kernel, load.force)
 }
@@ -70,6 +101,10 @@ fn unload(kernel: &mut Kernel, args: Args) -> Result<()> {
 fn blackout(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
     ensure!(kernel.is_kho_boot(), "this kernel did not start from a handover");
+    ensure!(
+        clock::measured_ticks_per_ms().is_some(),
+        "this machine has no timer to tell the time by"
+    );
     let hop = &kernel.update.roster().hop;
     for (name, length) in hop.phases().chain([("total", hop.blackout())]) {
         println!("{name:<10} {:>5}.{:03} ms", length.as_millis(), length.subsec_micros() % 1000);

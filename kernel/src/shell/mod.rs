@@ -12,7 +12,7 @@ mod system;
 use alloc::vec::Vec;
 
 use anyhow::{Context, Result, bail, ensure};
-use baton_console::{Editor, script, split_words};
+use baton_console::{Editor, distance, script, split_words};
 use log::{error, warn};
 
 pub use self::args::Args;
@@ -56,9 +56,10 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
     // The script has run before, and may be what crashed.
     if let Some(name) = kernel.boot.options.rc.clone().filter(|_| !is_after_crash) {
         kernel.recovery().inspect(|own| own.policy.before_script());
-        run_script(kernel, &name).unwrap_or_else(|cause| error!("rc={name}: {cause:#}"));
+        let outcome = run_script(kernel, &name).with_context(|| alloc::format!("rc={name}"));
+        report(kernel, outcome);
     } else if !kernel.is_kho_boot()
-        && let Some(cause) = kernel.boot.initrd.entries().find_map(Result::err)
+        && let Some(cause) = kernel.boot.initrd.obvious_fault()
     {
         warn!("{cause}");
     }
@@ -81,9 +82,15 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
                 link::poll(kernel);
             }
         };
-        line.map_err(Into::into)
-            .and_then(|line| run_input(kernel, &line))
-            .unwrap_or_else(|cause| error!("{cause:#}"));
+        let outcome = line.map_err(Into::into).and_then(|line| run_input(kernel, &line));
+        report(kernel, outcome);
+    }
+}
+
+fn report(kernel: &mut Kernel, outcome: Result<()>) {
+    if let Err(cause) = outcome {
+        kernel.failures += 1;
+        error!("{cause:#}");
     }
 }
 
@@ -96,10 +103,15 @@ fn run_input(kernel: &mut Kernel, line: &str) -> Result<()> {
 
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
     let text = script::decode(
-        kernel.boot.initrd.find(name).with_context(|| alloc::format!("cannot read {name}"))?,
+        kernel
+            .boot
+            .initrd
+            .find(kernel.memory, name)
+            .with_context(|| alloc::format!("cannot read {name}"))?,
     )?;
     for line in script::lines(&text) {
-        run_input(kernel, line).unwrap_or_else(|cause| error!("{cause:#}"));
+        let outcome = run_input(kernel, line);
+        report(kernel, outcome);
     }
     Ok(())
 }
@@ -119,7 +131,10 @@ pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
     }
     let family: Vec<&str> = commands_under(kernel, first).map(|command| command.name).collect();
     ensure!(family.is_empty(), "expected one of: {}", family.join(", "));
-    bail!("unknown command {first}: `help` lists them")
+    let names = commands(kernel).filter_map(|command| command.name.split(' ').next());
+    let nearest =
+        names.min_by_key(|name| (distance(first, name), name.len().abs_diff(first.len())));
+    bail!("unknown command {first}: did you mean {}? `help` lists them", nearest.unwrap_or("help"))
 }
 
 /// The commands whose names start with the words of `topic`.

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::{debian, output, step};
+use super::{Need, debian, output, step};
 use crate::project::{self, Project};
 
 pub const BARE_METAL: &str = "x86_64-unknown-none";
@@ -18,6 +18,15 @@ pub const STATIC_TARGET: &str = "x86_64-unknown-linux-gnu";
 /// Backtraces follow frame pointers.
 const BARE_METAL_FLAGS: &str = "-Cforce-frame-pointers=yes";
 const LIBRARY_SOURCE: &str = "lib/rustlib/src/rust/library";
+
+/// Refuses to build `what` on a host for whose CPU it is not written.
+pub fn ensure_x86_64_host(what: &str) -> Result<()> {
+    ensure!(
+        cfg!(target_arch = "x86_64"),
+        "building {what} needs an x86_64 host; run, build, push, pull and inspect work on this one"
+    );
+    Ok(())
+}
 
 /// `cargo`, in the project's root.
 pub fn cargo(project: &Project) -> Result<Command> {
@@ -46,6 +55,12 @@ pub fn bare_metal_cargo(project: &Project, verb: &str) -> Result<Command> {
 
 /// Builds the program of `package` so that it needs no shared library, and returns its path.
 pub fn build_static(project: &Project, package: &str) -> Result<PathBuf> {
+    const STATIC_LIBC: Need = Need {
+        provides: &["/usr/lib/x86_64-linux-gnu/libc.a", "/usr/lib64/libc.a", "/usr/lib/libc.a"],
+        packages: ["libc6-dev", "glibc-static", "glibc"],
+    };
+    ensure_x86_64_host("static programs")?;
+    super::ensure_installed(project, &[STATIC_LIBC])?;
     let mut cargo = cargo(project)?;
     cargo.args([
         "build",
@@ -94,13 +109,14 @@ fn cargo_in(sysroot: &Path, dir: &Path) -> Result<Command> {
 }
 
 fn make_private(project: &Project, version: &str, sysroot: &Path) -> Result<()> {
-    eprintln!("Setting up a private Rust toolchain in {} (once)", sysroot.display());
     let installed = PathBuf::from(rustc(project, &["--print", "sysroot"])?);
-    anyhow::ensure!(
+    ensure!(
         installed.join("lib/rustlib/components").exists(),
-        "{} is not a self-contained toolchain",
+        "the Rust in {} is a distribution's, and cannot be copied: install its package for {BARE_METAL} \
+         (Fedora: rust-std-static-{BARE_METAL}), or use the package rustup, which the BIOS and UEFI disks need in any case",
         installed.display()
     );
+    eprintln!("Setting up a private Rust toolchain in {} (once)", sysroot.display());
     ["bin", "lib"]
         .iter()
         .try_for_each(|part| link_tree(&installed.join(part), &sysroot.join(part)))?;

@@ -60,7 +60,7 @@ impl Model {
         let [name, other] = [(); 2]
             .map(|()| rng.usize(..NAMES))
             .map(|n| format!("f{n}-{}", "x".repeat(n * n % 250)));
-        let (line, outcome) = match rng.u8(..6) {
+        let (line, outcome) = match rng.u8(..7) {
             0 => {
                 let text = rng.u128(..).to_string();
                 (
@@ -72,6 +72,9 @@ impl Model {
                 (format!("cp {other} {name}"), Some(self.files[&other]))
             }
             2 if self.files.contains_key(&name) => (format!("rm {name}"), None),
+            3 if self.files.contains_key(&other) => {
+                (format!("mv {other} {name}"), self.files.remove(&other))
+            }
             _ => {
                 let (size, seed) = (rng.u64(..3 << 20) >> rng.u32(..14), rng.u64(..));
                 let scatter = if rng.u8(..4) == 0 { " --scatter" } else { "" };

@@ -1,0 +1,137 @@
+//! What a loader says about the firmware beyond the memory map, and passing that on. A reader who
+//! is here for KHO alone can skip this.
+#![forbid(unsafe_code)]
+
+use alloc::vec::Vec;
+use core::iter;
+
+use baton_kho::abi::SetupData;
+use baton_mem::{PAGE_SIZE, PhysMemory};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use crate::params::{BootParams, E820_ENTRIES, E820Entry, EfiInfo};
+
+const SETUP_E820_EXT: u32 = 1;
+const SETUP_EFI: u32 = 4;
+const HEAD_SIZE: usize = size_of::<SetupData>();
+/// A longer list is taken for a cycle.
+const MAX_SETUP_ENTRIES: usize = 256;
+/// Linux has room for about this many too.
+const MAX_MORE_E820: usize = 1024;
+
+/// The kind and the data of each entry of a `setup_data` list, as far as that is sound.
+fn setup_data(memory: &dyn PhysMemory, mut next: u64) -> impl Iterator<Item = (u32, &[u8])> {
+    let entries = iter::from_fn(move || {
+        let head: SetupData = memory.read(next).filter(|_| next != 0)?;
+        let data = memory.bytes(next + HEAD_SIZE as u64, head.len.get().into())?;
+        next = head.next.get();
+        Some((head.kind.get(), data))
+    });
+    entries.take(MAX_SETUP_ENTRIES)
+}
+
+/// What may be missing from a memory map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MapWarning {
+    /// This many ranges have no room.
+    #[error("the memory map is too long: ignoring {0} small range(s)")]
+    TooLong(usize),
+    /// It fills its table, and the loader has added no more.
+    #[error("the memory map fills all {E820_ENTRIES} entries, so the loader may have cut it")]
+    Full,
+}
+
+/// Makes the ranges that did not fit in `params`, and came as `setup_data`, part of its memory map.
+pub fn complete_e820(params: &mut BootParams, memory: &dyn PhysMemory) -> Result<(), MapWarning> {
+    let lists = setup_data(memory, params.header.setup_data.get())
+        .filter(|(kind, _)| *kind == SETUP_E820_EXT);
+    let mut more = lists
+        .flat_map(|(_, data)| <[E820Entry]>::ref_from_prefix(data).map_or(&[][..], |(own, _)| own));
+    let entries: Vec<E820Entry> = more.by_ref().take(MAX_MORE_E820).copied().collect();
+    if entries.is_empty() {
+        return if params.e820().len() < E820_ENTRIES { Ok(()) } else { Err(MapWarning::Full) };
+    }
+    match params.fit_e820([params.e820(), &entries].concat()) + more.count() {
+        0 => Ok(()),
+        left_out => Err(MapWarning::TooLong(left_out)),
+    }
+}
+
+/// The ACPI root pointer that UEFI's configuration table names.
+pub fn rsdp_from_efi(params: &BootParams, memory: &dyn PhysMemory) -> Option<u64> {
+    const ACPI_2: u128 = 0x8188_3cc7_8000_22bc_11d3_e4f1_8868_e871;
+    const ACPI_1: u128 = 0x4dc1_3f27_9000_169a_11d3_2d88_eb9d_2d30;
+    const GUID_SIZE: u64 = 16;
+    const MAX_TABLES: u64 = 1024;
+    let (width, count_offset) = match &params.efi.signature {
+        b"EL64" => (8, 104),
+        b"EL32" => (4, 64),
+        _ => return None,
+    };
+    let word = |addr: u64| match width {
+        8 => memory.read(addr).map(U64::get),
+        _ => memory.read(addr).map(U32::get).map(u64::from),
+    };
+    let count_addr = params.efi.system_table().checked_add(count_offset)?;
+    let (count, tables) = (word(count_addr)?, word(count_addr + width)?);
+    let find = |guid: u128| {
+        let mut entries =
+            (0..count.min(MAX_TABLES)).map_while(|at| tables.checked_add(at * (GUID_SIZE + width)));
+        word(entries.find(|addr| memory.read(*addr) == Some(guid.to_le_bytes()))? + GUID_SIZE)
+    };
+    find(ACPI_2).or_else(|| find(ACPI_1))
+}
+
+/// What Linux's kexec gives its successor, so that this can go on using UEFI.
+///
+/// Nothing is passed on that comes straight from the firmware. That map has the memory of the
+/// boot services in it, which Linux would free even where it is preserved.
+#[derive(Clone, Debug, Default)]
+pub struct EfiState {
+    /// The data of the entry `SETUP_EFI`.
+    setup: Vec<u8>,
+    /// The ranges of the runtime services.
+    map: Vec<u8>,
+}
+
+impl EfiState {
+    /// The most bytes that [`Self::pass_on`] returns.
+    pub const ROOM: usize = 2 * PAGE_SIZE as usize;
+
+    /// Copies it, if there is any. `params` are left to say whether there is.
+    pub fn take(params: &mut BootParams, memory: &dyn PhysMemory) -> Self {
+        let setup =
+            setup_data(memory, params.header.setup_data.get()).find(|(kind, _)| *kind == SETUP_EFI);
+        let map = || memory.bytes(params.efi.map(), params.efi.map_size.get().into());
+        match setup.and_then(|(_, setup)| Some((setup, map()?))) {
+            Some((setup, map))
+                if HEAD_SIZE + setup.len().next_multiple_of(8) + map.len() <= Self::ROOM =>
+            {
+                Self { setup: setup.to_vec(), map: map.to_vec() }
+            }
+            _ => {
+                params.efi = EfiInfo::new_zeroed();
+                Self::default()
+            }
+        }
+    }
+
+    /// Makes `params`, which have the `efi_info` that came with it, lead to the bytes that this
+    /// returns. Those have to be put at `addr`.
+    pub fn pass_on(&self, params: &mut BootParams, addr: u64) -> Vec<u8> {
+        if self.map.is_empty() || params.efi.map_size == 0 {
+            params.efi = EfiInfo::new_zeroed();
+            return Vec::new();
+        }
+        let next = core::mem::replace(&mut params.header.setup_data, addr.into());
+        let head =
+            SetupData { next, kind: SETUP_EFI.into(), len: (self.setup.len() as u32).into() };
+        let mut bytes = [head.as_bytes(), &self.setup].concat();
+        bytes.resize(bytes.len().next_multiple_of(8), 0);
+        params.efi.set_map(addr + bytes.len() as u64);
+        bytes.extend(&self.map);
+        bytes
+    }
+}

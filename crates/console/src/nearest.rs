@@ -1,0 +1,37 @@
+//! Guessing what was meant.
+
+/// Only this many bytes of a word are compared.
+const MAX_LEN: usize = 31;
+
+/// How many bytes have to be added, removed, changed or swapped with a neighbour to make `typed`
+/// into `known`. Case does not count.
+///
+/// ```
+/// use baton_console::distance;
+///
+/// assert_eq!(["kexce", "KEXEC", "exec", "ls"].map(|typed| distance(typed, "kexec")), [1, 0, 1, 5]);
+/// ```
+pub fn distance(typed: &str, known: &str) -> u8 {
+    let [typed, known] = [typed, known].map(|word| &word.as_bytes()[..word.len().min(MAX_LEN)]);
+    let same = |row: usize, column: usize| typed[row - 1].eq_ignore_ascii_case(&known[column - 1]);
+    // The distances between the starts of the two words.
+    let mut table = [[0; MAX_LEN + 1]; MAX_LEN + 1];
+    for row in 0..=typed.len() {
+        for column in 0..=known.len() {
+            table[row][column] = if row == 0 || column == 0 {
+                (row + column) as u8
+            } else if row > 1
+                && column > 1
+                && !same(row, column)
+                && same(row - 1, column)
+                && same(row, column - 1)
+            {
+                table[row - 2][column - 2] + 1
+            } else {
+                let changed = table[row - 1][column - 1] + u8::from(!same(row, column));
+                changed.min(table[row - 1][column].min(table[row][column - 1]) + 1)
+            };
+        }
+    }
+    table[typed.len()][known.len()]
+}

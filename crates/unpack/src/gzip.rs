@@ -1,0 +1,57 @@
+//! One member of a gzip file.
+
+use alloc::vec::Vec;
+
+use miniz_oxide::inflate::TINFLStatus;
+use miniz_oxide::inflate::core::{DecompressorOxide, TINFL_LZ_DICT_SIZE, decompress};
+
+use crate::error::{Error, Sink};
+
+const TRUNCATED: Error = Error::Truncated("gzip");
+const DAMAGED: Error = Error::Damaged("gzip");
+
+pub fn is_at(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"\x1f\x8b")
+}
+
+/// Returns what follows the member.
+pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
+    let mut rest = skip_header(bytes).ok_or(TRUNCATED)?;
+    let (mut decompressor, mut window) = (DecompressorOxide::new(), Vec::new());
+    window
+        .try_reserve_exact(TINFL_LZ_DICT_SIZE)
+        .map_err(|_| Error::OutOfMemory(TINFL_LZ_DICT_SIZE as u64))?;
+    window.resize(TINFL_LZ_DICT_SIZE, 0);
+    let (mut crc, mut size) = (crc32fast::Hasher::new(), 0);
+    loop {
+        let at = size % window.len();
+        let (status, read, written) = decompress(&mut decompressor, rest, &mut window, at, 0);
+        (rest, size) = (&rest[read..], size + written);
+        crc.update(&window[at..at + written]);
+        sink(&window[at..at + written])?;
+        match status {
+            TINFLStatus::Done => break,
+            TINFLStatus::HasMoreOutput => {}
+            TINFLStatus::FailedCannotMakeProgress => return Err(TRUNCATED),
+            _ => return Err(DAMAGED),
+        }
+    }
+    let (trailer, rest) = rest.split_first_chunk::<8>().ok_or(TRUNCATED)?;
+    let expected = [crc.finalize(), size as u32].map(u32::to_le_bytes);
+    if trailer == expected.as_flattened() { Ok(rest) } else { Err(DAMAGED) }
+}
+
+fn skip_header(bytes: &[u8]) -> Option<&[u8]> {
+    const CHECKSUM: u8 = 2;
+    const EXTRA: u8 = 4;
+    const NAME: u8 = 8;
+    const COMMENT: u8 = 16;
+    let ([_, _, _, flags, ..], mut rest) = bytes.split_first_chunk::<10>()?;
+    if flags & EXTRA != 0 {
+        rest = rest.get(2 + usize::from(u16::from_le_bytes(*rest.first_chunk()?))..)?;
+    }
+    for _ in 0..(flags & (NAME | COMMENT)).count_ones() {
+        rest = &rest[rest.iter().position(|byte| *byte == 0)? + 1..];
+    }
+    rest.get(if flags & CHECKSUM != 0 { 2 } else { 0 }..)
+}

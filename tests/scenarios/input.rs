@@ -1,0 +1,135 @@
+//! Input as Linux's users make and type it.
+
+use anyhow::Result;
+use baton::machine::Machine;
+use baton::qemu::Config;
+use baton_boot::cpio;
+
+use crate::tool::{finish, tool};
+use crate::{PROJECT, Scenario, assert_has, boot, boot_with};
+
+const GZIP: &[u8] = include_bytes!("../../crates/unpack/tests/parts/named.cpio.gz");
+const ZSTD: &[u8] = include_bytes!("../../crates/unpack/tests/parts/piped.cpio.zst");
+
+fn boot_initrd(flags: &str, parts: &[&[u8]]) -> Result<Machine> {
+    let plain = baton::images::initrd_with(&PROJECT, &[])?;
+    Machine::boot(
+        &PROJECT,
+        &Config {
+            initrd: Some([&plain[..], &parts.concat()].concat()),
+            ..Config::from_flags(flags)?
+        },
+    )
+}
+
+#[test]
+fn a_compressed_initrd_is_unpacked_on_first_use_and_passed_on_as_it_is() -> Result<()> {
+    let mut machine = boot_initrd("--memory 64M", &[GZIP, ZSTD])?;
+    assert!(!machine.boot_log.contains("warning"), "{}", machine.boot_log);
+    machine.run("cp teal.bzImage next")?;
+    machine.run("kexec next")?;
+    let files = machine.fill_memory()?;
+    machine.refuse("get motd", "out of memory")?;
+    (0..files).try_for_each(|file| machine.run(&format!("rm poison-{file}")).map(drop))?;
+    let free = machine.free_kib()?;
+    machine.expect("get motd", "from zstd")?;
+    assert!(free - machine.free_kib()? > 700, "it was unpacked only now");
+    assert_eq!(machine.sum("lines")?, machine.sum("more")?);
+    machine.expect("ls --initrd", "more")?;
+    machine.expect("kexec baton.bzImage --append rc=rc", "from zstd")?;
+    machine.shut_down()
+}
+
+#[test]
+fn a_part_that_cannot_be_read_is_named_and_the_plain_files_work() -> Result<()> {
+    for (part, cause) in [
+        (&GZIP[..900], "truncated in its gzip"),
+        (&ZSTD[..900], "truncated in its zstd"),
+        (b"\xfd7zXZ\0", "compressed with xz"),
+    ] {
+        let mut machine = boot_initrd("--memory 64M", &[part])?;
+        machine.refuse("get motd", cause)?;
+        machine.expect("kexec teal.bzImage", "hop 1")?;
+        machine.shut_down()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn commands_as_they_are_typed_on_linux() -> Result<()> {
+    let mut uki = b"MZ".repeat(200);
+    uki.extend(b".linux\0\0");
+    let elf = std::fs::read(PROJECT.dist.join("baton.elf"))?;
+    let files = [("elf", &elf[..4096]), ("gz", GZIP), ("uki", &uki), ("cpio", &cpio::write([]))];
+    let mut machine = boot_with("--memory 64M --append reserve-mem=4K:0:first", &files)?;
+    for (name, kind) in [
+        ("elf", "an ELF file: load"),
+        ("gz", "a gzip file: unpack"),
+        ("uki", "(UKI): take"),
+        ("cpio", "--initrd"),
+    ] {
+        machine.refuse(&format!("kexec load {name}"), kind)?;
+    }
+    machine.write_files()?;
+    machine.run("put 'a b' it's")?;
+    assert_eq!(machine.run("cat “a b” note")?, "it'shello, world\n");
+    machine.refuse("kexce", "did you mean kexec?")?;
+    machine.refuse("mv none other", "no such file")?;
+    machine.refuse("mv gz other", "read-only")?;
+
+    machine.run("mv note old")?;
+    machine.run("mv old note")?;
+    machine.run("kexec -s -l teal.bzImage --reuse-cmdline --append=reserve_mem=4K:0:second")?;
+    let before = machine.ls()?;
+    machine.run("mv large 'a b'")?;
+    machine.run("mv 'a b' large")?;
+    assert_eq!(machine.ls()?, before[1..]);
+    machine.expect("kexec -e", "hop 1")?;
+    assert_eq!(machine.run("reserve")?.lines().count(), 2);
+    machine.run("kexec -l baton.bzImage")?;
+    machine.run("kexec -u")?;
+    machine.refuse("kexec -e", "no kernel is loaded")?;
+    machine.run("kexec --load baton.bzImage --command-line='quiet watchdog=0'")?;
+    assert_eq!(machine.run("kexec --exec")?, "");
+    machine.finish()
+}
+
+#[test]
+fn slips_and_long_command_lines_are_warned_of() -> Result<()> {
+    let warnings = |cmdline: &str| {
+        let config =
+            Config { append: format!("quiet {cmdline}"), ..Config::from_flags("--memory 64M")? };
+        let mut machine = Machine::boot(&PROJECT, &config)?;
+        Ok::<_, anyhow::Error>(machine.run("reserve")? + &machine.boot_log)
+    };
+    let slips =
+        warnings("kho_scrach=8M,8M,8M KHO=off on-crash=exit ro nowatchdog root=/dev/sda rd.debug")?;
+    assert!(
+        slips.contains("mean kho_scratch?")
+            && slips.contains("mean kho?")
+            && slips.lines().count() == 2,
+        "{slips}"
+    );
+    assert_eq!(warnings(&"x".repeat(2041))?, "");
+    assert_has(&warnings(&"x".repeat(2042))?, "will need --append");
+    let cut =
+        warnings(&format!("reserve_mem=4K:0:whole {} reserve_mem=4K:0:halved", "x".repeat(4045)))?;
+    assert!(
+        cut.contains("whole") && !cut.contains("hal") && cut.contains("longer than 4095"),
+        "{cut}"
+    );
+    boot("--memory 64M --append kho-scratch=20M,0,0")?.expect("kho scratch", "20 MiB").map(drop)
+}
+
+#[test]
+fn a_strict_run_ends_at_the_first_failure() -> Result<()> {
+    let run = |input: &str| {
+        finish(&mut tool(&["run", "--shell", "--strict", "--memory", "64M"]), input.as_bytes())
+    };
+    let (status, text) = run("put a error: only text\nget a\nkexec teal.bzImage\nexit 7\n")?;
+    assert_eq!(status, 7, "{text}");
+    let (status, text) = run("kexec teal.bzImage\nget none\nput never run\n")?;
+    assert!(status == 1 && text.contains("no such file") && !text.contains("never"), "{text}");
+    assert_eq!(run("uname")?.0, 0);
+    Ok(())
+}
