@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
-const PACKED: [&str; 12] = [
+const PACKED: [&str; 13] = [
     "Cargo.toml",
     "Cargo.lock",
     "rust-toolchain.toml",
@@ -16,6 +16,7 @@ const PACKED: [&str; 12] = [
     "fuzz",
     "kernel",
     "linux",
+    "programs",
     "tests",
     "xtask",
 ];

@@ -1,6 +1,7 @@
 //! Printing and logging on the serial port.
 
 use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicBool, Ordering};
 
 use baton_console::Escaped;
 use log::{Level, LevelFilter, Log, Metadata, Record};
@@ -12,13 +13,32 @@ pub struct Console;
 
 impl Write for Console {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        for byte in text.bytes() {
-            if byte == b'\n' {
-                serial::write(b'\r');
-            }
-            serial::write(byte);
-        }
+        text.bytes().for_each(write_byte);
         Ok(())
+    }
+}
+
+/// Whether the last that was printed was a program's, and did not end its line.
+static IS_MID_LINE: AtomicBool = AtomicBool::new(false);
+
+fn write_byte(byte: u8) {
+    if byte == b'\n' {
+        serial::write(b'\r');
+        IS_MID_LINE.store(false, Ordering::Relaxed);
+    }
+    serial::write(byte);
+}
+
+/// Prints a program's output as it is.
+pub(crate) fn print_raw(bytes: &[u8]) {
+    bytes.iter().copied().for_each(write_byte);
+    IS_MID_LINE.fetch_or(bytes.last().is_some_and(|last| *last != b'\n'), Ordering::Relaxed);
+}
+
+/// Ends the line that a program has left open, if one has.
+pub(crate) fn end_raw_line() {
+    if IS_MID_LINE.load(Ordering::Relaxed) {
+        write_byte(b'\n');
     }
 }
 

@@ -21,6 +21,8 @@ use crate::manifest;
 
 const NAME: &str = "baton-hop";
 const VERSION: u32 = 1;
+/// The most keys that follow the blob.
+pub const MAX_TYPED_AHEAD: usize = 4000;
 
 /// The blob of the subtree `baton-hop`. Times are values of the time-stamp counter.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -56,6 +58,8 @@ pub struct HopData {
     pub predecessor: Option<String>,
     /// Whether the last byte that was read before the hop was CR.
     pub after_cr: bool,
+    /// Keys that were read before the hop, and not used.
+    pub typed_ahead: Vec<u8>,
     /// Where the loader put this kernel's `boot_params`.
     old_params: Option<u64>,
     metadata: Option<Published>,
@@ -94,9 +98,9 @@ impl HopData {
         self.phases().map(|(_, length)| length).sum()
     }
 
-    /// Notes when `kexec exec` began, and the state of the line editor.
-    pub fn note_exec(&mut self, time: u64, after_cr: bool) {
-        (self.exec_time, self.after_cr) = (time, after_cr);
+    /// Notes when `kexec exec` began, and the state of the input.
+    pub fn note_exec(&mut self, time: u64, after_cr: bool, typed_ahead: Vec<u8>) {
+        (self.exec_time, self.after_cr, self.typed_ahead) = (time, after_cr, typed_ahead);
     }
 
     /// Makes the blackout count from a crash at `time`.
@@ -145,7 +149,8 @@ impl Participant for HopData {
         if let Some(metadata) = handovers.take_blob(metadata::NAME, KexecMetadata::parse) {
             (self.count, self.predecessor) = (metadata.kexec_count.get(), Some(metadata.release()));
         }
-        if let Some(blob) = handovers.take_blob(NAME, Blob::parse) {
+        if let Some((blob, typed_ahead)) = handovers.take_blob(NAME, Blob::parse) {
+            self.typed_ahead = typed_ahead;
             clock::inherit(blob.ticks_per_ms.get());
             self.after_cr = blob.after_cr != 0;
             self.ticks[Phase::Serialise as usize] =
@@ -154,6 +159,7 @@ impl Participant for HopData {
         }
         if let Some(time) = self.crash_time {
             self.after_cr = false;
+            self.typed_ahead.clear();
             self.ticks[Phase::Serialise as usize] = 0;
             self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(time);
         }
@@ -196,18 +202,18 @@ impl Participant for HopData {
             // Linux would only keep its page out of use.
             outgoing.withdraw(published);
         } else if let Some(published) = &mut self.blob {
-            outgoing.rewrite(published, blob.as_bytes())?;
+            outgoing.rewrite(published, &[blob.as_bytes(), &self.typed_ahead].concat())?;
         }
         Ok(())
     }
 }
 
 impl Blob {
-    fn parse(bytes: &[u8]) -> Result<Self, Violation> {
-        let (blob, _) = Self::read_from_prefix(bytes)
+    fn parse(bytes: &[u8]) -> Result<(Self, Vec<u8>), Violation> {
+        let (blob, keys) = Self::read_from_prefix(bytes)
             .map_err(|_| Violation::BadSize("its blob", bytes.len() as u64))?;
         match blob.version.get() {
-            VERSION => Ok(blob),
+            VERSION => Ok((blob, keys[..keys.len().min(MAX_TYPED_AHEAD)].to_vec())),
             other => Err(Violation::UnknownVersion("its blob", format!("{other}"))),
         }
     }

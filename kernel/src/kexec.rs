@@ -87,7 +87,8 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 
 /// Jumps to the loaded successor. It returns only if it cannot, with nothing lost.
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
-    kernel.update.change().0.hop.note_exec(clock::now(), kernel.after_cr);
+    let typed_ahead = kernel.typed_ahead.iter().copied().collect();
+    kernel.update.change().0.hop.note_exec(clock::now(), kernel.after_cr, typed_ahead);
     if let Some(((successor, hop), outgoing)) =
         kernel.update.loaded().zip(kernel.handovers().outgoing())
         && hop.image.is_linux()
@@ -108,7 +109,7 @@ pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
                 .recovery
                 .as_mut()
                 .is_some_and(|own| own.before_jump(handovers, hop, loaded, copy.as_ref(), *initrd));
-            // SAFETY: one CPU runs, the only DMA device is stopped, the kernel is identity-mapped, and
+            // SAFETY: other CPUs run only in preserved memory, the only DMA device is stopped, the kernel is identity-mapped, and
             // all that the successor gets has left scratch. If it is guarded, its tables map the net.
             unsafe { baton_jump(loaded.entry(), loaded, is_guarded) }
         },

@@ -20,12 +20,14 @@ mod kexec;
 mod link;
 mod loader;
 mod participants;
+mod programs;
 mod recovery;
 pub mod shell;
 mod virtio;
 mod vmalloc;
 
 use alloc::boxed::Box;
+use alloc::collections::VecDeque;
 use core::any::Any;
 
 use anyhow::{Result, ensure};
@@ -46,6 +48,8 @@ pub struct Kernel {
     update: Update<participants::Participants, loader::Successor>,
     /// The state of the line editor that matters to the next byte.
     after_cr: bool,
+    /// Keys that `wait` has read, and the shell has not.
+    typed_ahead: VecDeque<u8>,
     /// How many commands have failed.
     failures: u64,
     extension: &'static Extension,
@@ -151,7 +155,10 @@ impl Identity {
     pub const fn new(release: &str) -> Self {
         let manifest =
             Manifest::new(release, &[baton_kho::abi::VERSION], &[baton_store::format::VERSION]);
-        Self(manifest, Abilities::new(&[baton_recovery::VERSION]))
+        Self(
+            manifest,
+            Abilities::new(&[baton_recovery::VERSION], &[baton_programs::format::VERSION]),
+        )
     }
 }
 

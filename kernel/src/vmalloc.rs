@@ -12,7 +12,7 @@ use crate::heap;
 
 /// 64 TiB in the lower half, far above any RAM.
 const VMALLOC_START: u64 = 1 << 46;
-const VMALLOC_END: u64 = 1 << 47;
+const VMALLOC_END: u64 = baton_programs::format::ADDRESS;
 
 /// The kernel's vmalloc area.
 pub static VMALLOC: Vmalloc = Vmalloc { next: SpinMutex::new(VMALLOC_START) };

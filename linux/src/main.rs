@@ -48,6 +48,8 @@ fn main() -> Result<()> {
     }
     // Each file takes a descriptor.
     setrlimit(Resource::Nofile, Rlimit { current: Some(1 << 20), maximum: Some(1 << 20) })?;
+    // UEFI leaves the console in the middle of a line.
+    println!();
     let mut keeper = Keeper::default();
     keeper.retrieve().unwrap_or_else(|cause| println!("error: {cause:#}"));
     loop {

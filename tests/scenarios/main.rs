@@ -13,6 +13,7 @@ mod linux;
 mod loaders;
 mod memfds;
 mod options;
+mod programs;
 mod recovery;
 mod refusal;
 mod released;

@@ -44,7 +44,7 @@ fn a_second_load_that_fails_midway_leaves_the_first() -> Result<()> {
     machine.write_files()?;
     machine.run("kho test save 100K")?;
     machine.run("kexec probe")?;
-    machine.run("kexec load teal.bzImage")?;
+    machine.run("kexec load baton.bzImage")?;
     machine.run("kho test save 100K")?;
     let before = machine.run("kho out")?;
     machine.refuse("kexec load baton.bzImage --relay", "cannot be relayed")?;
@@ -54,7 +54,7 @@ fn a_second_load_that_fails_midway_leaves_the_first() -> Result<()> {
     let output = machine.run("starve \"kexec load probe --relay\"")?;
     assert!(number_after::<u32>(&output, "after ")? > 150, "{output}");
     machine.fill_memory()?;
-    machine.refuse("kexec load teal.bzImage", "out of memory")?;
+    machine.refuse("kexec load baton.bzImage", "out of memory")?;
     machine.run("kexec exec")?;
     machine.expect("uname", "probe build")?;
     machine.run("rm poison-0")?;

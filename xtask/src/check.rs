@@ -6,8 +6,17 @@ use crate::images;
 use crate::project::Project;
 use crate::setup::{self, toolchain};
 
-const BARE_METAL_CODE: [&str; 7] =
-    ["--package", "baton-kernel", "--package", "baton-stage", "--lib", "--bins", "--examples"];
+const BARE_METAL_CODE: [&str; 9] = [
+    "--package",
+    "baton-kernel",
+    "--package",
+    "baton-stage",
+    "--package",
+    "baton-examples",
+    "--lib",
+    "--bins",
+    "--examples",
+];
 
 pub fn run(project: &Project) -> Result<()> {
     for (verb, last) in [("check", &[][..]), ("clippy", &["--", "--deny", "warnings"])] {

@@ -1,9 +1,10 @@
 //! The verb `demo`. Each demo is a shell script whose comments are its narration.
 //!
-//! Three kinds of comment are for this player:
+//! Four kinds of comment are for this player:
 //!
 //! - `#! FLAGS` gives the machine, in the flags of `run`;
 //! - `#= TEXT` has to appear in the output of the command before it;
+//! - `#> TEXT` waits until a program has printed that;
 //! - `#~ OLD NEW` has the host change some text in the root FDT, behind the kernel's back.
 
 use anyhow::{Context, Result, ensure};
@@ -17,12 +18,13 @@ use crate::terminal::narrate;
 use crate::{images, inspect, linux};
 
 /// The first line of each script says what it teaches.
-pub const DEMOS: [(&str, &str); 7] = [
+pub const DEMOS: [(&str, &str); 8] = [
     ("scratch", include_str!("../../demos/scratch.baton")),
     ("numa", include_str!("../../demos/numa.baton")),
     ("vmalloc", include_str!("../../demos/vmalloc.baton")),
     ("rescue", include_str!("../../demos/rescue.baton")),
     ("rollback", include_str!("../../demos/rollback.baton")),
+    ("programs", include_str!("../../demos/programs.baton")),
     ("chain", include_str!("../../demos/chain.baton")),
     ("linux", include_str!("../../demos/linux.baton")),
 ];
@@ -72,12 +74,16 @@ fn play(machine: &mut Machine, script: &str) -> Result<()> {
             ("#!", _) => {}
             ("#", text) => narrate(text),
             ("#=", text) => ensure!(output.contains(text), "the demo expected {text:?}"),
+            ("#>", text) => {
+                machine.await_aside(text)?;
+                print!("{}", std::mem::take(&mut machine.aside));
+            }
             ("#~", change) => rewrite_fdt(machine, change)?,
             _ => {
                 println!("{}{line}", machine.prompt);
                 let may_fail = lines.peek().is_some_and(|next| next.starts_with("#= error: "));
                 output = if may_fail { machine.command(line)? } else { machine.run(line)? };
-                print!("{output}");
+                print!("{}{output}", std::mem::take(&mut machine.aside));
             }
         }
     }

@@ -17,6 +17,8 @@ pub const TEAL: &str = "teal.bzImage";
 /// A build that crashes while it starts. It is not in the initrd.
 pub const BROKEN: &str = "broken.bzImage";
 pub const INITRD: &str = "initrd.cpio";
+/// The programs in the initrd.
+const PROGRAMS: [&str; 2] = ["count", "pause"];
 /// The file in a disk's initrd that holds the command line.
 const DISK_CMDLINE: &str = "boot/cmdline";
 
@@ -59,18 +61,24 @@ pub fn build(project: &Project, all: bool) -> Result<()> {
     Ok(())
 }
 
-/// Brings the three kernels, and the initrd that holds two of them, up to date.
+/// Brings the three kernels, and the initrd that holds two of them and the programs, up to date.
 pub fn build_standard(project: &Project) -> Result<()> {
     if !project.has_source() {
         return Ok(());
     }
-    compile(project, &["--package", "baton-kernel", "--bins"])?;
+    compile(project, &["--package", "baton-kernel", "--package", "baton-examples", "--bins"])?;
+    let [count, pause] = PROGRAMS.map(|name| project::read(&built(project, name)?));
     install(project, "broken", "broken")?;
     let [amber, teal] = [("amber", "baton"), ("teal", "teal")]
         .map(|(program, name)| install(project, program, name));
     project::write(
         &project.dist.join(INITRD),
-        &cpio::write([(KERNEL, &amber?[..]), (TEAL, &teal?[..])]),
+        &cpio::write([
+            (KERNEL, &amber?[..]),
+            (TEAL, &teal?[..]),
+            (PROGRAMS[0], &count?),
+            (PROGRAMS[1], &pause?),
+        ]),
     )
 }
 

@@ -37,6 +37,8 @@ pub struct Machine {
     pub prompt: &'static str,
     /// What the first kernel printed before its prompt.
     pub boot_log: String,
+    /// What has been printed between a prompt and the echo of a line, such as by programs.
+    pub aside: String,
     instance: TempDir,
 }
 
@@ -68,6 +70,7 @@ impl Machine {
             time_out: TIME_OUT,
             prompt: "",
             boot_log: String::new(),
+            aside: String::new(),
             instance,
         };
         if config.boot != Boot::Direct {
@@ -125,7 +128,9 @@ impl Machine {
         let output = self.wait_for_prompt().with_context(|| format!("`{line}` did not return"))?;
         // Linux's own messages may come before the echo.
         let parts = output.split_once(&format!("{line}\n")).or_else(|| output.split_once('\n'));
-        Ok(parts.map_or("", |(_echo, rest)| rest).to_owned())
+        let (before, rest) = parts.unwrap_or_default();
+        self.aside += before;
+        Ok(rest.to_owned())
     }
 
     /// The same, but an `error:` line is an error.
@@ -135,6 +140,16 @@ impl Machine {
             bail!("`{line}` failed:\n{output}QEMU was started as: {}", self.command_line);
         }
         Ok(output)
+    }
+
+    /// Waits at the prompt for a program to print `mark`, and adds all up to the end of that line to
+    /// [`Self::aside`].
+    pub fn await_aside(&mut self, mark: &str) -> Result<()> {
+        for mark in [mark, "\n"] {
+            let (text, _) = self.read_until(&[mark], false)?;
+            self.aside += &(text + mark);
+        }
+        Ok(())
     }
 
     pub fn wait_for_prompt(&mut self) -> Result<String> {

@@ -29,6 +29,7 @@ pub fn run(project: &Project, options: &Options) -> Result<u8> {
     toolchain::ensure_x86_64_host("the tests")?;
     setup::ensure_installed(project, &[QEMU, OVMF, GDB])?;
     setup::ensure_installed(project, &crate::grub::NEEDS)?;
+    setup::ensure_installed(project, &setup::PROGRAM_TOOLS)?;
     crate::images::build_standard(project)?;
     cargo.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.filter);
     let with_linux = options.linux || options.peer.is_given();

@@ -1,5 +1,5 @@
-//! The tour: three kexecs between two builds and one to a build that crashes, with the files checked
-//! after each.
+//! The tour: three kexecs between two builds and one to a build that crashes, with the files and
+//! a program checked after each.
 
 use std::time::Instant;
 
@@ -26,6 +26,20 @@ fn look(machine: &mut Machine) -> Result<[String; 3]> {
     Ok([show(machine, "ls")?, show(machine, "sum big")?, show(machine, "sum motd")?])
 }
 
+/// Waits for the program's next number, and shows all that it has printed since it `counted` last.
+fn hear_counting(machine: &mut Machine, counted: &mut u64) -> Result<()> {
+    machine.await_aside("count ")?;
+    for line in std::mem::take(&mut machine.aside).lines() {
+        *counted += 1;
+        ensure!(
+            line == format!("count {counted}"),
+            "the program printed {line:?} as line {counted}"
+        );
+        println!("{line}");
+    }
+    Ok(())
+}
+
 pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     print!("{}", machine.wait_for_prompt()?);
     if baton_boot::Options::parse(&config.append).0.kho == Some(false) {
@@ -42,6 +56,11 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     narrate("Loading a successor preserves the files: from here on their pages never move.");
     show(machine, &format!("kexec load {TEAL}"))?;
     let before = look(machine)?;
+    println!();
+    narrate("And a program, which counts. It is not told of what follows.");
+    let id = show(machine, "start count")?;
+    let mut counted = 0;
+    hear_counting(machine, &mut counted)?;
 
     for (hop, image) in [(1, TEAL), (2, KERNEL), (3, TEAL)] {
         println!();
@@ -64,12 +83,14 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
             "Same addresses, same checksums. The hop took {:.1} ms.",
             took.as_secs_f64() * 1e3
         ));
+        hear_counting(machine, &mut counted)?;
     }
     println!();
     show(machine, "get motd")?;
-    narrate("Three kernels later, not one byte of the files has been copied.");
+    show(machine, "ps")?;
+    narrate("Three kernels later, not one byte of the files or of the program has been copied.");
     if Options::parse(&config.append).0.on_crash == Some(OnCrash::Exit) {
-        return Ok(());
+        return show(machine, &format!("kill {}", id.trim())).map(drop);
     }
 
     println!();
@@ -82,7 +103,9 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     ensure!(output.contains("recovered from a crash of"), "the broken build has not crashed");
     show(machine, &format!("rm {BROKEN}"))?;
     ensure!(look(machine)? == before, "the files have changed or moved");
+    hear_counting(machine, &mut counted)?;
+    show(machine, &format!("kill {}", id.trim()))?;
     show(machine, "crash clear")?;
-    narrate("The last good kernel has taken over again, with the same files.");
+    narrate("The last good kernel has taken over again, with the same files and the same program.");
     Ok(())
 }

@@ -1,5 +1,5 @@
-//! Just enough ACPI to learn the NUMA nodes from the SRAT, and where an interrupt arrives from the
-//! MADT.
+//! Just enough ACPI to learn the NUMA nodes from the SRAT, and the CPUs and where an
+//! interrupt arrives from the MADT.
 //!
 //! The `acpi` crate (6.1.1) takes the length byte of an SRAT entry for two bytes, and so misreads
 //! the table.
@@ -93,15 +93,34 @@ fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
     Some(found)
 }
 
+fn madt_entries(memory: &dyn PhysMemory, rsdp: u64) -> Option<impl Iterator<Item = &[u8]> + Clone> {
+    let mut rest = find_table(memory, rsdp, *b"APIC")?.get(MADT_HEADER..)?;
+    Some(core::iter::from_fn(move || match *rest {
+        [_, len @ 4..=255, ..] => rest.split_off(..usize::from(len)),
+        _ => None,
+    }))
+}
+
+/// The APIC id of each CPU that is there, as far as it is below 255.
+pub fn apic_ids(memory: &dyn PhysMemory, rsdp: u64) -> Vec<u8> {
+    let mut ids = Vec::new();
+    for entry in madt_entries(memory, rsdp).into_iter().flatten() {
+        if let [0, _, _, id @ ..=254, flags, ..] | [9, _, _, _, id @ ..=254, 0, 0, 0, flags, ..] =
+            *entry
+            && flags & 1 != 0
+            && !ids.contains(&id)
+        {
+            ids.push(id);
+        }
+    }
+    ids
+}
+
 /// The address of the I/O APIC at which the ISA interrupt `irq` arrives, and the pin.
 pub fn io_apic_pin(memory: &dyn PhysMemory, rsdp: u64, irq: u8) -> Option<(u32, u8)> {
     const IO_APIC: u8 = 1;
     const OVERRIDE: u8 = 2;
-    let mut rest = find_table(memory, rsdp, *b"APIC")?.get(MADT_HEADER..)?;
-    let entries = core::iter::from_fn(move || match *rest {
-        [_, len @ 4..=255, ..] => rest.split_off(..usize::from(len)),
-        _ => None,
-    });
+    let entries = madt_entries(memory, rsdp)?;
     let word = |entry: &[u8], offset: usize| field::<U32>(entry, offset).map(U32::get);
     let moved = entries.clone().find(|entry| entry[0] == OVERRIDE && entry[3] == irq);
     let line = moved.map_or(Some(irq.into()), |entry| word(entry, 4))?;

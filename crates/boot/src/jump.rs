@@ -60,7 +60,7 @@ impl Loaded {
     /// Starts the successor.
     ///
     /// # Safety
-    /// 1. This is ring 0 on the only running CPU, and no device does DMA.
+    /// 1. This is ring 0, no device does DMA, and any other CPU that runs keeps to preserved memory.
     /// 2. The calling code is mapped at the same address in the successor's page tables.
     /// 3. If the successor is staged, scratch holds nothing that must survive.
     pub unsafe fn jump(&mut self) -> ! {

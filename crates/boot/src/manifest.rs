@@ -37,6 +37,8 @@ pub struct Abilities {
     magic: [u8; 8],
     /// Bit `n` stands for version `n` of the safety net.
     net_versions: U32,
+    /// Bit `n` stands for version `n` of the subtree `baton-programs`.
+    program_versions: U32,
 }
 
 impl Abilities {
@@ -44,9 +46,18 @@ impl Abilities {
     pub const OFFSET: usize = Manifest::OFFSET + size_of::<Manifest>();
     const MAGIC: [u8; 8] = *b"BATONCAN";
 
-    /// Those of a kernel that takes over these versions of the safety net.
-    pub const fn new(net_versions: &[u32]) -> Self {
-        Self { magic: Self::MAGIC, net_versions: bits(net_versions) }
+    /// Those of a kernel that takes over these versions of the safety net and of the programs.
+    pub const fn new(net_versions: &[u32], program_versions: &[u32]) -> Self {
+        Self {
+            magic: Self::MAGIC,
+            net_versions: bits(net_versions),
+            program_versions: bits(program_versions),
+        }
+    }
+
+    /// Whether the kernel adopts this version of the programs.
+    pub fn adopts_programs(&self, version: u32) -> bool {
+        self.magic == Self::MAGIC && self.program_versions.get().unbounded_shr(version) & 1 != 0
     }
 
     /// Whether the kernel takes over this version of the safety net.

@@ -59,3 +59,4 @@ pub use preserved::{OutgoingId, Preservable, Preserved};
 pub use root::{Subtree, Witness};
 pub use seal::SealState;
 pub use setup_data::Handover;
+pub use unclaimed::Rehearsal;

@@ -4,9 +4,11 @@ use core::ops::ControlFlow;
 
 use baton_mem::{BlockSet, Frame, PAGE_SIZE, PhysMemory, Span};
 
+use crate::claims::Claims;
 use crate::error::Error;
 use crate::incoming::Incoming;
 use crate::preserved::Visit;
+use crate::radix::RadixTree;
 use crate::root::Subtree;
 
 /// Only unclaimed memory can be read.
@@ -56,5 +58,33 @@ impl Incoming {
                 .is_some_and(|(own, block)| own.overlap(block.span()).is_some())
         };
         self.subtrees().filter(move |subtree| self.holds(subtree) && !is_withheld(subtree))
+    }
+}
+
+/// Claims that are only noted aside, so that a whole subtree can be checked before any of it is taken.
+pub struct Rehearsal<'a> {
+    incoming: &'a Incoming,
+    seen: RadixTree,
+}
+
+impl<'a> Rehearsal<'a> {
+    /// It takes some pages for its notes.
+    pub fn new(incoming: &'a Incoming) -> Result<Self, Error> {
+        Ok(Self { incoming, seen: RadixTree::new(incoming.memory())? })
+    }
+
+    /// All that has been claimed.
+    pub fn into_tree(self) -> RadixTree {
+        self.seen
+    }
+}
+
+impl Claims for Rehearsal<'_> {
+    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
+        let is_there = self.incoming.lists(set) && !self.seen.has_any(set);
+        if is_there {
+            self.seen.add(set)?;
+        }
+        Ok(is_there)
     }
 }

@@ -17,7 +17,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::abi::{FileBlock, NAME, Root, SessionBlock, unpadded};
 use crate::content::Content;
 use crate::foreign::Foreign;
-use crate::rehearsal::Rereading;
+use crate::rereading::Rereading;
 use crate::sessions::{Luo, Memfd, Session};
 use crate::{INDEX_TOKEN, SESSION};
 

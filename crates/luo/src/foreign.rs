@@ -8,7 +8,7 @@ use baton_kho::{Error, Incoming};
 use baton_mem::{Frame, PAGE_SIZE, PhysMemory};
 
 use crate::content::{Content, Entry};
-use crate::rehearsal::Rereading;
+use crate::rereading::Rereading;
 use crate::sessions::Memfd;
 
 static ZEROS: [u8; PAGE_SIZE as usize] = [0; _];

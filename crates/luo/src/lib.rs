@@ -16,7 +16,7 @@ mod content;
 mod export;
 mod foreign;
 mod participant;
-mod rehearsal;
+mod rereading;
 mod sessions;
 
 pub use content::{Content, Extent};

@@ -6,6 +6,7 @@ use alloc::{format, vec};
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
+use baton_kho::Rehearsal;
 use baton_mem::{AllocError, Folio, PAGE_SIZE};
 use baton_store::Store;
 use baton_update::{Demand, Files, Handovers, Hop, Loss, Participant};
@@ -14,7 +15,6 @@ use crate::SESSION;
 use crate::abi::{BLOCK_FILES, MAX_BLOCKS, NAME, READERS, Root, VERSION};
 use crate::adopt::{adopt, own_session};
 use crate::export::Export;
-use crate::rehearsal::Rehearsal;
 use crate::sessions::{Luo, Memfd, Session};
 
 /// Takes the place of [`Files`] in a roster, after the relay, and leaves it all hops but those on

@@ -38,6 +38,20 @@ impl<'a> File<'a> {
             .map(|chunk| unsafe { slice::from_raw_parts(chunk.cast(), chunk.len()) })
     }
 
+    /// Fills `buffer` from `offset` on, as far as the content reaches.
+    pub fn read_at(&self, mut offset: u64, buffer: &mut [u8]) {
+        let mut skip = |len: u64| offset.checked_sub(len).map(|rest| offset = rest).is_some();
+        let mut records = self.records().peekable();
+        while records.next_if(|record| skip(record.bytes)).is_some() {}
+        let chunks = content(self.index.memory, records).map(|chunk| {
+            let skipped = offset.min(chunk.len() as u64);
+            offset -= skipped;
+            // SAFETY: as in `chunks`.
+            unsafe { &(&*chunk)[skipped as usize..] }
+        });
+        copy_chunks(chunks, &mut [buffer].into_iter());
+    }
+
     /// The place after its last record.
     pub(crate) fn end(&self) -> Cursor {
         self.index.skip_while(self.start, |record| record.name == self.name)

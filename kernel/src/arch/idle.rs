@@ -11,8 +11,9 @@ use super::{apic, serial, write_port};
 const TIMER_VECTOR: usize = 32;
 const TICK_HZ: u64 = 50;
 
-/// Halts until the next interrupt, and says whether it is time for the work of an idle kernel.
-pub fn wait() -> bool {
+/// Halts until the next interrupt, unless `work` says that it has more to do. It returns whether it
+/// is time for the work of an idle kernel.
+pub fn wait(work: impl FnOnce() -> bool) -> bool {
     static READY: Once = Once::new();
     static LAST_WORK: AtomicU64 = AtomicU64::new(0);
     READY.call_once(|| {
@@ -22,8 +23,15 @@ pub fn wait() -> bool {
         serial::enable_interrupt();
         LAST_WORK.store(clock::now(), Ordering::Relaxed);
     });
-    interrupts::enable_and_hlt();
+    if work() {
+        // A program may trap before any interrupt has had its chance, again and again.
+        interrupts::enable();
+        x86_64::instructions::nop();
+    } else {
+        interrupts::enable_and_hlt();
+    }
     interrupts::disable();
+    apic::end_interrupt();
     // Half a tick, so that each tick counts, and fast typing does not.
     let (now, least) = (clock::now(), clock::ticks_per_ms() * 1000 / TICK_HZ / 2);
     let is_time = |last: u64| (now.wrapping_sub(last) >= least).then_some(now);

@@ -1,7 +1,7 @@
 //! All that talks to the CPU and to the PC's fixed devices.
 //!
-//! One CPU runs, and the others stay parked where the firmware or Linux left them. Interrupts are
-//! on only while that CPU is halted, so no code is ever interrupted, but for the ticks of the
+//! The kernel runs on one CPU, and the others run only programs. Interrupts are on only while that
+//! CPU is idle or in a program, so no code of the kernel is ever interrupted, but for the ticks of the
 //! watchdog, which touch nothing of the kernel's.
 
 use core::arch::global_asm;
@@ -12,6 +12,7 @@ pub mod idle;
 pub mod layout;
 pub mod paging;
 pub mod power;
+pub mod rtc;
 pub mod serial;
 pub mod trap;
 

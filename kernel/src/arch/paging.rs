@@ -65,3 +65,12 @@ pub fn with_tables<T>(change: impl FnOnce(&mut PageTables) -> T) -> T {
 pub fn has_writable_code() -> bool {
     with_tables(PageTables::has_writable_code)
 }
+
+/// The table of level 4 for the lowest addresses.
+///
+/// # Safety
+/// 1. `root` is the identity-mapped root of tables in this CPU's mode, which map some of those.
+pub unsafe fn table_of_level_4(root: u64) -> *mut u64 {
+    // SAFETY: the caller vouches for the root.
+    (if mode().five_levels { unsafe { *(root as *const u64) & !0xfff } } else { root }) as *mut u64
+}

@@ -3,7 +3,7 @@
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use baton_boot::power::{SoftOff, soft_off};
-use baton_mem::{DirectMap, Span, SpanSet};
+use baton_mem::{DirectMap, PhysMemory, Span, SpanSet};
 use spin::Once;
 use x86_64::instructions::port::Port;
 use x86_64::instructions::{hlt, interrupts};
@@ -19,12 +19,18 @@ pub const PANIC_STATUS: u8 = 101;
 static ACPI: Once<(u64, SpanSet)> = Once::new();
 static IS_DUE: AtomicBool = AtomicBool::new(false);
 
-/// Tells this module where the firmware's tables are. They are read only at the end.
+/// Tells this module where the firmware's tables are.
 pub fn learn(rsdp: u64, mapped: &SpanSet) {
     ACPI.call_once(|| (rsdp, mapped.clone()));
     if IS_DUE.load(Ordering::Relaxed) {
         switch_off();
     }
+}
+
+/// Lets `read` look at the firmware's tables, from their root pointer on.
+pub fn with_acpi<T>(read: fn(&dyn PhysMemory, u64) -> T) -> Option<T> {
+    // SAFETY: it is all mapped, and the firmware's tables do not change.
+    ACPI.get().map(|(rsdp, mapped)| read(&unsafe { DirectMap::new(0, mapped) }, *rsdp))
 }
 
 /// Ends QEMU through its exit device, or else switches the machine off, or else halts.
@@ -44,10 +50,7 @@ pub fn exit_when_able(status: u8) {
 
 fn switch_off() -> ! {
     const AS_ON_QEMU: SoftOff = SoftOff::Word(0x604, 0x2000);
-    // SAFETY: it is all mapped, and the firmware's tables do not change.
-    let writes = ACPI
-        .get()
-        .and_then(|(rsdp, mapped)| soft_off(&unsafe { DirectMap::new(0, mapped) }, *rsdp));
+    let writes = with_acpi(soft_off).flatten();
     let is_mapped = |addr: u64| {
         Span::covering(addr, 1).zip(ACPI.get()).is_some_and(|(own, (_, all))| all.contains(own))
     };

@@ -81,14 +81,7 @@ impl Descriptors {
         let [code, data] = [DescriptorFlags::KERNEL_CODE64, DescriptorFlags::KERNEL_DATA]
             .map(|flags| flags.bits());
         self.gdt = [0, 0, code, data, low, high];
-        for (vector, entry) in self.idt.iter_mut().enumerate() {
-            let handler = if vector < EXCEPTIONS {
-                stubs + STUB_SIZE * vector as u64
-            } else {
-                interrupt(vector as u8)
-            };
-            *entry = gate(handler, if vector == NMI { 2 } else { 1 });
-        }
+        fill_idt(&mut self.idt, stubs, interrupt);
         // SAFETY: the selectors are those of the table just loaded, and the caller vouches for the rest.
         unsafe {
             lgdt(&pointer_to(&self.gdt));
@@ -99,6 +92,18 @@ impl Descriptors {
             load_tss(TASK);
             lidt(&pointer_to(&self.idt));
         }
+    }
+}
+
+/// See [`Descriptors::load`].
+pub fn fill_idt(idt: &mut [u128; 256], stubs: u64, interrupt: &dyn Fn(u8) -> u64) {
+    for (vector, entry) in idt.iter_mut().enumerate() {
+        let handler = if vector < EXCEPTIONS {
+            stubs + STUB_SIZE * vector as u64
+        } else {
+            interrupt(vector as u8)
+        };
+        *entry = gate(handler, if vector == NMI { 2 } else { 1 });
     }
 }
 

@@ -11,6 +11,7 @@ use baton_boot::BootParams;
 use baton_kho::Arrival;
 use baton_luo::Memfds;
 use baton_mem::{DirectMap, EarlyAllocator, PAGE_SIZE, Size};
+use baton_programs::Programs;
 use baton_store::Store;
 use baton_update::{Files, Handovers, Relay, Reserved, Update};
 use log::{LevelFilter, info, warn};
@@ -23,7 +24,7 @@ use crate::participants::Participants;
 use crate::recovery::Recovery;
 use crate::recovery::inherit::{self, Inherited, Start};
 use crate::recovery::net::Net;
-use crate::{Extension, Kernel, console, heap, println, shell};
+use crate::{Extension, Kernel, console, heap, println, programs, shell};
 
 /// Boots the kernel.
 ///
@@ -113,6 +114,7 @@ fn assemble(
     extension: &'static Extension,
 ) -> Kernel {
     let ((store, own_blobs), is_borrowed) = (found.unzip(), loan.is_some());
+    let has_hopped = inherited.as_ref().is_none_or(|own| own.start == Start::Ordinary);
     let (recovery, journal) = inherited
         .map(|mut inherited| {
             if inherited.start != Start::Ordinary {
@@ -130,6 +132,7 @@ fn assemble(
         relay: Relay,
         extensions: Vec::new(),
         files: Memfds::new(files, !is_borrowed),
+        programs: Programs::new(has_hopped, programs::cpus::stop),
         recovery,
         selftest: None,
     };
@@ -147,8 +150,9 @@ fn assemble(
             "rescue mode: the memory that came in is untouched; `kexec FILE` passes it on, `kho discard` gives it up"
         );
     }
-    let after_cr = update.roster().hop.after_cr;
-    Kernel { memory, boot, update, after_cr, failures: 0, extension }
+    let HopData { after_cr, ref typed_ahead, .. } = update.roster().hop;
+    let typed_ahead = typed_ahead.iter().copied().collect();
+    Kernel { memory, boot, update, after_cr, typed_ahead, failures: 0, extension }
 }
 
 fn greet(kernel: &Kernel, start: Start) {

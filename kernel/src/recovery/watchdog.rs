@@ -9,14 +9,12 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::net::{LATCH_VECTOR, Net};
-use crate::arch::{apic, clock, read_port, write_port};
+use crate::arch::rtc::{CONTROL, read, write};
+use crate::arch::{apic, clock};
 
 pub const RTC_IRQ: u8 = 8;
 const TICKS_PER_SECOND: u64 = 8;
-const INDEX: u16 = 0x70;
-const DATA: u16 = 0x71;
 const RATE: u8 = 0x0a;
-const CONTROL: u8 = 0x0b;
 const FLAGS: u8 = 0x0c;
 const RUNNING_AT_8_HZ: u8 = 0x2d;
 const PERIODIC: u8 = 0x40;
@@ -29,16 +27,6 @@ static ALLOWANCE: AtomicU64 = AtomicU64::new(0);
 /// How many ticks make at least `seconds`. The first may come at once.
 pub fn ticks(seconds: u32) -> u64 {
     if seconds == 0 { 0 } else { u64::from(seconds) * TICKS_PER_SECOND + 1 }
-}
-
-fn read(register: u8) -> u8 {
-    write_port(INDEX, register);
-    read_port(DATA)
-}
-
-fn write(register: u8, value: u8) {
-    write_port(INDEX, register);
-    write_port(DATA, value);
 }
 
 /// Connects a stopped RTC to the handler of a net that has just become active.
@@ -58,7 +46,7 @@ pub fn disconnect(net: Net) {
     net.control().ticks_left.store(0, Relaxed);
     route(net, false);
     // A tick that is under way arrives meanwhile, while it is still taken for one.
-    (0..4).for_each(|_| _ = read_port(DATA));
+    (0..4).for_each(|_| _ = read(CONTROL));
     write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8);
     read(FLAGS);
     net.control().is_ticking.store(0, Relaxed);

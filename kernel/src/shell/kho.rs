@@ -186,6 +186,7 @@ fn test_check(kernel: &mut Kernel, args: Args) -> Result<()> {
 
 fn discard(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
+    kernel.update.roster().programs.stop_strays(kernel.handovers());
     println!("freed {} KiB", kernel.update.discard() * PAGE_SIZE / 1024);
     Ok(())
 }

@@ -6,23 +6,27 @@ mod files;
 mod kexec;
 mod kho;
 mod map;
+mod programs;
 mod reserve;
 mod system;
 
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_console::{Editor, distance, script, split_words};
 use log::{error, warn};
 
 pub use self::args::Args;
-use crate::arch::{idle, serial};
+use crate::arch::{clock, idle, serial};
 use crate::console::Console;
 use crate::recovery::inherit::Start;
 use crate::recovery::watchdog;
 use crate::{Kernel, link, print, println};
 
 const PROMPT: &str = "baton> ";
+/// For this long after a key, no program's output cuts into the line.
+const TYPING: Duration = Duration::from_secs(2);
 
 /// One command.
 pub struct Command {
@@ -41,6 +45,7 @@ fn commands(kernel: &Kernel) -> impl Iterator<Item = &'static Command> + use<> {
         files::COMMANDS,
         kexec::COMMANDS,
         kho::COMMANDS,
+        programs::COMMANDS,
         reserve::COMMANDS,
         crash::COMMANDS,
         system::COMMANDS,
@@ -68,23 +73,35 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
     kernel.recovery().inspect(|own| own.policy.before_first_prompt());
     loop {
         print!("{PROMPT}");
+        let mut last_key = None;
         let line = loop {
-            if let Some(byte) = serial::read() {
+            if let Some(byte) = kernel.typed_ahead.pop_front().or_else(serial::read) {
                 watchdog::pet();
+                last_key = (byte != b'\n').then(clock::now);
                 let line = editor.feed(byte, &mut Console);
                 kernel.after_cr = editor.after_cr;
                 let Some(line) = line else { continue };
                 break line;
             }
-            if idle::wait() {
-                kernel.update.idle();
-                kernel.recovery().inspect(|own| own.policy.at_work(false));
+            let is_typing =
+                last_key.is_some_and(|time| clock::between(time, clock::now()) < TYPING);
+            if pass_time(kernel, !is_typing) {
                 link::poll(kernel);
             }
         };
         let outcome = line.map_err(Into::into).and_then(|line| run_input(kernel, &line));
         report(kernel, outcome);
     }
+}
+
+/// Serves the programs or halts, and says whether it has done the work of an idle moment too.
+fn pass_time(kernel: &mut Kernel, may_print: bool) -> bool {
+    let is_time = idle::wait(|| crate::programs::step(kernel, may_print));
+    if is_time {
+        kernel.update.idle();
+        kernel.recovery().inspect(|own| own.policy.at_work(false));
+    }
+    is_time
 }
 
 fn report(kernel: &mut Kernel, outcome: Result<()>) {
@@ -134,7 +151,10 @@ pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
     let names = commands(kernel).filter_map(|command| command.name.split(' ').next());
     let nearest =
         names.min_by_key(|name| (distance(first, name), name.len().abs_diff(first.len())));
-    bail!("unknown command {first}: did you mean {}? `help` lists them", nearest.unwrap_or("help"))
+    match nearest.filter(|name| usize::from(distance(first, name)) <= (first.len() / 2).max(3)) {
+        Some(name) => bail!("unknown command {first}: did you mean {name}? `help` lists them"),
+        None => bail!("unknown command {first}: `help` lists them"),
+    }
 }
 
 /// The commands whose names start with the words of `topic`.

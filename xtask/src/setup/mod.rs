@@ -34,6 +34,19 @@ pub const QEMU: Need = Need {
     packages: ["qemu-system-x86", "qemu-system-x86-core", "qemu-system-x86"],
 };
 pub const GDB: Need = Need { provides: &["gdb"], packages: ["gdb"; 3] };
+/// What the scenarios build and run programs with.
+pub const PROGRAM_TOOLS: [Need; 3] = [
+    STATIC_LIBC,
+    Need { provides: &["musl-gcc"], packages: ["musl-tools", "musl-gcc", "musl"] },
+    BUSYBOX,
+];
+pub const STATIC_LIBC: Need = Need {
+    provides: &["/usr/lib/x86_64-linux-gnu/libc.a", "/usr/lib64/libc.a", "/usr/lib/libc.a"],
+    packages: ["libc6-dev", "glibc-static", "glibc"],
+};
+/// On Debian the package `busybox` has one too, which is linked dynamically and does not do.
+pub const BUSYBOX: Need =
+    Need { provides: &["busybox"], packages: ["busybox-static", "busybox", "busybox"] };
 pub const OVMF: Need = Need {
     provides: &[
         "/usr/share/ovmf/OVMF.fd",

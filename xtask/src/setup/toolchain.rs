@@ -10,7 +10,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Need, debian, output, step};
+use super::{STATIC_LIBC, debian, output, step};
 use crate::project::{self, Project};
 
 pub const BARE_METAL: &str = "x86_64-unknown-none";
@@ -55,10 +55,6 @@ pub fn bare_metal_cargo(project: &Project, verb: &str) -> Result<Command> {
 
 /// Builds the program of `package` so that it needs no shared library, and returns its path.
 pub fn build_static(project: &Project, package: &str) -> Result<PathBuf> {
-    const STATIC_LIBC: Need = Need {
-        provides: &["/usr/lib/x86_64-linux-gnu/libc.a", "/usr/lib64/libc.a", "/usr/lib/libc.a"],
-        packages: ["libc6-dev", "glibc-static", "glibc"],
-    };
     ensure_x86_64_host("static programs")?;
     super::ensure_installed(project, &[STATIC_LIBC])?;
     let mut cargo = cargo(project)?;

@@ -1,0 +1,131 @@
+//! Checking the programs that came in. It writes nothing, and CPUs may be running them meanwhile.
+#![forbid(unsafe_code)]
+
+use alloc::string::ToString;
+use core::mem::offset_of;
+use core::sync::atomic::Ordering::Relaxed;
+
+use baton_kho::{Checksum, Claims, Error, Violation};
+use baton_mem::{Block, BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
+use zerocopy::FromBytes;
+
+use crate::format::{
+    Blob, Context, Fixed, MAGIC, MAX_CPUS, Program, Shared, Table, USER_CODE, VERSION, state,
+};
+use crate::region::bits::*;
+use crate::region::{TABLE_INDEX, own_table};
+use crate::space::MAPPED;
+
+const TABLE: &str = "the table of programs";
+const PAGE_TABLE: &str = "a program's page table";
+const BAD_ENTRY: Violation = Violation::Structure("a program's page table has a bad entry");
+/// The flags that a program can set itself, and those that are always set.
+const USER_FLAGS: u64 = 0x25_4fd7;
+
+/// Checks the subtree with this `blob`, and claims each of its pages. It returns the place of the
+/// table, the levels of the page tables, and how many programs there are.
+pub fn claim(
+    blob: &[u8],
+    memory: &dyn PhysMemory,
+    claims: &mut dyn Claims,
+) -> Result<(Span, u32, usize), Error> {
+    let (blob, _) = Blob::read_from_prefix(blob)
+        .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
+    let (addr, levels) = (blob.table.get(), blob.levels.get());
+    if blob.magic != MAGIC {
+        return Err(Violation::BadMagic("its blob").into());
+    } else if blob.version != VERSION {
+        return Err(Violation::UnknownVersion("its blob", blob.version.to_string()).into());
+    }
+    let outside = || Violation::OutsideRam(TABLE, addr);
+    let span =
+        Span::new(Violation::check_pointer(TABLE, addr)?, size_of::<Table>() as u64 / PAGE_SIZE)
+            .ok_or_else(outside)?;
+    let mut walk = Walk { memory, claims, table: addr, pending: BlockSet::EMPTY };
+    BlockSet::touching(span, Order::PAGE).try_for_each(|set| walk.take(TABLE, set))?;
+    if blob.checksum
+        != Checksum::of(memory.bytes(addr, size_of::<Fixed>() as u64).ok_or_else(outside)?)
+    {
+        return Err(Violation::Checksum("the runner").into());
+    }
+    let shared: Shared =
+        memory.read(addr + offset_of!(Table, shared) as u64).ok_or_else(outside)?;
+    if !matches!(levels, 4 | 5)
+        || shared.idle_root.load(Relaxed) != own_table(addr, levels)
+        || shared.other_cpus.load(Relaxed) >= MAX_CPUS as u64
+    {
+        return Err(Violation::Structure("the table of programs has impossible settings").into());
+    }
+
+    let mut count = 0;
+    for (slot, own) in shared
+        .states
+        .iter()
+        .map(|own| own.load(Relaxed))
+        .enumerate()
+        .filter(|(_, own)| *own != state::FREE)
+    {
+        count += 1;
+        let context = addr + (offset_of!(Table, programs) + slot * size_of::<Program>()) as u64;
+        let context: Context = memory.read(context).ok_or_else(outside)?;
+        if own > state::ENDED || context.cs != USER_CODE || context.rflags & !USER_FLAGS != 0 {
+            return Err(Violation::Structure("a program has an impossible state").into());
+        } else if own != state::ENDED {
+            walk.page_table(context.cr3, levels)?;
+        }
+    }
+    walk.take("a program's page", walk.pending)?;
+    Ok((span, levels, count))
+}
+
+struct Walk<'a> {
+    memory: &'a dyn PhysMemory,
+    claims: &'a mut dyn Claims,
+    table: u64,
+    /// Pages that are still to be claimed, since that is cheaper for many at once.
+    pending: BlockSet,
+}
+
+impl Walk<'_> {
+    fn take(&mut self, what: &'static str, set: BlockSet) -> Result<(), Error> {
+        let is_there = set.is_empty() || self.claims.claim(set)?;
+        if is_there { Ok(()) } else { Err(Violation::NotPreserved(what, set.hull().addr()).into()) }
+    }
+
+    fn page_table(&mut self, addr: u64, level: u32) -> Result<(), Error> {
+        let frame = Violation::check_pointer(PAGE_TABLE, addr)?;
+        self.take(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
+        let entries = self.memory.words(frame).ok_or(Violation::OutsideRam(PAGE_TABLE, addr))?;
+        let own = match level {
+            5 if entries[0] != 0 => 1,
+            4 if entries[TABLE_INDEX] == own_table(self.table, 3) | LINK => TABLE_INDEX,
+            1..=3 => entries.len(),
+            _ => return Err(BAD_ENTRY.into()),
+        };
+        if entries.iter().skip(own + usize::from(level == 4)).any(|entry| *entry != 0) {
+            return Err(BAD_ENTRY.into());
+        }
+        for entry in entries[..own].iter().map(|entry| entry.get()).filter(|entry| *entry != 0) {
+            let (addr, flags) = (entry & FRAME, entry & !FRAME);
+            if level > 1 && flags == LINK | USER {
+                self.page_table(addr, level - 1)?;
+            } else if level > 1
+                || flags & !(PRESENT | WRITABLE | NO_EXECUTE) != MAPPED | USER | USED
+            {
+                return Err(BAD_ENTRY.into());
+            } else if addr != 0 || flags & PRESENT != 0 {
+                self.page(Block::around(
+                    Violation::check_pointer("a program's page", addr)?,
+                    Order::PAGE,
+                ))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn page(&mut self, page: Block) -> Result<(), Error> {
+        let joined = self.pending.followed_by(page);
+        let before = core::mem::replace(&mut self.pending, joined.unwrap_or(page.into()));
+        if joined.is_some() { Ok(()) } else { self.take("a program's page", before) }
+    }
+}

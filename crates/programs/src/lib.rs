@@ -1,0 +1,28 @@
+//! Static Linux programs that keep running while the kernel is replaced. KHO does not depend on
+//! this crate.
+//!
+//! All that a program is lies in preserved memory from its start: its pages, its page tables, and its
+//! slot in the [`Table`](format::Table). So does the *runner*, the little code that enters a program and
+//! takes its traps. A CPU that runs programs needs nothing else, and so does not notice a hop. It
+//! leaves each system call in the slot, for whichever kernel looks next.
+//!
+//! [`format`](mod@format) has the layouts, and [`Programs`] is the participant. The runner's code is
+//! the kernel's.
+#![no_std]
+
+extern crate alloc;
+
+mod check;
+mod elf;
+pub mod format;
+mod host;
+mod participant;
+mod programs;
+mod region;
+mod space;
+mod syscalls;
+
+pub use check::claim;
+pub use host::Host;
+pub use programs::{Listing, Programs};
+pub use region::Region;

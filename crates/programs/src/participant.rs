@@ -1,0 +1,131 @@
+//! The programs as a participant. They are preserved from their start, so a load has nothing to do.
+
+use alloc::vec::Vec;
+use alloc::{format, vec};
+use core::ops::ControlFlow;
+
+use anyhow::{Context, Result};
+use baton_boot::Options;
+use baton_kho::{Claims, Outgoing, Rehearsal};
+use baton_mem::BlockSet;
+use baton_update::{Handovers, Hop, Loss, Participant};
+
+use crate::check::claim;
+use crate::format::{MAX_PROGRAMS, NAME, VERSION};
+use crate::host::Host;
+use crate::programs::Programs;
+use crate::region::Region;
+
+fn is_adopted(handovers: &Handovers, hop: &Hop) -> bool {
+    let is_on = handovers.is_enabled() && Options::parse(&hop.cmdline).0.kho != Some(false);
+    hop.image.abilities().is_some_and(|own| own.adopts_programs(VERSION))
+        && (is_on || handovers.refusal().is_some())
+}
+
+/// Whether CPUs may be running programs that this kernel has not adopted.
+fn has_strays(handovers: &Handovers) -> bool {
+    handovers.refusal().is_some() || handovers.has_unclaimed(NAME)
+}
+
+/// The host of programs that are being dropped.
+struct Nobody;
+
+impl Host for Nobody {
+    fn ticks(&self) -> u64 {
+        0
+    }
+
+    fn print(&mut self, _: &[u8]) {}
+
+    fn report(&mut self, _: core::fmt::Arguments<'_>) {}
+
+    fn read(&self, _: &[u8], _: u64, _: &mut [u8]) -> Option<u64> {
+        None
+    }
+
+    fn note_progress(&self) {}
+}
+
+impl Programs {
+    /// Has to come before what is unclaimed is freed, since CPUs may be running in that.
+    pub fn stop_strays(&self, handovers: &Handovers) {
+        if has_strays(handovers) {
+            (self.stop_cpus)(None);
+        }
+    }
+
+    /// Preserves what came in. After a failure it goes on where it was.
+    fn preserve_arrived(&mut self, outgoing: &mut Outgoing) -> Result<()> {
+        let Some(((blob, blocks), region)) = self.arrived.as_ref().zip(self.region.as_mut()) else {
+            return Ok(());
+        };
+        let failure = blocks.walk_sets(|set: BlockSet| match outgoing.tree().has_any(set) {
+            true => ControlFlow::Continue(()),
+            // SAFETY: `restore` has claimed them, and each is unpreserved before it is freed.
+            false => unsafe { outgoing.preserve_set(set) }
+                .map_or_else(ControlFlow::Break, ControlFlow::Continue),
+        });
+        failure.break_value().map_or(Ok(()), Err)?;
+        (self.published, self.arrived) = (Some(outgoing.publish(NAME, blob)?), None);
+        for slot in (0..MAX_PROGRAMS).filter(|_| self.has_hopped) {
+            let process = region.process_mut(slot);
+            process.hops = process.hops.wrapping_add(1);
+        }
+        self.abandon_cut_off();
+        self.close_if_empty(outgoing);
+        Ok(())
+    }
+}
+
+impl Participant for Programs {
+    fn restore(&mut self, handovers: &mut Handovers) {
+        handovers.restore(NAME, |incoming| {
+            let (blob, mut rehearsal) = (incoming.blob(NAME)?, Rehearsal::new(incoming)?);
+            let blob = blob[..blob.len().min(64)].to_vec();
+            let (span, levels, _) = claim(&blob, incoming, &mut rehearsal)?;
+            let blocks = rehearsal.into_tree();
+            let _: ControlFlow<()> =
+                blocks.walk_sets(|set| ControlFlow::Continue(_ = incoming.claim(set)));
+            incoming.finish_subtree(NAME);
+            // SAFETY: the span has that size, and has just been claimed.
+            self.region = Some(unsafe { Region::new(incoming.memory(), span, levels) });
+            self.arrived = Some((blob, blocks));
+            Ok(())
+        });
+    }
+
+    fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
+        if self.arrived.is_some() {
+            self.preserve_arrived(handovers.make_outgoing()?)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        let (count, newest) = (self.list().count(), self.list().map(|own| own.id).max());
+        let Some(newest) = newest.filter(|_| !is_adopted(handovers, hop)) else { return vec![] };
+        let loss = Loss::of_data(
+            format!("the successor cannot adopt programs, so {count} will be ended"),
+            "programs",
+            newest,
+        );
+        vec![loss.needing_force(format!("the successor cannot adopt programs, so this would end {count}: add --force to do it anyway"))]
+    }
+
+    fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        let is_adopted = is_adopted(handovers, hop);
+        if !is_adopted || !(hop.relay || handovers.refusal().is_some()) {
+            self.stop_strays(handovers);
+        }
+        if !is_adopted && self.region.is_some() {
+            (self.stop_cpus)(self.region.as_ref());
+            self.abandon_cut_off();
+            let outgoing = handovers.outgoing_mut().context("there is no handover")?;
+            for id in Vec::from_iter(self.list().map(|own| own.id)) {
+                self.remove(id, outgoing, &mut Nobody)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! The memory of the [`Table`].
+
+use core::mem::offset_of;
+use core::sync::atomic::Ordering::SeqCst;
+
+use baton_kho::Checksum;
+use baton_mem::{Frame, Memory, PAGE_SIZE, Span};
+use zerocopy::IntoBytes;
+
+use crate::format::{
+    ADDRESS, APIC_OFFSET, Blob, Cpu, Fixed, MAGIC, MAX_CPUS, Process, Program, Shared, Table,
+    VERSION,
+};
+
+/// The bits of an entry of a page table. The last two are set beforehand, so no CPU writes to a table.
+pub(crate) mod bits {
+    pub const PRESENT: u64 = 1;
+    pub const WRITABLE: u64 = 1 << 1;
+    pub const USER: u64 = 1 << 2;
+    pub const UNCACHED: u64 = 1 << 4;
+    pub const USED: u64 = 0x60;
+    pub const NO_EXECUTE: u64 = 1 << 63;
+    pub const FRAME: u64 = 0x000f_ffff_ffff_f000;
+    pub const LINK: u64 = PRESENT | WRITABLE | 0x20;
+}
+
+/// The index of [`ADDRESS`] in a table of level 4.
+pub(crate) const TABLE_INDEX: usize = (ADDRESS >> 39) as usize;
+
+/// The address of the table of this level that maps the [`Table`] at `table`.
+pub(crate) fn own_table(table: u64, level: u32) -> u64 {
+    table + offset_of!(Fixed, tables) as u64 + u64::from(level - 1) * PAGE_SIZE
+}
+
+/// A [`Table`] that other CPUs may be using. It does not free its pages.
+pub struct Region {
+    memory: &'static Memory,
+    pub(crate) span: Span,
+    pub(crate) levels: u32,
+}
+
+impl Region {
+    /// # Safety
+    /// 1. `span` has the size of a [`Table`], and stays the caller's for as long as this lives.
+    pub(crate) unsafe fn new(memory: &'static Memory, span: Span, levels: u32) -> Self {
+        Self { memory, span, levels }
+    }
+
+    fn table(&self) -> *mut Table {
+        self.memory.ptr(self.span.addr()).cast()
+    }
+
+    /// Fills a table of zeros that no CPU uses yet, and returns its blob. `install` writes the runner.
+    pub(crate) fn set_up(&mut self, apic: Frame, install: &dyn Fn(&mut Fixed)) -> Blob {
+        use bits::*;
+        // SAFETY: no other CPU knows of it, and any bytes are valid there.
+        let (fixed, start) = (unsafe { &mut (*self.table()).fixed }, self.span.addr());
+        install(fixed);
+        for (entry, offset) in
+            fixed.tables[0].iter_mut().zip((0..self.span.bytes()).step_by(PAGE_SIZE as usize))
+        {
+            let access = match offset as usize {
+                0 => 0,
+                offset if offset < size_of::<Fixed>() => NO_EXECUTE,
+                _ => WRITABLE | NO_EXECUTE,
+            };
+            *entry = (start + offset) | PRESENT | USED | access;
+        }
+        fixed.tables[0][(APIC_OFFSET / PAGE_SIZE) as usize] =
+            apic.addr() | PRESENT | USED | WRITABLE | UNCACHED | NO_EXECUTE;
+        for level in 1..5 {
+            fixed.tables[level as usize][if level == 3 { TABLE_INDEX } else { 0 }] =
+                own_table(start, level) | LINK;
+        }
+        let checksum = Checksum::of(fixed.as_bytes()).into();
+        self.shared().idle_root.store(own_table(start, self.levels), SeqCst);
+        Blob {
+            magic: MAGIC,
+            version: VERSION.into(),
+            levels: self.levels.into(),
+            table: start.into(),
+            checksum,
+        }
+    }
+
+    /// The index and the value of the entry that maps it, in a page table of level 4.
+    pub fn link(&self) -> (usize, u64) {
+        (TABLE_INDEX, own_table(self.span.addr(), 3) | bits::LINK)
+    }
+
+    /// What all CPUs read and write.
+    pub fn shared(&self) -> &Shared {
+        // SAFETY: these are atomics.
+        unsafe { &(*self.table()).shared }
+    }
+
+    /// One CPU's page. The first is the kernel's.
+    pub fn cpu(&self, number: usize) -> &Cpu {
+        // SAFETY: these are atomics too, and the stacks lie in the padding.
+        unsafe { &(*self.table()).cpus[number] }
+    }
+
+    /// The pages of the other CPUs that have been started.
+    pub fn other_cpus(&self) -> impl Iterator<Item = &Cpu> {
+        (1..MAX_CPUS)
+            .take(self.shared().other_cpus.load(SeqCst) as usize)
+            .map(|number| self.cpu(number))
+    }
+
+    pub(crate) fn state(&self, slot: usize) -> u64 {
+        self.shared().states[slot].load(SeqCst)
+    }
+
+    pub(crate) fn set_state(&self, slot: usize, state: u64) {
+        self.shared().states[slot].store(state, SeqCst);
+    }
+
+    pub(crate) fn process(&self, slot: usize) -> &Process {
+        // SAFETY: no other CPU touches this part, and any bytes are valid there.
+        unsafe { &(*self.table()).programs[slot].process }
+    }
+
+    pub(crate) fn process_mut(&mut self, slot: usize) -> &mut Process {
+        // SAFETY: as above, and `self` is borrowed exclusively.
+        unsafe { &mut (*self.table()).programs[slot].process }
+    }
+
+    /// A slot that no other CPU has, or can take before its state changes.
+    pub(crate) fn program(&mut self, slot: usize) -> &mut Program {
+        use crate::format::state::{READY, RUNNING};
+        assert!(!matches!(self.state(slot), READY | RUNNING), "a CPU may be using the slot");
+        // SAFETY: only the kernel makes a slot ready, and that takes a borrow of `self`.
+        unsafe { &mut (*self.table()).programs[slot] }
+    }
+}

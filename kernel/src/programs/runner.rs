@@ -1,0 +1,175 @@
+//! Installing the runner, and running a program with it on the kernel's own CPU.
+
+use core::arch::{asm, global_asm};
+use core::mem::offset_of;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use baton_programs::Region;
+use baton_programs::format::{
+    ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_PROGRAMS, Program, Table, state,
+};
+use spin::Once;
+use x86_64::registers::control::{Cr0, Cr0Flags, Cr3, Cr4, Cr4Flags, Efer, EferFlags};
+use x86_64::registers::model_specific::Msr;
+use x86_64::structures::gdt::DescriptorFlags;
+
+use crate::arch::{paging, trap};
+use crate::recovery::net::LATCH_VECTOR;
+
+/// The interrupt with which one CPU wakes another.
+pub const WAKE_VECTOR: u8 = 0x41;
+/// The ends of the two stacks in a CPU's page.
+const NMI_STACK: u64 = 2048;
+const TRAP_STACK: u64 = 4096 - 16;
+const MISSED_NMI: u64 = 1;
+const MISSED_LATCH: u64 = 2;
+
+global_asm!(
+    include_str!("runner.s"),
+    idt = const offset_of!(Table, fixed.idt),
+    states = const offset_of!(Table, shared.states),
+    last_cpus = const offset_of!(Table, shared.last_cpus),
+    is_wanted = const offset_of!(Table, shared.is_wanted),
+    idle_root = const offset_of!(Table, shared.idle_root),
+    turn = const offset_of!(Table, shared.turn),
+    kernel_apic = const offset_of!(Table, shared.kernel_apic),
+    is_closing = const offset_of!(Table, shared.is_closing),
+    missed = const offset_of!(Table, shared.missed),
+    cpus = const offset_of!(Table, cpus),
+    programs = const offset_of!(Table, programs),
+    apic = const APIC_OFFSET,
+    is_up = const offset_of!(Cpu, is_up),
+    is_idle = const offset_of!(Cpu, is_idle),
+    slot = const offset_of!(Cpu, slot),
+    has_program = const offset_of!(Cpu, has_program),
+    kernel = const offset_of!(Cpu, kernel),
+    trap_stack = const TRAP_STACK,
+    program_size = const size_of::<Program>(),
+    vector = const offset_of!(Context, vector),
+    cs = const offset_of!(Context, cs),
+    cr3 = const offset_of!(Context, cr3),
+    fs_base = const offset_of!(Context, fs_base),
+    fpu = const offset_of!(Context, fpu),
+    broken = const Context::BROKEN,
+    slots = const MAX_PROGRAMS,
+    ready = const state::READY,
+    running = const state::RUNNING,
+    trapped = const state::TRAPPED,
+    missed_nmi = const MISSED_NMI,
+    missed_latch = const MISSED_LATCH,
+    wake_vector = const WAKE_VECTOR,
+    options(att_syntax),
+);
+
+unsafe extern "C" {
+    safe static runner: [u8; 0];
+    safe static runner_exceptions: [u8; 0];
+    safe static runner_interrupt: [u8; 0];
+    safe static runner_latched: [u8; 0];
+    safe static runner_end: [u8; 0];
+}
+
+/// Writes its code and its IDT.
+pub fn install(fixed: &mut Fixed) {
+    let [exceptions, interrupt, latched, len] =
+        [&runner_exceptions, &runner_interrupt, &runner_latched, &runner_end]
+            .map(|label| (label.as_ptr().addr() - runner.as_ptr().addr()) as u64);
+    // SAFETY: the two symbols enclose the runner, which is read-only data.
+    fixed.code[..len as usize]
+        .copy_from_slice(unsafe { core::slice::from_raw_parts(runner.as_ptr(), len as usize) });
+    trap::fill_idt(&mut fixed.idt, ADDRESS + exceptions, &|vector| {
+        ADDRESS + if vector == LATCH_VECTOR { latched } else { interrupt }
+    });
+}
+
+/// Where the runner finds the page of this CPU.
+pub fn address_of_cpu(number: usize) -> u64 {
+    ADDRESS + (offset_of!(Table, cpus) + number * size_of::<Cpu>()) as u64
+}
+
+/// Writes the GDT and the TSS of a CPU.
+pub fn describe_cpu(region: &Region, number: usize) {
+    const TSS_SIZE: u64 = 104;
+    const AVAILABLE_TSS: u64 = 0x89 << 40;
+    let (cpu, page) = (region.cpu(number), address_of_cpu(number));
+    let base = page + offset_of!(Cpu, tss) as u64;
+    let tss_low =
+        (TSS_SIZE - 1) | (base & 0xff_ffff) << 16 | AVAILABLE_TSS | (base >> 24 & 0xff) << 56;
+    let [code, data, user_data, user_code] = [
+        DescriptorFlags::KERNEL_CODE64,
+        DescriptorFlags::KERNEL_DATA,
+        DescriptorFlags::USER_DATA,
+        DescriptorFlags::USER_CODE64,
+    ]
+    .map(|own| own.bits());
+    // The two stacks lie at bytes 36 and 44. The map of ports starts past the end, which allows none.
+    let (traps, nmis) = (page + TRAP_STACK, page + NMI_STACK);
+    let tss = [
+        0,
+        0,
+        0,
+        0,
+        traps << 32,
+        traps >> 32 | nmis << 32,
+        nmis >> 32,
+        0,
+        0,
+        0,
+        0,
+        0,
+        TSS_SIZE << 48,
+    ];
+    let words =
+        [0, 0, code, data, tss_low, base >> 32, user_data, user_code].into_iter().chain(tss);
+    cpu.gdt.iter().chain(&cpu.tss).zip(words).for_each(|(slot, word)| slot.store(word, Relaxed));
+}
+
+/// Turns SSE on, and off whatever firmware or Linux may have left by which a program could enter
+/// the kernel or have state that is not saved.
+pub fn prepare_own_cpu() {
+    static DONE: Once = Once::new();
+    const SYSENTER_CS: u32 = 0x174;
+    // SAFETY: the kernel uses none of these features, and paging stays as it is.
+    DONE.call_once(|| unsafe {
+        Cr0::update(|flags| {
+            flags.remove(Cr0Flags::EMULATE_COPROCESSOR | Cr0Flags::TASK_SWITCHED);
+            flags.insert(Cr0Flags::MONITOR_COPROCESSOR | Cr0Flags::NUMERIC_ERROR);
+        });
+        let kept = Cr4Flags::PHYSICAL_ADDRESS_EXTENSION
+            | Cr4Flags::L5_PAGING
+            | Cr4Flags::MACHINE_CHECK_EXCEPTION;
+        Cr4::write(Cr4::read() & kept | Cr4Flags::OSFXSR | Cr4Flags::OSXMMEXCPT_ENABLE);
+        Efer::update(|flags| flags.remove(EferFlags::SYSTEM_CALL_EXTENSIONS));
+        Msr::new(SYSENTER_CS).write(0);
+    });
+}
+
+/// Runs the program in `slot`, which has been taken for this CPU, until it traps or is interrupted.
+pub fn visit(region: &Region, slot: usize) {
+    prepare_own_cpu();
+    // Anew, so that this CPU never loads descriptors that came in.
+    describe_cpu(region, 0);
+    let (root, (index, link)) = (Cr3::read().0.start_address().as_u64(), region.link());
+    // SAFETY: the kernel's tables are identity-mapped, and map nothing at that entry. The runner
+    // comes back with the tables, the stack and the descriptors as they were.
+    unsafe {
+        let top = paging::table_of_level_4(root);
+        *top.add(index) = link;
+        asm!(
+            "push rbx", "push rbp", "mov rbx, rdi", "call rax", "pop rbp", "pop rbx",
+            in("rax") ADDRESS + 8, in("rdi") address_of_cpu(0), inout("r13") slot => _,
+            out("r12") _, out("r14") _, out("r15") _, clobber_abi("C"),
+        );
+        *top.add(index) = 0;
+    }
+    let missed = region.shared().missed.swap(0, SeqCst);
+    // SAFETY: the kernel's handlers take these at any time.
+    unsafe {
+        if missed & MISSED_LATCH != 0 {
+            asm!("int {}", const LATCH_VECTOR);
+        }
+        if missed & MISSED_NMI != 0 {
+            asm!("int 2");
+        }
+    }
+}

@@ -1,0 +1,244 @@
+# The runner: all the code that a CPU needs to run programs, with no kernel.
+#
+# It is copied to the first page of the table, and finds the rest relative to itself. A later kernel
+# goes on using the copy that it inherits, through the two entries at its start.
+# RBX is always the CPU's own page.
+
+.pushsection .rodata.runner, "a"
+.global runner, runner_exceptions, runner_interrupt, runner_latched, runner_end
+.hidden runner, runner_exceptions, runner_interrupt, runner_latched, runner_end
+
+.balign 16
+runner:
+    jmp .Lstart
+.balign 8
+    jmp .Lvisit
+
+# Another CPU arrives from the trampoline, and stays for good.
+.Lstart:
+    movq runner + {idle_root}(%rip), %rax
+    movq %rax, %cr3
+    leaq {trap_stack}(%rbx), %rsp
+    call .Lload_tables
+    .irp setting, 0x0f01ff, 0x3e000b, 0x320040  # APIC on; its timer undivided, once, at vector 64
+    movl $\setting >> 16, %ecx
+    movl $\setting & 0xffff, %eax
+    call .Lwrite_apic
+    .endr
+    movq $1, {is_up}(%rbx)
+
+.Lschedule:
+    leaq {trap_stack}(%rbx), %rsp
+    movl $1, %eax                   # said before looking, so that no wake-up is lost
+    xchgq %rax, {is_idle}(%rbx)
+    cmpq $0, runner + {is_closing}(%rip)
+    jne .Lclose
+    movl {slot}(%rbx), %r13d
+    movl ${slots}, %edx
+    leaq runner + {states}(%rip), %rsi
+1:  incl %r13d
+    andl ${slots} - 1, %r13d
+    movl ${ready}, %eax
+    cmpq %rax, (%rsi, %r13, 8)
+    jne 2f
+    movl ${running}, %edi
+    lock cmpxchgq %rdi, (%rsi, %r13, 8)
+    je 3f
+2:  decl %edx
+    jnz 1b
+    sti
+    hlt                             # the interrupt leads back to the top
+
+3:  movq $0, {is_idle}(%rbx)
+    movl $0x38, %ecx                # start the timer
+    movl runner + {turn}(%rip), %eax
+    call .Lwrite_apic
+    jmp .Lenter
+
+.Lclose:
+    movq $0, {is_up}(%rbx)
+1:  hlt
+    jmp 1b
+
+# The kernel's CPU runs the slot R13 until its next trap, and then returns.
+.Lvisit:
+    strw %ax
+    pushq %rax
+    subq $32, %rsp
+    sgdt (%rsp)
+    sidt 16(%rsp)
+    movq %rsp, {kernel}(%rbx)
+    movq %cr3, %rax
+    movq %rax, {kernel} + 8(%rbx)
+    call .Lload_tables
+
+.Lenter:
+    movq %r13, {slot}(%rbx)
+    movq $1, {has_program}(%rbx)
+    leaq runner + {cpus}(%rip), %rax
+    negq %rax
+    addq %rbx, %rax
+    shrl $12, %eax
+    leaq runner + {last_cpus}(%rip), %rsi
+    movb %al, (%rsi, %r13)
+    call .Lfind_context
+    movl $0xc0000100, %ecx          # the base of FS
+    movl {fs_base}(%rbp), %eax
+    movl {fs_base} + 4(%rbp), %edx
+    wrmsr
+    fxrstor64 {fpu}(%rbp)
+    movq {cr3}(%rbp), %rax
+    movq %rax, %cr3
+    movq %rbp, %rsp
+    .irp register, rax, rbx, rcx, rdx, rsi, rdi, rbp, r8, r9, r10, r11, r12, r13, r14, r15
+    popq %\register
+    .endr
+    addq $16, %rsp
+    iretq
+
+# One entry for each exception, 16 bytes apart.
+.balign 16
+runner_exceptions:
+.set vector, 0
+.rept 32
+    .balign 16
+    .if vector == 2
+    lock orb ${missed_nmi}, runner + {missed}(%rip)
+    iretq
+    .else
+    .if ((0x60227d00 >> vector) & 1) == 0   # the CPU pushes an error code for these only
+    pushq $0
+    .endif
+    pushq $vector
+    jmp .Ltrap
+    .endif
+    .set vector, vector + 1
+.endr
+
+runner_latched:
+    lock orb ${missed_latch}, runner + {missed}(%rip)
+runner_interrupt:
+    pushq $0
+    pushq $32
+
+.Ltrap:
+    .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rbp, rdi, rsi, rdx, rcx, rbx, rax
+    pushq %\register
+    .endr
+    cld
+    movq %rsp, %rbx
+    andq $-4096, %rbx
+    movq runner + {idle_root}(%rip), %rax   # the kernel may free the program's tables soon
+    movq %rax, %cr3
+    cmpq $32, {vector}(%rsp)
+    jne 1f
+    movl $0x0b, %ecx                # the end of the interrupt
+    xorl %eax, %eax
+    call .Lwrite_apic
+1:  movl ${ready}, %r12d
+    btrq $0, {has_program}(%rbx)
+    jnc .Lnext
+
+    movq {slot}(%rbx), %r13
+    call .Lfind_context
+    movq ${broken}, {vector}(%rbp)
+    testb $3, {cs}(%rsp)
+    jz 2f
+    movq %rsp, %rsi
+    movq %rbp, %rdi
+    movl $22, %ecx                  # 15 registers, vector, error code, and the frame of IRET
+    rep movsq
+    movq %cr2, %rax
+    stosq
+    fxsave64 {fpu}(%rbp)
+    leaq runner + {is_wanted}(%rip), %rsi
+    cmpb $0, (%rsi, %r13)
+    jne 2f
+    cmpq $32, {vector}(%rbp)
+    je 3f
+2:  movl ${trapped}, %r12d
+3:  leaq runner + {states}(%rip), %rsi
+    movq %r12, %rax
+    xchgq %rax, (%rsi, %r13, 8)
+
+.Lnext:
+    leaq runner + {cpus}(%rip), %rax
+    cmpq %rax, %rbx
+    je .Lleave
+    cmpl ${trapped}, %r12d
+    jne .Lschedule
+    movl runner + {kernel_apic}(%rip), %edi # wake the kernel, if there is one
+    call .Lis_x2apic
+    jc 1f
+    shll $24, %edi
+    movl %edi, runner + {apic} + 0x310(%rip)
+    xorl %edi, %edi
+1:  movl $0x30, %ecx
+    movl $0x4000 + {wake_vector}, %eax
+    call .Lwrite_apic_with_destination
+    jmp .Lschedule
+
+# The kernel's IDT comes back last, so that it never meets the runner's stacks.
+.Lleave:
+    movq {kernel} + 8(%rbx), %rax
+    movq %rax, %cr3
+    movq {kernel}(%rbx), %rsp
+    movl $0x18, %eax
+    movl %eax, %ss
+    lgdt (%rsp)
+    movzwl 32(%rsp), %eax
+    movq 2(%rsp), %rdx
+    andb $~2, 5(%rdx, %rax)         # a TSS that is marked busy cannot be loaded
+    ltr %ax
+    lidt 16(%rsp)
+    addq $40, %rsp
+    ret
+
+.Lload_tables:
+    leaq runner + {idt}(%rip), %rax
+    pushq %rax
+    pushw $4095
+    lidt (%rsp)
+    movq %rbx, 2(%rsp)
+    movw $63, (%rsp)
+    lgdt (%rsp)
+    addq $10, %rsp
+    andb $~2, 0x25(%rbx)
+    movl $0x20, %eax
+    ltr %ax
+    ret
+
+# RBP becomes the context of the slot R13.
+.Lfind_context:
+    leaq runner + {programs}(%rip), %rbp
+    imulq ${program_size}, %r13, %rax
+    addq %rax, %rbp
+    ret
+
+# Sets the carry flag if the local APIC's registers are MSRs.
+.Lis_x2apic:
+    movl $0x1b, %ecx
+    rdmsr
+    btl $10, %eax
+    ret
+
+# Writes EAX to the register of the local APIC with the number ECX. EDI is an MSR's upper half.
+.Lwrite_apic:
+    xorl %edi, %edi
+.Lwrite_apic_with_destination:
+    pushq %rax
+    pushq %rcx
+    call .Lis_x2apic
+    popq %rcx
+    popq %rax
+    jc 1f
+    shll $4, %ecx
+    leaq runner + {apic}(%rip), %rdx
+    movl %eax, (%rdx, %rcx)
+    ret
+1:  addl $0x800, %ecx
+    movl %edi, %edx
+    wrmsr
+    ret
+runner_end:
+.popsection

@@ -1,0 +1,103 @@
+//! Commands for programs.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+use core::iter;
+
+use anyhow::{Context, Result, bail};
+use baton_console::Escaped;
+use baton_mem::PAGE_SIZE;
+
+use super::{Args, Command};
+use crate::arch::serial;
+use crate::hop::MAX_TYPED_AHEAD;
+use crate::{Kernel, console, println, programs};
+
+/// Ctrl-C, and Ctrl-G for a terminal on which that ends the machine.
+const STOP_KEYS: [u8; 2] = [0x03, 0x07];
+
+pub const COMMANDS: &[Command] = &[
+    Command {
+        name: "start",
+        usage: "FILE [ARG...]",
+        help: "start a static Linux program, and print its id",
+        run: start,
+    },
+    Command {
+        name: "wait",
+        usage: "ID",
+        help: "wait for a program's exit status; Ctrl-C or Ctrl-G gives up",
+        run: wait,
+    },
+    Command { name: "ps", usage: "", help: "list the programs", run: ps },
+    Command {
+        name: "kill",
+        usage: "ID",
+        help: "end a program, and free all that it had",
+        run: kill,
+    },
+];
+
+fn start(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let mut words = vec![args.required("FILE")?];
+    words.extend(iter::from_fn(|| args.optional()));
+    let words: Vec<&str> = words.iter().map(String::as_str).collect();
+    println!(
+        "{}",
+        programs::start(kernel, &words).with_context(|| format!("cannot start {}", words[0]))?
+    );
+    Ok(())
+}
+
+fn id(args: Args) -> Result<u64> {
+    let word = args.only("ID")?;
+    word.parse().ok().with_context(|| format!("there is no program {word}: `ps` lists the ids"))
+}
+
+fn wait(kernel: &mut Kernel, args: Args) -> Result<()> {
+    let id = id(args)?;
+    let status = loop {
+        let found = kernel.update.roster().programs.list().find(|own| own.id == id);
+        if let Some(status) = found.with_context(|| format!("there is no program {id}"))?.status {
+            break status;
+        }
+        // Other keys are kept for the shell. When there is no more room, they wait in the UART.
+        match (kernel.typed_ahead.len() < MAX_TYPED_AHEAD).then(serial::read).flatten() {
+            Some(key) if STOP_KEYS.contains(&key) => {
+                console::end_raw_line();
+                bail!("gave up waiting: program {id} goes on");
+            }
+            Some(key) => kernel.typed_ahead.push_back(key),
+            None => _ = super::pass_time(kernel, true),
+        }
+    };
+    programs::remove(kernel, id)?;
+    console::end_raw_line();
+    println!("exit {status}");
+    Ok(())
+}
+
+fn ps(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    println!("   ID  STATE     CPU      MEMORY  HOPS  NAME");
+    let after = |last: u64| {
+        kernel.update.roster().programs.list().filter(|own| own.id > last).min_by_key(|own| own.id)
+    };
+    for own in iter::successors(after(0), |last| after(last.id)) {
+        let kib = own.pages.saturating_mul(PAGE_SIZE) / 1024;
+        println!(
+            "{:>5}  {:<8}  {:>3}  {kib:>6} KiB  {:>4}  {}",
+            own.id,
+            own.state,
+            own.cpu,
+            own.hops,
+            Escaped(own.name)
+        );
+    }
+    Ok(())
+}
+
+fn kill(kernel: &mut Kernel, args: Args) -> Result<()> {
+    programs::remove(kernel, id(args)?).inspect(|()| console::end_raw_line())
+}

@@ -1,0 +1,94 @@
+/* `work MODE [NUMBER]`: the things that a program may do, and must not. It is built with glibc and musl. */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+static __thread uint64_t local = 7;
+
+static double now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+/* Keeps its state in all sixteen SSE registers, with no system call in between. */
+static void vectors(long rounds) {
+    static uint64_t state[32] __attribute__((aligned(16)));
+    for (int n = 0; n < 32; n++) state[n] = state[n] * 3 + n + 1;
+    __asm__ volatile(
+        ".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n movdqa 16*\\n(%1), %%xmm\\n\n .endr\n"
+        "1: paddq %%xmm15, %%xmm0\n"
+        ".irp n,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n paddq %%xmm0, %%xmm\\n\n pxor %%xmm\\n, %%xmm0\n .endr\n"
+        "dec %0\n jnz 1b\n"
+        ".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n movdqa %%xmm\\n, 16*\\n(%1)\n .endr\n"
+        : "+r"(rounds) : "r"(state)
+        : "memory", "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10",
+          "xmm11", "xmm12", "xmm13", "xmm14", "xmm15");
+    printf("%llx %llx", (unsigned long long)state[0], (unsigned long long)state[31]);
+}
+
+/* Prints a line for each step, until the file `stop` exists or there have been `steps`. */
+static int steady(const char *name, long steps) {
+    int text = open("text", O_RDONLY);
+    double last = now(), sum = 0;
+    uint64_t *old = NULL;
+    for (long step = 0; step < steps && close(open("stop", O_RDONLY)) != 0; step++) {
+        size_t words = 1000 + step % 7 * 20000;
+        uint64_t *new = malloc(8 * words);
+        for (size_t n = 0; n < words; n++) new[n] = local += n + (old ? old[n % 1000] : 0);
+        free(old), old = new;
+        unsigned char byte;
+        if (read(text, &byte, 1) != 1) lseek(text, 0, SEEK_SET), byte = 0;
+        printf("%s %ld %llx %d %.9f ", name, step, (unsigned long long)local, byte, sum += 1.0 / (step + 3));
+        vectors(20000);
+        if (steps > 1000000) usleep(30000);
+        double time = now();
+        puts(time >= last + (steps > 1000000 ? 0.03 : 0) ? "" : " too early");
+        last = time;
+    }
+    return 3;
+}
+
+static int deep(long depth) {
+    volatile char room[1000] = {1};
+    return depth ? deep(depth - 1) + room[0] : 0;
+}
+
+int main(int count, char **args) {
+    const char *mode = args[1];
+    long number = count > 2 ? atol(args[2]) : 0;
+    char *page = mmap(NULL, 8192, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (!strncmp(mode, "steady", 6)) return steady(mode, number);
+    if (!strcmp(mode, "spin")) {
+        for (strcpy(page, "spinning "), strcat(page, "here:"), puts("spins");;) ++*(volatile uint64_t *)(page + 16);
+    }
+    if (!strcmp(mode, "date")) printf("%ld\n", (long)time(NULL));
+    if (!strcmp(mode, "deep")) printf("%d", deep(number));
+    if (!strcmp(mode, "read-only")) mprotect(page, 4096, PROT_READ), page[4096] = 1, *(volatile char *)page = 1;
+    if (!strcmp(mode, "unmapped")) munmap(page, 4096), page[4096] = 1, *(volatile char *)page = 1;
+    if (!strcmp(mode, "data")) *page = 0xc3, ((void (*)(void))page)();
+    if (!strcmp(mode, "peek")) return *(volatile char *)number;
+    if (!strcmp(mode, "port")) __asm__ volatile("outb %al, $0xf4");
+    if (!strcmp(mode, "invalid")) __builtin_trap();
+    if (!strcmp(mode, "divide")) return 1000 / number;
+    if (!strcmp(mode, "greedy")) {
+        for (size_t size = 1ul << 46; size >= 4096;) size >>= mmap(NULL, size, 3, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == MAP_FAILED;
+        puts("full"), sleep(1000);
+    }
+    if (!strcmp(mode, "errors")) {
+        long calls[][4] = {{SYS_write, 1, 8, 1}, {SYS_write, 1, 0x7f8000000000, 1}, {SYS_write, 1, -4096, 9000},
+                           {SYS_clock_gettime, 1, (long)main}, {SYS_open, 1l << 50}, {SYS_open, (long)"none"},
+                           {SYS_open, (long)"work", O_WRONLY}, {SYS_close, 9}, {SYS_munmap, 0x7f8000000000, 4096},
+                           {SYS_mprotect, 0x7f8000000000, 4096, 7}, {158, 0x1002, 1l << 62}, {SYS_fork}, {9999}};
+        for (size_t n = 0; n < sizeof calls / sizeof *calls; n++)
+            printf("%d ", syscall(calls[n][0], calls[n][1], calls[n][2], calls[n][3]) < 0 ? errno : 0);
+    }
+    return 0;
+}

@@ -1,0 +1,357 @@
+//! Real programs, while kernels come and go.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+use std::{fs, thread};
+
+use anyhow::Result;
+use baton::images;
+use baton::inspect::{self, Dump, Qmp};
+use baton::machine::{Machine, TIME_OUT};
+use baton::qemu::Config;
+use baton::setup::{self, BUSYBOX};
+use baton::shell::word_after;
+
+use crate::{PROJECT, Scenario, assert_has};
+
+const FILES: [&str; 7] =
+    ["work", "work-pie", "work-musl", "work-dynamic", "words", "busybox", "text"];
+
+/// The folder in which those lie.
+static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
+    let (sources, folder) =
+        (PROJECT.root().unwrap().join("tests/programs"), PROJECT.dist.join("test-programs"));
+    fs::create_dir_all(&folder).unwrap();
+    for (name, compiler, source, flags) in [
+        ("work", "cc", "work.c", "-O1 -static -s"),
+        ("work-pie", "cc", "work.c", "-O1 -static-pie -fPIE -s"),
+        ("work-musl", "musl-gcc", "work.c", "-O1 -static -s"),
+        ("work-dynamic", "cc", "work.c", "-s"),
+        (
+            "words",
+            "rustc",
+            "words.rs",
+            "--edition=2024 -Ctarget-feature=+crt-static -Cstrip=symbols",
+        ),
+    ] {
+        let mut build = Command::new(compiler);
+        setup::output(
+            build.args(flags.split(' ')).arg(sources.join(source)).arg("-o").arg(folder.join(name)),
+        )
+        .unwrap();
+    }
+    fs::copy(BUSYBOX.find().unwrap(), folder.join("busybox")).unwrap();
+    fs::write(folder.join("text"), "to be or not to be\n".repeat(3)).unwrap();
+    folder
+});
+
+fn config(flags: &str) -> Result<Config> {
+    let mut files = FILES.map(|name| (name, fs::read(BUILT.join(name)).unwrap())).to_vec();
+    files.push(("broken", fs::read(PROJECT.dist.join(images::BROKEN))?));
+    files.push(("hangs", hanging()?));
+    files.push(("cut", files[0].1[..5000].to_vec()));
+    let files: Vec<(&str, &[u8])> = files.iter().map(|(name, bytes)| (*name, &bytes[..])).collect();
+    Ok(Config {
+        initrd: Some(images::initrd_with(&PROJECT, &files)?),
+        ..Config::from_flags(flags)?
+    })
+}
+
+/// The shipped kernel, with an endless loop as its first instruction.
+fn hanging() -> Result<Vec<u8>> {
+    let file = fs::read(PROJECT.dist.join(images::KERNEL))?;
+    let image = baton_boot::Image::parse(&&file[..])?;
+    let mut payload = file[image.payload_offset() as usize..].to_vec();
+    payload[0x200..0x202].copy_from_slice(&[0xeb, 0xfe]);
+    Ok(baton_boot::pack(&[], &payload, image.footprint() as u32)?)
+}
+
+fn boot(flags: &str) -> Result<Machine> {
+    Machine::boot(&PROJECT, &config(flags)?)
+}
+
+/// The output and the status of the same command line on the host.
+fn on_host(line: &str) -> Result<(String, i32)> {
+    let words = baton_console::split_words(line)?;
+    let output =
+        Command::new(BUILT.join(&words[0])).args(&words[1..]).current_dir(&*BUILT).output()?;
+    Ok((String::from_utf8(output.stdout)?, output.status.code().unwrap()))
+}
+
+fn start(machine: &mut Machine, line: &str) -> Result<String> {
+    Ok(machine.run(&format!("start {line}"))?.trim().to_owned())
+}
+
+/// All that is printed until a program has ended, and its status.
+fn finish(machine: &mut Machine, id: &str) -> Result<(String, i32)> {
+    let output = machine.run(&format!("wait {id}"))?;
+    let (text, status) = output.rsplit_once("exit ").unwrap();
+    Ok((std::mem::take(&mut machine.aside) + text, status.trim().parse()?))
+}
+
+fn run(machine: &mut Machine, line: &str) -> Result<(String, i32)> {
+    let id = start(machine, line)?;
+    finish(machine, &id)
+}
+
+#[test]
+fn programs_of_all_kinds_print_what_they_print_on_the_host() -> Result<()> {
+    for shape in ["--memory 128M", "--memory 128M --cpus 2 -- -cpu max,la57=on"] {
+        let mut machine = boot(shape)?;
+        machine.run("cp busybox box")?;
+        machine.run("rm box")?;
+        let free = machine.free_kib()?;
+        for line in [
+            "work steady 9",
+            "work-pie steady 9",
+            "work-musl steady 9",
+            "words text",
+            "busybox seq 3 7 900",
+            "busybox sleep 0.1",
+            "busybox false",
+            "busybox sha256sum text busybox",
+            "busybox awk \"{ n += NF; print toupper($2), sqrt(n) }\" text",
+        ] {
+            assert_eq!(run(&mut machine, line)?, on_host(line)?, "{line}");
+        }
+        let (text, status) = run(&mut machine, "words none")?;
+        assert!(text.contains("NotFound") && status == 101, "{text}");
+        let date: u64 = run(&mut machine, "work date")?.0.trim().parse()?;
+        assert!(date.abs_diff(SystemTime::UNIX_EPOCH.elapsed()?.as_secs()) < 600);
+        assert_eq!(machine.free_kib()?, free);
+        machine.shut_down()?;
+    }
+    Ok(())
+}
+
+fn across_100_hops(cpus: u32) -> Result<()> {
+    let mut machine = boot(&format!("--memory 80M --cpus {cpus} --append quiet"))?;
+    let early = start(&mut machine, "busybox false")?;
+    let names = [("work", "steady-a"), ("work-pie", "steady-b"), ("work-musl", "steady-c")];
+    let ids =
+        names.map(|(file, name)| start(&mut machine, &format!("{file} {name} 9999999")).unwrap());
+    for hop in 0..100 {
+        machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
+        // The programs need the memory back, so it is filled while they are not served.
+        let free = machine.free_kib()?;
+        let output = machine.command(&format!("fill poison {}K --seed {hop}", free - 9000))?;
+        assert_eq!(output + &machine.run("rm poison")?, "");
+        machine.await_aside("steady-")?;
+    }
+    assert_eq!(machine.run("ps")?.matches(" 100  ").count(), 4);
+    machine.run("put stop now")?;
+    let mut output = String::new();
+    for (id, expected) in ids.iter().zip([3; 3]).chain([(&early, 1)]) {
+        let (text, status) = finish(&mut machine, id)?;
+        assert_eq!(status, expected, "{text}");
+        output += &text;
+    }
+    let mut lines = 0;
+    for (file, name) in names {
+        let own: String =
+            output.split_inclusive('\n').filter(|line| line.starts_with(name)).collect();
+        assert_eq!(own, on_host(&format!("{file} {name} {}", own.lines().count()))?.0);
+        lines += own.lines().count();
+    }
+    assert!(lines == output.lines().count() && lines > 100, "{output}");
+    machine.shut_down()
+}
+
+#[test]
+fn programs_notice_nothing_of_100_hops_on_one_cpu() -> Result<()> {
+    across_100_hops(1)
+}
+
+#[test]
+fn programs_notice_nothing_of_100_hops_on_four_cpus() -> Result<()> {
+    across_100_hops(4)
+}
+
+#[test]
+fn a_bad_program_harms_nothing_else() -> Result<()> {
+    for cpus in [1, 2] {
+        let mut machine = boot(&format!("--memory 128M --cpus {cpus}"))?;
+        machine.write_files()?;
+        let free = machine.free_kib()?;
+        for (file, cause) in [
+            ("work-dynamic", "dynamically"),
+            ("text", "not an ELF"),
+            ("cut", "truncated"),
+            ("none", "no such file"),
+        ] {
+            machine.refuse(&format!("start {file}"), cause)?;
+        }
+        let bystander = start(&mut machine, "work spin")?;
+        machine.await_aside("spins")?;
+        for (mode, expected) in [
+            ("read-only", 139),
+            ("unmapped", 139),
+            ("data", 139),
+            ("peek 1048576", 139),
+            ("peek 140187732541440", 139),
+            ("port", 139),
+            ("deep 100000", 139),
+            ("invalid", 132),
+            ("divide 0", 136),
+        ] {
+            let (text, status) = run(&mut machine, &format!("work {mode}"))?;
+            assert!(
+                text.contains("(work) is ended: ") && status == expected,
+                "{mode}: {status} {text}"
+            );
+        }
+        assert_eq!(run(&mut machine, "work deep 5000")?, ("5000\n".into(), 0));
+        assert_eq!(
+            run(&mut machine, "work-musl errors")?.0,
+            "14 14 14 14 14 2 30 9 22 12 22 38 38 \n"
+        );
+
+        let greedy = start(&mut machine, "work greedy")?;
+        machine.await_aside("full")?;
+        machine.refuse("start work date", "out of memory")?;
+        machine.expect("kexec teal.bzImage", "hop 1")?;
+        machine.run(&format!("kill {greedy}"))?;
+        machine.send(format!("wait {bystander}\nget note\n\x03"))?;
+        assert_has(&machine.wait_for_prompt()?, "goes on");
+        assert_has(&machine.wait_for_prompt()?, "hello, world");
+        machine.run(&format!("kill {bystander}"))?;
+        machine.refuse(&format!("kill {bystander}"), "no program")?;
+        assert!(free.abs_diff(machine.free_kib()?) < 200);
+        machine.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn there_can_be_128_and_typing_ahead_of_a_wait_survives_a_hop() -> Result<()> {
+    let mut machine = boot("--memory 128M --cpus 2 --append quiet")?;
+    (0..127).try_for_each(|_| start(&mut machine, "count 1").map(drop))?;
+    start(&mut machine, "busybox sleep 1")?;
+    machine.refuse("start count", "128 programs at most")?;
+    let outputs = machine.paste("wait 128\nkexec teal.bzImage\nwait 1\nps\n", 4)?;
+    assert!(
+        outputs[2].ends_with("exit 0\n") && outputs[3].matches("exited").count() == 126,
+        "{outputs:?}"
+    );
+    machine.shut_down()
+}
+
+/// The place of the counter of `work spin`.
+fn find_counter(ram: &Dump, size: u64) -> Result<u64> {
+    let mut start = [0; 14];
+    let is_it = |addr: &u64| ram.read(*addr, &mut start).is_ok() && start == *b"spinning here:";
+    Ok((0..size).step_by(4096).find(is_it).unwrap() + 16)
+}
+
+fn assert_advances(ram: &Dump, counter: u64) -> Result<()> {
+    let (mut first, mut now, deadline) = ([0; 8], [0; 8], Instant::now() + TIME_OUT);
+    ram.read(counter, &mut first)?;
+    while ram.read(counter, &mut now).map(|()| now == first)? {
+        assert!(Instant::now() < deadline, "the program stands still");
+        thread::yield_now();
+    }
+    Ok(())
+}
+
+#[test]
+fn a_program_runs_on_while_the_successor_hangs_and_in_rescue_mode() -> Result<()> {
+    let config = Config { ram_file: true, ..config("--memory 128M --cpus 2 --append watchdog=0")? };
+    let mut machine = Machine::boot(&PROJECT, &config)?;
+    start(&mut machine, "work spin")?;
+    machine.await_aside("spins")?;
+    let ram = Dump::shared_ram(machine.instance())?;
+    let counter = find_counter(&ram, 128 << 20)?;
+    machine.send("kexec hangs\n")?;
+    machine.read_until(&["loaded"], false)?;
+    for _ in 0..5 {
+        thread::sleep(Duration::from_millis(100));
+        assert_advances(&ram, counter)?;
+    }
+    Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
+    assert_has(&machine.wait_for_prompt()?, "+0x200\n");
+    machine.run("crash clear")?;
+    machine.poison()?;
+
+    machine.run("kexec load teal.bzImage")?;
+    let report = inspect::newest(&ram)?;
+    assert!(report.violations.is_empty() && report.to_string().contains("programs: 1"), "{report}");
+    let (node, mut word) = (report.nodes[0].addr() + 4088, [0; 8]);
+    ram.read(node, &mut word)?;
+    ram.write(node, &[0xff; 8])?;
+    machine.expect("kexec exec", "handover refused")?;
+    machine.refuse("start count", "rescue mode")?;
+    assert_advances(&ram, counter)?;
+    ram.write(node, &word)?;
+    machine.run("kexec baton.bzImage")?;
+    machine.expect("ps", "running")?;
+    assert_advances(&ram, counter)?;
+
+    // Programs that are refused run on until they are given up.
+    machine.run("kexec load teal.bzImage")?;
+    let table: u64 = word_after(&inspect::newest(&ram)?.to_string(), "table: ")?.parse()?;
+    ram.write(table + 4095, b"x")?;
+    machine.expect("kexec exec", "subtree baton-programs refused: the runner")?;
+    assert_advances(&ram, counter)?;
+    machine.refuse("start count", "kho discard")?;
+    machine.run("kho discard")?;
+    machine.poison()?;
+    assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
+    machine.shut_down()
+}
+
+#[test]
+fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
+    for cpus in [1, 3] {
+        let mut machine = boot(&format!("--memory 128M --cpus {cpus}"))?;
+        let id = start(&mut machine, "work steady 9999999")?;
+        machine.await_aside("steady 1 ")?;
+        machine.expect("kexec broken", "recovered")?;
+        machine.await_aside("steady")?;
+        machine.run("put stop now")?;
+        let (text, status) = finish(&mut machine, &id)?;
+        assert_eq!(
+            (&text, status),
+            (&on_host(&format!("work steady {}", text.lines().count()))?.0, 3)
+        );
+
+        start(&mut machine, "work spin")?;
+        machine.await_aside("spins")?;
+        Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
+        machine.read_until(&["recovered from a crash"], false)?;
+        machine.wait_for_prompt()?;
+        machine.poison()?;
+        machine.expect("ps", "running")?;
+        machine.run("crash clear")?;
+        machine.refuse("kexec teal.bzImage --append kho=off", "--force")?;
+        machine.expect("kexec teal.bzImage --append kho=off --force", "1 will be ended")?;
+        machine.expect("kho in", "unclaimed: 0 KiB")?;
+        machine.poison()?;
+        assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
+        machine.shut_down()?;
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn linux_starts_every_cpu_after_programs_have_run_there() -> Result<()> {
+    let mut machine = crate::linux::boot("--memory 512M --cpus 4 -- -cpu max", true)?;
+    machine.run("kexec baton.bzImage")?;
+    let count = fs::read(BUILT.join("work"))?;
+    baton::link::Link::connect(machine.instance())?.put(
+        "work",
+        count.len() as u64,
+        &mut &count[..],
+    )?;
+    for _ in 0..2 {
+        start(&mut machine, "work spin")?;
+        machine.await_aside("spins")?;
+    }
+    machine.run("kho discard")?;
+    machine.run("kho test save")?;
+    machine.refuse("kexec linux.bzImage", "--force")?;
+    crate::linux::to_linux(&mut machine, "--force", 4, 2)?;
+    machine.shut_down()
+}
