@@ -39,7 +39,6 @@ impl Boot {
             log::set_max_level(LevelFilter::Info);
         }
         bad.iter().for_each(|bad| warn!("ignoring {}: {}", bad.word, bad.cause));
-        cmdline::warn_of_slips(&cmdline);
 
         // It is noted in `params`, so that no successor searches for it again.
         if params.acpi_rsdp_addr == 0 {

@@ -46,14 +46,14 @@ pub fn read(physical: &dyn PhysMemory, addr: u64) -> String {
 
 pub fn warn_of_slips(cmdline: &str) {
     for word in Options::words(cmdline) {
-        let name = word.split('=').next().unwrap_or("").replace('-', "_");
+        let name = Options::with_underscores(word.split('=').next().unwrap_or(""));
         let is_near = |(known, most): &&(&str, u8)| {
             known.len().abs_diff(name.len()) <= usize::from(*most)
                 && *known != name
                 && distance(&name, known) <= *most
         };
         if let Some((known, _)) = KNOWN.iter().find(is_near) {
-            warn!("ignoring {}: did you mean {known}?", Escaped(&word));
+            warn!("{} is not an option: did you mean {known}?", Escaped(&word));
         }
     }
 }

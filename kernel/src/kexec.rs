@@ -15,7 +15,7 @@ use crate::files::{self, Shelves};
 use crate::grow::Growth;
 use crate::loader::{ImageLoader, Successor, open_initrd, pinned, request};
 use crate::recovery::Recovery;
-use crate::{Kernel, virtio};
+use crate::{Kernel, cmdline, virtio};
 
 /// The arguments of `kexec load`.
 #[derive(Default)]
@@ -82,6 +82,7 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
         }
     }
     losses.iter().for_each(|loss| warn!("{}", loss.warning));
+    load.cmdline.iter().for_each(|given| cmdline::warn_of_slips(given));
     Ok(())
 }
 

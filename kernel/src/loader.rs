@@ -4,7 +4,7 @@ use anyhow::Result;
 use baton_boot::Source;
 use baton_boot::loader::{LoadError, Loaded, Request, Room};
 use baton_kho::{Handover, Outgoing};
-use baton_mem::{Memory, SpanSet};
+use baton_mem::{Memory, Span, SpanSet};
 use baton_recovery::ImageCopy;
 use baton_store::Store;
 use baton_update::{Demand, Handovers, Hop, Loader};
@@ -66,6 +66,23 @@ impl<'a> ImageLoader<'a> {
         request(self.boot, hop, handover, self.initrd_size, self.may_stage)
     }
 
+    /// Room for a successor that gets this kernel's initrd where that lies, if it can.
+    fn room_beside_own_initrd(&self, request: Request<'a>) -> Option<Room<'a>> {
+        let (addr, size) = (self.boot.initrd.raw().as_ptr() as u64, self.initrd_size);
+        let span = Span::covering(addr, size).filter(|_| self.initrd.is_none() && size > 0)?;
+        let is_in_scratch =
+            request.handover?.scratch.regions().iter().any(|own| own.contains(span));
+        // Linux frees its initrd by whole pages.
+        (is_in_scratch && span.addr() == addr && request.image.reach().contains(span))
+            .then_some(())?;
+        let request = Request { initrd_size: 0, may_stage: false, ..request };
+        Some(
+            Room::reserve_beside(self.memory, request, &self.pinned, &mut ())
+                .ok()?
+                .with_initrd_at(addr, size),
+        )
+    }
+
     /// Gives `hop` more scratch if it does not fit in this kernel's.
     pub fn grow_to_fit(&mut self, hop: &mut Hop, outgoing: &Outgoing, store: &Store) -> Result<()> {
         let handover = Handover { scratch: self.memory.scratch().clone(), ..outgoing.handover() };
@@ -112,11 +129,14 @@ impl Loader<Participants, Successor> for ImageLoader<'_> {
         };
         let (file, initrd) = (shelves.open(&hop.file)?, open_initrd(shelves, self.initrd)?);
         let (regions, request) = (self.growth.take_regions(), self.request(hop, handover));
-        let room = match regions.is_empty() {
-            true => Room::reserve_beside(self.memory, request, &self.pinned, &mut ()),
-            false => Room::reserve_in(self.memory, request, regions),
+        let mut loaded = match self.room_beside_own_initrd(request).filter(|_| regions.is_empty()) {
+            Some(room) => room.fill_with(&file, &&[][..], &self.boot.efi),
+            None => match regions.is_empty() {
+                true => Room::reserve_beside(self.memory, request, &self.pinned, &mut ()),
+                false => Room::reserve_in(self.memory, request, regions),
+            }?
+            .fill_with(&file, &initrd, &self.boot.efi),
         };
-        let mut loaded = room?.fill_with(&file, &initrd, &self.boot.efi);
         let copy = self.net.and_then(|net| {
             // SAFETY: the loader maps nothing in the upper half.
             unsafe { loaded.tables_mut() }.share_upper_half(&net.root_table());

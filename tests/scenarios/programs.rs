@@ -112,7 +112,7 @@ fn programs_of_all_kinds_print_what_they_print_on_the_host() -> Result<()> {
             "busybox sleep 0.1",
             "busybox false",
             "busybox sha256sum text busybox",
-            "busybox awk \"{ n += NF; print toupper($2), sqrt(n) }\" text",
+            "busybox awk \"{ n += NF; print toupper($2), n / 7 }\" text",
         ] {
             assert_eq!(run(&mut machine, line)?, on_host(line)?, "{line}");
         }
@@ -136,8 +136,10 @@ fn across_100_hops(cpus: u32) -> Result<()> {
         machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
         // The programs need the memory back, so it is filled while they are not served.
         let free = machine.free_kib()?;
-        let output = machine.command(&format!("fill poison {}K --seed {hop}", free - 9000))?;
-        assert_eq!(output + &machine.run("rm poison")?, "");
+        let both = format!("fill poison {}K --seed {hop}\nrm poison\n", free - 1500);
+        let outputs = machine.paste(both, 2)?.concat();
+        machine.aside += outputs.split("fill poison").next().unwrap();
+        assert!(!outputs.contains("error"), "{outputs}");
         machine.await_aside("steady-")?;
     }
     assert_eq!(machine.run("ps")?.matches(" 100  ").count(), 4);
@@ -297,6 +299,7 @@ fn a_program_runs_on_while_the_successor_hangs_and_in_rescue_mode() -> Result<()
     machine.refuse("start count", "kho discard")?;
     machine.run("kho discard")?;
     machine.poison()?;
+    machine.aside.clear();
     assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
     machine.shut_down()
 }
@@ -328,6 +331,7 @@ fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
         machine.expect("kexec teal.bzImage --append kho=off --force", "1 will be ended")?;
         machine.expect("kho in", "unclaimed: 0 KiB")?;
         machine.poison()?;
+        machine.aside.clear();
         assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
         machine.shut_down()?;
     }

@@ -69,14 +69,21 @@ impl Options {
             quoted ^= c == '"';
             !quoted && c.is_ascii_whitespace()
         });
-        words.map(|word| word.replace('"', "")).take_while(|word| word != "--")
+        words
+            .map(|word| word.chars().filter(|c| *c != '"').collect::<String>())
+            .take_while(|word| word != "--")
     }
 
-    /// Each value that a command line gives to the option `name`. As in Linux, `-` in a name is `_`.
+    /// The name of an option with each `-` as `_`, which is the same, as in Linux.
+    pub fn with_underscores(name: &str) -> String {
+        name.chars().map(|c| if c == '-' { '_' } else { c }).collect()
+    }
+
+    /// Each value that a command line gives to the option `name`.
     pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
         Self::words(cmdline).filter_map(move |word| {
             let (own, value) = word.split_once('=')?;
-            (own.replace('-', "_") == name).then(|| value.to_string())
+            (Self::with_underscores(own) == name).then(|| value.to_string())
         })
     }
 
@@ -89,7 +96,7 @@ impl Options {
         let (name, value) =
             word.split_at(word.bytes().position(|byte| byte == b'=').unwrap_or(word.len()));
         let value = value.get(1..).unwrap_or("");
-        match &name.replace('-', "_")[..] {
+        match &Self::with_underscores(name)[..] {
             "quiet" => self.quiet = true,
             "kho" => self.kho = Some(parse_switch(value).ok_or("expected on or off")?),
             "kho_scratch" => self.kho_scratch = Some(value.to_string()),

@@ -219,7 +219,7 @@ impl Image {
     }
 
     /// Where it can find its initrd and its parameters.
-    pub(crate) fn reach(&self) -> Span {
+    pub fn reach(&self) -> Span {
         if self.header.xloadflags & SetupHeader::XLF_ABOVE_4G != 0 {
             return Span::ALL;
         }

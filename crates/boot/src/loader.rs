@@ -293,7 +293,13 @@ impl<'a> Room<'a> {
         self.fill_with(file, initrd, &EfiState::default())
     }
 
-    /// The same, with the state of UEFI that came with the request's `firmware`.
+    /// Gives the successor an initrd that already lies where it can stay. The request has none.
+    pub fn with_initrd_at(mut self, addr: u64, size: u64) -> Self {
+        self.loaded.initrd_in_place = Some((addr, size));
+        self
+    }
+
+    /// The same as [`Self::fill`], with the state of UEFI that came with the request's `firmware`.
     pub fn fill_with(mut self, file: &dyn Source, initrd: &dyn Source, efi: &EfiState) -> Loaded {
         let Request { image, firmware, .. } = self.request;
         let [kernel, ramdisk, parameters] = &mut self.loaded.segments;
@@ -308,7 +314,9 @@ impl<'a> Room<'a> {
             (firmware.screen_info, firmware.efi, firmware.secure_boot);
         params.set_e820(firmware.e820());
         params.set_cmdline_addr(parameters.addr() + CMDLINE_OFFSET);
-        params.set_initrd(if initrd.size() > 0 { ramdisk.addr() } else { 0 }, initrd.size());
+        let copied = (if initrd.size() > 0 { ramdisk.addr() } else { 0 }, initrd.size());
+        let (addr, size) = self.loaded.initrd_in_place.unwrap_or(copied);
+        params.set_initrd(addr, size);
         let setup_data = parameters.addr() + SETUP_DATA_OFFSET;
         params.header.setup_data = self.request.handover.map_or(0, |_| setup_data).into();
         let efi = efi.pass_on(&mut params, parameters.addr() + EFI_OFFSET);
@@ -333,6 +341,7 @@ impl<'a> Room<'a> {
 pub struct Loaded {
     /// The kernel, the initrd and the parameters.
     segments: [Segment; 3],
+    initrd_in_place: Option<(u64, u64)>,
     /// The page from which the jump runs, then page tables, the list of copies and spare scratch.
     pub(crate) control: Vec<Pages>,
     pub(crate) tables: PageTables,
@@ -396,7 +405,7 @@ impl Loaded {
             unsafe { memory.ptr(slot).cast::<[u64; 4]>().write(entry) };
             (copies, slot) = (slot, slot + COPY_SIZE);
         }
-        Ok(Self { segments, control, tables, copies })
+        Ok(Self { segments, initrd_in_place: None, control, tables, copies })
     }
 
     /// The address of the kernel's 64-bit entry point.
@@ -406,7 +415,7 @@ impl Loaded {
 
     /// The address of its initrd.
     pub fn initrd(&self) -> u64 {
-        self.segments[1].addr()
+        self.initrd_in_place.map_or(self.segments[1].addr(), |(addr, _)| addr)
     }
 
     /// The address of its `boot_params`.

@@ -109,11 +109,20 @@ impl PageTables {
         let has_pages = level <= 1 || (level == 2 && self.mode.giant_pages);
         let huge = if level > 0 { HUGE } else { 0 };
         while len > 0 {
-            let part = len.min(step - (virt & (step - 1)));
+            let mut part = len.min(step - (virt & (step - 1)));
             let index = slot(virt, level);
             let mut old = self.table(table)[index];
             if old == 0 && has_pages && part == step && entry & ADDRESS & (step - 1) == 0 {
-                self.table(table)[index] = entry | huge;
+                // Thousands of these lie between two kernels, so a whole run gets a loop of its own.
+                let end = (index + (len >> step.ilog2()) as usize).min(512);
+                let mut next = entry | huge;
+                for slot in &mut self.table(table)[index..end] {
+                    if *slot != 0 {
+                        break;
+                    }
+                    (*slot, next) = (next, next + step);
+                }
+                part = next - (entry | huge);
             } else if level > 0 && old & HUGE == 0 {
                 if old == 0 {
                     old = source()?.addr() | PRESENT | WRITABLE | ACCESSED;

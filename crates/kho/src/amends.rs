@@ -40,13 +40,13 @@ impl Amends {
         amends
     }
 
+    pub fn has_losses(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
     /// Those blocks of `set` that are not lost.
-    #[inline]
     pub fn kept(&self, set: BlockSet) -> BlockSet {
         let is_lost = |own: Span| self.lost.iter().any(|span| span.contains(own));
-        if self.lost.is_empty() {
-            return set;
-        }
         let lost = set.blocks().filter(|block| is_lost(block.span()));
         lost.fold(set, |rest, block| rest.and(!BlockSet::from(block).mask()))
     }

@@ -7,18 +7,18 @@
 use alloc::boxed::Box;
 use core::ops::ControlFlow;
 
-use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Scratch, Span, SpanSet};
+use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Scratch, SpanSet};
 
 use crate::abi::{FDT_SIZE, Seal};
 use crate::amends::Amends;
-use crate::checksum::Checksum;
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
-use crate::radix::{self, Census, Step, View};
+use crate::radix::{Census, View};
 use crate::root::{Root, Subtree};
 use crate::seal::{self, SealState};
 use crate::setup_data::{Handover, scratch_array};
 use crate::subtree::memblock;
+use crate::tree_walk::TreeWalk;
 
 /// A handover that cannot be used as a whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -170,7 +170,9 @@ impl Arrival {
         let seal = self.seal.as_deref().filter(|seal| seal.is_closed());
         let mut census = Census::default();
         let mut walk = TreeWalk { memory, ram, scratch: &self.handover.scratch, allocator, report };
-        let sum = walk.take(self.root.tree, |set| self.amends.kept(set), &mut census)?;
+        let kept: &dyn Fn(BlockSet) -> BlockSet = &|set| self.amends.kept(set);
+        let sum =
+            walk.take(self.root.tree, self.amends.has_losses().then_some(kept), &mut census)?;
         self.amends.take_tails(allocator);
         if seal.is_some_and(|seal| seal.fdt != self.root.checksum) {
             report(Violation::Checksum("the FDT"))?;
@@ -190,70 +192,6 @@ impl Arrival {
             }
         }
         ControlFlow::Continue(census)
-    }
-}
-
-/// Takes the nodes and blocks of a tree out of an allocator, and reports those that are not free.
-pub(crate) struct TreeWalk<'a, 'b> {
-    pub memory: &'a dyn PhysMemory,
-    pub ram: &'a Ram,
-    pub scratch: &'a Scratch,
-    pub allocator: &'a mut PageAllocator<'b>,
-    pub report: &'a mut dyn FnMut(Violation) -> ControlFlow<Violation>,
-}
-
-impl TreeWalk<'_, '_> {
-    /// Returns the tree's checksum. Of each set, it takes the blocks that are `wanted`.
-    pub fn take(
-        &mut self,
-        root: u64,
-        wanted: impl Fn(BlockSet) -> BlockSet,
-        census: &mut Census,
-    ) -> ControlFlow<Violation, u64> {
-        let mut sum = Checksum::default();
-        // The walk enters a node only if this continues with `true`: that is, if it was free.
-        radix::walk_steps(self.memory, root, &mut |step| {
-            seal::add_step(&mut sum, step);
-            match step {
-                Step::Node(addr) => {
-                    const WHAT: &str = "a node of the radix tree";
-                    match Violation::check_pointer(WHAT, addr).map(Frame::span) {
-                        Ok(span) if self.allocator.take_span(span) => {
-                            census.nodes += 1;
-                            return ControlFlow::Continue(true);
-                        }
-                        Ok(span) => self.report_unavailable(WHAT, span)?,
-                        Err(violation) => (self.report)(violation)?,
-                    }
-                }
-                Step::Word { word_key, mask } => {
-                    let mut set = radix::decode(word_key, mask).unwrap_or(BlockSet::EMPTY);
-                    if set.is_empty() {
-                        (self.report)(Violation::Structure(
-                            "the radix tree has a key that names no block",
-                        ))?;
-                    }
-                    set = wanted(set);
-                    census.count(set);
-                    while let Err(block) = self.allocator.take_set(set) {
-                        self.report_unavailable("a preserved block", block.span())?;
-                        set = set.above(block);
-                    }
-                }
-            }
-            ControlFlow::Continue(false)
-        })?;
-        ControlFlow::Continue(sum.get())
-    }
-
-    fn report_unavailable(&mut self, what: &'static str, span: Span) -> ControlFlow<Violation> {
-        (self.report)(if !self.ram.spans().contains(span) {
-            Violation::OutsideRam(what, span.addr())
-        } else if self.scratch.overlaps(span) {
-            Violation::InScratch(what, span.addr())
-        } else {
-            Violation::Overlap(what, span.addr())
-        })
     }
 }
 

@@ -45,6 +45,7 @@ pub mod salvage;
 mod seal;
 mod setup_data;
 pub mod subtree;
+mod tree_walk;
 mod unclaimed;
 pub mod vmalloc;
 

@@ -10,13 +10,14 @@ use core::ops::ControlFlow;
 
 use baton_mem::{BlockSet, Folio, Frame, Memory, PageAllocator, PhysMemory, Ram};
 
-use crate::arrival::{Arrival, TreeWalk, Validated, check_blob};
+use crate::arrival::{Arrival, Validated, check_blob};
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
 use crate::incoming::{Incoming, retire_fdt};
 use crate::radix::{Census, RadixTree, View};
 use crate::root::{self, Root, Subtree};
 use crate::setup_data::Handover;
+use crate::tree_walk::TreeWalk;
 
 /// One of the two handovers of a kernel, as its witness last heard of it.
 #[derive(Clone, Debug, Default)]
@@ -74,7 +75,7 @@ impl Validated {
         let mut walk = TreeWalk { memory, ram, scratch: &handover.scratch, allocator, report };
         let mut take = |root: u64, taken: Option<View<'_>>| {
             let wanted = |set: BlockSet| taken.map_or(set, |own| set.and(!own.present(set).mask()));
-            walk.take(root, wanted, &mut census).break_value().map_or(Ok(()), Err)
+            walk.take(root, taken.and(Some(&wanted)), &mut census).break_value().map_or(Ok(()), Err)
         };
         take(root, None)?;
         let first = View { memory, root, orders: 0 };

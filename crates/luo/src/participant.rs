@@ -43,6 +43,11 @@ impl Memfds {
         self.files.store()
     }
 
+    /// See [`Files::count`].
+    pub fn count(&self) -> u64 {
+        self.files.count()
+    }
+
     /// The files, to change.
     pub fn change(&mut self, handovers: &mut Handovers) -> &mut Files {
         self.is_put_off |= self.export.is_some();
@@ -64,6 +69,18 @@ impl Memfds {
     pub fn find(&self, path: &str) -> Option<Memfd> {
         let (session, token) = path.strip_prefix("luo/")?.rsplit_once('/')?;
         self.arrived.as_ref()?.session(session.as_bytes())?.file(token.parse().ok()?).copied()
+    }
+
+    fn restore_sessions(&mut self, handovers: &mut Handovers) {
+        handovers.restore(NAME, |incoming| {
+            let blob = incoming.retrieve_subtree(NAME)?;
+            let luo = Luo::claim(blob.addr, blob.size, incoming, &mut Rehearsal::new(incoming)?)?;
+            let luo = self.arrived.insert(luo);
+            let is_allowed = self.may_adopt || own_session(luo).is_none();
+            ensure!(is_allowed, "session {SESSION} was not adopted when it came from Linux");
+            adopt(luo, incoming, self.files.store_mut())
+                .with_context(|| format!("session {SESSION}"))
+        });
     }
 
     /// Why the files cannot travel to Linux on `hop`.
@@ -128,15 +145,14 @@ impl Memfds {
 impl Participant for Memfds {
     fn restore(&mut self, handovers: &mut Handovers) {
         self.files.restore(handovers);
-        handovers.restore(NAME, |incoming| {
-            let blob = incoming.retrieve_subtree(NAME)?;
-            let luo = Luo::claim(blob.addr, blob.size, incoming, &mut Rehearsal::new(incoming)?)?;
-            let luo = self.arrived.insert(luo);
-            let is_allowed = self.may_adopt || own_session(luo).is_none();
-            ensure!(is_allowed, "session {SESSION} was not adopted when it came from Linux");
-            adopt(luo, incoming, self.files.store_mut())
-                .with_context(|| format!("session {SESSION}"))
-        });
+        if handovers.has_unclaimed(NAME) {
+            self.files.finish_restoring(handovers);
+            self.restore_sessions(handovers);
+        }
+    }
+
+    fn finish_restoring(&mut self, handovers: &mut Handovers) {
+        self.files.finish_restoring(handovers);
     }
 
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {

@@ -165,6 +165,10 @@ impl<'a> PageAllocator<'a> {
 
     /// Takes `span` if all of it is free RAM outside scratch, and says whether it was.
     pub fn take_span(&mut self, span: Span) -> bool {
+        if let Some(zone) = self.zones.iter_mut().find(|zone| zone.buddy.span().contains(span)) {
+            let available = span.is_empty() || (!zone.scratch && zone.buddy.all_free(span));
+            return available.then(|| zone.buddy.take_span(span)).is_some();
+        }
         let free = |zone: &Zone<'_>| {
             zone.buddy
                 .span()
@@ -199,6 +203,19 @@ impl<'a> PageAllocator<'a> {
         }
         set.blocks()
             .try_for_each(|block| if self.take_span(block.span()) { Ok(()) } else { Err(block) })
+    }
+
+    /// Takes the single pages of 64 sets at once, if they are all free in one zone outside scratch,
+    /// and says how many they were. The first set has the `window` that is a multiple of 64.
+    pub fn take_words(&mut self, window: u64, masks: &[u64; 64]) -> Option<u64> {
+        let ends =
+            [masks.iter().position(|mask| *mask != 0)?, masks.iter().rposition(|mask| *mask != 0)?];
+        let [first, last] =
+            ends.map(|at| BlockSet::new(Order::PAGE, window + at as u64, masks[at]));
+        let hull = Span { start: first?.hull().start, end: last?.hull().end };
+        let zone =
+            self.zones.iter_mut().find(|zone| !zone.scratch && zone.buddy.span().contains(hull));
+        zone.filter(|_| window.is_multiple_of(64))?.buddy.take_words(window, masks)
     }
 
     /// Takes `span` if all of it is free RAM, in scratch or not, and says whether it was.

@@ -8,7 +8,8 @@ pub(crate) struct BitSet<'a> {
     top: &'a mut [u64],
     /// No word of `top` before this one has a bit set.
     lowest: usize,
-    len: usize,
+    /// How many words of `bottom` are not 0.
+    used_words: usize,
 }
 
 impl<'a> BitSet<'a> {
@@ -19,7 +20,7 @@ impl<'a> BitSet<'a> {
     /// An empty set, in words cut from the front of `zeroed`.
     pub fn new(capacity: usize, zeroed: &mut &'a mut [u64]) -> Self {
         let [bottom, middle, top] = Self::level_sizes(capacity).map(|words| cut(zeroed, words));
-        Self { bottom, middle, top, lowest: 0, len: 0 }
+        Self { bottom, middle, top, lowest: 0, used_words: 0 }
     }
 
     fn level_sizes(capacity: usize) -> [usize; 3] {
@@ -28,7 +29,7 @@ impl<'a> BitSet<'a> {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.used_words == 0
     }
 
     pub fn contains(&self, n: usize) -> bool {
@@ -40,13 +41,19 @@ impl<'a> BitSet<'a> {
     /// Adds `n` if it is absent, and removes it if it is present.
     #[inline]
     pub fn toggle(&mut self, n: usize) {
+        self.toggle_all(n, bit(n));
+    }
+
+    /// The same for each number in `mask`, which stands for the 64 around `n`, and is not 0.
+    #[inline]
+    pub fn toggle_all(&mut self, n: usize, mask: u64) {
         let old = self.bottom[n >> 6];
-        let new = old ^ bit(n);
+        let new = old ^ mask;
         self.bottom[n >> 6] = new;
-        self.len = if new > old { self.len + 1 } else { self.len - 1 };
         if old != 0 && new != 0 {
             return;
         }
+        self.used_words = if old == 0 { self.used_words + 1 } else { self.used_words - 1 };
         let old = self.middle[n >> 12];
         let new = old ^ bit(n >> 6);
         self.middle[n >> 12] = new;

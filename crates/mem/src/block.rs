@@ -184,6 +184,14 @@ impl BlockSet {
         fits.then_some(Self { mask: self.mask | next.mask, ..self })
     }
 
+    /// The blocks of both, if they have none in common and one set can hold them.
+    #[inline]
+    pub fn union(self, other: Self) -> Option<Self> {
+        let fits =
+            (other.order, other.window) == (self.order, self.window) && self.mask & other.mask == 0;
+        fits.then_some(Self { mask: self.mask | other.mask, ..self })
+    }
+
     /// Whether it has no blocks.
     #[inline]
     pub const fn is_empty(self) -> bool {

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Each tier indexes, per order, the words that hold a free block of just that order. These are
-//! the free lists. All of it takes 1.1 bits per page, and ranges change a word at a time.
+//! the free lists. All of it takes 1.3 bits per page, and ranges change a word at a time.
 #![forbid(unsafe_code)]
 
 use core::iter;
@@ -170,6 +170,34 @@ impl<'a> Buddy<'a> {
         free
     }
 
+    /// The same for up to 64 masks, from the `window` on that is a multiple of 64. Those that are
+    /// not 0 lie inside. It returns how many pages it has taken.
+    pub fn take_words(&mut self, window: u64, masks: &[u64; 64]) -> Option<u64> {
+        let first = (window - self.base / 64) as usize;
+        let whole = self.large.words[first / 64];
+        let mut left: [u64; 64] = *self.small.words[first..].first_chunk()?;
+        let (mut touched, mut taken, mut last) = (0, 0, (0, 0));
+        for (bit, (&mask, left)) in masks.iter().zip(&mut left).enumerate() {
+            if mask != 0 {
+                let free = *left | (whole >> bit & 1).wrapping_neg();
+                if free & mask != mask {
+                    return None;
+                }
+                // Counting bits takes long without the instruction for it.
+                if mask != last.0 {
+                    last = (mask, u64::from(mask.count_ones()));
+                }
+                (*left, touched, taken) = (free ^ mask, touched | 1 << bit, taken + last.1);
+            }
+        }
+        self.large.set(first / 64, whole & !touched);
+        let (start, end) =
+            (touched.trailing_zeros() as usize, 64 - touched.leading_zeros() as usize);
+        self.small.set_run(first + start, left.get(start..end)?);
+        self.free_pages -= taken;
+        Some(taken)
+    }
+
     /// Takes every free page.
     pub fn take_all(&mut self) {
         for group in 0..self.small.words.len() {
@@ -238,16 +266,28 @@ impl<'a> Buddy<'a> {
         }
     }
 
-    /// Flips the partial groups at both ends, and the whole ones between them 64 at a time.
+    /// Flips the partial groups at both ends, and the whole ones between them 64 or 4096 at a time.
     fn change_span(&mut self, span: Span, free: bool) {
+        let whole_words = |start: u64, end: u64| {
+            let first = start.next_multiple_of(64).min(end);
+            (first, (end - end % 64).max(first))
+        };
         let (start, end) = (span.start - self.base, span.end - self.base);
-        let inner_start = start.next_multiple_of(64).min(end);
-        let inner_end = (end - end % 64).max(inner_start);
+        let (inner_start, inner_end) = whole_words(start, end);
         for (group, mask) in word_masks(start, inner_start).chain(word_masks(inner_end, end)) {
             self.change_group(group as usize, mask, free);
         }
-        for (index, mask) in word_masks(inner_start / 64, inner_end / 64) {
+        let (start, end) = (inner_start / 64, inner_end / 64);
+        let (whole_start, whole_end) = whole_words(start, end);
+        for (index, mask) in word_masks(start, whole_start).chain(word_masks(whole_end, end)) {
             self.large.set(index as usize, self.large.words[index as usize] ^ mask);
+        }
+        for (run, mask) in word_masks(whole_start / 64, whole_end / 64) {
+            let (words, first) = (if free { &[u64::MAX; 64] } else { &[0; 64] }, run as usize * 64);
+            self.large.set_run(
+                first + mask.trailing_zeros() as usize,
+                &words[..mask.count_ones() as usize],
+            );
         }
         self.count(inner_end - inner_start, free);
     }

@@ -11,7 +11,9 @@
 //! ```
 #![forbid(unsafe_code)]
 
-use core::array;
+use core::{array, mem};
+
+use zerocopy::IntoBytes;
 
 use crate::bitset::{BitSet, cut};
 
@@ -48,7 +50,12 @@ fn free_blocks(word: u64) -> [u64; RANKS] {
 }
 
 /// Bit `r` is set if `word` holds a free block of just rank `r`.
+#[inline]
 fn ranks_in(word: u64) -> u32 {
+    // In fragmented memory, most words have no two free buddies.
+    if word & (word >> 1) & STARTS[1] == 0 {
+        return (word != 0).into();
+    }
     let blocks = free_blocks(word);
     (0..RANKS).fold(0, |ranks, rank| ranks | u32::from(blocks[rank] != 0) << rank)
 }
@@ -61,6 +68,8 @@ pub(crate) fn block_mask(rank: u32) -> u64 {
 
 pub(crate) struct Tier<'a> {
     pub words: &'a mut [u64],
+    /// A byte for each word: what [`ranks_in`] says of it.
+    ranks_of: &'a mut [u8],
     /// For each rank, the words that hold a free block of just that rank.
     holders: [BitSet<'a>; RANKS],
     /// Bit `r` is set if any word holds a free block of just rank `r`.
@@ -69,18 +78,20 @@ pub(crate) struct Tier<'a> {
 
 impl<'a> Tier<'a> {
     pub fn words_needed(words: usize) -> usize {
-        words + RANKS * BitSet::words_needed(words)
+        words + words.div_ceil(8) + RANKS * BitSet::words_needed(words)
     }
 
     pub fn new(words: usize, zeroed: &mut &'a mut [u64]) -> Self {
         let holders = array::from_fn(|_| BitSet::new(words, zeroed));
-        Self { words: cut(zeroed, words), holders, ranks: 0 }
+        let ranks_of = cut(zeroed, words.div_ceil(8)).as_mut_bytes();
+        Self { words: cut(zeroed, words), ranks_of, holders, ranks: 0 }
     }
 
-    /// The one place where a word changes, so the index cannot fall behind.
+    /// A word changes only here and in [`Self::set_run`], so the index cannot fall behind.
     pub fn set(&mut self, index: usize, word: u64) {
+        let ranks = ranks_in(word) as u8;
         // The ranks that the word has gained or lost.
-        let mut changed = ranks_in(self.words[index]) ^ ranks_in(word);
+        let mut changed = u32::from(mem::replace(&mut self.ranks_of[index], ranks) ^ ranks);
         self.words[index] = word;
         while changed != 0 {
             let rank = changed.trailing_zeros();
@@ -89,6 +100,29 @@ impl<'a> Tier<'a> {
             holders.toggle(index);
             let other_ranks = self.ranks & !(1 << rank);
             self.ranks = other_ranks | u32::from(!holders.is_empty()) << rank;
+        }
+    }
+
+    /// Sets the words from `first` on, which all lie in one aligned group of 64.
+    pub fn set_run(&mut self, first: usize, words: &[u64]) {
+        let (mut flips, mut last) = ([0; RANKS], (0, 0));
+        let old = self.words[first..].iter_mut().zip(&mut self.ranks_of[first..]);
+        for (bit, ((own, ranks), &word)) in (first % 64..).zip(old.zip(words)) {
+            // A long run is mostly the same word again and again.
+            if word != last.0 {
+                last = (word, ranks_in(word) as u8);
+            }
+            let mut changed = mem::replace(ranks, last.1) ^ last.1;
+            *own = word;
+            while changed != 0 {
+                flips[changed.trailing_zeros() as usize] |= 1 << bit;
+                changed &= changed - 1;
+            }
+        }
+        for (rank, flips) in flips.into_iter().enumerate().filter(|(_, flips)| *flips != 0) {
+            self.holders[rank].toggle_all(first, flips);
+            self.ranks =
+                self.ranks & !(1 << rank) | u32::from(!self.holders[rank].is_empty()) << rank;
         }
     }
 
@@ -108,7 +142,8 @@ impl<'a> Tier<'a> {
     pub fn index_is_exact(&self) -> bool {
         self.holders.iter().enumerate().all(|(rank, holders)| {
             let listed = |(index, word): (usize, &u64)| {
-                holders.contains(index) == (ranks_in(*word) >> rank & 1 != 0)
+                u32::from(self.ranks_of[index]) == ranks_in(*word)
+                    && holders.contains(index) == (ranks_in(*word) >> rank & 1 != 0)
             };
             holders.is_empty() == (self.ranks >> rank & 1 == 0)
                 && self.words.iter().enumerate().all(listed)

@@ -52,7 +52,7 @@ impl Options {
 
     fn apply(&mut self, word: &str) -> Result<(), &'static str> {
         let (name, value) = word.split_once('=').unwrap_or((word, ""));
-        match (&name.replace('-', "_")[..], value) {
+        match (&baton_boot::Options::with_underscores(name)[..], value) {
             ("on_crash", "exit") => self.on_crash = Some(OnCrash::Exit),
             ("on_crash", "recover") => self.on_crash = Some(OnCrash::Recover),
             ("on_crash", _) => return Err("expected exit or recover"),

@@ -209,11 +209,12 @@ impl Store {
         self.index.journal.iter_mut().for_each(|journal| journal.note_old_name(name));
     }
 
-    /// Where the records of the file `name` start and end, or would.
+    /// Where the records of the file `name` start and end, or would. Every write begins with this.
     pub(crate) fn place_of(&mut self, name: &[u8]) -> Result<(Cursor, Cursor), Error> {
         if !(1..=MAX_NAME).contains(&name.len()) {
             return Err(Error::BadName(name.len()));
         }
+        self.may_lie_in_scratch |= !self.is_preserved();
         self.index.mark_way_to(name);
         let start = self.index.seek(name);
         Ok((start, self.index.skip_while(start, |record| record.name == name)))

@@ -12,6 +12,9 @@ use crate::store::Store;
 impl Store {
     /// An upper bound on the pages outside scratch that moving everything out of scratch takes.
     pub fn pages_to_evacuate(&self) -> u64 {
+        if !self.may_lie_in_scratch {
+            return 0;
+        }
         self.pages_to_move(&|own| self.index.memory.scratch().overlaps(own))
     }
 
@@ -104,12 +107,18 @@ impl Store {
 
 impl Mover for Store {
     fn evacuate(&mut self, span: Span) -> Result<(), AllocError> {
+        if !self.may_lie_in_scratch {
+            return Ok(());
+        }
         let scratch = self.index.memory.scratch();
         match self.move_out(&|own| own.overlap(span).is_some() && scratch.overlaps(own)) {
             Err(Error::Alloc(error)) => Err(error),
             // What a damaged leaf names stays where it is.
             Err(_) => Err(AllocError::ScratchFull),
-            Ok(()) => Ok(()),
+            Ok(()) => {
+                self.may_lie_in_scratch = span != Span::ALL;
+                Ok(())
+            }
         }
     }
 }

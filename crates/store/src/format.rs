@@ -220,6 +220,18 @@ impl Header {
         }
     }
 
+    /// Whether each leaf can be read and matches its checksum. That shows damage by accident, for a
+    /// tenth of what [`Self::claim`] costs.
+    pub fn has_intact_leaves(&self, memory: &dyn PhysMemory) -> bool {
+        let follow = |addr: u64, _| {
+            let leaf = Leaf::ref_from_bytes(memory.bytes(addr, PAGE_SIZE)?).ok()?;
+            leaf.is_intact().then(|| leaf.head.next.get())
+        };
+        // A cycle has to end at some time, and so does a count that is absurd.
+        self.leaves < 1 << 20
+            && (0..self.leaves.get()).try_fold(self.first_leaf.get(), follow) == Some(0)
+    }
+
     /// Checks the whole index, claiming each leaf and each record's folios before it shows them
     /// to `on_leaf` and `on_record`. It reads no file content.
     pub fn claim<'a>(

@@ -178,7 +178,8 @@ impl Index {
 
     /// Every block that it owns: the content, then the leaves.
     pub fn blocks(&self) -> impl Iterator<Item = BlockSet> + '_ {
-        let content = self.records(self.start()).map(|record| record.folios);
+        let records = self.chain(self.first).flat_map(|(_, leaf)| leaf.records_from(0));
+        let content = records.map(|record| record.folios);
         content.chain(self.chain(self.first).map(|(addr, _)| page_of(addr)))
     }
 

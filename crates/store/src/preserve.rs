@@ -46,15 +46,28 @@ impl Store {
 
     fn preserve_blocks(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
         self.evacuate(Span::ALL)?;
-        for (done, set) in self.blocks().enumerate() {
+        for (done, set) in self.joined_blocks().enumerate() {
             // SAFETY: the store owns its blocks, and unpreserves each before it frees it.
             if let Err(error) = unsafe { outgoing.preserve_set(set) } {
                 // SAFETY: these are the blocks that were preserved above.
-                self.blocks().take(done).for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+                self.joined_blocks()
+                    .take(done)
+                    .for_each(|set| unsafe { outgoing.unpreserve_set(set) });
                 return Err(error);
             }
         }
         Ok(())
+    }
+
+    /// Its blocks, with those of neighbouring records as one word of the tree where they share one.
+    fn joined_blocks(&self) -> impl Iterator<Item = BlockSet> {
+        let mut sets = self.blocks().filter(|set| !set.is_empty());
+        let mut next = sets.next();
+        core::iter::from_fn(move || {
+            let mut joined = next?;
+            next = sets.find(|set| joined.union(*set).map(|both| joined = both).is_none());
+            Some(joined)
+        })
     }
 
     /// Undoes [`Self::preserve`] or [`Self::lend`]. It panics if the store is part of another `Outgoing`.
@@ -66,7 +79,7 @@ impl Store {
             Some(Preservation { header: Some(header), .. }) => {
                 outgoing.withdraw(header);
                 // SAFETY: every change to the store has been made to the handover too.
-                self.blocks().for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+                self.joined_blocks().for_each(|set| unsafe { outgoing.unpreserve_set(set) });
             }
             // SAFETY: a store that is lent cannot change.
             Some(Preservation { is_lent: true, .. }) => unsafe {
@@ -123,7 +136,7 @@ impl Store {
         let header = unsafe { journal.replay(memory) }?;
         let mut store = Self::new(memory);
         (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
-        store.old_name = journal.old_name().to_vec();
+        (store.old_name, store.may_lie_in_scratch) = (journal.old_name().to_vec(), true);
         let mut addr = store.index.first;
         while let Some((frame, leaf)) = Frame::at(addr).zip(store.index.leaf(addr)) {
             addr = leaf.head.next.get();

@@ -14,6 +14,8 @@ pub struct Store {
     pub(crate) index: Index,
     pub(crate) preserved: Option<Preservation>,
     pub(crate) pool: Pool,
+    /// If not, a load need not look for anything to move.
+    pub(crate) may_lie_in_scratch: bool,
     /// The old name of a file whose rename a crash has interrupted.
     pub(crate) old_name: Vec<u8>,
 }
@@ -34,6 +36,7 @@ impl Store {
             index: Index::new(memory),
             preserved: None,
             pool: Pool::Movable,
+            may_lie_in_scratch: false,
             old_name: Vec::new(),
         }
     }

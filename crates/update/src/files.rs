@@ -6,7 +6,7 @@ use alloc::{format, vec};
 use anyhow::{Result, ensure};
 use baton_kho::Incoming;
 use baton_mem::{AllocError, Memory, Mover, Span};
-use baton_store::format::{NAME, VERSION};
+use baton_store::format::{Header, NAME, VERSION};
 use baton_store::{Editor, Error, Journal, Store};
 
 use crate::handovers::Handovers;
@@ -14,9 +14,14 @@ use crate::hop::Hop;
 use crate::loss::Loss;
 use crate::participant::{Demand, Participant};
 
+/// A store with a larger index has only its checksums checked in the blackout.
+const FEW_LEAVES: u32 = 2;
+
 /// The store. Its files fill scratch until a successor is loaded that gets them.
 pub struct Files {
     store: Store,
+    /// How many files have come in and are not adopted yet.
+    awaited: Option<u64>,
     writes: u64,
     /// The store is to keep it from the end of the start on.
     journal: Option<&'static mut Journal>,
@@ -30,10 +35,21 @@ impl Files {
 
     /// The files of `store`, which a crash may have left, and a `journal` for the next crash.
     pub fn recoverable(store: Store, journal: Option<&'static mut Journal>) -> Self {
-        Self { store, writes: 0, journal }
+        Self { store, awaited: None, writes: 0, journal }
     }
 
-    /// The files, to read.
+    /// How many files there are, even before the end of the start.
+    pub fn count(&self) -> u64 {
+        self.awaited.unwrap_or(self.store.file_count())
+    }
+
+    fn adopt(&mut self, handovers: &mut Handovers) {
+        if let Some(store) = handovers.restore(NAME, |incoming| Ok(Store::restore(incoming)?)) {
+            self.store = store;
+        }
+    }
+
+    /// The files, to read, from the end of the start on.
     pub fn store(&self) -> &Store {
         &self.store
     }
@@ -75,10 +91,22 @@ impl Participant for Files {
     fn restore(&mut self, handovers: &mut Handovers) {
         if self.store.file_count() > 0 {
             handovers.leave_unrestored(NAME, "files have been written since it was first refused");
-        } else if let Some(store) =
-            handovers.restore(NAME, |incoming| Ok(Store::restore(incoming)?))
-        {
-            self.store = store;
+            return;
+        }
+        let glance = |incoming: &Incoming| {
+            let header = Header::parse(incoming.blob(NAME).ok()?).ok()?;
+            (header.leaves > FEW_LEAVES && header.has_intact_leaves(incoming))
+                .then(|| header.files.get())
+        };
+        self.awaited = handovers.incoming().and_then(glance);
+        if self.awaited.is_none() {
+            self.adopt(handovers);
+        }
+    }
+
+    fn finish_restoring(&mut self, handovers: &mut Handovers) {
+        if self.awaited.take().is_some() {
+            self.adopt(handovers);
         }
     }
 

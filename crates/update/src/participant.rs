@@ -21,6 +21,10 @@ pub trait Participant: Any {
     /// in the blackout.
     fn restore(&mut self, handovers: &mut Handovers) {}
 
+    /// Takes what [`Self::restore`] has put off. It runs after the blackout, or earlier if anything
+    /// else is about to touch the incoming handover.
+    fn finish_restoring(&mut self, handovers: &mut Handovers) {}
+
     /// Preserves what goes out whether or not a successor is loaded. It first runs after the
     /// blackout.
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {

@@ -101,12 +101,20 @@ impl<R: Roster, S> Update<R, S> {
     /// Ends the start, and does what it has put off. Later calls do nothing.
     pub fn begin(&mut self) {
         if let State::Starting = self.state {
+            self.finish_restoring();
             self.state = State::Serving;
             if let Some(incoming) = self.parts.handovers.incoming_mut() {
                 incoming.trim();
             }
             // If memory is too short, a load will say so.
             let _ = self.parts.preserve_always();
+        }
+    }
+
+    fn finish_restoring(&mut self) {
+        if let (State::Starting, Parts { handovers, roster }) = (&self.state, &mut self.parts) {
+            roster.all_mut().into_iter().for_each(|own| own.finish_restoring(handovers));
+            handovers.take_setbacks().iter().for_each(|setback| log::warn!("{setback}"));
         }
     }
 
@@ -122,6 +130,7 @@ impl<R: Roster, S> Update<R, S> {
     /// Gives access to the incoming handover. If it is being relayed, that is undone until the
     /// next idle moment.
     pub fn reopen(&mut self) -> Option<&mut Incoming> {
+        self.finish_restoring();
         let (_, handovers) = self.change();
         handovers.unrelay();
         handovers.incoming_mut()

@@ -24,7 +24,7 @@ use crate::participants::Participants;
 use crate::recovery::Recovery;
 use crate::recovery::inherit::{self, Inherited, Start};
 use crate::recovery::net::Net;
-use crate::{Extension, Kernel, console, heap, println, programs, shell};
+use crate::{Extension, Kernel, cmdline, console, heap, println, programs, shell};
 
 /// Boots the kernel.
 ///
@@ -64,6 +64,10 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     // SAFETY: it is all mapped, and what is read through this is not written during the boot.
     let physical = unsafe { DirectMap::new(0, &mapped) };
     let mut boot = Boot::read(params, &physical, &mut early);
+    // Otherwise the load has said this.
+    if net.is_none() {
+        cmdline::warn_of_slips(&boot.cmdline);
+    }
     arch::power::learn(boot.params.acpi_rsdp_addr.get(), &mapped);
     let ram = boot.find_ram(&physical, limit);
 
@@ -179,6 +183,6 @@ fn describe(kernel: &Kernel) {
         (usage.total * PAGE_SIZE) >> 20,
         kernel.memory.ram().nodes().len(),
         Size(usage.scratch * PAGE_SIZE),
-        kernel.store().file_count(),
+        kernel.update.roster().files.count(),
     );
 }

@@ -260,8 +260,9 @@ impl Net {
         unsafe { *(self.control().root.load(Relaxed) as *const [u64; 512]) }
     }
 
-    /// Lets the handler reach `span`. This fails after some 30 different GiB without 1 GiB pages.
-    pub fn map(self, span: Span) -> Result<(), AllocError> {
+    /// Lets the handler reach the GiBs around `span`, and returns those. This fails after some 30
+    /// different ones without 1 GiB pages.
+    pub fn map(self, span: Span) -> Result<Span, AllocError> {
         let Control { physical, root, tables_used, .. } = self.control();
         let mut source = || {
             let index = Some(tables_used.load(Relaxed)).filter(|used| *used < PAGES);
@@ -274,7 +275,7 @@ impl Net {
             .ok_or(AllocError::BadSize)?;
         // SAFETY: `build` made the tables, and `source` gives each page of the net's rest once.
         let mut tables = unsafe { PageTables::adopt(paging::mode(), 0, root.load(Relaxed)) };
-        tables.map(start, whole, Access::Boot, &mut source)
+        tables.map(start, whole, Access::Boot, &mut source).map(|()| whole)
     }
 }
 

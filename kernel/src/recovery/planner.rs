@@ -5,7 +5,7 @@ use alloc::string::String;
 
 use baton_boot::BootParams;
 use baton_boot::firmware::EfiState;
-use baton_mem::Span;
+use baton_mem::{Span, SpanSet};
 use baton_recovery::{Identity, ImageCopy, Pair, Plan};
 
 use super::net::Net;
@@ -19,6 +19,8 @@ pub struct Planner {
     cmdline: String,
     efi: EfiState,
     ticks: u64,
+    /// What the handler is known to reach.
+    mapped: SpanSet,
 }
 
 impl Planner {
@@ -26,7 +28,22 @@ impl Planner {
     pub fn new(net: Net, plans: &'static mut Pair<Plan>, boot: &Boot, ticks: u64) -> Self {
         let mut params = boot.params.clone();
         params.header.setup_data = 0.into();
-        Self { net, plans, params, cmdline: boot.cmdline.clone(), efi: boot.efi.clone(), ticks }
+        Self {
+            net,
+            plans,
+            params,
+            cmdline: boot.cmdline.clone(),
+            efi: boot.efi.clone(),
+            ticks,
+            mapped: SpanSet::default(),
+        }
+    }
+
+    fn reach(&mut self, span: Span) -> Option<()> {
+        if !Span::BELOW_4G.contains(span) && !self.mapped.contains(span) {
+            self.mapped.add(self.net.map(span).ok()?);
+        }
+        Some(())
     }
 
     /// From now on a crash starts `image` in `room`, with `initrd` or else this kernel's. `running`
@@ -39,7 +56,9 @@ impl Planner {
         initrd: Option<(u64, u64)>,
     ) -> Option<()> {
         let (net, manifest) = (self.net, image.manifest()?);
-        image.spans().chain([room]).try_for_each(|span| net.map(span)).ok()?;
+        for span in image.spans().chain([room]) {
+            self.reach(span)?;
+        }
         self.plans.switch(|plan, _| {
             plan.kernel = Identity::new(room, manifest);
             plan.image.set(Some(image));

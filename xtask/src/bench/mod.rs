@@ -1,5 +1,6 @@
 //! The verb `bench`: the blackout of a kexec on the host's clock, for Baton and for Linux.
 
+mod others;
 mod results;
 mod subject;
 
@@ -83,7 +84,7 @@ const GROUPS: [(usize, &[Case]); 3] = [
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large
+    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large, crash, programs, to-linux
     filters: Vec<String>,
     /// Measure Linux to Linux too
     #[arg(long)]
@@ -105,11 +106,13 @@ pub struct Options {
 }
 
 pub fn run(project: &Project, options: &Options) -> Result<()> {
-    let chosen = |case: &&Case| {
-        options.filters.is_empty() || options.filters.iter().any(|filter| case.key.contains(filter))
+    let is_chosen = |key: &str| {
+        options.filters.is_empty() || options.filters.iter().any(|filter| key.contains(filter))
     };
+    let chosen = |case: &&Case| is_chosen(case.key);
     anyhow::ensure!(
-        GROUPS.iter().any(|(_, cases)| cases.iter().any(|case| chosen(&case))),
+        GROUPS.iter().any(|(_, cases)| cases.iter().any(|case| chosen(&case)))
+            || ["crash", "programs", "to-linux"].into_iter().any(is_chosen),
         "no case has that in its key"
     );
     images::build_standard(project)?;
@@ -133,6 +136,20 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
         }
         bar.finish_and_clear();
         results.measured.extend(subjects.into_iter().map(|subject| subject.measured));
+    }
+    for own in results.measured.iter_mut().filter(|own| !own.is_linux) {
+        eprintln!("Counting instructions: {}", own.case.title);
+        own.instructions = Some(Subject::count_instructions(project, own.case)?);
+    }
+    let rounds = usize::from(options.rounds);
+    if is_chosen("crash") {
+        results.others.push(others::crash(project, &options.accel, 7 * rounds)?);
+    }
+    for cpus in [1, 2].into_iter().filter(|_| is_chosen("programs")) {
+        results.others.extend(others::pauses(project, &options.accel, cpus, 5 * rounds)?);
+    }
+    if let Some(peer) = peer.as_ref().filter(|_| is_chosen("to-linux")) {
+        results.others.extend(others::to_linux(project, &options.accel, peer, rounds)?);
     }
     for _ in 0..options.rounds {
         let (round_trip, empty_jump) = subject::floor(project, &options.accel)?;
@@ -158,6 +175,9 @@ pub struct Measured {
     is_linux: bool,
     blackout: Series,
     first_read: Series,
+    load: Series,
+    /// Millions of instructions in the blackout, if they have been counted.
+    instructions: Option<f64>,
     /// The kernel's own account, in its order.
     phases: Vec<(String, Series)>,
     /// The store's index and the radix tree.

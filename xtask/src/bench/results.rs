@@ -57,10 +57,18 @@ impl fmt::Display for Series {
     }
 }
 
+/// A measurement that belongs to no case.
+pub struct Other {
+    pub key: String,
+    pub title: String,
+    pub series: Series,
+}
+
 pub struct Results {
     setting: String,
     image_bytes: u64,
     pub measured: Vec<Measured>,
+    pub others: Vec<Other>,
     pub round_trip: Series,
     pub empty_jump: Series,
 }
@@ -83,6 +91,7 @@ impl Results {
             setting,
             image_bytes,
             measured: Vec::new(),
+            others: Vec::new(),
             round_trip: Series::default(),
             empty_jump: Series::default(),
         })
@@ -105,7 +114,23 @@ impl Results {
                 time(linux.case.key).map(|baton| linux.blackout.median() / baton),
             )
         });
+        let with_load = self.measured.iter().filter(|own| own.is_linux).map(|linux| {
+            let both =
+                self.baton(linux.case.key).map(|own| own.load.median() + own.blackout.median());
+            (
+                format!("the same with Baton's load: {}", linux.case.title),
+                both.map(|both| linux.blackout.median() / both),
+            )
+        });
+        let other = |key: &str| {
+            self.others.iter().find(|own| own.key == key).map(|own| own.series.median())
+        };
+        let added_pause = || Some((other("pause-2")? - other("calm-2")?) / other("blackout-2")?);
         let scaling = [
+            (
+                "what a hop adds to a pause on two CPUs, against its blackout".to_owned(),
+                added_pause(),
+            ),
             (
                 "16 GiB against 1 GiB".to_owned(),
                 time("empty-16g").zip(time("empty")).map(|(large, small)| large / small),
@@ -119,7 +144,11 @@ impl Results {
                 growth(|full, empty| full.metadata_kib as f64 - empty.metadata_kib as f64),
             ),
         ];
-        against_linux.chain(scaling).filter_map(|(name, ratio)| Some((name, ratio?))).collect()
+        against_linux
+            .chain(with_load)
+            .chain(scaling)
+            .filter_map(|(name, ratio)| Some((name, ratio?)))
+            .collect()
     }
 
     pub fn to_json(&self) -> Value {
@@ -129,8 +158,10 @@ impl Results {
                 "system": own.system(),
                 "blackout_ms": own.blackout.to_json(),
                 "first_read_ms": own.first_read.to_json(),
+                "load_ms": own.load.to_json(),
             });
             if !own.is_linux {
+                case["million_instructions"] = own.instructions.into();
                 case["phases_ms"] = own.phases.iter().map(|(name, series)| (name.clone(), series.to_json())).collect();
                 case["kib"] = json!({ "handover_metadata": own.metadata_kib, "allocator_metadata": own.allocator_kib, "scratch": own.scratch_kib });
             }
@@ -141,6 +172,7 @@ impl Results {
             "setting": self.setting,
             "image_bytes": self.image_bytes,
             "cases": Value::from_iter(cases),
+            "others_ms": Value::from_iter(self.others.iter().map(|own| (own.key.clone(), own.series.to_json()))),
             "ratios": Value::from_iter(self.ratios()),
             "floor_ms": { "serial_round_trip": self.round_trip.to_json(), "empty_successor": self.empty_jump.to_json() },
         })
@@ -189,17 +221,23 @@ impl Results {
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}. Milliseconds: median [quartiles].\n", self.setting)?;
-        writeln!(f, "{:41}{:7}{:>20}{:>20}", "case", "system", "blackout", "first read")?;
+        writeln!(
+            f,
+            "{:41}{:7}{:>20}{:>20}{:>20}{:>16}",
+            "case", "system", "blackout", "first read", "load", "M instructions"
+        )?;
         for own in &self.measured {
+            let Measured { case, blackout, first_read, load, .. } = own;
+            let counted =
+                own.instructions.map(|millions| format!("{millions:>16.3}")).unwrap_or_default();
             writeln!(
                 f,
-                "{:41}{:7}{:>20}{:>20}",
-                own.case.title,
-                own.system(),
-                own.blackout,
-                own.first_read
+                "{:41}{:7}{blackout:>20}{first_read:>20}{load:>20}{counted}",
+                case.title,
+                own.system()
             )?;
         }
+        self.others.iter().try_for_each(|own| writeln!(f, "{:48}{:>20}", own.title, own.series))?;
         writeln!(
             f,
             "{:48}{:>20}\n{:48}{:>20}\n",

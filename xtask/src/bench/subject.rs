@@ -15,7 +15,7 @@ use crate::qemu::Config;
 use crate::shell::{hex, number_after, pattern_crc, word_after};
 
 /// Long enough for a guest to fall idle, and for Baton to start its virtio device.
-const PAUSE: Duration = Duration::from_millis(100);
+pub const PAUSE: Duration = Duration::from_millis(100);
 const FILES_CHECKED: u32 = 200;
 const SEED: u64 = 1;
 
@@ -40,7 +40,7 @@ pub struct Subject {
     pub measured: Measured,
 }
 
-fn config(ram: u64, accel: &str) -> Result<Config> {
+pub fn config(ram: u64, accel: &str) -> Result<Config> {
     Ok(Config {
         memory: Some(ram),
         accel: accel.to_owned(),
@@ -49,7 +49,7 @@ fn config(ram: u64, accel: &str) -> Result<Config> {
 }
 
 /// Milliseconds from the end of `line` to the next prompt. Typing it is not counted.
-fn time(machine: &mut Machine, line: &str, pause: Duration) -> Result<(f64, String)> {
+pub fn time(machine: &mut Machine, line: &str, pause: Duration) -> Result<(f64, String)> {
     machine.send(line)?;
     if !line.is_empty() {
         machine.read_until(&[line], false)?;
@@ -63,12 +63,14 @@ fn time(machine: &mut Machine, line: &str, pause: Duration) -> Result<(f64, Stri
 
 impl Subject {
     fn new(machine: Machine, case: Case, is_linux: bool) -> Self {
-        let (blackout, first_read) = Default::default();
+        let (blackout, first_read, load) = Default::default();
         let measured = Measured {
             case,
             is_linux,
             blackout,
             first_read,
+            load,
+            instructions: None,
             phases: Vec::new(),
             metadata_kib: 0,
             allocator_kib: 0,
@@ -82,7 +84,24 @@ impl Subject {
     }
 
     pub fn baton(project: &Project, case: Case, accel: &str) -> Result<Self> {
-        let mut config = config(case.ram, accel)?;
+        Self::filled(project, case, config(case.ram, accel)?)
+    }
+
+    /// The millions of instructions in one blackout. With no other data there is one small file.
+    pub fn count_instructions(project: &Project, case: Case) -> Result<f64> {
+        let mut config = config(case.ram, "tcg")?;
+        // Each instruction then takes one nanosecond of the guest's time.
+        config.qemu_args.extend(["-icount".into(), "shift=0,sleep=off".into()]);
+        let mut machine = Self::filled(project, case, config)?.machine;
+        machine.run("put f0 0")?;
+        for _ in 0..2 {
+            machine.run(&format!("kexec load {KERNEL} --append quiet"))?;
+            machine.run("kexec exec")?;
+        }
+        number_after(&machine.run("blackout")?, "total ")
+    }
+
+    fn filled(project: &Project, case: Case, mut config: Config) -> Result<Self> {
         if let Data::Files(count) = case.data {
             // A script is much faster than the serial port.
             let script: String = (0..count).map(|n| format!("put f{n} {n}\n")).collect();
@@ -119,7 +138,10 @@ impl Subject {
         };
         let hop = machine.hop()?;
         let without_script = if measured.is_linux { "" } else { "--append quiet" };
-        machine.run(&format!("kexec load {image} {without_script}"))?;
+        let (load, output) =
+            time(machine, format!("kexec load {image} {without_script}").trim(), PAUSE)?;
+        ensure!(!output.contains("error: "), "the load has failed: {output}");
+        measured.load.push(load);
         measured.blackout.push(time(machine, "kexec exec", PAUSE)?.0);
         let start = Instant::now();
         machine.run(read)?;

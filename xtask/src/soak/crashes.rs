@@ -12,6 +12,7 @@ use indicatif::ProgressBar;
 use object::{Object, ObjectSymbol, SymbolKind};
 use serde_json::json;
 
+use super::counter::Counter;
 use super::model::{Model, REGION};
 use crate::debugger::{Debugger, Register};
 use crate::images::{self, KERNEL};
@@ -214,6 +215,8 @@ impl Subject {
             TIME_OUT
         });
 
+        let counter =
+            (rng.u8(..4) == 0).then(|| Counter::start(&mut self.machine, rng)).transpose()?;
         let before = self.run_until_crash(&plant, fault, rng)?;
         self.machine.set_time_out(if fault == Fault::Flip {
             4 * PATIENCE_WITH_FLIPS
@@ -228,6 +231,7 @@ impl Subject {
             self.machine.run("kho discard")?;
         }
         self.machine.poison()?;
+        counter.map(|own| own.finish(&mut self.machine, true)).transpose()?;
         let found = Model::read(&mut self.machine)?;
         if !before.allows(&self.model, &found) {
             let error = anyhow!(

@@ -1,6 +1,7 @@
 //! The verb `soak`: random operations between kexecs, checked against a model. `crashes` does the
 //! same with faults.
 
+mod counter;
 mod crashes;
 mod model;
 
@@ -10,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use indicatif::ProgressBar;
 
+use self::counter::Counter;
 pub use self::crashes::{Fault, Tally, soak_crashes};
 use self::model::{Model, REGION};
 use crate::images::{self, KERNEL, TEAL};
@@ -70,7 +72,7 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
         println!("{hops:>5} hops with {shape}");
     }
     println!(
-        "{} hops with seed {}: no file lost or changed, and no drift in free memory",
+        "{} hops with seed {}: no file or program lost or changed, and no drift in free memory",
         options.hops, options.seed
     );
     Ok(())
@@ -97,6 +99,7 @@ fn soak(project: &Project, shape: &str, hops: usize, rng: &mut Rng) -> Result<()
             _ => {}
         }
         model.change(&mut machine, rng.usize(..3), rng)?;
+        let counter = rng.bool().then(|| Counter::start(&mut machine, rng)).transpose()?;
         let noise = machine.run("kexec exec")?;
         ensure!(
             noise.is_empty() && machine.hop()? as usize == hop,
@@ -107,6 +110,10 @@ fn soak(project: &Project, shape: &str, hops: usize, rng: &mut Rng) -> Result<()
         if config.ram() <= POISON_EVERY_HOP_UP_TO || hop == hops {
             machine.poison()?;
         }
+        counter
+            .map(|own| own.finish(&mut machine, false))
+            .transpose()
+            .with_context(|| format!("after hop {hop}"))?;
         let unexplained = model.verify(&mut machine).with_context(|| format!("after hop {hop}"))?;
         // The two builds may differ in size by a page.
         let baseline = *baselines.entry(image).or_insert(unexplained);

@@ -63,6 +63,12 @@ pub(crate) fn decode(word_key: u64, mask: u64) -> Option<BlockSet> {
     )
 }
 
+/// Most of a node is empty, so eight words share one test.
+#[inline(always)]
+fn are_zero([a, b, c, d, e, f, g, h]: [u64; 8]) -> bool {
+    a | b | c | d | e | f | g | h == 0
+}
+
 /// What a walk meets, in the order of the keys.
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
@@ -88,9 +94,8 @@ pub(crate) fn walk_steps<B>(
         if visit(Step::Node(addr))?
             && let Some(words) = Frame::at(addr).and_then(|frame| memory.words(frame))
         {
-            // Most of a node is empty, so eight words share one test.
             for (group, eight) in words.as_chunks::<8>().0.iter().enumerate() {
-                if eight.iter().fold(0, |any, word| any | word.get()) == 0 {
+                if are_zero(zerocopy::transmute!(*eight)) {
                     continue;
                 }
                 for (index, word) in (8 * group as u64..).zip(eight).filter(|(_, word)| **word != 0)

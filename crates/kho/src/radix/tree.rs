@@ -7,7 +7,7 @@ use baton_mem::{
     AllocError, Block, BlockSet, DirectMap, Folio, Frame, Memory, Order, PAGE_SIZE, Ram,
 };
 
-use super::{Census, ROOT_LEVEL, Step, View, decode, slot, walk_steps, word_key};
+use super::{Census, ROOT_LEVEL, Step, View, are_zero, decode, slot, walk_steps, word_key};
 
 /// A set of blocks in KHO's format. It owns its nodes, but not the blocks.
 ///
@@ -147,18 +147,24 @@ impl RadixTree {
     }
 
     fn merge_below(&mut self, own: u64, other: u64, level: u32) -> Result<(), AllocError> {
+        if level == 0 {
+            // SAFETY: it is a leaf of the other tree, and so not this one's.
+            let words: &[u64; 512] = unsafe { &*self.memory.ptr(other).cast() };
+            let first = next_used(words, 0).unwrap_or(words.len());
+            self.words(own)[first..]
+                .iter_mut()
+                .zip(&words[first..])
+                .for_each(|(own, word)| *own |= word);
+            return Ok(());
+        }
         let mut from = 0;
         while let Some(index) = next_used(self.words(other), from) {
-            let (word, mut own_word) = (self.words(other)[index], self.words(own)[index]);
-            if level == 0 {
-                own_word |= word;
-            } else if own_word == 0 {
-                own_word = self.memory.alloc_zeroed(Order::PAGE)?.into_raw().frame().addr();
+            if self.words(own)[index] == 0 {
+                self.words(own)[index] =
+                    self.memory.alloc_zeroed(Order::PAGE)?.into_raw().frame().addr();
             }
-            self.words(own)[index] = own_word;
-            if level > 0 {
-                self.merge_below(own_word, word, level - 1)?;
-            }
+            let children = (self.words(own)[index], self.words(other)[index]);
+            self.merge_below(children.0, children.1, level - 1)?;
             from = index + 1;
         }
         Ok(())
@@ -228,17 +234,11 @@ impl RadixTree {
     }
 }
 
-/// The first word from `from` on that is not 0. Most are, so eight share one test.
-fn next_used(words: &[u64; 512], mut from: usize) -> Option<usize> {
-    while *words.get(from)? == 0 {
-        let eight = words[from..].first_chunk::<8>();
-        from += if eight.is_some_and(|eight| eight.iter().fold(0, |any, word| any | word) == 0) {
-            8
-        } else {
-            1
-        };
-    }
-    Some(from)
+/// The first word from `from` on that is not 0.
+fn next_used(words: &[u64; 512], from: usize) -> Option<usize> {
+    let (eights, _) = words[from..].as_chunks::<8>();
+    let from = from + 8 * eights.iter().take_while(|eight| are_zero(**eight)).count();
+    Some(from + words[from..].iter().position(|word| *word != 0)?)
 }
 
 impl Drop for RadixTree {
