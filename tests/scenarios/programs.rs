@@ -136,7 +136,7 @@ fn across_100_hops(cpus: u32) -> Result<()> {
         machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
         // The programs need the memory back, so it is filled while they are not served.
         let free = machine.free_kib()?;
-        let both = format!("fill poison {}K --seed {hop}\nrm poison\n", free - 1500);
+        let both = format!("fill poison {}K --seed {hop}\nrm poison\n", free - 4000);
         let outputs = machine.paste(both, 2)?.concat();
         machine.aside += outputs.split("fill poison").next().unwrap();
         assert!(!outputs.contains("error"), "{outputs}");
@@ -321,6 +321,7 @@ fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
 
         start(&mut machine, "work spin")?;
         machine.await_aside("spins")?;
+        machine.expect("ps", "running")?;
         Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
         machine.read_until(&["recovered from a crash"], false)?;
         machine.wait_for_prompt()?;

@@ -74,11 +74,11 @@ fn freeing_the_amount_named_is_enough_when_the_successor_has_to_be_staged() -> R
         fillers += 1;
     }
     machine.fill_memory()?;
-    let refusal = machine.refuse("kexec load baton.bzImage", "out of memory")?;
+    let refusal = machine.refuse("kexec load baton.bzImage --initrd ballast", "out of memory")?;
     for n in (0..fillers).rev().take(number_after::<usize>(&refusal, "free ")?.div_ceil(1024)) {
         machine.run(&format!("rm filler-{n}"))?;
     }
-    machine.expect("kexec baton.bzImage", "to be copied over this kernel")?;
+    machine.expect("kexec baton.bzImage --initrd ballast", "to be copied over this kernel")?;
     machine.finish()
 }
 
@@ -144,4 +144,57 @@ fn files_that_a_hop_drops_need_no_room_outside_scratch() -> Result<()> {
     }
     machine.expect("kexec load linux", "files end there")?;
     machine.shut_down()
+}
+
+#[test]
+fn an_initrd_in_scratch_stays_where_it_is() -> Result<()> {
+    let mut machine = boot("--memory 64M")?;
+    let mut places = Vec::new();
+    for _ in 0..3 {
+        machine.run("kexec teal.bzImage")?;
+        machine.poison()?;
+        places.push(machine.run("ls --initrd")?);
+    }
+    assert!(places.iter().all(|own| *own == places[0]), "{places:?}");
+    machine.shut_down()
+}
+
+#[test]
+fn damage_to_a_large_store_is_noticed_before_any_command_uses_it() -> Result<()> {
+    for forges_checksum in [false, true] {
+        let mut machine = Machine::boot(
+            &PROJECT,
+            &Config { ram_file: true, ..Config::from_flags("--memory 64M")? },
+        )?;
+        (0..60).try_for_each(|n| machine.run(&format!("put {n:0250} text")).map(drop))?;
+        machine.run("kexec load teal.bzImage")?;
+        let (ram, mut leaf) = (Dump::shared_ram(machine.instance())?, [0; 4096]);
+        let report = baton::inspect::newest(&ram)?;
+        let header =
+            report.subtrees.iter().find(|(own, _)| own.name == "baton-files").unwrap().0.addr;
+        ram.read(header + 16, &mut leaf[..8])?;
+        let word =
+            |page: &[u8], at: usize| u64::from_le_bytes(page[at..at + 8].try_into().unwrap());
+        let addr = word(&leaf, 0);
+        ram.read(addr, &mut leaf)?;
+        // The first name becomes the last in order.
+        leaf[48] = b'z';
+        if forges_checksum {
+            let mut sum = baton_kho::Checksum::default();
+            sum.add(word(&leaf, 8));
+            sum.add_bytes(&leaf[24..][..word(&leaf, 16) as usize]);
+            leaf[..8].copy_from_slice(&sum.get().to_le_bytes());
+        }
+        ram.write(addr, &leaf)?;
+        let (start, first) = (machine.run("kexec exec")?, machine.run("ls")?);
+        assert_eq!(start.contains("baton-files refused"), !forges_checksum, "{start}");
+        assert_eq!(
+            (machine.aside.clone() + &first).contains("is not sorted"),
+            forges_checksum,
+            "{first}"
+        );
+        machine.refuse("kexec teal.bzImage", "--relay passes it on")?;
+        machine.shut_down()?;
+    }
+    Ok(())
 }

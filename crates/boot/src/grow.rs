@@ -8,7 +8,7 @@ use baton_mem::{AllocError, BlockSet, Memory, Scratch, Site, Size, Span, Survey}
 
 use crate::fit;
 use crate::image::Image;
-use crate::loader::LoadError;
+use crate::request::LoadError;
 
 /// Stakes out the regions with which `image` and its initrd fit, whatever scratch there is. Both go
 /// into the first. `movable` are the blocks that can be moved out of the way.

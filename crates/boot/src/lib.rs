@@ -47,6 +47,7 @@ mod pack;
 pub mod paging;
 mod params;
 pub mod power;
+mod request;
 mod source;
 
 pub use cmdline::{BadOption, Options};

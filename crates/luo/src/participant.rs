@@ -136,6 +136,7 @@ impl Memfds {
     fn withdraw(&mut self, handovers: &mut Handovers) {
         if let Some(((export, _), outgoing)) = self.export.take().zip(handovers.outgoing_mut()) {
             export.withdraw(self.files.store_mut(), outgoing);
+            outgoing.trim();
             // If memory is too short to relay the root again, the relay tries once more.
             let _ = handovers.withhold(None);
         }

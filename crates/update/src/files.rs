@@ -65,6 +65,7 @@ impl Files {
         handovers: &mut Handovers,
         write: impl FnOnce(&mut Editor<'_>, Option<&Incoming>) -> Result<(), E>,
     ) -> Result<(), E> {
+        self.finish_restoring(handovers);
         let (outgoing, incoming) = handovers.sides();
         write(&mut self.store.edit(outgoing), incoming)?;
         self.writes += 1;
@@ -73,6 +74,7 @@ impl Files {
 
     /// Removes a file.
     pub fn remove(&mut self, handovers: &mut Handovers, name: &[u8]) -> Result<(), Error> {
+        self.finish_restoring(handovers);
         self.store.edit(handovers.outgoing_mut()).remove(name)
     }
 

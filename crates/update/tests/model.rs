@@ -268,7 +268,10 @@ impl Run {
             .store()
             .files()
             .map(|file| (file.name().to_vec(), file.chunks().collect::<Vec<_>>().concat()));
-        assert!(files.eq(model.files.clone()));
+        // A large store is adopted only at the end of the start.
+        let is_awaited = handovers.has_unclaimed(baton_store::format::NAME);
+        assert_eq!(all.3.count(), model.files.len() as u64);
+        assert!(is_awaited || files.eq(model.files.clone()));
         for region in all.0.regions() {
             assert_eq!(
                 all.0.bytes(&region.name).unwrap()[0],
@@ -276,7 +279,10 @@ impl Run {
             );
         }
         let incoming = handovers.incoming().into_iter();
-        assert_eq!(incoming.clone().flat_map(|own| own.subtrees()).count(), model.unclaimed.len());
+        assert_eq!(
+            incoming.clone().flat_map(|own| own.subtrees()).count(),
+            model.unclaimed.len() + usize::from(is_awaited)
+        );
         for (incoming, name) in incoming.cycle().zip(&model.unclaimed) {
             assert_eq!(incoming.blob(name), Ok(name.as_bytes()));
         }

@@ -119,6 +119,8 @@ fn run_input(kernel: &mut Kernel, line: &str) -> Result<()> {
 }
 
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
+    // Until then nothing that is freed is used again, and unpacking frees much.
+    kernel.update.begin();
     let text = script::decode(
         kernel
             .boot

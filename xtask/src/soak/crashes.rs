@@ -230,6 +230,8 @@ impl Subject {
             // The data was being used up, so half of it may be gone.
             self.machine.run("kho discard")?;
         }
+        // A load that was still being typed has been run by the kernel that took over.
+        self.machine.run("kexec -u")?;
         self.machine.poison()?;
         counter.map(|own| own.finish(&mut self.machine, true)).transpose()?;
         let found = Model::read(&mut self.machine)?;
