@@ -5,6 +5,7 @@
 mod handover;
 mod luo;
 mod original;
+mod programs;
 
 use baton_boot::cpio::{self, Archive};
 use baton_boot::firmware::{self, EfiState};
@@ -29,9 +30,11 @@ pub struct Target {
 }
 
 /// All targets.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 12] = [
     Target { name: "handover", seeds: handover::seeds, run: handover::run },
     Target { name: "luo", seeds: luo::seeds, run: luo::run },
+    Target { name: "programs", seeds: programs::seeds, run: programs::run },
+    Target { name: "executable", seeds: programs::executables, run: programs::execute },
     Target { name: "devicetree", seeds: handover::devicetrees, run: devicetree },
     Target { name: "image", seeds: images, run: image },
     Target { name: "cpio", seeds: archives, run: archive },

@@ -32,6 +32,16 @@ fn damaged_memfds() {
 }
 
 #[test]
+fn damaged_programs() {
+    damage("programs", 2_000);
+}
+
+#[test]
+fn damaged_executables_and_calls() {
+    damage("executable", 2_000);
+}
+
+#[test]
 fn damaged_device_trees() {
     damage("devicetree", 30_000);
 }

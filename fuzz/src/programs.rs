@@ -1,0 +1,161 @@
+//! The two targets for programs: an executable with its system calls, and the subtree.
+//!
+//! No program runs here. The target plays the runner, and leaves traps in the slots.
+
+use std::cell::RefCell;
+use std::sync::atomic::Ordering::SeqCst;
+
+use baton_kho::{Incoming, Outgoing};
+use baton_mem::{Frame, Memory};
+use baton_programs::format::{ADDRESS, MAX_PROGRAMS, Table, state};
+use baton_programs::{Host, Programs};
+use baton_sim::Machine;
+use baton_update::{Arrived, Handovers, Participant};
+use zerocopy::IntoBytes;
+
+use crate::assert_harmless;
+use crate::original::{Original, RAM};
+
+/// Where the executable is loaded, and its size.
+const CODE: u64 = 0x40_0000;
+const EXECUTABLE_SIZE: usize = 128;
+/// Where it has a `syscall` instruction, and the name of a file.
+const ENTRY: u64 = CODE + 120;
+const PATH: u64 = CODE + 122;
+const BUFFER: u64 = ADDRESS - 6000;
+/// A call is its number and four arguments.
+const CALLS: [[u64; 5]; 14] = [
+    [2, PATH, 0, 0, 0],
+    [0, 3, BUFFER, 5000, 0],
+    [8, 3, 7, 1, 0],
+    [5, 3, BUFFER, 0, 0],
+    [1, 1, CODE, 100, 0],
+    [20, 1, BUFFER, 2, 0],
+    [7, BUFFER, 2, 0, 0],
+    [12, CODE + 0x5000, 0, 0, 0],
+    [9, 0, 0x3000, 3, 0x22],
+    [9, 1 << 30, 0x3000, 0, 0x32],
+    [10, 1 << 30, 0x1000, 3, 0],
+    [11, 1 << 30, 0x2000, 0, 0],
+    [228, 1, BUFFER, 0, 0],
+    [318, BUFFER, 16, 0, 0],
+];
+
+thread_local! {
+    static MEMORY: &'static Memory = Box::leak(Box::new(Machine::new(RAM))).cold_boot();
+    static ORIGINAL: RefCell<Original> = RefCell::new(make());
+}
+
+/// A kernel with one file, `f`.
+struct Kernel;
+
+impl Host for Kernel {
+    fn ticks(&self) -> u64 {
+        0
+    }
+
+    fn print(&mut self, _: &[u8]) {}
+
+    fn report(&mut self, line: std::fmt::Arguments<'_>) {
+        assert_harmless(&line.to_string());
+    }
+
+    fn read(&self, name: &[u8], _: u64, _: &mut [u8]) -> Option<u64> {
+        (name == b"f").then_some(10_000)
+    }
+
+    fn note_progress(&self) {}
+}
+
+/// An ELF header, one segment that is all of the file, and the code.
+fn executable() -> Vec<u8> {
+    let header = [0x01_0102_464c_457f, 0, 0x01_003e_0002, ENTRY, 64, 0, 56 << 48 | 64 << 32, 1];
+    let segment = [5 << 32 | 1, 0, CODE, 0, EXECUTABLE_SIZE as u64, 0x2000, 0x1000];
+    [header.as_bytes(), segment.as_bytes(), b"\x0f\x05f\0\0\0\0\0"].concat()
+}
+
+fn open(outgoing: &mut Outgoing, levels: u32) -> Programs {
+    let (mut programs, apic) =
+        (Programs::new(true, |_| {}), Frame::at(0xfee0_0000).expect("it is aligned"));
+    programs.open(outgoing, levels, apic, &|_| {}).expect("the machine has room");
+    programs
+}
+
+/// Has each program that is ready make a system call, and answers.
+fn call(programs: &mut Programs, outgoing: &mut Outgoing, [number, a, b, c, d]: [u64; 5]) {
+    let blob = outgoing.subtrees().iter().find(|own| own.name == baton_programs::format::NAME);
+    let (Some(blob), memory) = (blob, outgoing.memory()) else { return };
+    // SAFETY: the blob's third word leads to the table, which nothing else is using.
+    let table: &mut Table = unsafe { &mut *memory.ptr(*memory.ptr(blob.addr + 16).cast()).cast() };
+    for (own, program) in table.shared.states.iter().zip(&mut table.programs) {
+        if own.compare_exchange(state::READY, state::TRAPPED, SeqCst, SeqCst).is_ok() {
+            program.context.registers[..10].copy_from_slice(&[number, 0, 0, c, b, a, 0, 0, 0, d]);
+            (program.context.vector, program.context.rip) = (6, ENTRY);
+        }
+    }
+    programs.serve(outgoing, &mut Kernel);
+}
+
+fn end_all(programs: &mut Programs, outgoing: &mut Outgoing) {
+    for _ in 0..MAX_PROGRAMS {
+        let Some(id) = programs.list().next().map(|own| own.id) else { break };
+        assert!(programs.remove(id, outgoing, &mut Kernel).expect("it is listed"));
+    }
+    programs.close_if_empty(outgoing);
+}
+
+pub fn executables() -> Vec<Vec<u8>> {
+    vec![[&executable(), CALLS.as_bytes()].concat()]
+}
+
+/// Starts an executable, makes the calls that follow it, and checks that its end frees all.
+pub fn execute(input: &[u8]) {
+    let (file, calls) = input.split_at(input.len().min(EXECUTABLE_SIZE));
+    let memory = MEMORY.with(|memory| *memory);
+    let mut outgoing = Outgoing::new(memory).expect("the machine has room");
+    let free = memory.free_pages();
+    let mut programs = open(&mut outgoing, 4 + calls.len() as u32 % 2);
+    let started = programs.start(&mut outgoing, &mut Kernel, &file, &["name"]);
+    assert!(started.is_ok() || file != executable(), "{started:?}");
+    for words in calls.as_chunks::<40>().0.iter().take(2 * CALLS.len()) {
+        call(&mut programs, &mut outgoing, zerocopy::transmute!(*words));
+    }
+    end_all(&mut programs, &mut outgoing);
+    assert_eq!((memory.free_pages(), outgoing.check()), (free, Ok(())));
+}
+
+/// Two programs that have made all the calls, one of which has then ended.
+fn make() -> Original {
+    let machine = Machine::new(RAM);
+    let mut outgoing = Outgoing::new(machine.cold_boot()).expect("the machine has room");
+    let mut programs = open(&mut outgoing, 4);
+    for last in [[60, 3, 0, 0, 0], [39, 0, 0, 0, 0]] {
+        let started = programs.start(&mut outgoing, &mut Kernel, &&executable()[..], &["name"]);
+        started.expect("it is sound");
+        CALLS.into_iter().chain([last]).for_each(|own| call(&mut programs, &mut outgoing, own));
+    }
+    assert!(programs.list().map(|own| own.status).eq([Some(3), None]));
+    std::mem::forget(programs);
+    Original::new(machine, outgoing, Vec::new())
+}
+
+/// Adopts the programs, serves them if it is to, and frees everything.
+fn use_up(incoming: Incoming, _: &Machine, serves: bool) {
+    let mut handovers = Handovers::new(incoming.memory(), Arrived::Open(incoming), true);
+    let mut programs = Programs::new(true, |_| {});
+    programs.restore(&mut handovers);
+    programs.preserve_always(&mut handovers).expect("the machine has room");
+    if let Some(outgoing) = handovers.outgoing_mut() {
+        CALLS.into_iter().filter(|_| serves).for_each(|own| call(&mut programs, outgoing, own));
+        end_all(&mut programs, outgoing);
+    }
+    handovers.incoming_mut().expect("it is open").discard();
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    ORIGINAL.with_borrow(Original::seeds)
+}
+
+pub fn run(input: &[u8]) {
+    ORIGINAL.with_borrow_mut(|original| original.run(input, use_up));
+}
