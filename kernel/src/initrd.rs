@@ -38,10 +38,17 @@ impl Initrd {
         Ok(*self.unpacked.get_or_init(|| archive))
     }
 
-    /// If it cannot be unpacked, the files in front of its first packed part can still be read.
+    /// Whether it has the file, as far as that shows without unpacking.
+    pub fn obviously_has(&self, name: &str) -> bool {
+        self.unpacked.get().unwrap_or(&self.raw).find(name).is_ok()
+    }
+
+    /// If a packed part is unreadable, the files in front of the first can still be read.
     pub fn find(&self, memory: &'static Memory, name: &str) -> Result<&'static [u8]> {
         match self.archive(memory) {
             Ok(archive) => Ok(archive.find(name)?),
+            // A newer file of that name may be waiting in there.
+            Err(error @ Error::OutOfMemory(_)) => Err(error.into()),
             Err(error) => self.raw.find(name).map_err(|_| error.into()),
         }
     }

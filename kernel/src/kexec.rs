@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 
 use anyhow::{Context, Result, anyhow};
-use baton_boot::loader::Loaded;
+use baton_boot::loader::{LoadError, Loaded};
 use baton_boot::{Image, Source};
 use baton_mem::{PAGE_SIZE, Size};
 use baton_update::{Hop, Shortage};
@@ -35,6 +35,13 @@ pub struct Load {
 
 /// Loads a successor. After a failure, the one that was loaded before still is.
 pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
+    load_once(kernel, load, false).or_else(|error| match error.downcast_ref() {
+        Some(LoadError::ScratchTooSmall { .. }) if load.grow => load_once(kernel, load, true),
+        _ => Err(error),
+    })
+}
+
+fn load_once(kernel: &mut Kernel, load: &Load, must_grow: bool) -> Result<()> {
     let failure = || format!("cannot load {}", load.file);
     let mut image = Image::parse(&files::open(kernel, &load.file)?).with_context(failure)?;
     let own_footprint = image.footprint();
@@ -57,11 +64,8 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
         pinned: pinned(&kernel.boot, kernel.update.loaded().map(|(own, _)| own)),
         growth: Growth::default(),
     };
-    if load.grow
-        && let Some(outgoing) = kernel.handovers().outgoing().filter(|_| loader.may_stage)
-    {
-        loader
-            .grow_to_fit(&mut hop, outgoing, kernel.update.roster().files.store())
+    if must_grow && loader.may_stage {
+        loader.growth = Growth::stake_out(kernel.memory, &mut hop, initrd_size, kernel.store())
             .with_context(failure)?;
     }
     if load.at_once {
@@ -90,17 +94,8 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
     let typed_ahead = kernel.typed_ahead.iter().copied().collect();
     kernel.update.change().0.hop.note_exec(clock::now(), kernel.after_cr, typed_ahead);
-    if let Some(((successor, hop), outgoing)) =
-        kernel.update.loaded().zip(kernel.handovers().outgoing())
-        && hop.image.is_linux()
-        && kernel.handovers().hands_over()
-    {
-        // Files may since have filled the memory that Linux was to add to its scratch.
-        let handover = outgoing.handover();
-        let request = request(&kernel.boot, hop, Some(&handover), successor.initrd_size, true);
-        request
-            .check(kernel.memory, &pinned(&kernel.boot, Some(successor)))
-            .context("cannot hand over")?;
+    if kernel.update.loaded().is_some_and(|(_, hop)| hop.image.is_linux()) {
+        check_room_for_linux(kernel).context("cannot hand over")?;
     }
     let outcome = kernel.update.exec(
         force,
@@ -116,6 +111,20 @@ pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
         },
     );
     outcome.map_err(|error| name_remedies(kernel, error))
+}
+
+/// Since the load, the files or their description may have filled the memory that Linux was to add
+/// to its scratch.
+fn check_room_for_linux(kernel: &mut Kernel) -> Result<()> {
+    kernel.update.change().0.files.stop_putting_off();
+    kernel.update.idle();
+    let outgoing = kernel.handovers().outgoing().filter(|_| kernel.handovers().hands_over());
+    if let Some(((successor, hop), outgoing)) = kernel.update.loaded().zip(outgoing) {
+        let handover = outgoing.handover();
+        let request = request(&kernel.boot, hop, Some(&handover), successor.initrd_size, true);
+        request.check(kernel.memory, &pinned(&kernel.boot, Some(successor)))?;
+    }
+    Ok(())
 }
 
 /// The debugger stops here, and finds in the first argument where its symbols have to move.

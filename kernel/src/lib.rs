@@ -110,6 +110,12 @@ impl Kernel {
         self.update.roster().recovery.as_ref()
     }
 
+    /// Ends the start, and the watchdog's wait for it. With a user, this is no loop of crashes.
+    fn get_to_work(&mut self, has_user: bool) {
+        self.update.begin();
+        self.recovery().inspect(|own| own.policy.at_work(has_user));
+    }
+
     fn store(&self) -> &Store {
         self.update.roster().files.store()
     }

@@ -57,6 +57,7 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
         Kind::Get => send_file(kernel, wire, buffer, &name)?,
         Kind::Kexec => {
             println!();
+            kernel.get_to_work(true);
             let load =
                 Load { file: name.into_owned(), relay: true, at_once: true, ..Load::default() };
             kexec::load(kernel, &load)?;

@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 use baton_boot::Source;
-use baton_boot::loader::{LoadError, Loaded, Request, Room};
-use baton_kho::{Handover, Outgoing};
+use baton_boot::loader::{Loaded, Request, Room};
+use baton_kho::Handover;
 use baton_mem::{Memory, Span, SpanSet};
 use baton_recovery::ImageCopy;
-use baton_store::Store;
 use baton_update::{Demand, Handovers, Hop, Loader};
 
 use crate::arch::paging;
@@ -82,17 +81,6 @@ impl<'a> ImageLoader<'a> {
                 .with_initrd_at(addr, size),
         )
     }
-
-    /// Gives `hop` more scratch if it does not fit in this kernel's.
-    pub fn grow_to_fit(&mut self, hop: &mut Hop, outgoing: &Outgoing, store: &Store) -> Result<()> {
-        let handover = Handover { scratch: self.memory.scratch().clone(), ..outgoing.handover() };
-        if let Err(LoadError::ScratchTooSmall { .. }) =
-            self.request(hop, Some(&handover)).check(self.memory, &self.pinned)
-        {
-            self.growth = Growth::stake_out(self.memory, hop, self.initrd_size, store)?;
-        }
-        Ok(())
-    }
 }
 
 impl Loader<Participants, Successor> for ImageLoader<'_> {
@@ -129,13 +117,14 @@ impl Loader<Participants, Successor> for ImageLoader<'_> {
         };
         let (file, initrd) = (shelves.open(&hop.file)?, open_initrd(shelves, self.initrd)?);
         let (regions, request) = (self.growth.take_regions(), self.request(hop, handover));
-        let mut loaded = match self.room_beside_own_initrd(request).filter(|_| regions.is_empty()) {
-            Some(room) => room.fill_with(&file, &&[][..], &self.boot.efi),
-            None => match regions.is_empty() {
-                true => Room::reserve_beside(self.memory, request, &self.pinned, &mut ()),
-                false => Room::reserve_in(self.memory, request, regions),
-            }?
-            .fill_with(&file, &initrd, &self.boot.efi),
+        let efi = &self.boot.efi;
+        let mut loaded = if !regions.is_empty() {
+            Room::reserve_in(self.memory, request, regions)?.fill_with(&file, &initrd, efi)
+        } else if let Some(room) = self.room_beside_own_initrd(request) {
+            room.fill_with(&file, &&[][..], efi)
+        } else {
+            let room = Room::reserve_beside(self.memory, request, &self.pinned, &mut ())?;
+            room.fill_with(&file, &initrd, efi)
         };
         let copy = self.net.and_then(|net| {
             // SAFETY: the loader maps nothing in the upper half.

@@ -18,20 +18,31 @@ static double now(void) {
     return time.tv_sec + time.tv_nsec / 1e9;
 }
 
-/* Keeps its state in all sixteen SSE registers, with no system call in between. */
-static void vectors(long rounds) {
+static long call(long number, const void *argument) {
+    __asm__ volatile("syscall" : "+a"(number) : "D"(argument), "S"(0) : "rcx", "r11", "memory");
+    return number;
+}
+
+#define EACH_REGISTER(code) ".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n" code "\n.endr\n"
+
+/* Keeps its state in the sixteen SSE registers and nowhere else, until `stop` exists or there have
+ * been `steps`. The compiler has no use for them between the first statement and the last. */
+static int vectors(long steps) {
     static uint64_t state[32] __attribute__((aligned(16)));
-    for (int n = 0; n < 32; n++) state[n] = state[n] * 3 + n + 1;
-    __asm__ volatile(
-        ".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n movdqa 16*\\n(%1), %%xmm\\n\n .endr\n"
-        "1: paddq %%xmm15, %%xmm0\n"
-        ".irp n,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n paddq %%xmm0, %%xmm\\n\n pxor %%xmm\\n, %%xmm0\n .endr\n"
-        "dec %0\n jnz 1b\n"
-        ".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n movdqa %%xmm\\n, 16*\\n(%1)\n .endr\n"
-        : "+r"(rounds) : "r"(state)
-        : "memory", "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10",
-          "xmm11", "xmm12", "xmm13", "xmm14", "xmm15");
-    printf("%llx %llx", (unsigned long long)state[0], (unsigned long long)state[31]);
+    static const struct timespec nap = {0, 20000000};
+    long step = 0;
+    for (int n = 0; n < 32; n++) state[n] = n + 1;
+    __asm__ volatile(EACH_REGISTER("movdqa 16*\\n(%0), %%xmm\\n") : : "r"(state) : "memory");
+    for (; step < steps && call(SYS_open, "stop") < 0; step++) {
+        for (int round = 0; round < 100000; round++)
+            __asm__ volatile(EACH_REGISTER("paddq %%xmm0, %%xmm\\n\n paddq %%xmm\\n, %%xmm15\n pshufd $0x39, %%xmm15, %%xmm0") : :);
+        if (steps > 1000000) call(SYS_nanosleep, &nap);
+    }
+    __asm__ volatile(EACH_REGISTER("movdqa %%xmm\\n, 16*\\n(%0)") : : "r"(state) : "memory");
+    printf("vectors %ld", step);
+    for (int n = 0; n < 32; n++) printf(" %llx", (unsigned long long)state[n]);
+    puts("");
+    return 3;
 }
 
 /* Prints a line for each step, until the file `stop` exists or there have been `steps`. */
@@ -41,13 +52,13 @@ static int steady(const char *name, long steps) {
     uint64_t *old = NULL;
     for (long step = 0; step < steps && close(open("stop", O_RDONLY)) != 0; step++) {
         size_t words = 1000 + step % 7 * 20000;
-        uint64_t *new = malloc(8 * words);
+        uint64_t *new;
+        while (!(new = malloc(8 * words))) usleep(1000);
         for (size_t n = 0; n < words; n++) new[n] = local += n + (old ? old[n % 1000] : 0);
         free(old), old = new;
         unsigned char byte;
         if (read(text, &byte, 1) != 1) lseek(text, 0, SEEK_SET), byte = 0;
-        printf("%s %ld %llx %d %.9f ", name, step, (unsigned long long)local, byte, sum += 1.0 / (step + 3));
-        vectors(20000);
+        printf("%s %ld %llx %d %.9f", name, step, (unsigned long long)local, byte, sum += 1.0 / (step + 3));
         if (steps > 1000000) usleep(30000);
         double time = now();
         puts(time >= last + (steps > 1000000 ? 0.03 : 0) ? "" : " too early");
@@ -66,6 +77,11 @@ int main(int count, char **args) {
     long number = count > 2 ? atol(args[2]) : 0;
     char *page = mmap(NULL, 8192, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (!strncmp(mode, "steady", 6)) return steady(mode, number);
+    if (!strcmp(mode, "vectors")) return vectors(number);
+    if (!strcmp(mode, "blocked")) {
+        mmap(page - (8l << 30), 8l << 30, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+        return mmap(NULL, 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == MAP_FAILED;
+    }
     if (!strcmp(mode, "spin")) {
         for (strcpy(page, "spinning "), strcat(page, "here:"), puts("spins");;) ++*(volatile uint64_t *)(page + 16);
     }

@@ -30,14 +30,25 @@ fn a_compressed_initrd_is_unpacked_on_first_use_and_passed_on_as_it_is() -> Resu
     machine.run("kexec next")?;
     let files = machine.fill_memory()?;
     machine.refuse("get motd", "out of memory")?;
+    machine.refuse("sum teal.bzImage", "out of memory")?;
     (0..files).try_for_each(|file| machine.run(&format!("rm poison-{file}")).map(drop))?;
     let free = machine.free_kib()?;
+    machine.refuse("rm none", "no such file")?;
+    assert_eq!(machine.free_kib()?, free);
     machine.expect("get motd", "from zstd")?;
     assert!(free - machine.free_kib()? > 700, "it was unpacked only now");
     assert_eq!(machine.sum("lines")?, machine.sum("more")?);
     machine.expect("ls --initrd", "more")?;
     machine.expect("kexec baton.bzImage --append rc=rc", "from zstd")?;
     machine.shut_down()
+}
+
+#[test]
+fn unpacking_a_script_does_not_count_as_the_start() -> Result<()> {
+    let mut machine = boot_initrd("--memory 256M", &[&ZSTD.repeat(200)])?;
+    machine.write_files()?;
+    machine.expect("kexec teal.bzImage --append \"rc=rc watchdog=1\"", "from zstd")?;
+    machine.finish()
 }
 
 #[test]
@@ -87,7 +98,8 @@ fn commands_as_they_are_typed_on_linux() -> Result<()> {
     machine.expect("kexec -e", "hop 1")?;
     assert_eq!(machine.run("reserve")?.lines().count(), 2);
     machine.run("kexec -l baton.bzImage")?;
-    machine.run("kexec -u")?;
+    machine.run("kexec -s -u")?;
+    machine.refuse("kexec -l teal.bzImage --append=a --command-line=b", "give one")?;
     machine.refuse("kexec -e", "no kernel is loaded")?;
     machine.run("kexec --load baton.bzImage --command-line='quiet watchdog=0'")?;
     assert_eq!(machine.run("kexec --exec")?, "");

@@ -293,10 +293,10 @@ fn carry_regions(mut machine: Machine, names: &[&str]) -> Result<()> {
 #[test]
 #[ignore = "needs --linux"]
 fn regions_may_have_any_name_size_and_alignment() -> Result<()> {
-    let regions = "reserve_mem=1M:4096:1st reserve_mem=6K:4096:odd reserve_mem=2K:4096:é/@#@ reserve_mem=9000:0:loose";
+    let regions = "reserve_mem=1M:4096:1st reserve_mem=6K:4096:odd reserve_mem=2K:4096:é/@#@ reserve_mem=9000:0:loose reserve_mem=010K:4096:octal";
     carry_regions(
         boot(&format!("--memory 512M --append \"{regions}\""), true)?,
-        &["1st", "odd", "é/@#@", "loose"],
+        &["1st", "odd", "é/@#@", "loose", "octal"],
     )
 }
 

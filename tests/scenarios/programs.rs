@@ -9,10 +9,11 @@ use std::{fs, thread};
 use anyhow::Result;
 use baton::images;
 use baton::inspect::{self, Dump, Qmp};
+use baton::link::Link;
 use baton::machine::{Machine, TIME_OUT};
 use baton::qemu::Config;
 use baton::setup::{self, BUSYBOX};
-use baton::shell::word_after;
+use baton::shell::{pattern_crc, word_after};
 
 use crate::{PROJECT, Scenario, assert_has};
 
@@ -132,25 +133,28 @@ fn across_100_hops(cpus: u32) -> Result<()> {
     let names = [("work", "steady-a"), ("work-pie", "steady-b"), ("work-musl", "steady-c")];
     let ids =
         names.map(|(file, name)| start(&mut machine, &format!("{file} {name} 9999999")).unwrap());
-    for hop in 0..100 {
-        machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
-        // The programs need the memory back, so it is filled while they are not served.
-        let free = machine.free_kib()?;
-        let both = format!("fill poison {}K --seed {hop}\nrm poison\n", free - 4000);
-        let outputs = machine.paste(both, 2)?.concat();
-        machine.aside += outputs.split("fill poison").next().unwrap();
-        assert!(!outputs.contains("error"), "{outputs}");
+    let vectors = start(&mut machine, "work-musl vectors 9999999")?;
+    // From here on their stacks are as deep as they get, so they can wait when memory is full.
+    while names.iter().any(|(_, name)| !machine.aside.contains(&format!("{name} 1 "))) {
         machine.await_aside("steady-")?;
     }
-    assert_eq!(machine.run("ps")?.matches(" 100  ").count(), 4);
+    for hop in 0..100 {
+        machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
+        let files = machine.fill_memory()?;
+        (0..files).try_for_each(|file| machine.run(&format!("rm poison-{file}")).map(drop))?;
+        machine.await_aside("steady-")?;
+    }
+    assert_eq!(machine.run("ps")?.matches(" 100  ").count(), 5);
     machine.run("put stop now")?;
     let mut output = String::new();
-    for (id, expected) in ids.iter().zip([3; 3]).chain([(&early, 1)]) {
+    for (id, expected) in ids.iter().zip([3; 3]).chain([(&vectors, 3), (&early, 1)]) {
         let (text, status) = finish(&mut machine, id)?;
         assert_eq!(status, expected, "{text}");
         output += &text;
     }
-    let mut lines = 0;
+    let steps = word_after(&output, "vectors ")?;
+    assert_has(&output, &on_host(&format!("work-musl vectors {steps}"))?.0);
+    let mut lines = 1;
     for (file, name) in names {
         let own: String =
             output.split_inclusive('\n').filter(|line| line.starts_with(name)).collect();
@@ -204,6 +208,7 @@ fn a_bad_program_harms_nothing_else() -> Result<()> {
                 "{mode}: {status} {text}"
             );
         }
+        assert_eq!(run(&mut machine, "work blocked")?, (String::new(), 0));
         assert_eq!(run(&mut machine, "work deep 5000")?, ("5000\n".into(), 0));
         assert_eq!(
             run(&mut machine, "work-musl errors")?.0,
@@ -340,16 +345,67 @@ fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
 }
 
 #[test]
+fn a_table_that_lies_elsewhere_than_the_last_harms_no_file() -> Result<()> {
+    let mut machine = boot("--memory 64M")?;
+    machine.run("kexec load teal.bzImage")?;
+    for seed in 0..3 {
+        assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
+        machine.run(&format!("fill f{seed} 1184K --seed {seed}"))?;
+    }
+    for seed in 0..3 {
+        assert_eq!(machine.sum(&format!("f{seed}"))?, pattern_crc(1184 << 10, seed));
+    }
+    machine.shut_down()
+}
+
+#[test]
+fn a_push_gets_through_to_a_shell_that_waits() -> Result<()> {
+    let mut machine = boot("--memory 64M")?;
+    let id = start(&mut machine, "work steady 9999999")?;
+    machine.send(format!("wait {id}\n"))?;
+    machine.read_until(&["wait"], false)?;
+    Link::connect(machine.instance())?.put("stop", 0, &mut &[][..])?;
+    assert_has(&machine.wait_for_prompt()?, "exit 3");
+    machine.shut_down()
+}
+
+#[test]
+fn a_released_kernel_takes_force_and_what_it_relays_runs_again() -> Result<()> {
+    let Some(image) = crate::released::build(crate::released::RELEASES[0])? else { return Ok(()) };
+    let config = Config { ram_file: true, ..config("--memory 128M --cpus 2")? };
+    let mut machine = Machine::boot(&PROJECT, &config)?;
+    Link::connect(machine.instance())?.put("old", image.len() as u64, &mut &image[..])?;
+    let sleeper = start(&mut machine, "busybox sleep 3")?;
+    machine.refuse("kexec old", "--force")?;
+
+    // In rescue mode, nobody knows of the program.
+    machine.run("kexec load teal.bzImage")?;
+    let ram = Dump::shared_ram(machine.instance())?;
+    let (node, mut word) = (inspect::newest(&ram)?.nodes[0].addr() + 4088, [0; 8]);
+    ram.read(node, &mut word)?;
+    ram.write(node, &[0xff; 8])?;
+    machine.expect("kexec exec", "handover refused")?;
+    ram.write(node, &word)?;
+    Link::connect(machine.instance())?.put("old", image.len() as u64, &mut &image[..])?;
+    machine.expect("kexec old", "any that came in are stopped")?;
+    machine.run("kexec baton.bzImage --relay")?;
+    assert!([0, 137].contains(&finish(&mut machine, &sleeper)?.1));
+
+    start(&mut machine, "work spin")?;
+    machine.await_aside("spins")?;
+    machine.expect("kexec old --force", "1 will be ended")?;
+    machine.poison()?;
+    machine.expect("kho in", "unclaimed: 0 KiB")?;
+    machine.shut_down()
+}
+
+#[test]
 #[ignore = "needs --linux"]
 fn linux_starts_every_cpu_after_programs_have_run_there() -> Result<()> {
     let mut machine = crate::linux::boot("--memory 512M --cpus 4 -- -cpu max", true)?;
     machine.run("kexec baton.bzImage")?;
     let count = fs::read(BUILT.join("work"))?;
-    baton::link::Link::connect(machine.instance())?.put(
-        "work",
-        count.len() as u64,
-        &mut &count[..],
-    )?;
+    Link::connect(machine.instance())?.put("work", count.len() as u64, &mut &count[..])?;
     for _ in 0..2 {
         start(&mut machine, "work spin")?;
         machine.await_aside("spins")?;

@@ -376,6 +376,18 @@ fn push_of_a_bad_kernel_says_what_went_wrong_and_the_next_push_works() -> Result
 }
 
 #[test]
+fn many_bad_pushes_in_a_row_are_no_loop_of_crashes() -> Result<()> {
+    let mut machine = boot_with("--memory 64M", &[("broken", &read(BROKEN))])?;
+    machine.write_files()?;
+    for _ in 0..10 {
+        Link::connect(machine.instance())?.kexec("broken")?;
+        machine.read_until(&[RECOVERED], false)?;
+        machine.wait_for_prompt()?;
+    }
+    clear_and_finish(machine)
+}
+
+#[test]
 fn a_short_soak_with_crashes() -> Result<()> {
     let tallies = soak_crashes(&PROJECT, 24, &[Fault::Invalid, Fault::Astray], 7)?;
     assert!(tallies.iter().all(|tally| tally.recovered == 12));

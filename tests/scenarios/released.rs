@@ -8,13 +8,16 @@ use baton::{images, project, setup};
 
 use crate::{PROJECT, Scenario, boot_image};
 
-const RELEASES: [&str; 1] = ["58d3d4c"];
+pub const RELEASES: [&str; 1] = ["58d3d4c"];
 
 /// The kernel of `commit`, unless the history does not reach that far.
-fn build(commit: &str) -> Result<Option<Vec<u8>>> {
+pub fn build(commit: &str) -> Result<Option<Vec<u8>>> {
     let git =
         |args: &[&str]| setup::output(Command::new("git").args(args).current_dir(PROJECT.root()?));
     if git(&["cat-file", "-e", &format!("{commit}^{{commit}}")]).is_err() {
+        // Straight to the terminal, past the harness, which hides what a passing test prints.
+        let note = format!("skipped: this is a shallow clone, or no clone, without {commit}\n");
+        std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes())?;
         return Ok(None);
     }
     let dir: PathBuf = project::cached(&format!("release-{commit}"), |dir| {
@@ -39,12 +42,7 @@ fn build(commit: &str) -> Result<Option<Vec<u8>>> {
 #[test]
 fn a_released_kernel_hands_over_to_this_one_and_takes_over_again() -> Result<()> {
     for commit in RELEASES {
-        let Some(image) = build(commit)? else {
-            // Straight to the terminal, past the harness, which hides what a passing test prints.
-            let note = format!("skipped: this is a shallow clone, or no clone, without {commit}\n");
-            std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes())?;
-            continue;
-        };
+        let Some(image) = build(commit)? else { continue };
         let released = format!("build {:08x}", images::build_id(&image)?);
         let mut machine = boot_image("--memory 64M --append reserve_mem=8K:0:log", "old", &image)?;
         machine.write_files()?;

@@ -123,8 +123,8 @@ impl Debugger {
     /// Pauses the machine inside a Baton kernel, and returns where that kernel lies.
     pub fn find_kernel(&mut self) -> Result<u64> {
         for _ in 0..100 {
-            // It may have stopped in the trap handler, which lies in the upper half.
-            if let rip @ ..0x8000_0000_0000 = self.get(Register::Rip)? {
+            // It may have stopped in the trap handler, the runner or a program, which lie far higher.
+            if let rip @ ..0x100_0000_0000 = self.get(Register::Rip)? {
                 let page = rip & !0xfff;
                 for base in (page.saturating_sub(LARGEST_IMAGE)..=page).rev().step_by(4096) {
                     if self.read(base + Manifest::OFFSET as u64, 8)? == b"BATONIMG" {

@@ -57,28 +57,36 @@ fn take_word(rest: &mut &str) -> Result<String, LineError> {
     let (mut word, mut quoted, mut may_open) = (String::new(), false, true);
     while let Some(c) = rest.chars().next().filter(|_| quoted || !ends_word(rest)) {
         *rest = &rest[c.len_utf8()..];
-        let mut group = None;
-        match c {
-            '"' => quoted = !quoted,
-            '\\' if quoted && rest.starts_with(['"', '\\']) => group = Some(rest.split_at(1)),
-            '“' | '„' | '”' if may_open => {
-                group = Some(rest.split_once(['”', '“']).ok_or(LineError::OpenQuote)?);
+        let literal = match c {
+            '\\' if quoted && rest.starts_with(['"', '\\']) => Some(rest.split_at(1)),
+            _ if may_open => group(c, rest)?,
+            _ => None,
+        };
+        match literal {
+            Some((text, after)) => {
+                word.push_str(text);
+                *rest = after;
             }
-            '\'' | '‘' | '‚' | '’' if may_open => {
-                let closers: &[char] = if c == '\'' { &['\''] } else { &['’', '‘'] };
-                let mut ends = rest
-                    .match_indices(closers)
-                    .map(|(at, own)| (&rest[..at], &rest[at + own.len()..]));
-                group = ends.find(|(_, after)| ends_word(after));
-                word.extend(group.is_none().then_some(c));
-            }
-            _ => word.push(c),
-        }
-        if let Some((text, after)) = group {
-            word.push_str(text);
-            *rest = after;
+            None if c == '"' => quoted = !quoted,
+            None => word.push(c),
         }
         may_open = c == '=' && !quoted;
     }
     if quoted { Err(LineError::OpenQuote) } else { Ok(word) }
+}
+
+/// If `opener` is a single or a typographic quote, the text in the quotes and what follows them.
+fn group(opener: char, rest: &str) -> Result<Option<(&str, &str)>, LineError> {
+    let closers: &[char] = match opener {
+        '“' | '„' | '”' => {
+            return rest.split_once(['”', '“']).ok_or(LineError::OpenQuote).map(Some);
+        }
+        '\'' => &['\''],
+        '‘' | '‚' | '’' => &['’', '‘'],
+        '«' | '»' => &['»', '«'],
+        _ => return Ok(None),
+    };
+    let mut ends =
+        rest.match_indices(closers).map(|(at, own)| (&rest[..at], &rest[at + own.len()..]));
+    Ok(ends.find(|(_, after)| ends_word(after)))
 }

@@ -126,6 +126,7 @@ fn other_quotes_group_words_and_apostrophes_do_not() {
         ("it's Bob's 'tis", &["it's", "Bob's", "'tis"]),
         ("'it's \"so\" \\ #' '' --append='a b'", &["it's \"so\" \\ #", "", "--append=a b"]),
         ("\"'a b'\" \"x='\" y'", &["'a b'", "x='", "y'"]),
+        ("«a b» »c d« »", &["a b", "c d", "»"]),
         ("“a b”, „c d“ ‘e f’ it’s --append=“g h”", &["a b,", "c d", "e f", "it’s", "--append=g h"]),
     ] {
         assert_eq!(split_words(line).unwrap(), expected);

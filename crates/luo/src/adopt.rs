@@ -116,6 +116,7 @@ fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Stor
             let used = extent.folio.order().pages().min(pages.saturating_sub(extent.offset));
             let first = extent.folio.frame().number();
             if extent.has_data && used > 0 {
+                // A run of the store's index lists rising pages out of one group of 64.
                 let goes_on = last.is_some_and(|last: u64| last < first && last / 64 == first / 64);
                 runs += u64::from(!goes_on) + (used - 1) / 64;
                 (holes, last) = (holes - used, Some(first + used - 1));
@@ -126,7 +127,7 @@ fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Stor
         index_bytes += Store::index_bytes(name.len(), runs + 2 * holes);
     }
     let usage = incoming.memory().usage(None);
-    // The list of a table's pages is small beside the index, but may come from the same pages.
+    // Twice, for the heap: the list of a table's pages is smaller than the index.
     let needed = zero_pages + 2 * Store::pages_for_index(index_bytes);
     if needed > usage.free - usage.scratch_free {
         Err(AllocError::OutOfMemory.into())
@@ -136,27 +137,25 @@ fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Stor
 }
 
 /// Claims the next folio of a file of which `done` pages have been seen, or fills a page of a hole.
-/// It goes on to the end of the table, so that folios beyond the size are freed.
+/// It goes on to the end of the table, so that folios beyond the size are freed. Nothing here can
+/// fail, since the table has been checked and the memory counted.
 fn next_piece(
     content: &Content,
     place: &mut u32,
     done: &mut u64,
     incoming: &mut Incoming,
 ) -> Option<Pages> {
+    let pages = content.size.div_ceil(PAGE_SIZE);
     loop {
-        let entry = (*place < content.len()).then(|| content.entry(*place, incoming));
-        let hole_end = match &entry {
-            Some(Some(entry)) => entry.offset,
-            Some(None) => 0,
-            None => u64::MAX,
-        };
-        if *done < hole_end.min(content.size.div_ceil(PAGE_SIZE)) {
+        let next = (*place..content.len()).find_map(|at| Some((at, content.entry(at, incoming)?)));
+        *place = next.as_ref().map_or(content.len(), |(at, _)| *at);
+        let hole_end = next.as_ref().map_or(pages, |(_, entry)| entry.offset.min(pages));
+        if *done < hole_end {
             *done += 1;
             return incoming.memory().alloc_zeroed(Order::PAGE).ok().map(Pages::from);
         }
-        let entry = entry?;
+        let (_, entry) = next?;
         *place += 1;
-        let Some(entry) = entry else { continue };
         let folio = incoming.restore_folio(Frame::at(entry.addr)?).ok()?;
         if entry.has_data {
             *done += folio.order().pages();

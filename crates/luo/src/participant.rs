@@ -6,10 +6,10 @@ use alloc::{format, vec};
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
-use baton_kho::Rehearsal;
-use baton_mem::{AllocError, Folio, PAGE_SIZE};
+use baton_kho::{Claims, Error, Rehearsal};
+use baton_mem::{AllocError, BlockSet, Folio, PAGE_SIZE};
 use baton_store::Store;
-use baton_update::{Demand, Files, Handovers, Hop, Loss, Participant};
+use baton_update::{Consent, Demand, Files, Handovers, Hop, Loss, Participant};
 
 use crate::SESSION;
 use crate::abi::{BLOCK_FILES, MAX_BLOCKS, NAME, READERS, Root, VERSION};
@@ -24,18 +24,59 @@ pub struct Memfds {
     may_adopt: bool,
     /// What came in and is sound, without the session that has become the store.
     arrived: Option<Luo>,
-    /// With whether it leads on to those sessions.
-    export: Option<(Export, bool)>,
+    /// The subtree has come in, and is checked only after the blackout.
+    is_awaited: bool,
+    note_progress: fn(),
+    export: Option<Export>,
+    /// Whether the export leads on to the sessions that are relayed.
+    leads_on: bool,
     /// The files have changed since the load. Describing them all again is left to the jump, so
     /// that a write costs no more than usual.
     is_put_off: bool,
+}
+
+fn reads_format(hop: &Hop) -> bool {
+    hop.memfd || hop.image.linux_version().is_some_and(|own| READERS.contains(&own))
+}
+
+fn is_relayed(handovers: &Handovers, hop: &Hop) -> bool {
+    hop.relay && handovers.has_unclaimed(NAME)
+}
+
+/// Claims that report their progress.
+struct Reporting<C>(C, fn());
+
+impl<C: Claims> Claims for Reporting<C> {
+    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
+        (self.1)();
+        self.0.claim(set)
+    }
 }
 
 impl Memfds {
     /// Adopting a session changes what came in, so it is not allowed to a kernel that has only
     /// borrowed that.
     pub fn new(files: Files, may_adopt: bool) -> Self {
-        Self { files, may_adopt, arrived: None, export: None, is_put_off: false }
+        Self {
+            files,
+            may_adopt,
+            arrived: None,
+            is_awaited: false,
+            note_progress: || {},
+            export: None,
+            leads_on: false,
+            is_put_off: false,
+        }
+    }
+
+    /// The same, calling `note_progress` for each folio that it checks.
+    pub fn reporting_to(self, note_progress: fn()) -> Self {
+        Self { note_progress, ..self }
+    }
+
+    /// Has the next idle moment describe the files again, where that was left to the jump.
+    pub fn stop_putting_off(&mut self) {
+        self.is_put_off = false;
     }
 
     /// The files, to read.
@@ -74,7 +115,9 @@ impl Memfds {
     fn restore_sessions(&mut self, handovers: &mut Handovers) {
         handovers.restore(NAME, |incoming| {
             let blob = incoming.retrieve_subtree(NAME)?;
-            let luo = Luo::claim(blob.addr, blob.size, incoming, &mut Rehearsal::new(incoming)?)?;
+            let mut claims = Reporting(Rehearsal::new(incoming)?, self.note_progress);
+            let luo = Luo::claim(blob.addr, blob.size, incoming, &mut claims)?;
+            drop(claims);
             let luo = self.arrived.insert(luo);
             let is_allowed = self.may_adopt || own_session(luo).is_none();
             ensure!(is_allowed, "session {SESSION} was not adopted when it came from Linux");
@@ -87,21 +130,17 @@ impl Memfds {
     fn obstacle(&self, handovers: &Handovers, hop: &Hop) -> Option<String> {
         let lacks = |option: &&str| !Options::is_on(&hop.cmdline, option);
         let missing: Vec<&str> = ["kho", "liveupdate"].into_iter().filter(lacks).collect();
-        let is_known = hop.image.linux_version().is_some_and(|own| READERS.contains(&own));
-        let relayed = (hop.relay && handovers.has_unclaimed(NAME)).then_some(self.arrived.as_ref());
         Some(if !handovers.hands_over() {
             "this kernel makes no handover".into()
         } else if !missing.is_empty() {
             format!("its command line lacks {}=on", missing.join("=on and "))
-        } else if !is_known && !hop.memfd {
+        } else if !reads_format(hop) {
             format!(
                 "{} is not known to read {VERSION}, and would panic if it cannot; --memfd insists",
                 hop.image.release()
             )
-        } else if relayed.is_some_and(|luo| luo.is_none()) {
-            format!("the subtree {NAME} that is relayed was refused, and cannot take them")
-        } else if relayed.flatten().is_some_and(|luo| luo.session(SESSION.as_bytes()).is_some()) {
-            format!("a session {SESSION} is relayed already")
+        } else if let Some(rival) = self.rival(handovers, hop) {
+            rival
         } else if self.store().file_count() >= MAX_BLOCKS * BLOCK_FILES as u64 {
             "they are more than a session can hold".into()
         } else {
@@ -109,15 +148,25 @@ impl Memfds {
         })
     }
 
+    /// What `hop` relays that takes the place of the files.
+    fn rival(&self, handovers: &Handovers, hop: &Hop) -> Option<String> {
+        match &self.arrived {
+            _ if !is_relayed(handovers, hop) => None,
+            None => Some(format!(
+                "the subtree {NAME} that is relayed was refused, and cannot take them"
+            )),
+            Some(luo) => luo
+                .session(SESSION.as_bytes())
+                .map(|_| format!("a session {SESSION} is relayed already")),
+        }
+    }
+
     fn travel(&self, handovers: &Handovers, hop: &Hop) -> bool {
         hop.image.is_linux() && self.obstacle(handovers, hop).is_none()
     }
 
     fn relayed_root(&self, handovers: &Handovers, hop: &Hop) -> Option<Root> {
-        self.arrived
-            .as_ref()
-            .filter(|_| hop.relay && handovers.has_unclaimed(NAME))
-            .map(|luo| luo.root)
+        self.arrived.as_ref().filter(|_| is_relayed(handovers, hop)).map(|luo| luo.root)
     }
 
     fn export(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
@@ -128,13 +177,13 @@ impl Memfds {
         self.files.unpreserve(handovers, None);
         handovers.withhold(relayed.map(|_| NAME))?;
         let export = Export::new(self.files.store_mut(), handovers.make_outgoing()?, relayed);
-        self.export =
-            Some((export.inspect_err(|_| drop(handovers.withhold(None)))?, relayed.is_some()));
+        self.export = Some(export.inspect_err(|_| drop(handovers.withhold(None)))?);
+        self.leads_on = relayed.is_some();
         Ok(())
     }
 
     fn withdraw(&mut self, handovers: &mut Handovers) {
-        if let Some(((export, _), outgoing)) = self.export.take().zip(handovers.outgoing_mut()) {
+        if let Some((export, outgoing)) = self.export.take().zip(handovers.outgoing_mut()) {
             export.withdraw(self.files.store_mut(), outgoing);
             outgoing.trim();
             // If memory is too short to relay the root again, the relay tries once more.
@@ -146,14 +195,18 @@ impl Memfds {
 impl Participant for Memfds {
     fn restore(&mut self, handovers: &mut Handovers) {
         self.files.restore(handovers);
-        if handovers.has_unclaimed(NAME) {
-            self.files.finish_restoring(handovers);
-            self.restore_sessions(handovers);
+        self.is_awaited = handovers.has_unclaimed(NAME);
+        // Only a session that is adopted has to be there at the prompt.
+        if self.is_awaited && self.may_adopt {
+            self.finish_restoring(handovers);
         }
     }
 
     fn finish_restoring(&mut self, handovers: &mut Handovers) {
         self.files.finish_restoring(handovers);
+        if core::mem::take(&mut self.is_awaited) {
+            self.restore_sessions(handovers);
+        }
     }
 
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
@@ -169,7 +222,21 @@ impl Participant for Memfds {
         match hop.image.is_linux().then(|| self.obstacle(handovers, hop)) {
             Some(None) => return vec![],
             Some(Some(obstacle)) => {
-                losses.iter_mut().for_each(|loss| loss.warning += &format!(": {obstacle}"))
+                let has_rival = self.rival(handovers, hop).as_ref() == Some(&obstacle);
+                for loss in &mut losses {
+                    loss.warning += &format!(": {obstacle}");
+                    if has_rival && loss.consent == Consent::Warning {
+                        loss.consent = Consent::Force;
+                        loss.refusal = format!("{}; --force drops them", loss.warning);
+                    }
+                }
+                let may_panic = self.arrived.is_none() || !reads_format(hop);
+                if may_panic && is_relayed(handovers, hop) {
+                    let warning = format!(
+                        "subtree {NAME} is relayed as it came, and Linux panics if it cannot read it"
+                    );
+                    losses.push(Loss::notice(warning));
+                }
             }
             None if hop.memfd => {
                 losses.push(Loss::notice("--memfd is for Linux, and has no effect".into()))
@@ -203,10 +270,11 @@ impl Participant for Memfds {
 
     fn unpreserve(&mut self, handovers: &mut Handovers, next: Option<&Hop>) {
         self.is_put_off = false;
-        let needed = next
-            .filter(|hop| self.travel(handovers, hop))
-            .map(|hop| self.relayed_root(handovers, hop).is_some());
-        if needed.is_none() || needed != self.export.as_ref().map(|(_, leads_on)| *leads_on) {
+        let suits = |hop: &Hop| {
+            self.travel(handovers, hop)
+                && self.relayed_root(handovers, hop).is_some() == self.leads_on
+        };
+        if !(self.export.is_some() && next.is_some_and(suits)) {
             self.withdraw(handovers);
             self.files.unpreserve(handovers, next);
         }

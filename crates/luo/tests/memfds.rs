@@ -291,3 +291,19 @@ fn a_damaged_subtree_is_refused_by_name_and_keeps_its_pages() {
         );
     }
 }
+
+#[test]
+fn a_relay_that_shuts_the_files_out_or_may_panic_linux_is_not_silent() {
+    let bad_index = [("baton", vec![Memfd::plain(0, b"no end")])];
+    for (is_refused, release, needs_force, may_panic) in
+        [(false, "7.3.4", true, false), (true, "7.3.4", true, true), (false, "7.9.0", false, true)]
+    {
+        let machine = Machine::new(32 << 20);
+        let damage = |root| machine.poke(root, if is_refused { b"x" } else { b"l" });
+        let (mut update, _) = from_linux(&machine, &bad_index, 2, &damage);
+        put(&mut update, b"a", b"1");
+        let losses = update.load(linux(release, CMDLINE, true), &mut Nothing).unwrap();
+        assert_eq!(losses.iter().any(|loss| loss.warning.contains("Linux panics")), may_panic);
+        assert_eq!(update.exec(false, |_, _, _, ()| ()).is_err(), needs_force);
+    }
+}

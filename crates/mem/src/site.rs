@@ -74,11 +74,7 @@ impl Survey {
         self.movable[first as usize..][..lots as usize].fill(0);
         let span = Span { start: first * LOT_PAGES, end: (first + lots) * LOT_PAGES };
         let mut site = Site { memory: self.memory, span, held };
-        for group in BlockSet::touching(span, Order::PAGE) {
-            let free = self.memory.allocator.lock().take_free(group);
-            // SAFETY: the allocator has just given the pages up.
-            site.held.push(unsafe { FolioSet::from_raw(self.memory, free) });
-        }
+        site.hold_free_pages();
         Ok(site)
     }
 }
@@ -96,11 +92,22 @@ impl Site {
         self.span
     }
 
+    fn hold_free_pages(&mut self) {
+        self.held.clear();
+        for group in BlockSet::touching(self.span, Order::PAGE) {
+            let free = self.memory.allocator.lock().take_free(group);
+            // SAFETY: the allocator has just given the pages up.
+            self.held.push(unsafe { FolioSet::from_raw(self.memory, free) });
+        }
+    }
+
     /// Takes the whole span, after `vacate` has moved the data out of it.
     pub fn clear<E: From<AllocError>>(
-        self,
+        mut self,
         vacate: impl FnOnce(Span) -> Result<(), E>,
     ) -> Result<Pages, E> {
+        // Clearing another site may have freed more here.
+        self.hold_free_pages();
         let Self { memory, span, held } = self;
         // Or data would move to where other data has just left.
         memory.hold_frees();

@@ -96,16 +96,17 @@ impl Walk<'_> {
         let frame = Violation::check_pointer(PAGE_TABLE, addr)?;
         self.take(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
         let entries = self.memory.words(frame).ok_or(Violation::OutsideRam(PAGE_TABLE, addr))?;
-        let own = match level {
+        // How many entries are the program's. At level 4, the next one leads to the runner.
+        let used = match level {
             5 if entries[0] != 0 => 1,
             4 if entries[TABLE_INDEX] == own_table(self.table, 3) | LINK => TABLE_INDEX,
             1..=3 => entries.len(),
             _ => return Err(BAD_ENTRY.into()),
         };
-        if entries.iter().skip(own + usize::from(level == 4)).any(|entry| *entry != 0) {
+        if entries.iter().skip(used + usize::from(level == 4)).any(|entry| *entry != 0) {
             return Err(BAD_ENTRY.into());
         }
-        for entry in entries[..own].iter().map(|entry| entry.get()).filter(|entry| *entry != 0) {
+        for entry in entries[..used].iter().map(|entry| entry.get()).filter(|entry| *entry != 0) {
             let (addr, flags) = (entry & FRAME, entry & !FRAME);
             if level > 1 && flags == LINK | USER {
                 self.page_table(addr, level - 1)?;

@@ -16,6 +16,8 @@ use crate::host::Host;
 use crate::programs::Programs;
 use crate::region::Region;
 
+/// Whether the successor takes the programs over. In rescue mode it gets the handover that came in,
+/// whatever its options say.
 fn is_adopted(handovers: &Handovers, hop: &Hop) -> bool {
     let is_on = handovers.is_enabled() && Options::parse(&hop.cmdline).0.kho != Some(false);
     hop.image.abilities().is_some_and(|own| own.adopts_programs(VERSION))
@@ -104,7 +106,17 @@ impl Participant for Programs {
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let (count, newest) = (self.list().count(), self.list().map(|own| own.id).max());
-        let Some(newest) = newest.filter(|_| !is_adopted(handovers, hop)) else { return vec![] };
+        let newest = match newest {
+            _ if is_adopted(handovers, hop) => return vec![],
+            Some(newest) => newest,
+            // Nobody knows whether there are any.
+            None if has_strays(handovers) => {
+                let warning =
+                    "the successor cannot adopt programs, so any that came in are stopped";
+                return vec![Loss::notice(warning.into())];
+            }
+            None => return vec![],
+        };
         let loss = Loss::of_data(
             format!("the successor cannot adopt programs, so {count} will be ended"),
             "programs",
@@ -115,7 +127,8 @@ impl Participant for Programs {
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         let is_adopted = is_adopted(handovers, hop);
-        if !is_adopted || !(hop.relay || handovers.refusal().is_some()) {
+        let passes_strays_on = hop.relay || handovers.refusal().is_some();
+        if !(is_adopted && passes_strays_on) {
             self.stop_strays(handovers);
         }
         if !is_adopted && self.region.is_some() {

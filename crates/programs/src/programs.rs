@@ -196,12 +196,12 @@ impl Programs {
             let next = match region.state(slot) {
                 SLEEPING if region.process(slot).outcome <= clock.now => Next::Run,
                 TRAPPED => answer_trap(region, slot, outgoing, host),
-                // Only a crash leaves a slot like this.
+                // Only a crash, or a CPU that has been stopped, leaves a slot like this.
                 SERVING => {
                     report(
                         region.process(slot),
                         host,
-                        format_args!("the kernel has crashed while it had the program in hand"),
+                        format_args!("its state was lost in a crash, or when its CPU was stopped"),
                     );
                     Next::End(KILLED)
                 }
@@ -261,7 +261,7 @@ impl Programs {
 
     /// Gives up the programs that a CPU was running which has been stopped, or has crashed. Their
     /// registers are lost.
-    pub(crate) fn abandon_cut_off(&self) {
+    pub fn abandon_cut_off(&self) {
         for (slot, region) in self.slots().filter(|(slot, region)| region.state(*slot) == RUNNING) {
             if region.other_cpus().next().is_none() {
                 region.set_state(slot, SERVING);

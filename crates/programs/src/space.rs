@@ -134,6 +134,7 @@ impl<'a> Space<'a> {
                 if self.table(table)[index] == 0 {
                     self.table(table)[index] = self.take_page()? | LINK | USER;
                 }
+                self.host.note_progress();
                 let child = self.table(table)[index] & FRAME;
                 let outcome = self.walk(child, level - 1, addr..end, create, visit);
                 if self.table(child).iter().all(|entry| *entry == 0) {

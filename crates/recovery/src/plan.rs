@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use baton_boot::firmware::EfiState;
-use baton_boot::{BootParams, Manifest, Reader, Source};
+use baton_boot::{Abilities, BootParams, Manifest, Reader, Source};
 use baton_mem::{AllocError, Layout, Memory, PAGE_SIZE, Pages, Pool, Span, SpanSet};
 use zerocopy::FromBytes;
 
@@ -120,5 +120,10 @@ impl ImageCopy {
     /// What it says about itself.
     pub fn manifest(&self) -> Option<Manifest> {
         Some(Manifest::read_from_prefix(&self.pieces.first()?[Manifest::OFFSET..]).ok()?.0)
+    }
+
+    /// What it can do beyond that.
+    pub fn abilities(&self) -> Option<Abilities> {
+        Some(Abilities::read_from_prefix(&self.pieces.first()?[Abilities::OFFSET..]).ok()?.0)
     }
 }

@@ -19,6 +19,7 @@ use crate::participant::{Demand, Participant};
 pub struct Reserved {
     /// What has been asked for and not looked for yet. In rescue mode it has to wait.
     requests: Vec<Request>,
+    for_linux: Vec<Request>,
     /// Regions that are not preserved yet, and those that are.
     waiting: Vec<Held<Pages>>,
     preserved: Vec<Held<Preserved<Pages>>>,
@@ -55,7 +56,23 @@ impl<P> Held<P> {
 impl Reserved {
     /// The participant of a kernel whose command line has these requests.
     pub fn new(requests: Vec<Request>) -> Self {
-        Self { requests, waiting: Vec::new(), preserved: Vec::new(), published: None, writes: 0 }
+        Self {
+            requests,
+            for_linux: Vec::new(),
+            waiting: Vec::new(),
+            preserved: Vec::new(),
+            published: None,
+            writes: 0,
+        }
+    }
+
+    /// The same, keeping also a region that Linux has made of `cmdline`, which it may read otherwise.
+    pub fn also_as_linux_reads(self, cmdline: &str) -> Self {
+        if self.requests.is_empty() {
+            self
+        } else {
+            Self { for_linux: linux_requests(cmdline).collect(), ..self }
+        }
     }
 
     fn held(&self) -> impl Iterator<Item = Held<()>> {
@@ -110,15 +127,17 @@ impl Reserved {
         let mut came_in = handovers.take_blob(NAME, memblock::parse).unwrap_or_default();
         let memory = handovers.memory();
         for request in core::mem::take(&mut self.requests) {
-            let Request { name, size, align } = &request;
-            let old = came_in.extract_if(.., |old| old.name == *name).last();
+            let old = came_in.extract_if(.., |old| old.name == request.name).last();
+            let is_met = |own: &&Request| old.as_ref().is_some_and(|old| old.satisfies(own));
+            let request = self.for_linux.iter().find(is_met).unwrap_or(&request);
+            let Request { name, size, align } = request;
             let fresh = || {
                 let mut pages = memory.alloc_pages(*size, *align, Span::ALL)?;
                 pages.fill(0);
                 Ok((pages.span().addr(), pages))
             };
             let held: Result<(u64, Pages), Error> = match old {
-                Some(old) if !old.satisfies(&request) => {
+                Some(old) if !old.satisfies(request) => {
                     warn!(
                         "reserve_mem region {name} starts afresh: it came in with another size or alignment"
                     );
@@ -204,9 +223,12 @@ fn copy_remains(old: &Region, mut new: Pages) -> Pages {
     new
 }
 
+fn linux_requests(cmdline: &str) -> impl Iterator<Item = Request> {
+    Options::values(cmdline, "reserve_mem").filter_map(|text| Request::as_linux_reads(&text))
+}
+
 fn does_linux_ask_for(region: &Region, hop: &Hop) -> bool {
-    let mut requests = Options::values(&hop.cmdline, "reserve_mem");
-    requests.any(|text| Request::as_linux_reads(&text).is_some_and(|own| region.satisfies(&own)))
+    linux_requests(&hop.cmdline).any(|own| region.satisfies(&own))
 }
 
 impl Participant for Reserved {

@@ -21,9 +21,9 @@ use crate::arch::{self, layout};
 use crate::boot_info::Boot;
 use crate::hop::{HopData, Phase};
 use crate::participants::Participants;
-use crate::recovery::Recovery;
 use crate::recovery::inherit::{self, Inherited, Start};
 use crate::recovery::net::Net;
+use crate::recovery::{Recovery, watchdog};
 use crate::{Extension, Kernel, cmdline, console, heap, println, programs, shell};
 
 /// Boots the kernel.
@@ -101,6 +101,7 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
     if net.is_none() {
         // Until then a crash would be the end.
         kernel.update.begin();
+        programs::revive_cpus(&kernel);
     }
     kernel.update.change().0.hop.end(Phase::Restore);
 
@@ -132,10 +133,11 @@ fn assemble(
     let files = Files::recoverable(store.unwrap_or_else(|| Store::new(memory)), journal);
     let participants = Participants {
         hop,
-        reserved: Reserved::new(boot.options.reserve_mem.clone()),
+        reserved: Reserved::new(boot.options.reserve_mem.clone())
+            .also_as_linux_reads(&boot.cmdline),
         relay: Relay,
         extensions: Vec::new(),
-        files: Memfds::new(files, !is_borrowed),
+        files: Memfds::new(files, !is_borrowed).reporting_to(watchdog::prolong),
         programs: Programs::new(has_hopped, programs::cpus::stop),
         recovery,
         selftest: None,

@@ -8,7 +8,7 @@ use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry, acpi};
 use baton_mem::{AllocError, PAGE_SIZE, Span};
 use baton_programs::Region;
-use baton_programs::format::{ADDRESS, MAX_CPUS, state};
+use baton_programs::format::{ADDRESS, Cpu, MAX_CPUS, state};
 use log::warn;
 use x86_64::registers::control::{Cr0, Cr4, EferFlags};
 
@@ -40,7 +40,7 @@ pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool
     true
 }
 
-/// Starts each CPU that ACPI lists, in a table that is new.
+/// Starts each CPU that ACPI lists, in a table that none of them is using.
 pub fn start(region: &Region, firmware: &BootParams) {
     let (shared, own) = (region.shared(), apic::own_id());
     shared.kernel_apic.store(own.into(), SeqCst);
@@ -55,6 +55,7 @@ pub fn start(region: &Region, firmware: &BootParams) {
         let cpu = region.cpu(number);
         runner::describe_cpu(region, number);
         cpu.apic.store(id.into(), SeqCst);
+        [&cpu.is_up, &cpu.has_program].into_iter().for_each(|flag| flag.store(0, SeqCst));
         // SAFETY: it is the trampoline's last word, which no CPU is reading.
         unsafe { words.add(4).write_volatile(runner::address_of_cpu(number)) };
         apic::send(Some(id), apic::INIT);
@@ -116,6 +117,17 @@ pub fn wake(region: &Region) {
     for cpu in region.other_cpus().filter(|cpu| cpu.is_idle.swap(0, SeqCst) != 0).take(ready) {
         apic::send(Some(cpu.apic.load(SeqCst) as u8), WAKE_VECTOR.into());
     }
+}
+
+/// Whether the other CPUs of the table answer. Each writes its `is_idle` after an interrupt.
+pub fn are_alive(region: &Region) -> bool {
+    const ASKED: u64 = 2;
+    for cpu in region.other_cpus() {
+        cpu.is_idle.store(ASKED, SeqCst);
+        apic::send(Some(cpu.apic.load(SeqCst) as u8), WAKE_VECTOR.into());
+    }
+    let has_answered = |cpu: &Cpu| cpu.is_idle.load(SeqCst) != ASKED;
+    wait_until(PATIENCE / 10, &mut || region.other_cpus().all(has_answered))
 }
 
 /// Leaves every other CPU as the boot protocol expects it: waiting to be started.

@@ -56,7 +56,8 @@ fn with_programs<T>(
     kernel: &mut Kernel,
     act: impl FnOnce(&mut Programs, &mut Outgoing, &mut Services<'_>) -> Result<T>,
 ) -> Result<T> {
-    kernel.update.begin();
+    // What a program asks for must not count as this kernel's start.
+    kernel.get_to_work(false);
     let (roster, handovers) = kernel.update.change();
     handovers.make_outgoing()?;
     let (outgoing, incoming) = handovers.sides();
@@ -96,6 +97,18 @@ pub fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
     })
 }
 
+/// Starts the other CPUs again if they have been stopped for a kernel that could only relay the
+/// programs.
+pub fn revive_cpus(kernel: &Kernel) {
+    let programs = &kernel.update.roster().programs;
+    if let Some(region) = programs.region().filter(|region| !cpus::are_alive(region)) {
+        cpus::stop(None);
+        region.shared().other_cpus.store(0, SeqCst);
+        programs.abandon_cut_off();
+        cpus::start(region, &kernel.boot.params);
+    }
+}
+
 /// Ends a program if it has not ended, and forgets it.
 pub fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
     with_programs(kernel, |programs, outgoing, services| {
@@ -109,14 +122,14 @@ pub fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
     })
 }
 
-/// Serves the programs if they `may_print`, and gives one a turn if no other CPU can. It returns
+/// Serves the programs if it `may_serve`, and gives one a turn if no other CPU can. It returns
 /// `false` if the kernel can halt until the next interrupt.
-pub fn step(kernel: &mut Kernel, may_print: bool) -> bool {
+pub fn step(kernel: &mut Kernel, may_serve: bool) -> bool {
     if kernel.update.roster().programs.list().next().is_none() {
         return false;
     }
     let stepped = with_programs(kernel, |programs, outgoing, services| {
-        if may_print {
+        if may_serve {
             programs.serve(outgoing, services);
         }
         let region = programs.region().context("they are not preserved")?;

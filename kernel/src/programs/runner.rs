@@ -9,6 +9,7 @@ use baton_programs::format::{
     ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_PROGRAMS, Program, Table, state,
 };
 use spin::Once;
+use x86_64::instructions::tlb;
 use x86_64::registers::control::{Cr0, Cr0Flags, Cr3, Cr4, Cr4Flags, Efer, EferFlags};
 use x86_64::registers::model_specific::Msr;
 use x86_64::structures::gdt::DescriptorFlags;
@@ -162,6 +163,8 @@ pub fn visit(region: &Region, slot: usize) {
         );
         *top.add(index) = 0;
     }
+    // The runner has touched its pages on the way out, and the next table may lie elsewhere.
+    tlb::flush_all();
     let missed = region.shared().missed.swap(0, SeqCst);
     // SAFETY: the kernel's handlers take these at any time.
     unsafe {

@@ -8,6 +8,12 @@
 .global runner, runner_exceptions, runner_interrupt, runner_latched, runner_end
 .hidden runner, runner_exceptions, runner_interrupt, runner_latched, runner_end
 
+.macro set_apic register, value
+    movl $\register, %ecx
+    movl $\value, %eax
+    call .Lwrite_apic
+.endm
+
 .balign 16
 runner:
     jmp .Lstart
@@ -20,11 +26,9 @@ runner:
     movq %rax, %cr3
     leaq {trap_stack}(%rbx), %rsp
     call .Lload_tables
-    .irp setting, 0x0f01ff, 0x3e000b, 0x320040  # APIC on; its timer undivided, once, at vector 64
-    movl $\setting >> 16, %ecx
-    movl $\setting & 0xffff, %eax
-    call .Lwrite_apic
-    .endr
+    set_apic 0x0f, 0x1ff            # on
+    set_apic 0x3e, 0x0b             # its timer is not divided,
+    set_apic 0x32, 0x40             # and fires once, at vector 64
     movq $1, {is_up}(%rbx)
 
 .Lschedule:
@@ -132,10 +136,8 @@ runner_interrupt:
     movq %rax, %cr3
     cmpq $32, {vector}(%rsp)
     jne 1f
-    movl $0x0b, %ecx                # the end of the interrupt
-    xorl %eax, %eax
-    call .Lwrite_apic
-1:  movl ${ready}, %r12d
+    set_apic 0x0b, 0                # the end of the interrupt
+1:  movl ${ready}, %r12d            # the slot's next state
     btrq $0, {has_program}(%rbx)
     jnc .Lnext
 
@@ -143,7 +145,7 @@ runner_interrupt:
     call .Lfind_context
     movq ${broken}, {vector}(%rbp)
     testb $3, {cs}(%rsp)
-    jz 2f
+    jz .Lfor_the_kernel             # the fault was the runner's own
     movq %rsp, %rsi
     movq %rbp, %rdi
     movl $22, %ecx                  # 15 registers, vector, error code, and the frame of IRET
@@ -153,11 +155,13 @@ runner_interrupt:
     fxsave64 {fpu}(%rbp)
     leaq runner + {is_wanted}(%rip), %rsi
     cmpb $0, (%rsi, %r13)
-    jne 2f
+    jne .Lfor_the_kernel
     cmpq $32, {vector}(%rbp)
-    je 3f
-2:  movl ${trapped}, %r12d
-3:  leaq runner + {states}(%rip), %rsi
+    je .Lgive_back                  # only its turn is over
+.Lfor_the_kernel:
+    movl ${trapped}, %r12d
+.Lgive_back:
+    leaq runner + {states}(%rip), %rsi
     movq %r12, %rax
     xchgq %rax, (%rsi, %r13, 8)
 
@@ -241,4 +245,5 @@ runner_interrupt:
     wrmsr
     ret
 runner_end:
+.purgem set_apic
 .popsection

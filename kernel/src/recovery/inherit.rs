@@ -39,8 +39,17 @@ pub struct Inherited {
     pub journal: &'static mut Journal,
     /// The place of this kernel, which is large enough for the one that would replace it.
     pub room: Span,
-    /// The plan's image, the running kernel's, and the initrd of the plan if that is another.
-    kept: [(Vec<Span>, u64); 3],
+    found: Found,
+}
+
+/// The memory that the plan leads to. Each image has its pieces and its footprint.
+#[derive(Default)]
+struct Found {
+    /// The image that a crash would start: the predecessor's, or after a crash this kernel's own.
+    planned: (Vec<Span>, u64),
+    running: (Vec<Span>, u64),
+    /// The plan's initrd, if that is not this kernel's.
+    initrd: Option<Span>,
 }
 
 /// What [`Inherited::reserve`] has kept from the allocator, now with owners.
@@ -63,6 +72,7 @@ pub fn why_started(net: Net) -> Start {
     control.is_on_record.store(1, Relaxed);
     control.crashes.fetch_add(1, Relaxed);
     control.streak.fetch_add((!net.crash().is_from_outside()).into(), Relaxed);
+    // Each start that fails counts, and so does each crash from the last of a streak on.
     let failures = control.attempts.load(Relaxed)
         + control.streak.load(Relaxed).saturating_sub(MAX_STREAK - 1);
     report::announce(net, failures >= MAX_ATTEMPTS);
@@ -76,7 +86,7 @@ impl Inherited {
         // SAFETY: the caller's promise is passed on.
         let parts = unsafe { net.parts() };
         let (plans, notary, journal) = (parts.plans, Notary::new(parts.ledger), parts.journal);
-        Self { net, start, plans, notary, journal, room: layout::image(), kept: Default::default() }
+        Self { net, start, plans, notary, journal, room: layout::image(), found: Found::default() }
     }
 
     /// Makes a net, for a kernel that has inherited none.
@@ -129,9 +139,8 @@ impl Inherited {
         let (addr, size) = plan.params.initrd();
         let initrd =
             Span::covering(addr, size).filter(|span| size > 0 && available.contains(*span));
-        self.kept = [planned, running, (initrd.into_iter().collect(), 0)];
-
-        let kept: SpanSet = self.kept.iter().flat_map(|(spans, _)| spans).copied().collect();
+        let kept: SpanSet = planned.0.iter().chain(&running.0).chain(&initrd).copied().collect();
+        self.found = Found { planned, running, initrd };
         kept.iter().for_each(|span| early.reserve(span));
         kept
     }
@@ -139,20 +148,14 @@ impl Inherited {
     /// # Safety
     /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
     pub unsafe fn take_kept(&mut self, memory: &'static Memory) -> Kept {
-        let [planned, running, (old_initrd, _)] =
-            core::mem::take(&mut self.kept).map(|(spans, footprint)| {
-                // SAFETY: the caller vouches for the pages, and no two spans overlap.
-                (
-                    spans
-                        .into_iter()
-                        .map(|span| unsafe { Pages::from_raw(memory, span) })
-                        .collect::<Vec<_>>(),
-                    footprint,
-                )
-            });
+        let Found { planned, running, initrd } = core::mem::take(&mut self.found);
+        // SAFETY: the caller vouches for the pages, and no two spans overlap.
+        let own = |span: Span| unsafe { Pages::from_raw(memory, span) };
         let [planned, running] = [planned, running].map(|(pieces, footprint)| {
+            let pieces: Vec<Pages> = pieces.into_iter().map(own).collect();
             (!pieces.is_empty()).then(|| ImageCopy::inherit(pieces, footprint))
         });
+        let old_initrd = initrd.into_iter().map(own).collect();
         match self.start {
             Start::Ordinary => Kept { own: running, previous: planned, old_initrd },
             Start::Recovery | Start::Rescue => Kept { own: planned, previous: None, old_initrd },

@@ -166,6 +166,9 @@ impl Recovery {
                     manifest.reads_handover(baton_kho::abi::VERSION)
                         && manifest.reads_store(baton_store::format::VERSION)
                 })
+                && copy
+                    .abilities()
+                    .is_some_and(|own| own.adopts_programs(baton_programs::format::VERSION))
         };
         let image = previous.as_ref().filter(can_take_over).or(own.as_ref());
         if image.and_then(|image| self.planner.plan(image, own.as_ref(), self.room, None)).is_none()

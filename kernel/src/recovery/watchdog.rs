@@ -86,3 +86,11 @@ pub fn pet() {
         net.control().ticks_left.store(ticks, Relaxed);
     }
 }
+
+/// The same for bounded work that may be part of a start: it always leaves another second.
+pub fn prolong() {
+    if let Some(net) = Net::active() {
+        let longer = |left: u64| (left != 0).then_some(left.max(ticks(1)));
+        let _ = net.control().ticks_left.fetch_update(Relaxed, Relaxed, longer);
+    }
+}

@@ -90,13 +90,14 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 
 /// Says why a file cannot be changed, unless it is in the store.
 fn check_stored(kernel: &Kernel, name: &str) -> Result<()> {
-    match Shelves::of(kernel).find(name) {
-        Ok(Place::Store) => Ok(()),
-        Ok(Place::Memfd(_)) => {
-            bail!("it is a memfd, which is read-only; `kho discard` drops them all")
-        }
-        Ok(Place::Initrd(_)) => bail!("it is in the initrd, which is read-only"),
-        Err(_) => bail!("no such file"),
+    if kernel.store().file(name.as_bytes()).is_some() {
+        Ok(())
+    } else if kernel.update.roster().files.find(name).is_some() {
+        bail!("it is a memfd, which is read-only; `kho discard` drops them all")
+    } else if kernel.boot.initrd.obviously_has(name) {
+        bail!("it is in the initrd, which is read-only")
+    } else {
+        bail!("no such file")
     }
 }
 

@@ -1,6 +1,7 @@
 //! Commands for kexec.
 
 use alloc::format;
+use alloc::string::String;
 
 use anyhow::{Result, bail, ensure};
 
@@ -47,15 +48,26 @@ const WITHOUT_EFFECT: [&str; 8] = [
     "--reuseinitrd",
 ];
 
+fn skip_flags_without_effect(args: &mut Args) {
+    WITHOUT_EFFECT.into_iter().for_each(|flag| _ = args.flag(flag));
+}
+
+/// The value of an option that has two names.
+fn either(args: &mut Args, name: &str, other: &str) -> Result<Option<String>> {
+    let (value, second) = (args.option(name)?, args.option(other)?);
+    ensure!(value.is_none() || second.is_none(), "{name} and {other} are the same: give one");
+    Ok(value.or(second))
+}
+
 fn parse_load(kernel: &Kernel, mut args: Args) -> Result<Load> {
-    let mut cmdline = args.option("--append")?.or(args.option("--command-line")?);
+    let mut cmdline = either(&mut args, "--append", "--command-line")?;
     if args.flag("--reuse-cmdline") {
         cmdline = cmdline.map(|more| format!("{} {more}", kernel.boot.cmdline).trim().into());
     }
-    WITHOUT_EFFECT.into_iter().for_each(|flag| _ = args.flag(flag));
+    skip_flags_without_effect(&mut args);
     Ok(Load {
         cmdline,
-        initrd: args.option("--initrd")?.or(args.option("--ramdisk")?),
+        initrd: either(&mut args, "--initrd", "--ramdisk")?,
         relay: args.flag("--relay"),
         force: args.flag("--force"),
         grow: args.flag("--grow"),
@@ -72,6 +84,7 @@ fn load(kernel: &mut Kernel, args: Args) -> Result<()> {
 
 fn exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let force = args.flag("--force");
+    skip_flags_without_effect(&mut args);
     args.end()?;
     kexec::exec(kernel, force)
 }
@@ -82,8 +95,11 @@ fn load_and_exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     match [["-l", "--load"], ["-e", "--exec"], ["-u", "--unload"]].map(&mut has) {
         [true, false, false] => return load(kernel, args),
         [false, true, false] => return exec(kernel, args),
-        // As there, it is no error if nothing is loaded.
-        [false, false, true] => return args.end().map(|()| _ = kernel.update.unload()),
+        [false, false, true] => {
+            skip_flags_without_effect(&mut args);
+            // As there, it is no error if nothing is loaded.
+            return args.end().map(|()| _ = kernel.update.unload());
+        }
         [_, _, false] => {}
         [_, _, true] => bail!("-u cannot go with -l or -e"),
     }

@@ -25,7 +25,7 @@ use crate::recovery::watchdog;
 use crate::{Kernel, link, print, println};
 
 const PROMPT: &str = "baton> ";
-/// For this long after a key, no program's output cuts into the line.
+/// For this long after a key, no program is served, so that no output cuts into the line.
 const TYPING: Duration = Duration::from_secs(2);
 
 /// One command.
@@ -85,23 +85,20 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
             }
             let is_typing =
                 last_key.is_some_and(|time| clock::between(time, clock::now()) < TYPING);
-            if pass_time(kernel, !is_typing) {
-                link::poll(kernel);
-            }
+            pass_time(kernel, !is_typing);
         };
         let outcome = line.map_err(Into::into).and_then(|line| run_input(kernel, &line));
         report(kernel, outcome);
     }
 }
 
-/// Serves the programs or halts, and says whether it has done the work of an idle moment too.
-fn pass_time(kernel: &mut Kernel, may_print: bool) -> bool {
-    let is_time = idle::wait(|| crate::programs::step(kernel, may_print));
-    if is_time {
+/// Serves the programs or halts, and now and then does the work of an idle moment.
+fn pass_time(kernel: &mut Kernel, may_serve: bool) {
+    if idle::wait(|| crate::programs::step(kernel, may_serve)) {
         kernel.update.idle();
-        kernel.recovery().inspect(|own| own.policy.at_work(false));
+        kernel.get_to_work(false);
+        link::poll(kernel);
     }
-    is_time
 }
 
 fn report(kernel: &mut Kernel, outcome: Result<()>) {
@@ -113,14 +110,13 @@ fn report(kernel: &mut Kernel, outcome: Result<()>) {
 
 /// Runs a line that has been typed or is in the script.
 fn run_input(kernel: &mut Kernel, line: &str) -> Result<()> {
-    kernel.update.begin();
-    kernel.recovery().inspect(|own| own.policy.at_work(true));
+    kernel.get_to_work(true);
     run_line(kernel, line)
 }
 
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
-    // Until then nothing that is freed is used again, and unpacking frees much.
-    kernel.update.begin();
+    // Unpacking may take longer than a start may, and frees much that a start would not use again.
+    kernel.get_to_work(true);
     let text = script::decode(
         kernel
             .boot

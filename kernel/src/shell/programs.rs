@@ -69,7 +69,7 @@ fn wait(kernel: &mut Kernel, args: Args) -> Result<()> {
                 bail!("gave up waiting: program {id} goes on");
             }
             Some(key) => kernel.typed_ahead.push_back(key),
-            None => _ = super::pass_time(kernel, true),
+            None => super::pass_time(kernel, true),
         }
     };
     programs::remove(kernel, id)?;

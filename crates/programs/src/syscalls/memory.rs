@@ -61,13 +61,14 @@ impl Call<'_, '_> {
 
     /// Addresses are plentiful, so it goes on below the last mapping and looks for no gap above.
     fn find_room(&mut self, len: u64) -> Result<Range<u64>, Errno> {
-        let mut end = self.process.mapped_from;
+        let (mut end, mut step) = (self.process.mapped_from, len);
         loop {
             let range = pages(end.checked_sub(len).ok_or(ENOMEM)?, len)?;
             if self.space.count(range.clone()) == 0 {
                 return Ok(range);
             }
-            end = range.start;
+            // Ever larger steps, since what is in the way may be vast.
+            (end, step) = (end.saturating_sub(step), step.saturating_mul(2));
         }
     }
 
