@@ -22,6 +22,7 @@ mod loader;
 mod participants;
 mod programs;
 mod recovery;
+mod scrub;
 pub mod shell;
 mod virtio;
 mod vmalloc;
@@ -52,6 +53,7 @@ pub struct Kernel {
     typed_ahead: VecDeque<u8>,
     /// How many commands have failed.
     failures: u64,
+    scrub: scrub::Scrub,
     extension: &'static Extension,
 }
 

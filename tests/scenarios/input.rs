@@ -45,7 +45,7 @@ fn a_compressed_initrd_is_unpacked_on_first_use_and_passed_on_as_it_is() -> Resu
 
 #[test]
 fn unpacking_a_script_does_not_count_as_the_start() -> Result<()> {
-    let mut machine = boot_initrd("--memory 256M", &[&ZSTD.repeat(200)])?;
+    let mut machine = boot_initrd("--memory 256M", &[GZIP, &ZSTD.repeat(200)])?;
     machine.write_files()?;
     machine.expect("kexec teal.bzImage --append \"rc=rc watchdog=1\"", "from zstd")?;
     machine.finish()

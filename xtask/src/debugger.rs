@@ -3,7 +3,8 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_boot::Manifest;
@@ -122,7 +123,8 @@ impl Debugger {
 
     /// Pauses the machine inside a Baton kernel, and returns where that kernel lies.
     pub fn find_kernel(&mut self) -> Result<u64> {
-        for _ in 0..100 {
+        let deadline = Instant::now() + TIME_OUT;
+        while Instant::now() < deadline {
             // It may have stopped in the trap handler, the runner or a program, which lie far higher.
             if let rip @ ..0x100_0000_0000 = self.get(Register::Rip)? {
                 let page = rip & !0xfff;
@@ -133,6 +135,7 @@ impl Debugger {
                 }
             }
             self.resume()?;
+            thread::sleep(Duration::from_micros(fastrand::u64(..5000)));
         }
         bail!("the machine does not run Baton")
     }

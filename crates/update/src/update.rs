@@ -98,6 +98,11 @@ impl<R: Roster, S> Update<R, S> {
         self.state.successor().map(|successor| (&successor.loaded, &successor.hop))
     }
 
+    /// Whether the start has ended, and no successor is loaded.
+    pub fn is_serving(&self) -> bool {
+        matches!(self.state, State::Serving)
+    }
+
     /// Ends the start, and does what it has put off. Later calls do nothing.
     pub fn begin(&mut self) {
         if let State::Starting = self.state {

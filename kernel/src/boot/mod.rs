@@ -24,6 +24,7 @@ use crate::participants::Participants;
 use crate::recovery::inherit::{self, Inherited, Start};
 use crate::recovery::net::Net;
 use crate::recovery::{Recovery, watchdog};
+use crate::scrub::Scrub;
 use crate::{Extension, Kernel, cmdline, console, heap, println, programs, shell};
 
 /// Boots the kernel.
@@ -158,7 +159,16 @@ fn assemble(
     }
     let HopData { after_cr, ref typed_ahead, .. } = update.roster().hop;
     let typed_ahead = typed_ahead.iter().copied().collect();
-    Kernel { memory, boot, update, after_cr, typed_ahead, failures: 0, extension }
+    Kernel {
+        memory,
+        boot,
+        update,
+        after_cr,
+        typed_ahead,
+        failures: 0,
+        scrub: Scrub::default(),
+        extension,
+    }
 }
 
 fn greet(kernel: &Kernel, start: Start) {

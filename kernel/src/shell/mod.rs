@@ -94,7 +94,9 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
 
 /// Serves the programs or halts, and now and then does the work of an idle moment.
 fn pass_time(kernel: &mut Kernel, may_serve: bool) {
-    if idle::wait(|| crate::programs::step(kernel, may_serve)) {
+    let may_scrub = kernel.update.is_serving() && kernel.handovers().hands_over();
+    let is_scrubbing = may_scrub && kernel.scrub.step(kernel.memory);
+    if idle::wait(|| crate::programs::step(kernel, may_serve) || is_scrubbing) {
         kernel.update.idle();
         kernel.get_to_work(false);
         link::poll(kernel);

@@ -230,8 +230,9 @@ impl Subject {
             // The data was being used up, so half of it may be gone.
             self.machine.run("kho discard")?;
         }
-        // A load that was still being typed has been run by the kernel that took over.
+        // A command that was still being typed has been run by the kernel that took over.
         self.machine.run("kexec -u")?;
+        self.machine.command("kho test drop")?;
         self.machine.poison()?;
         counter.map(|own| own.finish(&mut self.machine, true)).transpose()?;
         let found = Model::read(&mut self.machine)?;
