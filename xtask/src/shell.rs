@@ -1,6 +1,6 @@
 //! Questions to a guest's shell, with typed answers.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 
 use crate::machine::Machine;
 
@@ -84,13 +84,15 @@ impl Machine {
 
     /// Overwrites all free memory, so that no data survives by luck.
     pub fn poison(&mut self) -> Result<()> {
-        let files = self.fill_memory()?;
-        // A last page may be left that the index would need for itself.
-        ensure!(
-            self.free_kib()? <= 4,
-            "memory could not be filled: {}",
-            self.command("fill poison 4K")?
-        );
-        (0..files).try_for_each(|file| self.run(&format!("rm poison-{file}")).map(drop))
+        // A program that ends meanwhile frees its memory, so this may take a second go.
+        for _ in 0..2 {
+            let (files, left) = (self.fill_memory()?, self.free_kib()?);
+            (0..files).try_for_each(|file| self.run(&format!("rm poison-{file}")).map(drop))?;
+            // A last page may be left that the index would need for itself.
+            if left <= 4 {
+                return Ok(());
+            }
+        }
+        bail!("memory could not be filled")
     }
 }
