@@ -60,9 +60,10 @@ pub(crate) fn ample(image: &Image, initrd_size: u64, ram: &Ram) -> [u64; 3] {
     let (mut global, mut per_node) = (Scratch::ALIGN, Scratch::ALIGN);
     if image.is_linux() {
         let above_4g = ram.spans().iter().any(|span| span.end_addr() > 1 << 32);
-        // Linux unpacks itself to a second, random place.
-        low +=
-            image.footprint() + LINUX_OTHER_BYTES + if above_4g { LINUX_BOUNCE_BYTES } else { 0 };
+        // Linux unpacks itself to a second, random place. That may cut the region in the middle, and
+        // then the bounce buffers have to fit into one half.
+        let bounce = if above_4g { 2 * LINUX_BOUNCE_BYTES } else { 0 };
+        low += image.footprint() + LINUX_OTHER_BYTES + bounce;
         global += LINUX_OTHER_BYTES;
         let nodes =
             || ram.nodes().iter().map(|node| ram.pages_on(*node)).filter(|pages| *pages > 0);

@@ -161,6 +161,16 @@ fn what_cannot_start_is_refused() {
 }
 
 #[test]
+fn linux_is_advised_room_for_its_bounce_buffers_wherever_it_unpacks_itself() {
+    let machine = Machine::new(5 << 30);
+    let linux = foreign(&[(0x24c, &[1]), (0x7c0, b"7.2.0")]);
+    let error = load(machine.cold_boot(), &linux, |request| request).err().unwrap().to_string();
+    let low = error.split_once("kho_scratch=").unwrap().1.split('M').next().unwrap();
+    // In MiB: the initrd, the image and its unpacked self take under 3, and the buffers 64.
+    assert!((low.parse::<u64>().unwrap() - 3) / 2 >= 64, "{error}");
+}
+
+#[test]
 fn tables_never_follow_a_half_that_they_share() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();
