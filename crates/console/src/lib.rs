@@ -19,6 +19,7 @@ mod editor;
 mod escape;
 pub mod link;
 mod nearest;
+pub mod report;
 pub mod script;
 mod words;
 

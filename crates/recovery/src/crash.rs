@@ -4,17 +4,12 @@
 use core::fmt::{self, Display, Write};
 
 use baton_boot::Manifest;
+use baton_console::report::{Cause, REGISTERS, Report, Trap};
 use baton_console::write_escaped;
-use baton_mem::{PAGE_SIZE, Span};
+use baton_mem::Span;
 use zerocopy::FromBytes;
 
-/// The general registers, in the order in which a [`Crash`] has them.
-pub const REGISTERS: [&str; 15] = [
-    "rax", "rbx", "rcx", "rdx", "rsi", "rdi", "rbp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
-    "r15",
-];
 const NMI: u64 = 2;
-const PAGE_FAULT: u64 = 14;
 
 /// Which kernel runs where.
 #[derive(Clone, Copy, FromBytes)]
@@ -121,56 +116,27 @@ impl Crash {
     }
 
     fn exception(&self) -> &'static str {
-        let is_at_stack = self.cr2.abs_diff(self.rsp) <= PAGE_SIZE
-            && self.rsp.wrapping_sub(self.kernel.base) < self.kernel.size;
-        match self.vector {
-            0 => "division error",
-            NMI if self.error_code == Self::TIMEOUT => "watchdog timeout",
-            NMI => "non-maskable interrupt",
-            3 => "breakpoint",
-            6 => "invalid opcode",
-            8 => "double fault",
-            13 => "general protection fault",
-            // The guard pages are the only holes in an image.
-            PAGE_FAULT if is_at_stack && self.error_code & 1 == 0 => "stack overflow",
-            PAGE_FAULT => "page fault",
-            18 => "machine check",
-            _ => "exception",
+        if self.vector == NMI && self.error_code == Self::TIMEOUT {
+            return "watchdog timeout";
         }
+        self.trap().name(self.kernel.base..self.kernel.base.saturating_add(self.kernel.size))
     }
 
-    fn write_exception(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            f,
-            "{} (vector {}, error code {:#x})",
-            self.exception(),
-            self.vector,
-            self.error_code
-        )?;
-        let special =
-            [("rsp", self.rsp), ("rip", self.rip), ("rflags", self.rflags), ("cr2", self.cr2)];
-        for (index, (name, value)) in
-            REGISTERS.into_iter().zip(self.registers).chain(special).enumerate()
-        {
-            write!(f, "{name:>7} {value:016x}{}", if index % 3 == 2 { "\n" } else { "" })?;
-        }
-        Ok(())
+    fn trap(&self) -> Trap {
+        let Self { registers, vector, error_code, rip, rflags, rsp, cr2, .. } = *self;
+        Trap { registers, vector, error_code, rip, rflags, rsp, cr2 }
     }
 }
 
 impl Display for Crash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("panic: ")?;
-        let is_panic = self.vector == Self::PANIC;
-        if is_panic {
-            write_escaped(f, &mut self.message.bytes().iter().copied(), "\n\t")?;
-        } else {
-            self.write_exception(f)?;
-        }
-        writeln!(f, "\nbacktrace of build {:08x}:", self.kernel.manifest.build_id())?;
-        // One byte back lies the call itself.
-        let calls = self.calls.iter().take_while(|addr| **addr != 0).map(|addr| addr - 1);
-        let mut places = (!is_panic).then_some(self.rip).into_iter().chain(calls);
-        places.try_for_each(|addr| writeln!(f, "  at +{:#x}", addr.wrapping_sub(self.kernel.base)))
+        let message =
+            fmt::from_fn(|f| write_escaped(f, &mut self.message.bytes().iter().copied(), "\n\t"));
+        let cause = match self.vector {
+            Self::PANIC => Cause::Panic(&message),
+            _ => Cause::Trap(self.exception(), self.trap()),
+        };
+        let build_id = self.kernel.manifest.build_id();
+        Report { cause, build_id, base: self.kernel.base, calls: &self.calls }.fmt(f)
     }
 }

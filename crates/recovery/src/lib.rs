@@ -23,7 +23,8 @@ mod pair;
 mod plan;
 mod wreck;
 
-pub use crash::{Crash, Identity, Message, REGISTERS};
+pub use baton_console::report::REGISTERS;
+pub use crash::{Crash, Identity, Message};
 pub use ledger::{Ledger, LedgerPage, Legacy, Notary};
 pub use options::{OnCrash, Options};
 pub use pair::Pair;
