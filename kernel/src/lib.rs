@@ -6,27 +6,25 @@
 
 extern crate alloc;
 
+mod additions;
 mod arch;
 mod boot;
 mod boot_info;
 mod cmdline;
 pub mod console;
 mod files;
-mod grow;
 mod heap;
 mod hop;
 mod initrd;
 mod kexec;
-mod link;
 mod loader;
 mod participants;
-mod programs;
-mod recovery;
 mod scrub;
 pub mod shell;
-mod virtio;
 mod vmalloc;
 
+use additions::link::{self, virtio};
+use additions::{grow, programs, recovery};
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use core::any::Any;

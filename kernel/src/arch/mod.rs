@@ -12,7 +12,6 @@ pub mod idle;
 pub mod layout;
 pub mod paging;
 pub mod power;
-pub mod rtc;
 pub mod serial;
 pub mod trap;
 

@@ -1,8 +1,7 @@
 //! From the entry code to the shell. Cold and warm boots differ only in whether a handover is
 //! attached.
 
-mod after_crash;
-mod memory;
+pub mod memory;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -23,7 +22,7 @@ use crate::hop::{HopData, Phase};
 use crate::participants::Participants;
 use crate::recovery::inherit::{self, Inherited, Start};
 use crate::recovery::net::Net;
-use crate::recovery::{Recovery, watchdog};
+use crate::recovery::{Recovery, after_crash, watchdog};
 use crate::scrub::Scrub;
 use crate::{Extension, Kernel, cmdline, console, heap, println, programs, shell};
 

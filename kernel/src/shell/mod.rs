@@ -1,12 +1,10 @@
 //! The shell on the serial port.
 
 mod args;
-mod crash;
 mod files;
 mod kexec;
 mod kho;
 mod map;
-mod programs;
 mod reserve;
 mod system;
 
@@ -45,9 +43,9 @@ fn commands(kernel: &Kernel) -> impl Iterator<Item = &'static Command> + use<> {
         files::COMMANDS,
         kexec::COMMANDS,
         kho::COMMANDS,
-        programs::COMMANDS,
+        crate::programs::commands::COMMANDS,
         reserve::COMMANDS,
-        crash::COMMANDS,
+        crate::recovery::commands::COMMANDS,
         system::COMMANDS,
         kernel.extension.commands,
     ]
@@ -93,7 +91,7 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
 }
 
 /// Serves the programs or halts, and now and then does the work of an idle moment.
-fn pass_time(kernel: &mut Kernel, may_serve: bool) {
+pub(crate) fn pass_time(kernel: &mut Kernel, may_serve: bool) {
     let may_scrub = kernel.update.is_serving() && kernel.handovers().hands_over();
     let is_scrubbing = may_scrub && kernel.scrub.step(kernel.memory);
     if idle::wait(|| crate::programs::step(kernel, may_serve) || is_scrubbing) {

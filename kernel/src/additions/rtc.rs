@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use super::{read_port, write_port};
+use crate::arch::{read_port, write_port};
 
 const INDEX: u16 = 0x70;
 const DATA: u16 = 0x71;

@@ -9,7 +9,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::net::{LATCH_VECTOR, Net};
-use crate::arch::rtc::{CONTROL, read, write};
+use crate::additions::rtc::{CONTROL, read, write};
 use crate::arch::{apic, clock};
 
 pub const RTC_IRQ: u8 = 8;

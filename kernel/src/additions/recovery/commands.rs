@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{Args, Command};
+use crate::shell::{Args, Command};
 use crate::{Kernel, print, println, recovery};
 
 pub const COMMANDS: &[Command] = &[

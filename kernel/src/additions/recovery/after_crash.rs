@@ -8,7 +8,7 @@ use baton_recovery::{Legacy, Salvaged, Wreck};
 use baton_store::Store;
 use baton_update::Arrived;
 
-use super::memory::{Builder, Started};
+use crate::boot::memory::{Builder, Started};
 use crate::hop::Phase;
 use crate::recovery::inherit::{Inherited, Start};
 

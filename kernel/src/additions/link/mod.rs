@@ -1,5 +1,7 @@
 //! Serving `push` and `pull` for the host tool, while the shell is idle.
 
+pub mod virtio;
+
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -10,7 +12,7 @@ use baton_console::link::{Kind, MAX_PAYLOAD, Wire};
 use baton_store::Placement;
 
 use crate::kexec::{self, Load};
-use crate::virtio::{self, Device};
+use crate::virtio::Device;
 use crate::{Kernel, files, manifest, println, recovery};
 
 /// Serves the requests that are waiting.

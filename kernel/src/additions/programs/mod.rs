@@ -3,6 +3,7 @@
 //! The kernel stays on its one CPU, and serves programs while its shell is idle. It runs them there
 //! too only if the machine has no other CPU.
 
+pub mod commands;
 pub mod cpus;
 mod runner;
 
@@ -16,7 +17,8 @@ use baton_kho::Outgoing;
 use baton_programs::format::NAME;
 use baton_programs::{Host, Programs};
 
-use crate::arch::{apic, clock, paging, rtc};
+use super::rtc;
+use crate::arch::{apic, clock, paging};
 use crate::files::{Readable, Shelves};
 use crate::recovery::watchdog;
 use crate::{Kernel, console, println};

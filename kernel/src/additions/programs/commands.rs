@@ -9,9 +9,9 @@ use anyhow::{Context, Result, bail};
 use baton_console::Escaped;
 use baton_mem::PAGE_SIZE;
 
-use super::{Args, Command};
 use crate::arch::serial;
 use crate::hop::MAX_TYPED_AHEAD;
+use crate::shell::{Args, Command};
 use crate::{Kernel, console, println, programs};
 
 /// Ctrl-C, and Ctrl-G for a terminal on which that ends the machine.
@@ -69,7 +69,7 @@ fn wait(kernel: &mut Kernel, args: Args) -> Result<()> {
                 bail!("gave up waiting: program {id} goes on");
             }
             Some(key) => kernel.typed_ahead.push_back(key),
-            None => super::pass_time(kernel, true),
+            None => crate::shell::pass_time(kernel, true),
         }
     };
     programs::remove(kernel, id)?;

@@ -10,6 +10,8 @@
 //!
 //! `inherit` is the other side: the kernel that is started.
 
+pub mod after_crash;
+pub mod commands;
 pub mod inherit;
 pub mod net;
 mod planner;
