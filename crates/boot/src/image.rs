@@ -207,7 +207,12 @@ impl Image {
 
     /// The bytes of memory that it needs at its load address.
     pub fn footprint(&self) -> u64 {
-        self.payload_size.max(self.header.init_size.get().into()).max(self.least_room)
+        self.bare_footprint().max(self.least_room)
+    }
+
+    /// The same, as it was before [`Self::widen`].
+    pub fn bare_footprint(&self) -> u64 {
+        self.payload_size.max(self.header.init_size.get().into())
     }
 
     pub(crate) fn alignment(&self) -> u64 {

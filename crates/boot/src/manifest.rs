@@ -60,6 +60,14 @@ impl Abilities {
         self.magic == Self::MAGIC && self.program_versions.get().unbounded_shr(version) & 1 != 0
     }
 
+    /// Whether the kernel can do all that `other` can.
+    pub fn includes(&self, other: &Self) -> bool {
+        let has_all = |mine: U32, theirs: U32| theirs.get() & !mine.get() == 0;
+        self.magic == Self::MAGIC
+            && has_all(self.net_versions, other.net_versions)
+            && has_all(self.program_versions, other.program_versions)
+    }
+
     /// Whether the kernel takes over this version of the safety net.
     pub fn keeps_net(&self, version: u32) -> bool {
         self.magic == Self::MAGIC && self.net_versions.get().unbounded_shr(version) & 1 != 0

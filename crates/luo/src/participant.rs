@@ -79,6 +79,11 @@ impl Memfds {
         self.is_put_off = false;
     }
 
+    /// The participant whose place it has taken.
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
     /// The files, to read.
     pub fn store(&self) -> &Store {
         self.files.store()

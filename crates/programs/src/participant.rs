@@ -125,6 +125,10 @@ impl Participant for Programs {
         vec![loss.needing_force(format!("the successor cannot adopt programs, so this would end {count}: add --force to do it anyway"))]
     }
 
+    fn before_discard(&mut self, handovers: &Handovers) {
+        self.stop_strays(handovers);
+    }
+
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         let is_adopted = is_adopted(handovers, hop);
         let passes_strays_on = hop.relay || handovers.refusal().is_some();

@@ -64,6 +64,9 @@ pub trait Participant: Any {
         Ok(())
     }
 
+    /// Stops all that still uses what came in and nobody claimed, since that is about to be freed.
+    fn before_discard(&mut self, handovers: &Handovers) {}
+
     /// Frees what it keeps only for a relay, after the incoming handover has been given up, and
     /// says how many pages that was.
     fn discard(&mut self, handovers: &mut Handovers) -> u64 {

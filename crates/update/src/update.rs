@@ -219,11 +219,13 @@ impl<R: Roster, S> Update<R, S> {
         }
         self.begin();
         let (roster, handovers) = self.change();
+        for participant in roster.all_mut() {
+            participant.before_discard(handovers);
+        }
         let mut pages = handovers.discard();
-        roster
-            .all_mut()
-            .into_iter()
-            .for_each(|participant| pages += participant.discard(handovers));
+        for participant in roster.all_mut() {
+            pages += participant.discard(handovers);
+        }
         let _ = self.parts.preserve_always();
         pages
     }
