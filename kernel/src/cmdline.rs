@@ -2,26 +2,31 @@
 
 use alloc::string::String;
 
-use baton_boot::Options;
+use baton_boot::{BadOption, Options};
 use baton_console::{Escaped, distance};
 use baton_mem::{PAGE_SIZE, PhysMemory};
 use log::warn;
+
+use crate::ADDITIONS;
 
 /// The most that is read, and the most that an image of Baton says it takes.
 const MAX_READ: usize = PAGE_SIZE as usize - 1;
 const MAX_PASSED_ON: usize = 2047;
 
-/// Each option, and how far from it a word may be that is taken for a slip. Linux has options that
-/// are just beyond that, such as `ro` and `nowatchdog`.
-const KNOWN: [(&str, u8); 8] = [
-    ("kho", 1),
-    ("kho_scratch", 2),
-    ("reserve_mem", 2),
-    ("liveupdate", 2),
-    ("on_crash", 1),
-    ("watchdog", 1),
-    ("quiet", 1),
-    ("rc", 0),
+/// The name of an option.
+pub struct KnownOption {
+    pub name: &'static str,
+    /// A word that is at most this many edits away is taken for a slip. Linux has options that are
+    /// just beyond that, such as `ro` beside `rc`.
+    pub tolerance: u8,
+}
+
+const OPTIONS: &[KnownOption] = &[
+    KnownOption { name: "kho", tolerance: 1 },
+    KnownOption { name: "kho_scratch", tolerance: 2 },
+    KnownOption { name: "reserve_mem", tolerance: 2 },
+    KnownOption { name: "quiet", tolerance: 1 },
+    KnownOption { name: "rc", tolerance: 0 },
 ];
 
 pub fn read(physical: &dyn PhysMemory, addr: u64) -> String {
@@ -44,16 +49,24 @@ pub fn read(physical: &dyn PhysMemory, addr: u64) -> String {
     cmdline.into()
 }
 
+pub fn warn_of_bad(options: &[BadOption]) {
+    for option in options {
+        warn!("ignoring {}: {}", option.word, option.cause);
+    }
+}
+
+/// Warns of each word that is no option, but nearly one.
 pub fn warn_of_slips(cmdline: &str) {
     for word in Options::words(cmdline) {
         let name = Options::with_underscores(word.split('=').next().unwrap_or(""));
-        let is_near = |(known, most): &&(&str, u8)| {
-            known.len().abs_diff(name.len()) <= usize::from(*most)
-                && *known != name
-                && distance(&name, known) <= *most
+        let is_near = |known: &&KnownOption| {
+            known.name.len().abs_diff(name.len()) <= usize::from(known.tolerance)
+                && known.name != name
+                && distance(&name, known.name) <= known.tolerance
         };
-        if let Some((known, _)) = KNOWN.iter().find(is_near) {
-            warn!("{} is not an option: did you mean {known}?", Escaped(&word));
+        let added = ADDITIONS.iter().flat_map(|addition| addition.options());
+        if let Some(known) = OPTIONS.iter().chain(added).find(is_near) {
+            warn!("{} is not an option: did you mean {}?", Escaped(&word), known.name);
         }
     }
 }

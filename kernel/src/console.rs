@@ -1,7 +1,7 @@
 //! Printing and logging on the serial port.
 
 use core::fmt::{self, Write};
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use baton_console::Escaped;
 use log::{Level, LevelFilter, Log, Metadata, Record};
@@ -13,34 +13,24 @@ pub struct Console;
 
 impl Write for Console {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        text.bytes().for_each(write_byte);
+        write_bytes(text.as_bytes());
         Ok(())
     }
 }
 
-/// Whether the last that was printed was a program's, and did not end its line.
-static IS_MID_LINE: AtomicBool = AtomicBool::new(false);
-
-fn write_byte(byte: u8) {
-    if byte == b'\n' {
-        serial::write(b'\r');
-        IS_MID_LINE.store(false, Ordering::Relaxed);
-    }
-    serial::write(byte);
-}
-
-/// Prints a program's output as it is.
-pub(crate) fn print_raw(bytes: &[u8]) {
-    bytes.iter().copied().for_each(write_byte);
-    IS_MID_LINE.fetch_or(bytes.last().is_some_and(|last| *last != b'\n'), Ordering::Relaxed);
-}
-
-/// Ends the line that a program has left open, if one has.
-pub(crate) fn end_raw_line() {
-    if IS_MID_LINE.load(Ordering::Relaxed) {
-        write_byte(b'\n');
+/// Prints `bytes` as they are, but that a line ends as a terminal expects.
+pub(crate) fn write_bytes(bytes: &[u8]) {
+    for &byte in bytes {
+        if byte == b'\n' {
+            serial::write(b'\r');
+            LINES.fetch_add(1, Ordering::Relaxed);
+        }
+        serial::write(byte);
     }
 }
+
+/// How many lines have been ended.
+pub(crate) static LINES: AtomicU64 = AtomicU64::new(0);
 
 #[doc(hidden)]
 pub fn print(args: fmt::Arguments<'_>) {

@@ -1,4 +1,4 @@
-//! One view of the files in the store, the memfds that came in and the initrd, in that order.
+//! One view of all files: those of the store, then those that came in unclaimed, then the initrd's.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -6,124 +6,107 @@ use alloc::format;
 use anyhow::{Context, Result, anyhow};
 use baton_boot::Source;
 use baton_kho::Incoming;
-use baton_luo::{Foreign, Memfd, Memfds};
 use baton_mem::{AllocError, Memory, PAGE_SIZE};
 use baton_store::{Editor, Error, File};
+use baton_update::Handovers;
 
-use crate::Kernel;
 use crate::initrd::Initrd;
-use crate::recovery::watchdog;
+use crate::participants::{Keeper, Participants};
+use crate::{ADDITIONS, Boot, ChosenKeeper, Kernel};
 
-/// How much of a file is worked through before the watchdog is told of the progress.
-const STEP: usize = 1 << 20;
+/// A file that is open for reading.
+pub type Readable<'a> = Box<dyn Source + 'a>;
 
-/// Cuts `chunk` into such steps.
-pub fn in_steps(chunk: &mut [u8]) -> impl Iterator<Item = &mut [u8]> {
-    chunk.chunks_mut(STEP).inspect(|_| watchdog::pet())
-}
+/// A file of the store.
+struct Stored<'a>(File<'a>);
 
-pub enum Readable<'a> {
-    Stored(File<'a>),
-    Memfd(Foreign<'a>),
-    Bytes(&'a [u8]),
-}
-
-impl Readable<'_> {
-    /// The CRC-32 of the content, as zlib computes it.
-    pub fn crc(&self) -> u32 {
-        let mut crc = crc32fast::Hasher::new();
-        for piece in self.chunks().flat_map(|chunk| chunk.chunks(STEP)) {
-            watchdog::pet();
-            crc.update(piece);
-        }
-        crc.finalize()
-    }
-}
-
-impl Source for Readable<'_> {
+impl Source for Stored<'_> {
     fn size(&self) -> u64 {
-        match self {
-            Self::Stored(file) => file.size(),
-            Self::Memfd(file) => file.size(),
-            Self::Bytes(bytes) => bytes.len() as u64,
-        }
+        self.0.size()
     }
 
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
-        match self {
-            Self::Stored(file) => Box::new(file.chunks().map(|chunk| chunk as &[u8])),
-            Self::Memfd(file) => file.chunks(),
-            Self::Bytes(bytes) => Source::chunks(bytes),
-        }
+        Box::new(self.0.chunks().map(|chunk| chunk as &[u8]))
     }
 }
 
-/// Where a file is to be found, for as long as no other file changes.
-#[derive(Clone, Copy)]
+/// A file in the incoming handover that nobody has claimed, and that an addition can read.
+pub struct Unclaimed {
+    /// What its kind is called.
+    pub kind: &'static str,
+    pub open: Box<Opener>,
+}
+
+type Opener = dyn Fn(&Incoming) -> Result<Readable<'_>>;
+
+/// Where a file is to be found. It borrows nothing, so the store can be written meanwhile.
 pub enum Place {
     Store,
-    Memfd(Memfd),
+    Unclaimed(Unclaimed),
     Initrd(&'static [u8]),
 }
 
 impl Place {
     /// `stored` is the file if it is in the store.
     pub fn open<'a>(
-        self,
+        &self,
         stored: Option<File<'a>>,
         incoming: Option<&'a Incoming>,
     ) -> Result<Readable<'a>> {
-        let file = match self {
-            Self::Store => stored.map(Readable::Stored),
-            Self::Memfd(file) => {
-                incoming.map(|own| Foreign::open(own, &file)).transpose()?.map(Readable::Memfd)
-            }
-            Self::Initrd(bytes) => Some(Readable::Bytes(bytes)),
-        };
-        file.context("no such file")
+        match self {
+            Self::Store => Ok(Box::new(Stored(stored.context("no such file")?))),
+            Self::Unclaimed(file) => (file.open)(incoming.context("no such file")?),
+            Self::Initrd(bytes) => Ok(Box::new(*bytes)),
+        }
     }
 }
 
 /// All that files are read from.
 #[derive(Clone, Copy)]
 pub struct Shelves<'a> {
-    pub files: &'a Memfds,
+    pub files: &'a ChosenKeeper,
     pub incoming: Option<&'a Incoming>,
     pub initrd: &'a Initrd,
     pub memory: &'static Memory,
 }
 
 impl<'a> Shelves<'a> {
-    pub fn of(kernel: &'a Kernel) -> Self {
+    pub fn new(roster: &'a Participants, handovers: &'a Handovers, boot: &'a Boot) -> Self {
         Self {
-            files: &kernel.update.roster().files,
-            incoming: kernel.handovers().incoming(),
-            initrd: &kernel.boot.initrd,
-            memory: kernel.memory,
+            files: &roster.files,
+            incoming: handovers.incoming(),
+            initrd: &boot.initrd,
+            memory: handovers.memory(),
         }
     }
 
+    pub fn of(kernel: &'a Kernel) -> Self {
+        Self::new(kernel.roster(), kernel.handovers(), kernel.boot)
+    }
+
+    pub fn stored(self, name: &str) -> Option<File<'a>> {
+        self.files.get().store().file(name.as_bytes())
+    }
+
+    pub fn unclaimed(self, name: &str) -> Option<Unclaimed> {
+        ADDITIONS.iter().find_map(|addition| addition.find_file(self.files, name))
+    }
+
     pub fn find(self, name: &str) -> Result<Place> {
-        if self.files.store().file(name.as_bytes()).is_some() {
+        if self.stored(name).is_some() {
             Ok(Place::Store)
-        } else if let Some(file) = self.files.find(name) {
-            Ok(Place::Memfd(file))
+        } else if let Some(file) = self.unclaimed(name) {
+            Ok(Place::Unclaimed(file))
         } else {
-            self.initrd
-                .find(self.memory, name)
-                .map(Place::Initrd)
-                .with_context(|| format!("cannot read {name}"))
+            let bytes = self.initrd.find(self.memory, name);
+            bytes.map(Place::Initrd).with_context(|| format!("cannot read {name}"))
         }
     }
 
     pub fn open(self, name: &str) -> Result<Readable<'a>> {
-        let file = self.find(name)?.open(self.files.store().file(name.as_bytes()), self.incoming);
+        let file = self.find(name)?.open(self.stored(name), self.incoming);
         file.with_context(|| format!("cannot read {name}"))
     }
-}
-
-pub fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
-    Shelves::of(kernel).open(name)
 }
 
 /// Runs a write of the file `name`, and explains it if the store refuses.
@@ -132,25 +115,24 @@ pub fn write(
     name: &str,
     write: &mut dyn FnMut(&mut Editor<'_>, Option<&Incoming>) -> Result<()>,
 ) -> Result<()> {
-    // First, or the files could take the memory that any handover needs.
+    // The outgoing handover gets its memory first, so that files can never take all of that.
     kernel.update.begin();
     let (roster, handovers) = kernel.update.change();
-    roster.files.change(handovers).write(handovers, write).map_err(|error| {
-        match error.downcast_ref() {
-            Some(Error::Alloc(AllocError::OutOfMemory)) => {
-                let usage = kernel.memory.usage(None);
-                let (free, note) = if kernel.store().is_preserved() {
-                    (usage.free - usage.scratch_free, " outside scratch")
-                } else {
-                    (usage.free, "")
-                };
-                anyhow!(
-                    "cannot write {name}: out of memory ({} KiB free{note})",
-                    free * PAGE_SIZE / 1024
-                )
-            }
-            Some(Error::BadName(_)) | None => error,
-            Some(other) => anyhow!("cannot write {name}: {other}"),
-        }
+    let outcome = roster.files.get_mut(handovers).write(handovers, write);
+    outcome.map_err(|error| match error.downcast_ref() {
+        Some(Error::Alloc(AllocError::OutOfMemory)) => out_of_memory(kernel, name),
+        Some(Error::BadName(_)) | None => error,
+        Some(other) => anyhow!("cannot write {name}: {other}"),
     })
+}
+
+fn out_of_memory(kernel: &Kernel, name: &str) -> anyhow::Error {
+    let usage = kernel.memory.usage(None);
+    // Files that are preserved cannot lie in scratch.
+    let (free, note) = if kernel.store().is_preserved() {
+        (usage.free - usage.scratch_free, " outside scratch")
+    } else {
+        (usage.free, "")
+    };
+    anyhow!("cannot write {name}: out of memory ({} KiB free{note})", free * PAGE_SIZE / 1024)
 }

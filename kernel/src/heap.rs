@@ -6,7 +6,7 @@
 use alloc::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
-use baton_mem::{AllocError, Frame, Memory, PAGE_SIZE, Span};
+use baton_mem::{Memory, Span};
 use linked_list_allocator::Heap;
 use spin::Once;
 use spin::mutex::SpinMutex;
@@ -43,18 +43,6 @@ pub fn page_source() -> Option<&'static Memory> {
     PAGES.get().copied()
 }
 
-/// A page that is never given back. It is to be had even in rescue mode.
-pub fn leak_page() -> Result<Frame, AllocError> {
-    // SAFETY: the layout is not empty.
-    let page = unsafe { HEAP.alloc(pages_layout(1)) };
-    Frame::at(page as u64).filter(|_| !page.is_null()).ok_or(AllocError::OutOfMemory)
-}
-
-/// The layout of `count` whole pages.
-pub fn pages_layout(count: usize) -> Layout {
-    Layout::from_size_align(count * PAGE_SIZE as usize, PAGE_SIZE as usize).expect("a few pages")
-}
-
 // SAFETY: both sources hand out memory that nothing else uses, with the alignment asked for, and
 // `dealloc` tells them apart by address.
 unsafe impl GlobalAlloc for KernelHeap {
@@ -79,7 +67,7 @@ unsafe impl GlobalAlloc for KernelHeap {
         } else if let Some((memory, span)) =
             page_source().zip(Span::covering(block as u64, layout.size() as u64))
         {
-            // Freeing pages may allocate: see `Memory::hold_frees`.
+            // Freeing pages may allocate: the lock must not be held meanwhile.
             drop(fixed);
             // SAFETY: the caller gives back what `alloc` took from the page allocator.
             unsafe { memory.free(span) }

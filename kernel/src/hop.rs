@@ -1,6 +1,7 @@
 //! The participant that tells a successor about this kernel, and knows where the time of a hop went.
 #![forbid(unsafe_code)]
 
+use alloc::collections::VecDeque;
 use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -17,7 +18,7 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::arch::clock;
-use crate::manifest;
+use crate::image::manifest;
 
 const NAME: &str = "baton-hop";
 const VERSION: u32 = 1;
@@ -34,6 +35,15 @@ struct Blob {
     ticks_per_ms: U64,
     exec_time: U64,
     jump_time: U64,
+}
+
+/// What the console has read, and the shell has yet to act on. It passes to the successor.
+#[derive(Clone, Default)]
+pub struct Input {
+    /// Whether the last byte was CR, so that an LF after it ends no second line.
+    pub after_cr: bool,
+    /// Keys that a command has read past, at most [`MAX_TYPED_AHEAD`].
+    pub typed_ahead: VecDeque<u8>,
 }
 
 /// A part of the time in which no kernel serves the files.
@@ -56,16 +66,15 @@ pub struct HopData {
     /// Kexecs since the cold boot.
     pub count: u32,
     pub predecessor: Option<String>,
-    /// Whether the last byte that was read before the hop was CR.
-    pub after_cr: bool,
-    /// Keys that were read before the hop, and not used.
-    pub typed_ahead: Vec<u8>,
+    /// As it was at the last `kexec exec`, of the predecessor or of this kernel.
+    pub input: Input,
+    /// When the predecessor stopped, if it did not get as far as a jump to this kernel.
+    pub cut_off_time: Option<u64>,
     /// Where the loader put this kernel's `boot_params`.
     old_params: Option<u64>,
     metadata: Option<Published>,
     blob: Option<Published>,
     exec_time: u64,
-    crash_time: Option<u64>,
     entry_time: u64,
     phase_start: u64,
     ticks: [u64; PHASE_NAMES.len()],
@@ -99,13 +108,13 @@ impl HopData {
     }
 
     /// Notes when `kexec exec` began, and the state of the input.
-    pub fn note_exec(&mut self, time: u64, after_cr: bool, typed_ahead: Vec<u8>) {
-        (self.exec_time, self.after_cr, self.typed_ahead) = (time, after_cr, typed_ahead);
+    pub fn note_exec(&mut self, time: u64, input: Input) {
+        self.exec_time = time;
+        self.input = input;
     }
 
-    /// Makes the blackout count from a crash at `time`.
-    pub fn note_crash(&mut self, time: u64) {
-        self.crash_time = Some(time);
+    pub fn is_from_baton(&self) -> bool {
+        self.predecessor.as_ref().is_some_and(|release| release.starts_with("baton-"))
     }
 
     /// The release, the build id, the hop count and the predecessor's release, on one line.
@@ -125,14 +134,15 @@ impl HopData {
     fn to_blob(&self, jump_time: u64) -> Blob {
         Blob {
             version: VERSION.into(),
-            after_cr: u32::from(self.after_cr).into(),
+            after_cr: u32::from(self.input.after_cr).into(),
             ticks_per_ms: clock::measured_ticks_per_ms().unwrap_or(0).into(),
             exec_time: self.exec_time.into(),
             jump_time: jump_time.into(),
         }
     }
 
-    /// Otherwise a tool that searches RAM would find a boot that is over.
+    /// Wipes the `boot_params` that started this kernel. `inspect` searches RAM for such parameters,
+    /// and would take these for those of a hop that is still to come.
     fn wipe_old_params(&mut self, handovers: &Handovers) {
         const LEN: usize = size_of::<BootParams>();
         if let Some(addr) = self.old_params.take().filter(|_| handovers.incoming().is_some())
@@ -147,23 +157,23 @@ impl HopData {
 impl Participant for HopData {
     fn restore(&mut self, handovers: &mut Handovers) {
         if let Some(metadata) = handovers.take_blob(metadata::NAME, KexecMetadata::parse) {
-            (self.count, self.predecessor) = (metadata.kexec_count.get(), Some(metadata.release()));
+            self.count = metadata.kexec_count.get();
+            self.predecessor = Some(metadata.release());
         }
-        if let Some((blob, typed_ahead)) = handovers.take_blob(NAME, Blob::parse) {
-            self.typed_ahead = typed_ahead;
-            clock::inherit(blob.ticks_per_ms.get());
-            self.after_cr = blob.after_cr != 0;
+        let told = handovers.take_blob(NAME, Told::parse);
+        if let Some(told) = &told {
+            clock::inherit(told.blob.ticks_per_ms.get());
+        }
+        if let Some(time) = self.cut_off_time {
+            // The times and the input in the blob are those of a hop that did not lead here.
+            self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(time);
+        } else if let Some(Told { blob, typed_ahead }) = told {
+            self.input = Input { after_cr: blob.after_cr != 0, typed_ahead };
             self.ticks[Phase::Serialise as usize] =
                 blob.jump_time.get().saturating_sub(blob.exec_time.get());
             self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(blob.jump_time.get());
         }
-        if let Some(time) = self.crash_time {
-            self.after_cr = false;
-            self.typed_ahead.clear();
-            self.ticks[Phase::Serialise as usize] = 0;
-            self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(time);
-        }
-        // Both describe one hop, so even a refused one is not relayed.
+        // Both subtrees describe just one hop, so they are not relayed even if they were refused.
         if let Some(incoming) = handovers.incoming_mut() {
             incoming.forget_subtree(metadata::NAME);
             incoming.forget_subtree(NAME);
@@ -184,10 +194,7 @@ impl Participant for HopData {
     }
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
-        if hop.image.is_linux()
-            && handovers.is_enabled()
-            && Options::parse(&hop.cmdline).0.kho != Some(true)
-        {
+        if hop.image.is_linux() && handovers.is_enabled() && !Options::is_on(&hop.cmdline, "kho") {
             vec![Loss::notice("Linux needs kho=on on its command line to use the handover".into())]
         } else {
             vec![]
@@ -202,19 +209,26 @@ impl Participant for HopData {
             // Linux would only keep its page out of use.
             outgoing.withdraw(published);
         } else if let Some(published) = &mut self.blob {
-            outgoing.rewrite(published, &[blob.as_bytes(), &self.typed_ahead].concat())?;
+            let (keys, more_keys) = self.input.typed_ahead.as_slices();
+            outgoing.rewrite(published, &[blob.as_bytes(), keys, more_keys].concat())?;
         }
         Ok(())
     }
 }
 
-impl Blob {
-    fn parse(bytes: &[u8]) -> Result<(Self, Vec<u8>), Violation> {
-        let (blob, keys) = Self::read_from_prefix(bytes)
+/// What a predecessor has put into the subtree.
+struct Told {
+    blob: Blob,
+    typed_ahead: VecDeque<u8>,
+}
+
+impl Told {
+    fn parse(bytes: &[u8]) -> Result<Self, Violation> {
+        let (blob, keys) = Blob::read_from_prefix(bytes)
             .map_err(|_| Violation::BadSize("its blob", bytes.len() as u64))?;
-        match blob.version.get() {
-            VERSION => Ok((blob, keys[..keys.len().min(MAX_TYPED_AHEAD)].to_vec())),
-            other => Err(Violation::UnknownVersion("its blob", format!("{other}"))),
+        if blob.version != VERSION {
+            return Err(Violation::UnknownVersion("its blob", format!("{}", blob.version)));
         }
+        Ok(Self { blob, typed_ahead: keys[..keys.len().min(MAX_TYPED_AHEAD)].to_vec().into() })
     }
 }

@@ -1,13 +1,22 @@
-//! The initrd, which is unpacked when a file of it is first asked for.
+//! The initrd: a cpio archive, or something that an addition can make one of.
 
 use core::cell::OnceCell;
 
 use anyhow::Result;
 use baton_boot::cpio::{self, Archive};
-use baton_mem::{Memory, PAGE_SIZE, Pages, Span};
-use baton_unpack::{Error, is_packed, unpack};
+use baton_mem::Memory;
 
-use crate::recovery::watchdog;
+use crate::ADDITIONS;
+
+/// Makes an archive of an initrd. It runs when a file is first asked for.
+pub type Unpacker = fn(&[u8], &'static Memory) -> Result<Archive<'static>, Unreadable>;
+
+/// Why an [`Unpacker`] has failed.
+pub struct Unreadable {
+    pub cause: anyhow::Error,
+    /// Whether the fault is in the initrd, so that it is no use trying again.
+    pub is_final: bool,
+}
 
 pub struct Initrd {
     raw: Archive<'static>,
@@ -24,18 +33,13 @@ impl Initrd {
         self.raw.0
     }
 
-    /// What is wrong with it, as far as that shows without unpacking.
-    pub fn obvious_fault(&self) -> Option<cpio::Error> {
-        self.raw.entries().find_map(Result::err).filter(|_| !is_packed(self.raw.0))
+    fn unpacker(&self) -> Option<Unpacker> {
+        ADDITIONS.iter().find_map(|addition| addition.unpacker(self.raw()))
     }
 
-    pub fn archive(&self, memory: &'static Memory) -> Result<Archive<'static>, Error> {
-        if let Some(archive) = self.unpacked.get() {
-            return Ok(*archive);
-        }
-        let archive =
-            if is_packed(self.raw.0) { unpack_for_good(self.raw.0, memory)? } else { self.raw };
-        Ok(*self.unpacked.get_or_init(|| archive))
+    /// What is wrong with it, as far as that shows without unpacking.
+    pub fn obvious_fault(&self) -> Option<cpio::Error> {
+        self.raw.entries().find_map(Result::err).filter(|_| self.unpacker().is_none())
     }
 
     /// Whether it has the file, as far as that shows without unpacking.
@@ -43,29 +47,24 @@ impl Initrd {
         self.unpacked.get().unwrap_or(&self.raw).find(name).is_ok()
     }
 
-    /// If a packed part is unreadable, the files in front of the first can still be read.
+    pub fn archive(&self, memory: &'static Memory) -> Result<Archive<'static>, Unreadable> {
+        if let Some(archive) = self.unpacked.get() {
+            return Ok(*archive);
+        }
+        let archive = match self.unpacker() {
+            Some(unpack) => unpack(self.raw(), memory)?,
+            None => self.raw,
+        };
+        Ok(*self.unpacked.get_or_init(|| archive))
+    }
+
     pub fn find(&self, memory: &'static Memory, name: &str) -> Result<&'static [u8]> {
         match self.archive(memory) {
             Ok(archive) => Ok(archive.find(name)?),
-            // A newer file of that name may be waiting in there.
-            Err(error @ Error::OutOfMemory(_)) => Err(error.into()),
-            Err(error) => self.raw.find(name).map_err(|_| error.into()),
+            // The plain files in front of the fault are all that can ever be read.
+            Err(Unreadable { cause, is_final: true }) => self.raw.find(name).map_err(|_| cause),
+            // A plain file will not do, since the packed part may have a newer one of that name.
+            Err(Unreadable { cause, is_final: false }) => Err(cause),
         }
     }
-}
-
-/// It unpacks twice, so that it takes just the memory that it needs, and none if the data is bad.
-fn unpack_for_good(raw: &[u8], memory: &'static Memory) -> Result<Archive<'static>, Error> {
-    let size = unpack(raw, &mut |_| watchdog::pet())?;
-    let mut pages = memory
-        .alloc_pages(size.max(1), PAGE_SIZE, Span::ALL)
-        .map_err(|_| Error::OutOfMemory(size))?;
-    let mut done = 0;
-    unpack(raw, &mut |bytes| {
-        watchdog::pet();
-        pages[done..][..bytes.len()].copy_from_slice(bytes);
-        done += bytes.len();
-    })?;
-    let pages: &'static Pages = alloc::boxed::Box::leak(pages.into());
-    Ok(Archive(&pages[..done]))
 }

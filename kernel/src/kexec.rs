@@ -1,142 +1,103 @@
-//! `kexec load` and `kexec exec`: what the kernel asks of its update, and the jump.
+//! A kexec, in five steps. [`load`] takes the first three, which are slow, and the kernel goes on
+//! serving after them. [`exec`] takes the last two.
+//!
+//! 1. Check the image, and plan the hop.
+//! 2. Preserve the data, which moves it out of scratch.
+//! 3. Put the successor into scratch.
+//! 4. Complete the handover, and seal it.
+//! 5. Jump.
 
 use alloc::format;
-use alloc::string::String;
 
 use anyhow::{Context, Result, anyhow};
-use baton_boot::loader::{LoadError, Loaded};
-use baton_boot::{Image, Source};
-use baton_mem::{PAGE_SIZE, Size};
-use baton_update::{Hop, Shortage};
+use baton_boot::loader::Loaded;
+use baton_mem::PAGE_SIZE;
+use baton_update::{Loss, Shortage};
 use log::{info, warn};
 
 use crate::arch::clock;
-use crate::files::{self, Shelves};
-use crate::grow::Growth;
-use crate::loader::{ImageLoader, Successor, open_initrd, pinned, request};
-use crate::recovery::Recovery;
-use crate::{Kernel, cmdline, virtio};
-
-/// The arguments of `kexec load`.
-#[derive(Default)]
-pub struct Load {
-    pub file: String,
-    /// By default, this kernel's own.
-    pub initrd: Option<String>,
-    /// By default, this kernel's own.
-    pub cmdline: Option<String>,
-    pub relay: bool,
-    pub force: bool,
-    pub grow: bool,
-    pub memfd: bool,
-    /// The jump follows, so a load after which that would be refused is refused itself.
-    pub at_once: bool,
-}
+use crate::arch::trap::Guard;
+use crate::loader::{self, Departure, Load, Plan};
+use crate::{ADDITIONS, Kernel, Moment, cmdline};
 
 /// Loads a successor. After a failure, the one that was loaded before still is.
 pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
-    load_once(kernel, load, false).or_else(|error| match error.downcast_ref() {
-        Some(LoadError::ScratchTooSmall { .. }) if load.grow => load_once(kernel, load, true),
-        _ => Err(error),
-    })
-}
-
-fn load_once(kernel: &mut Kernel, load: &Load, must_grow: bool) -> Result<()> {
     let failure = || format!("cannot load {}", load.file);
-    let mut image = Image::parse(&files::open(kernel, &load.file)?).with_context(failure)?;
-    let own_footprint = image.footprint();
     kernel.update.begin();
-    let net = kernel.recovery().filter(|own| own.cover(&mut image)).map(Recovery::net);
-    let mut hop =
-        Hop::new(&load.file, image, load.cmdline.as_ref().unwrap_or(&kernel.boot.cmdline));
-    (hop.relay, hop.force) = (load.relay, load.force);
-    hop.memfd = load.memfd;
-    let initrd_size = open_initrd(Shelves::of(kernel), load.initrd.as_deref())?.size();
-    let mut loader = ImageLoader {
-        memory: kernel.memory,
-        boot: &kernel.boot,
-        initrd: load.initrd.as_deref(),
-        initrd_size,
-        // Staging needs memory outside scratch, which rescue mode does not have.
-        may_stage: kernel.handovers().hands_over(),
-        net,
-        own_footprint,
-        pinned: pinned(&kernel.boot, kernel.update.loaded().map(|(own, _)| own)),
-        growth: Growth::default(),
-    };
-    if must_grow && loader.may_stage {
-        loader.growth = Growth::stake_out(kernel.memory, &mut hop, initrd_size, kernel.store())
-            .with_context(failure)?;
+
+    // Step 1.
+    let mut plan = Plan::new(kernel, load)?;
+    for addition in ADDITIONS {
+        addition.amend_plan(kernel, load, &mut plan).with_context(failure)?;
     }
     if load.at_once {
-        kernel.update.check_losses(&hop)?;
+        kernel.update.check_losses(&plan.hop)?;
     }
-    let losses = kernel.update.load(hop, &mut loader);
-    drop(loader);
-    let losses = losses.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
 
-    if let Some((Successor { loaded, .. }, hop)) = kernel.update.loaded() {
-        let staged = if loaded.is_staged() { ", to be copied over this kernel" } else { "" };
-        info!("loaded {} at {:#x}{staged}", hop.image.release(), loaded.entry() & !(PAGE_SIZE - 1));
-        hop.scratch
-            .iter()
-            .for_each(|grown| info!("its scratch has grown to {}", Size(grown.bytes())));
-        if kernel.update.roster().files.is_exported() {
-            info!("the files go to it as the memfds of session {}", baton_luo::SESSION);
-        }
-    }
-    losses.iter().for_each(|loss| warn!("{}", loss.warning));
-    load.cmdline.iter().for_each(|given| cmdline::warn_of_slips(given));
+    // Steps 2 and 3.
+    let Plan { hop, mut loader } = plan;
+    let outcome = kernel.update.load(hop, &mut *loader);
+    let losses = outcome.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
+
+    report(kernel, load, &losses);
     Ok(())
 }
 
 /// Jumps to the loaded successor. It returns only if it cannot, with nothing lost.
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
-    let typed_ahead = kernel.typed_ahead.iter().copied().collect();
-    kernel.update.change().0.hop.note_exec(clock::now(), kernel.after_cr, typed_ahead);
-    if kernel.update.loaded().is_some_and(|(_, hop)| hop.image.is_linux()) {
-        check_room_for_linux(kernel).context("cannot hand over")?;
-    }
-    let outcome = kernel.update.exec(
-        force,
-        |roster, handovers, hop, Successor { loaded, copy, initrd, .. }| {
-            virtio::stop();
-            let is_guarded = roster
-                .recovery
-                .as_mut()
-                .is_some_and(|own| own.before_jump(handovers, hop, loaded, copy.as_ref(), *initrd));
-            // SAFETY: other CPUs run only in preserved memory, the only DMA device is stopped, the kernel is identity-mapped, and
-            // all that the successor gets has left scratch. If it is guarded, its tables map the net.
-            unsafe { baton_jump(loaded.entry(), loaded, is_guarded) }
-        },
-    );
-    outcome.map_err(|error| name_remedies(kernel, error))
-}
+    let input = kernel.input.clone();
+    kernel.roster_mut().hop.note_exec(clock::now(), input);
+    kernel.announce(Moment::Leaving);
+    loader::check_room_again(kernel).context("cannot hand over")?;
 
-/// Since the load, the files or their description may have filled the memory that Linux was to add
-/// to its scratch.
-fn check_room_for_linux(kernel: &mut Kernel) -> Result<()> {
-    kernel.update.change().0.files.stop_putting_off();
-    kernel.update.idle();
-    let outgoing = kernel.handovers().outgoing().filter(|_| kernel.handovers().hands_over());
-    if let Some(((successor, hop), outgoing)) = kernel.update.loaded().zip(outgoing) {
-        let handover = outgoing.handover();
-        let request = request(&kernel.boot, hop, Some(&handover), successor.initrd_size, true);
-        request.check(kernel.memory, &pinned(&kernel.boot, Some(successor)))?;
-    }
-    Ok(())
+    // Step 4. The update calls back only if that succeeds.
+    let outcome = kernel.update.exec(force, |roster, handovers, hop, successor| {
+        // Step 5.
+        let mut departure = Departure { roster, handovers, hop, successor };
+        let mut guard = None;
+        for addition in ADDITIONS {
+            guard = addition.before_jump(&mut departure).or(guard);
+        }
+        let loaded = &mut departure.successor.loaded;
+        // SAFETY: the core starts no other CPU and no DMA, and the additions have just stopped
+        // theirs. The kernel is identity-mapped, and all that the successor gets has left scratch.
+        unsafe { baton_jump(loaded.entry(), loaded, guard) }
+    });
+    outcome.map_err(|error| name_remedies(kernel, error))
 }
 
 /// The debugger stops here, and finds in the first argument where its symbols have to move.
 ///
 /// # Safety
-/// 1. The terms of [`Loaded::jump`] hold, or those of [`Loaded::jump_guarded`] if it `is_guarded`.
+/// 1. The terms of [`Loaded::jump`] hold.
 #[unsafe(no_mangle)]
 #[inline(never)]
-unsafe extern "C" fn baton_jump(entry: u64, loaded: &mut Loaded, is_guarded: bool) -> ! {
+unsafe extern "C" fn baton_jump(entry: u64, loaded: &mut Loaded, guard: Option<Guard>) -> ! {
     core::hint::black_box(entry);
-    // SAFETY: the caller's promise is passed on.
-    unsafe { if is_guarded { loaded.jump_guarded() } else { loaded.jump() } }
+    // SAFETY: the caller's promises are passed on. A guard lies in the upper half of the address
+    // space, where the loader maps nothing.
+    unsafe {
+        let Some(guard) = guard else { loaded.jump() };
+        loaded.tables_mut().share_upper_half(guard.root_table());
+        loaded.jump_guarded()
+    }
+}
+
+/// Says where the successor lies, and warns of all that the hop would lose.
+fn report(kernel: &mut Kernel, load: &Load, losses: &[Loss]) {
+    if let Some((successor, hop)) = kernel.update.loaded() {
+        let addr = successor.loaded.entry() & !(PAGE_SIZE - 1);
+        let staged =
+            if successor.loaded.is_staged() { ", to be copied over this kernel" } else { "" };
+        info!("loaded {} at {addr:#x}{staged}", hop.image.release());
+    }
+    kernel.announce(Moment::Loaded);
+    for loss in losses {
+        warn!("{}", loss.warning);
+    }
+    if let Some(cmdline) = &load.cmdline {
+        cmdline::warn_of_slips(cmdline);
+    }
 }
 
 /// Adds to a lack of memory the commands that free some.
@@ -144,11 +105,12 @@ fn name_remedies(kernel: &Kernel, error: anyhow::Error) -> anyhow::Error {
     if !error.is::<Shortage>() {
         return error;
     }
-    let unclaimed = kernel.handovers().incoming().is_some_and(|own| own.unclaimed().pages() > 0)
-        || kernel.update.roster().reserved.leftover_pages() > 0;
+    let (incoming, roster) = (kernel.handovers().incoming(), kernel.roster());
+    let has_unclaimed = incoming.is_some_and(|incoming| incoming.unclaimed().pages() > 0)
+        || roster.reserved.leftover_pages() > 0;
     anyhow!(
         "{error:#} with rm{}{}",
-        if unclaimed { " or `kho discard`" } else { "" },
-        if kernel.update.roster().selftest.is_some() { " or `kho test drop`" } else { "" },
+        if has_unclaimed { " or `kho discard`" } else { "" },
+        if roster.selftest.is_some() { " or `kho test drop`" } else { "" },
     )
 }

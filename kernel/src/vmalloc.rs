@@ -10,9 +10,9 @@ use x86_64::instructions::tlb;
 use crate::arch::paging::with_tables;
 use crate::heap;
 
-/// 64 TiB in the lower half, far above any RAM.
+/// It starts far above any RAM, and leaves the last 512 GiB of the lower half to additions.
 const VMALLOC_START: u64 = 1 << 46;
-const VMALLOC_END: u64 = baton_programs::format::ADDRESS;
+pub const VMALLOC_END: u64 = (1 << 47) - (1 << 39);
 
 /// The kernel's vmalloc area.
 pub static VMALLOC: Vmalloc = Vmalloc { next: SpinMutex::new(VMALLOC_START) };
@@ -25,7 +25,7 @@ pub struct Vmalloc {
 // SAFETY: each mapping gets addresses of its own, and only `unmap` changes them.
 unsafe impl AddressSpace for Vmalloc {
     fn serves(&self, memory: &Memory) -> bool {
-        heap::page_source().is_some_and(|own| core::ptr::eq(own, memory))
+        heap::page_source().is_some_and(|source| core::ptr::eq(source, memory))
     }
 
     fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {

@@ -51,7 +51,7 @@ pub enum LoadError {
     FiveLevels,
     /// The kernel does not fit in scratch.
     #[error(
-        "it is too large for scratch: it needs {needed}, with {largest} in one piece; --grow makes room, or a cold boot with kho_scratch={suggestion} will do"
+        "it is too large for scratch: it needs {needed}, with {largest} in one piece; a cold boot with kho_scratch={suggestion} will do"
     )]
     ScratchTooSmall {
         /// What the kernel, its initrd and its early allocations take together.

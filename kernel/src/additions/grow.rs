@@ -1,54 +1,118 @@
-//! `kexec load --grow`: more scratch for a successor. KHO does not depend on this.
+//! `kexec load --grow`: more scratch, for a successor that does not fit.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::mem;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use baton_boot::grow;
-use baton_luo::Memfds;
-use baton_mem::{Memory, Pages, Site};
+use baton_boot::loader::{LoadError, Room};
+use baton_kho::Handover;
+use baton_mem::{Pages, Site, Size};
 use baton_store::Store;
-use baton_update::{Handovers, Hop, Participant};
+use baton_update::{Demand, Handovers, Hop, Loader, Participant};
+use log::info;
 
-/// The regions that are added, first staked out and then cleared. Dropping it frees them.
-#[derive(Default)]
-pub struct Growth {
+use crate::files::Shelves;
+use crate::hooks::{Addition, Moment};
+use crate::loader::{ImageLoader, Load, Plan, Successor};
+use crate::participants::{Keeper, Participants};
+use crate::{Boot, Kernel};
+
+const FLAG: &str = "--grow";
+
+pub struct Hooks;
+
+impl Addition for Hooks {
+    fn load_flags(&self) -> &'static [&'static str] {
+        &[FLAG]
+    }
+
+    fn amend_plan(&self, kernel: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {
+        let handovers = kernel.handovers();
+        let Some(outgoing) = handovers.outgoing().filter(|_| handovers.hands_over()) else {
+            return Ok(());
+        };
+        let loader = ImageLoader::new(kernel, load)?;
+        // The outgoing handover may have the grown scratch of a successor that is to be replaced.
+        let handover = Handover { scratch: kernel.memory.scratch().clone(), ..outgoing.handover() };
+        let Err(LoadError::ScratchTooSmall { needed, largest, suggestion }) =
+            loader.check(&plan.hop, Some(&handover))
+        else {
+            return Ok(());
+        };
+        if !load.flags.contains(&FLAG) {
+            bail!(
+                "it is too large for scratch: it needs {needed}, with {largest} in one piece; {FLAG} makes room, or a cold boot with kho_scratch={suggestion} will do"
+            );
+        }
+        let movable = &mut kernel.store().blocks();
+        let sites = grow::stake_out(kernel.memory, &plan.hop.image, loader.initrd_size, movable)?;
+        plan.hop.scratch = Some(grow::grown(kernel.memory.scratch(), &sites));
+        plan.loader =
+            Box::new(GrowingLoader { loader, boot: kernel.boot, sites, regions: Vec::new() });
+        Ok(())
+    }
+
+    fn on(&self, kernel: &mut Kernel, moment: Moment) {
+        if moment == Moment::Loaded
+            && let Some((_, Hop { scratch: Some(grown), .. })) = kernel.update.loaded()
+        {
+            info!("its scratch has grown to {}", Size(grown.bytes()));
+        }
+    }
+}
+
+/// Loads a successor into regions that are added to scratch. Dropping it frees them.
+struct GrowingLoader {
+    loader: ImageLoader,
+    boot: &'static Boot,
+    /// The regions while files may still lie there, and then once they are clear.
     sites: Vec<Site>,
     regions: Vec<Pages>,
 }
 
-impl Growth {
-    /// Finds the regions and names them in `hop`. Nothing moves yet.
-    pub fn stake_out(
-        memory: &'static Memory,
-        hop: &mut Hop,
-        initrd_size: u64,
-        store: &Store,
-    ) -> Result<Self> {
-        let sites = grow::stake_out(memory, &hop.image, initrd_size, &mut store.blocks())?;
-        hop.scratch = Some(grow::grown(memory.scratch(), &sites));
-        Ok(Self { sites, regions: Vec::new() })
-    }
-
-    pub fn pages_to_move(&self, store: &Store) -> u64 {
+impl GrowingLoader {
+    fn pages_to_move(&self, store: &Store) -> u64 {
         self.sites.iter().map(|site| store.pages_to_vacate(site.span())).sum()
     }
+}
 
-    /// Moves the files out of the way.
-    pub fn clear(&mut self, files: &mut Memfds, handovers: &mut Handovers) -> Result<()> {
-        if self.pages_to_move(files.store()) > 0 {
-            files.unpreserve(handovers, None);
+impl Loader<Participants, Successor> for GrowingLoader {
+    fn demand(
+        &self,
+        roster: &Participants,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Demand> {
+        let to_move = self.pages_to_move(roster.store());
+        Ok(Demand { to_move, ..self.loader.demand(roster, hop, handover)? })
+    }
+
+    fn make_room(&mut self, roster: &mut Participants, handovers: &mut Handovers) -> Result<()> {
+        // Files cannot move while they are preserved for a successor that is loaded already.
+        if self.pages_to_move(roster.store()) > 0 {
+            roster.files.unpreserve(handovers, None);
         }
         for site in self.sites.drain(..) {
-            let is_empty = files.store().pages_to_vacate(site.span()) == 0;
-            let vacate = |span| {
-                if is_empty { Ok(()) } else { files.change(handovers).store_mut().vacate(span) }
-            };
-            self.regions.push(site.clear(vacate)?);
+            let region = site.clear(|span| match roster.store().pages_to_vacate(span) {
+                0 => Ok(()),
+                _ => roster.files.get_mut(handovers).store_mut().vacate(span),
+            });
+            self.regions.push(region?);
         }
         Ok(())
     }
 
-    pub fn take_regions(&mut self) -> Vec<Pages> {
-        core::mem::take(&mut self.regions)
+    fn load(
+        &mut self,
+        roster: &Participants,
+        handovers: &Handovers,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Successor> {
+        let request = self.loader.request(hop, handover);
+        let room = Room::reserve_in(handovers.memory(), request, mem::take(&mut self.regions))?;
+        self.loader.fill(room, Shelves::new(roster, handovers, self.boot), hop)
     }
 }

@@ -24,7 +24,7 @@ pub fn wait(work: impl FnOnce() -> bool) -> bool {
         LAST_WORK.store(clock::now(), Ordering::Relaxed);
     });
     if work() {
-        // A program may trap before any interrupt has had its chance, again and again.
+        // Interrupts that are pending get their chance even if there is always more work.
         interrupts::enable();
         x86_64::instructions::nop();
     } else {
@@ -32,7 +32,7 @@ pub fn wait(work: impl FnOnce() -> bool) -> bool {
     }
     interrupts::disable();
     apic::end_interrupt();
-    // Half a tick, so that each tick counts, and fast typing does not.
+    // Keys end a halt too. With half a tick between two times, each tick counts but not each key.
     let (now, least) = (clock::now(), clock::ticks_per_ms() * 1000 / TICK_HZ / 2);
     let is_time = |last: u64| (now.wrapping_sub(last) >= least).then_some(now);
     LAST_WORK.fetch_update(Ordering::Relaxed, Ordering::Relaxed, is_time).is_ok()
@@ -42,10 +42,9 @@ fn start_timer() {
     const CHANNEL_0: u16 = 0x40;
     const PERIODIC: u8 = 0x34;
     write_port(PIT_COMMAND, PERIODIC);
-    ((PIT_HZ / TICK_HZ) as u16)
-        .to_le_bytes()
-        .into_iter()
-        .for_each(|byte| write_port(CHANNEL_0, byte));
+    for byte in ((PIT_HZ / TICK_HZ) as u16).to_le_bytes() {
+        write_port(CHANNEL_0, byte);
+    }
 }
 
 fn init_pic() {
@@ -56,6 +55,8 @@ fn init_pic() {
     let second = [TIMER_VECTOR as u8 + 8, 2, AUTO_END_OF_INTERRUPT, 0xff];
     for (port, settings) in [(0x20, first), (0xa0, second)] {
         write_port(port, START);
-        settings.into_iter().for_each(|byte| write_port(port + 1, byte));
+        for byte in settings {
+            write_port(port + 1, byte);
+        }
     }
 }

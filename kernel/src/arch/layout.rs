@@ -14,8 +14,6 @@ unsafe extern "C" {
     safe static __image_start: [u8; 0];
     safe static __rodata_start: [u8; 0];
     safe static __data_start: [u8; 0];
-    safe static __data_end: [u8; 0];
-    safe static __first_data: [u8; 0];
     safe static __stack_guard: [u8; 0];
     safe static __trap_stack_guard: [u8; 0];
     safe static __heap_start: [u8; 0];
@@ -43,22 +41,6 @@ pub fn rodata() -> Span {
     between(&__rodata_start, &__data_start)
 }
 
-/// The payload as it was loaded: all before the data, and the entry code's copy of the data. Its
-/// relocations have been applied, which does no harm, since they can be applied again.
-pub fn payload() -> [&'static [u8]; 2] {
-    let len = |start: &[u8; 0], end: &[u8; 0]| end.as_ptr().addr() - start.as_ptr().addr();
-    // SAFETY: the linker script puts both there, and nothing writes to them after the entry code.
-    unsafe {
-        [
-            core::slice::from_raw_parts(
-                image().addr() as *const u8,
-                len(&__image_start, &__data_start),
-            ),
-            core::slice::from_raw_parts(__first_data.as_ptr(), len(&__data_start, &__data_end)),
-        ]
-    }
-}
-
 /// Both stacks, each after its guard page.
 pub fn stacks() -> [Span; 2] {
     [between(&__stack_guard, &__trap_stack_guard), between(&__trap_stack_guard, &__heap_start)]
@@ -72,6 +54,11 @@ pub fn guards() -> [Span; 2] {
 /// The heap's own memory.
 pub fn heap() -> Span {
     between(&__heap_start, &__arena_start)
+}
+
+/// The image without its arena.
+pub fn before_arena() -> Span {
+    between(&__image_start, &__arena_start)
 }
 
 /// Memory for page tables and the page allocator's metadata.

@@ -1,8 +1,7 @@
 //! All that talks to the CPU and to the PC's fixed devices.
 //!
-//! The kernel runs on one CPU, and the others run only programs. Interrupts are on only while that
-//! CPU is idle or in a program, so no code of the kernel is ever interrupted, but for the ticks of the
-//! watchdog, which touch nothing of the kernel's.
+//! The kernel runs on one CPU. Interrupts are on only while that halts, so no code of the kernel is
+//! ever interrupted.
 
 use core::arch::global_asm;
 
@@ -19,6 +18,23 @@ pub mod trap;
 global_asm!(include_str!("setup.s"), include_str!("entry.s"), options(att_syntax, raw));
 
 global_asm!(include_str!("trap.s"), options(att_syntax));
+
+/// Sets up the handling of faults, unless a `guard` does that, and checks that the CPU will do.
+///
+/// # Safety
+/// 1. It is called once.
+pub unsafe fn init(guard: Option<trap::Guard>) {
+    if guard.is_none() {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { trap::init() };
+    }
+    if !paging::has_no_execute() {
+        crate::println!(
+            "error: Baton needs a CPU that has the no-execute bit (NX or XD), and has it turned on"
+        );
+        power::exit(power::PANIC_STATUS);
+    }
+}
 
 /// Writes to a port of one of the PC's fixed devices.
 pub fn write_port(port: u16, value: u8) {

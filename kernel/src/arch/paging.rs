@@ -37,10 +37,14 @@ pub unsafe fn init(
     source: TableSource<'_>,
 ) -> Result<SpanSet, AllocError> {
     memory.remove(layout::NULL_PAGE);
-    layout::guards().into_iter().for_each(|guard| memory.remove(guard));
+    for guard in layout::guards() {
+        memory.remove(guard);
+    }
     // SAFETY: the caller vouches for the pages, and memory is identity-mapped before and after.
     let mut tables = unsafe { PageTables::new(mode(), 0, source) }?;
-    upper_half.into_iter().for_each(|root| tables.share_upper_half(root));
+    if let Some(root) = upper_half {
+        tables.share_upper_half(root);
+    }
     // Whatever is mapped first keeps its access.
     let image = [(layout::code(), Access::Code), (layout::rodata(), Access::ReadOnly)];
     for (span, access) in image.into_iter().chain(memory.iter().map(|span| (span, Access::Data))) {
@@ -64,13 +68,4 @@ pub fn with_tables<T>(change: impl FnOnce(&mut PageTables) -> T) -> T {
 /// Whether any page is both writable and executable.
 pub fn has_writable_code() -> bool {
     with_tables(PageTables::has_writable_code)
-}
-
-/// The table of level 4 for the lowest addresses.
-///
-/// # Safety
-/// 1. `root` is the identity-mapped root of tables in this CPU's mode, which map some of those.
-pub unsafe fn table_of_level_4(root: u64) -> *mut u64 {
-    // SAFETY: the caller vouches for the root.
-    (if mode().five_levels { unsafe { *(root as *const u64) & !0xfff } } else { root }) as *mut u64
 }

@@ -15,13 +15,20 @@ pub const MAX_STATUS: u8 = 127;
 /// The status after a panic or an exception.
 pub const PANIC_STATUS: u8 = 101;
 
-/// The ACPI root pointer, and the memory in which its tables can be read.
-static ACPI: Once<(u64, SpanSet)> = Once::new();
+/// Where the firmware's tables are.
+struct Acpi {
+    root_pointer: u64,
+    /// The memory in which they can be read.
+    mapped: SpanSet,
+}
+
+static ACPI: Once<Acpi> = Once::new();
+/// Whether the machine is to be switched off as soon as it is known how.
 static IS_DUE: AtomicBool = AtomicBool::new(false);
 
 /// Tells this module where the firmware's tables are.
-pub fn learn(rsdp: u64, mapped: &SpanSet) {
-    ACPI.call_once(|| (rsdp, mapped.clone()));
+pub fn learn(root_pointer: u64, mapped: SpanSet) {
+    ACPI.call_once(|| Acpi { root_pointer, mapped });
     if IS_DUE.load(Ordering::Relaxed) {
         switch_off();
     }
@@ -29,8 +36,9 @@ pub fn learn(rsdp: u64, mapped: &SpanSet) {
 
 /// Lets `read` look at the firmware's tables, from their root pointer on.
 pub fn with_acpi<T>(read: fn(&dyn PhysMemory, u64) -> T) -> Option<T> {
+    let acpi = ACPI.get()?;
     // SAFETY: it is all mapped, and the firmware's tables do not change.
-    ACPI.get().map(|(rsdp, mapped)| read(&unsafe { DirectMap::new(0, mapped) }, *rsdp))
+    Some(read(&unsafe { DirectMap::new(0, &acpi.mapped) }, acpi.root_pointer))
 }
 
 /// Ends QEMU through its exit device, or else switches the machine off, or else halts.
@@ -52,7 +60,9 @@ fn switch_off() -> ! {
     const AS_ON_QEMU: SoftOff = SoftOff::Word(0x604, 0x2000);
     let writes = with_acpi(soft_off).flatten();
     let is_mapped = |addr: u64| {
-        Span::covering(addr, 1).zip(ACPI.get()).is_some_and(|(own, (_, all))| all.contains(own))
+        Span::covering(addr, 1)
+            .zip(ACPI.get())
+            .is_some_and(|(page, acpi)| acpi.mapped.contains(page))
     };
     for write in writes.unwrap_or([Some(AS_ON_QEMU), None]).into_iter().flatten() {
         // SAFETY: the kernel has nothing left to lose.

@@ -34,6 +34,27 @@ pub struct TrapFrame {
     pub rsp: u64,
 }
 
+/// Descriptor tables that are no kernel's own, and stay loaded across a jump. They catch the
+/// successor's faults from its first instruction on.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Guard(&'static [u64; 512]);
+
+impl Guard {
+    /// # Safety
+    /// 1. Such tables are loaded, and their GDT has the segments of the boot protocol.
+    /// 2. The upper half of `root_table` maps all that they lead to.
+    #[allow(dead_code, reason = "only an addition has one")]
+    pub unsafe fn new(root_table: &'static [u64; 512]) -> Self {
+        Self(root_table)
+    }
+
+    /// A root page table. Every address space has to share its upper half.
+    pub fn root_table(self) -> &'static [u64; 512] {
+        self.0
+    }
+}
+
 /// An IDT, a GDT and a TSS. All zeros is a valid value.
 #[repr(C)]
 pub struct Descriptors {
@@ -48,11 +69,12 @@ pub struct Descriptors {
 /// 1. It is called once.
 pub unsafe fn init() {
     // SAFETY: the tables are plain numbers.
-    static mut OWN: Descriptors = unsafe { core::mem::zeroed() };
-    let (stack, own) = (layout::stacks()[1].end_addr(), &raw mut OWN);
+    static mut TABLES: Descriptors = unsafe { core::mem::zeroed() };
+    let [_, trap_stack] = layout::stacks();
+    let (stack, tables) = (trap_stack.end_addr(), &raw mut TABLES);
     // SAFETY: nothing else names the tables, and `trap.s` has the handlers.
     unsafe {
-        (*own).load(trap_stubs.as_ptr() as u64, &|_| wake_handler.as_ptr() as u64, [stack; 2])
+        (*tables).load(trap_stubs.as_ptr() as u64, &|_| wake_handler.as_ptr() as u64, [stack; 2])
     }
 }
 

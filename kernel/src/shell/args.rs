@@ -23,10 +23,7 @@ impl Args {
     }
 
     fn misuse(&self, problem: &str, word: &str) -> Error {
-        anyhow!(
-            "{problem} {word}; usage: {}",
-            format!("{} {}", self.command.name, self.command.usage).trim_end()
-        )
+        anyhow!("{problem} {word}; usage: {}", self.command.synopsis().trim_end())
     }
 
     /// Whether the option `name` is given.

@@ -5,19 +5,21 @@ use alloc::vec::Vec;
 use core::iter;
 
 use anyhow::{Context, Result, bail, ensure};
-use baton_boot::{Reader, Source};
+use baton_boot::Reader;
 use baton_console::{Escaped, write_escaped};
 use baton_mem::{Node, Size};
-use baton_store::{Pattern, Placement};
+use baton_store::{ChunksMut, Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
-use crate::files::{Place, Readable, Shelves, in_steps, open, write};
-use crate::recovery::watchdog;
-use crate::{Kernel, println};
+use crate::files::{Place, Readable, Shelves, write};
+use crate::participants::Keeper;
+use crate::{Kernel, note_progress, println};
 
 /// Printing cannot be interrupted, and this much takes seconds.
 const MAX_PRINTED: u64 = 1 << 20;
+/// How much of a file is worked through between two notes of progress.
+const STEP: usize = 1 << 20;
 
 pub const COMMANDS: &[Command] = &[
     Command { name: "put", usage: "NAME TEXT", help: "write a file", run: put },
@@ -25,7 +27,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "cp",
         usage: "FROM TO",
-        help: "copy a file, from the store, the initrd or a memfd",
+        help: "copy a file, also one that is read-only",
         run: cp,
     },
     Command { name: "cat", usage: "NAME...", help: "print files, one after the other", run: cat },
@@ -33,7 +35,7 @@ pub const COMMANDS: &[Command] = &[
     Command { name: "rm", usage: "NAME", help: "remove a file", run: rm },
     Command {
         name: "ls",
-        usage: "[--initrd] [--luo]",
+        usage: "[--initrd]",
         help: "list files: size, physical address, name",
         run: ls,
     },
@@ -45,6 +47,18 @@ pub const COMMANDS: &[Command] = &[
     },
     Command { name: "sum", usage: "NAME", help: "print a file's CRC-32", run: sum },
 ];
+
+fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
+    Shelves::of(kernel).open(name)
+}
+
+/// Lets `fill` write all of `chunks`, a step at a time.
+fn fill_in_steps(chunks: ChunksMut<'_, '_>, fill: &mut dyn FnMut(&mut [u8])) {
+    for step in chunks.flat_map(|chunk| chunk.chunks_mut(STEP)) {
+        note_progress();
+        fill(step);
+    }
+}
 
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
@@ -61,8 +75,8 @@ fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     write(kernel, &to, &mut |editor, incoming| {
         editor.write(to.as_bytes(), size, Placement::default(), |others, chunks| {
             let source = place.open(others.file(from.as_bytes()), incoming)?;
-            let mut reader = Reader::new(&source, 0);
-            chunks.flat_map(in_steps).for_each(|piece| reader.read(piece));
+            let mut reader = Reader::new(&*source, 0);
+            fill_in_steps(chunks, &mut |step| reader.read(step));
             Ok(())
         })
     })
@@ -82,7 +96,7 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     write(kernel, &name, &mut |editor, _| {
         editor.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
             let mut pattern = Pattern::new(seed);
-            chunks.flat_map(in_steps).for_each(|piece| pattern.fill(piece));
+            fill_in_steps(chunks, &mut |step| pattern.fill(step));
             Ok(())
         })
     })
@@ -92,8 +106,8 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 fn check_stored(kernel: &Kernel, name: &str) -> Result<()> {
     if kernel.store().file(name.as_bytes()).is_some() {
         Ok(())
-    } else if kernel.update.roster().files.find(name).is_some() {
-        bail!("it is a memfd, which is read-only; `kho discard` drops them all")
+    } else if let Some(file) = Shelves::of(kernel).unclaimed(name) {
+        bail!("it is a {}, which is read-only; `kho discard` drops them all", file.kind)
     } else if kernel.boot.initrd.obviously_has(name) {
         bail!("it is in the initrd, which is read-only")
     } else {
@@ -111,7 +125,7 @@ fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
     check_stored(kernel, &name).with_context(|| format!("cannot remove {name}"))?;
     let (roster, handovers) = kernel.update.change();
-    let removed = roster.files.change(handovers).remove(handovers, name.as_bytes());
+    let removed = roster.files.get_mut(handovers).remove(handovers, name.as_bytes());
     removed.with_context(|| format!("cannot remove {name}"))
 }
 
@@ -124,7 +138,7 @@ fn cat(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let names = iter::once(args.required("NAME")?).chain(iter::from_fn(|| args.optional()));
     let files: Vec<Readable<'_>> = names.map(|name| open(kernel, &name)).collect::<Result<_>>()?;
     let size = files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.size()));
-    print_text(size, &mut files.iter().flat_map(Source::chunks).flatten().copied())
+    print_text(size, &mut files.iter().flat_map(|file| file.chunks()).flatten().copied())
 }
 
 /// Prints `size` bytes with control characters escaped, and ends the last line.
@@ -135,14 +149,12 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
         Size(MAX_PRINTED)
     );
     let mut last = b'\n';
-    write_escaped(
-        &mut Console,
-        &mut bytes.inspect(|byte| {
-            watchdog::pet();
-            last = *byte;
-        }),
-        "\n\t",
-    )?;
+    let mut watched = iter::from_fn(|| {
+        note_progress();
+        last = bytes.next()?;
+        Some(last)
+    });
+    write_escaped(&mut Console, &mut watched, "\n\t")?;
     if last != b'\n' {
         println!();
     }
@@ -151,44 +163,44 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
 
 fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
-    println!("{:08x}  {}", open(kernel, &name)?.crc(), Escaped(&name));
+    let mut crc = crc32fast::Hasher::new();
+    for step in open(kernel, &name)?.chunks().flat_map(|chunk| chunk.chunks(STEP)) {
+        note_progress();
+        crc.update(step);
+    }
+    println!("{:08x}  {}", crc.finalize(), Escaped(&name));
     Ok(())
 }
 
 fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
-    let (initrd, luo) = (args.flag("--initrd"), args.flag("--luo"));
+    let of_initrd = args.flag("--initrd");
     args.end()?;
-    let row = |size: u64, addr: u64, name: &[u8]| {
-        watchdog::pet();
-        println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
-    };
-    for session in kernel.update.roster().files.sessions().iter().filter(|_| luo) {
-        for file in &session.files {
-            let token = format!("/{}", file.token);
-            row(file.size, file.addr, &[b"luo/", session.name(), token.as_bytes()].concat());
-        }
+    if of_initrd { ls_initrd(kernel) } else { ls_store(kernel) }
+}
+
+pub fn ls_store(kernel: &Kernel) -> Result<()> {
+    for file in kernel.store().files() {
+        let addr = file.folios().next().map_or(0, |folios| folios.hull().addr());
+        print_row(file.size(), addr, file.name());
     }
-    if initrd {
-        let archive = kernel.boot.initrd.archive(kernel.memory)?;
-        for entry in archive.entries() {
-            let (entry, name) = entry.map(|entry| (entry, entry.name))?;
-            let follow = || archive.find(name).ok();
-            if let Some(bytes) = entry.own_content().or_else(|| entry.may_be_file().then(follow)?) {
-                row(
-                    bytes.len() as u64,
-                    if bytes.is_empty() { 0 } else { bytes.as_ptr() as u64 },
-                    name,
-                );
-            }
-        }
-    } else if !luo {
-        for file in kernel.store().files() {
-            row(
-                file.size(),
-                file.folios().next().map_or(0, |folios| folios.hull().addr()),
-                file.name(),
-            );
+    Ok(())
+}
+
+pub fn ls_initrd(kernel: &mut Kernel) -> Result<()> {
+    let archive = kernel.boot.initrd.archive(kernel.memory).map_err(|failure| failure.cause)?;
+    for entry in archive.entries() {
+        let entry = entry?;
+        let linked = || if entry.may_be_file() { archive.find(entry.name).ok() } else { None };
+        if let Some(bytes) = entry.own_content().or_else(linked) {
+            let addr = if bytes.is_empty() { 0 } else { bytes.as_ptr() as u64 };
+            print_row(bytes.len() as u64, addr, entry.name);
         }
     }
     Ok(())
+}
+
+/// Prints one line of `ls`.
+pub fn print_row(size: u64, addr: u64, name: &[u8]) {
+    note_progress();
+    println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
 }

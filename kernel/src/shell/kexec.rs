@@ -3,15 +3,14 @@
 use alloc::format;
 use alloc::string::String;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::{Args, Command};
 use crate::arch::clock;
-use crate::kexec::{self, Load};
-use crate::{Kernel, println};
+use crate::loader::Load;
+use crate::{ADDITIONS, Kernel, kexec, println};
 
-const LOAD_USAGE: &str =
-    "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force] [--grow] [--memfd]";
+pub const LOAD_USAGE: &str = "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force]";
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -49,7 +48,14 @@ const WITHOUT_EFFECT: [&str; 8] = [
 ];
 
 fn skip_flags_without_effect(args: &mut Args) {
-    WITHOUT_EFFECT.into_iter().for_each(|flag| _ = args.flag(flag));
+    for flag in WITHOUT_EFFECT {
+        args.flag(flag);
+    }
+}
+
+/// The flags that additions give to a load.
+pub fn added_flags() -> impl Iterator<Item = &'static str> {
+    ADDITIONS.iter().flat_map(|addition| addition.load_flags()).copied()
 }
 
 /// The value of an option that has two names.
@@ -70,8 +76,7 @@ fn parse_load(kernel: &Kernel, mut args: Args) -> Result<Load> {
         initrd: either(&mut args, "--initrd", "--ramdisk")?,
         relay: args.flag("--relay"),
         force: args.flag("--force"),
-        grow: args.flag("--grow"),
-        memfd: args.flag("--memfd"),
+        flags: added_flags().filter(|flag| args.flag(flag)).collect(),
         at_once: false,
         file: args.only("FILE")?,
     })
@@ -89,19 +94,21 @@ fn exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     kexec::exec(kernel, force)
 }
 
-/// It takes the flags with which kexec-tools chooses the other three, too.
+/// With a flag of kexec-tools, such as `-l`, it does the work of one of the other three commands.
 fn load_and_exec(kernel: &mut Kernel, mut args: Args) -> Result<()> {
-    let mut has = |names: [&str; 2]| names.map(|name| args.flag(name)).contains(&true);
-    match [["-l", "--load"], ["-e", "--exec"], ["-u", "--unload"]].map(&mut has) {
-        [true, false, false] => return load(kernel, args),
-        [false, true, false] => return exec(kernel, args),
-        [false, false, true] => {
-            skip_flags_without_effect(&mut args);
-            // As there, it is no error if nothing is loaded.
-            return args.end().map(|()| _ = kernel.update.unload());
-        }
-        [_, _, false] => {}
-        [_, _, true] => bail!("-u cannot go with -l or -e"),
+    let is_load = args.flag("-l") | args.flag("--load");
+    let is_exec = args.flag("-e") | args.flag("--exec");
+    if args.flag("-u") | args.flag("--unload") {
+        ensure!(!is_load && !is_exec, "-u cannot go with -l or -e");
+        skip_flags_without_effect(&mut args);
+        args.end()?;
+        // For kexec-tools it is no error if nothing is loaded.
+        kernel.update.unload();
+        return Ok(());
+    } else if is_load && !is_exec {
+        return load(kernel, args);
+    } else if is_exec && !is_load {
+        return exec(kernel, args);
     }
     let load = Load { at_once: true, ..parse_load(kernel, args)? };
     kexec::load(kernel, &load)?;
@@ -121,7 +128,7 @@ fn blackout(kernel: &mut Kernel, args: Args) -> Result<()> {
         clock::measured_ticks_per_ms().is_some(),
         "this machine has no timer to tell the time by"
     );
-    let hop = &kernel.update.roster().hop;
+    let hop = &kernel.roster().hop;
     for (name, length) in hop.phases().chain([("total", hop.blackout())]) {
         println!("{name:<10} {:>5}.{:03} ms", length.as_millis(), length.subsec_micros() % 1000);
     }

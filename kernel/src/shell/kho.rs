@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_kho::subtree::selftest::{self, Saved};
-use baton_kho::{DeviceTree, Error, Incoming, SealState};
+use baton_kho::{DeviceTree, Error, SealState};
 use baton_mem::{PAGE_SIZE, Size};
 use baton_store::Pattern;
 use baton_update::Setback;
@@ -62,7 +62,9 @@ fn print_blob(blob: &[u8]) {
     }
     for (offset, row) in (0..MAX_BLOB_SHOWN).step_by(16).zip(blob.chunks(16)) {
         print!("{offset:04x} ");
-        row.iter().for_each(|byte| print!(" {byte:02x}"));
+        for byte in row {
+            print!(" {byte:02x}");
+        }
         println!();
     }
 }
@@ -90,7 +92,7 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         if incoming.seal_state() == SealState::Closed { "intact" } else { "none" }
     );
     let unclaimed = incoming.unclaimed();
-    let leftovers = kernel.update.roster().reserved.leftover_pages();
+    let leftovers = kernel.roster().reserved.leftover_pages();
     println!("unclaimed: {} KiB", (unclaimed.pages() + leftovers) * PAGE_SIZE / 1024);
     if unclaimed.pages() > 0 {
         println!("its record takes {} pages", unclaimed.nodes);
@@ -109,7 +111,7 @@ fn show_outgoing(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     args.end()?;
     kernel.update.idle();
     if kernel.handovers().outgoing().is_none() || !kernel.handovers().hands_over() {
-        // This says why there is none.
+        // Asking for it gives the error that says why there is none.
         kernel.outgoing()?;
     }
     let outgoing = kernel.handovers().outgoing().context("there is no outgoing handover")?;
@@ -152,20 +154,20 @@ fn test_save(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     args.end()?;
     ensure!(size > 0, "the size has to be at least one byte");
     ensure!(
-        kernel.update.roster().selftest.is_none(),
+        kernel.roster().selftest.is_none(),
         "self-test data is saved already: `kho test drop` frees it"
     );
     let (space, mut pattern) = (kernel.address_space(), Pattern::new(clock::now()));
     let saved = Saved::new(kernel.outgoing()?, space, size, &mut |bytes| pattern.fill(bytes));
     let saved =
-        kernel.update.change().0.selftest.insert(saved.context("cannot save the self-test data")?);
+        kernel.roster_mut().selftest.insert(saved.context("cannot save the self-test data")?);
     println!("saved {} in {} folios", Size(size.next_multiple_of(PAGE_SIZE)), saved.folios());
     Ok(())
 }
 
 fn test_drop(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    let saved = kernel.update.change().0.selftest.take().context("no self-test data is saved")?;
+    let saved = kernel.roster_mut().selftest.take().context("no self-test data is saved")?;
     saved.withdraw(kernel.outgoing()?);
     Ok(())
 }
@@ -180,13 +182,14 @@ fn test_check(kernel: &mut Kernel, args: Args) -> Result<()> {
         }
         Some(Err(cause)) => bail!("{}", Setback::new(selftest::NAME, cause)),
     }
-    kernel.incoming().into_iter().for_each(Incoming::trim);
+    if let Some(incoming) = kernel.incoming() {
+        incoming.trim();
+    }
     Ok(())
 }
 
 fn discard(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    kernel.update.roster().programs.stop_strays(kernel.handovers());
     println!("freed {} KiB", kernel.update.discard() * PAGE_SIZE / 1024);
     Ok(())
 }

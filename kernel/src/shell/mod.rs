@@ -1,103 +1,85 @@
 //! The shell on the serial port.
 
 mod args;
-mod files;
+mod commands;
+pub(crate) mod files;
 mod kexec;
 mod kho;
 mod map;
 mod reserve;
-mod system;
+pub(crate) mod system;
 
-use alloc::vec::Vec;
+use alloc::format;
+use alloc::string::String;
 use core::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use baton_console::{Editor, distance, script, split_words};
+use anyhow::{Context, Result};
+use baton_console::{Editor, script, split_words};
 use log::{error, warn};
 
 pub use self::args::Args;
+pub use self::commands::Command;
 use crate::arch::{clock, idle, serial};
 use crate::console::Console;
-use crate::recovery::inherit::Start;
-use crate::recovery::watchdog;
-use crate::{Kernel, link, print, println};
+use crate::{ADDITIONS, Kernel, Moment, note_progress, print};
 
 const PROMPT: &str = "baton> ";
-/// For this long after a key, no program is served, so that no output cuts into the line.
+/// For this long after a key, the user counts as typing a line.
 const TYPING: Duration = Duration::from_secs(2);
-
-/// One command.
-pub struct Command {
-    /// The words that call it.
-    pub name: &'static str,
-    /// The arguments that follow.
-    pub usage: &'static str,
-    /// What it does, in one line.
-    pub help: &'static str,
-    /// Does it. A command that fails has changed nothing.
-    pub run: fn(&mut Kernel, Args) -> Result<()>,
-}
-
-fn commands(kernel: &Kernel) -> impl Iterator<Item = &'static Command> + use<> {
-    [
-        files::COMMANDS,
-        kexec::COMMANDS,
-        kho::COMMANDS,
-        crate::programs::commands::COMMANDS,
-        reserve::COMMANDS,
-        crate::recovery::commands::COMMANDS,
-        system::COMMANDS,
-        kernel.extension.commands,
-    ]
-    .into_iter()
-    .flatten()
-}
 
 /// Runs the `rc=` script, and then whatever is typed.
 pub(crate) fn run(kernel: &mut Kernel) -> ! {
-    let is_after_crash = kernel.recovery().is_some_and(|own| own.start() != Start::Ordinary);
-    // The script has run before, and may be what crashed.
-    if let Some(name) = kernel.boot.options.rc.clone().filter(|_| !is_after_crash) {
-        kernel.recovery().inspect(|own| own.policy.before_script());
-        let outcome = run_script(kernel, &name).with_context(|| alloc::format!("rc={name}"));
+    if let Some(name) = &kernel.boot.options.rc {
+        kernel.announce(Moment::Script);
+        let outcome = run_script(kernel, name).with_context(|| format!("rc={name}"));
         report(kernel, outcome);
     } else if !kernel.is_kho_boot()
-        && let Some(cause) = kernel.boot.initrd.obvious_fault()
+        && let Some(fault) = kernel.boot.initrd.obvious_fault()
     {
-        warn!("{cause}");
+        warn!("{fault}");
     }
     let mut editor = Editor::new(PROMPT);
-    editor.after_cr = kernel.after_cr;
-    kernel.recovery().inspect(|own| own.policy.before_first_prompt());
+    editor.after_cr = kernel.input.after_cr;
+    kernel.announce(Moment::Prompt);
     loop {
         print!("{PROMPT}");
-        let mut last_key = None;
-        let line = loop {
-            if let Some(byte) = kernel.typed_ahead.pop_front().or_else(serial::read) {
-                watchdog::pet();
-                last_key = (byte != b'\n').then(clock::now);
-                let line = editor.feed(byte, &mut Console);
-                kernel.after_cr = editor.after_cr;
-                let Some(line) = line else { continue };
-                break line;
-            }
-            let is_typing =
-                last_key.is_some_and(|time| clock::between(time, clock::now()) < TYPING);
-            pass_time(kernel, !is_typing);
-        };
-        let outcome = line.map_err(Into::into).and_then(|line| run_input(kernel, &line));
+        let outcome = read_line(kernel, &mut editor).and_then(|line| run_request(kernel, &line));
         report(kernel, outcome);
     }
 }
 
-/// Serves the programs or halts, and now and then does the work of an idle moment.
-pub(crate) fn pass_time(kernel: &mut Kernel, may_serve: bool) {
-    let may_scrub = kernel.update.is_serving() && kernel.handovers().hands_over();
-    let is_scrubbing = may_scrub && kernel.scrub.step(kernel.memory);
-    if idle::wait(|| crate::programs::step(kernel, may_serve) || is_scrubbing) {
+fn read_line(kernel: &mut Kernel, editor: &mut Editor) -> Result<String> {
+    let mut last_key = None;
+    loop {
+        let Some(byte) = kernel.input.typed_ahead.pop_front().or_else(serial::read) else {
+            let is_typing =
+                last_key.is_some_and(|time| clock::between(time, clock::now()) < TYPING);
+            wait(kernel, is_typing);
+            continue;
+        };
+        note_progress();
+        // An LF that gets here may be the rest of the last line's CRLF, which starts no new line.
+        last_key = (byte != b'\n').then(clock::now);
+        let line = editor.feed(byte, &mut Console);
+        kernel.input.after_cr = editor.after_cr;
+        if let Some(line) = line {
+            return Ok(line?);
+        }
+    }
+}
+
+/// Lets a moment pass, and now and then does the work that has been put off.
+pub(crate) fn wait(kernel: &mut Kernel, is_typing: bool) {
+    let is_tick = idle::wait(|| {
+        let mut is_busy = false;
+        for addition in ADDITIONS {
+            is_busy |= addition.work_while_waiting(kernel, is_typing);
+        }
+        is_busy
+    });
+    if is_tick {
         kernel.update.idle();
-        kernel.get_to_work(false);
-        link::poll(kernel);
+        kernel.announce(Moment::Idle);
     }
 }
 
@@ -108,72 +90,32 @@ fn report(kernel: &mut Kernel, outcome: Result<()>) {
     }
 }
 
-/// Runs a line that has been typed or is in the script.
-fn run_input(kernel: &mut Kernel, line: &str) -> Result<()> {
-    kernel.get_to_work(true);
-    run_line(kernel, line)
-}
-
 fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
-    // Unpacking may take longer than a start may, and frees much that a start would not use again.
-    kernel.get_to_work(true);
-    let text = script::decode(
-        kernel
-            .boot
-            .initrd
-            .find(kernel.memory, name)
-            .with_context(|| alloc::format!("cannot read {name}"))?,
-    )?;
+    // Reading the script may mean unpacking the initrd, which is too much work for a start.
+    kernel.update.begin();
+    kernel.announce(Moment::Request);
+    let bytes = kernel.boot.initrd.find(kernel.memory, name);
+    let text = script::decode(bytes.with_context(|| format!("cannot read {name}"))?)?;
     for line in script::lines(&text) {
-        let outcome = run_input(kernel, line);
+        let outcome = run_request(kernel, line);
         report(kernel, outcome);
     }
     Ok(())
 }
 
+/// Runs a line that has been typed or is in the script.
+fn run_request(kernel: &mut Kernel, line: &str) -> Result<()> {
+    kernel.update.begin();
+    kernel.announce(Moment::Request);
+    run_line(kernel, line)
+}
+
 pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
     kernel.update.begin();
     let words = split_words(line)?;
-    let Some(first) = words.first() else { return Ok(()) };
-    let is_called = |command: &&Command| {
-        let mut typed = words.iter();
-        command.name.split(' ').all(|word| typed.next().is_some_and(|typed| typed == word))
-    };
-    if let Some(command) =
-        commands(kernel).filter(is_called).max_by_key(|command| command.name.len())
-    {
-        return (command.run)(kernel, Args::new(command, words));
+    if words.is_empty() {
+        return Ok(());
     }
-    let family: Vec<&str> = commands_under(kernel, first).map(|command| command.name).collect();
-    ensure!(family.is_empty(), "expected one of: {}", family.join(", "));
-    let names = commands(kernel).filter_map(|command| command.name.split(' ').next());
-    let nearest =
-        names.min_by_key(|name| (distance(first, name), name.len().abs_diff(first.len())));
-    match nearest.filter(|name| usize::from(distance(first, name)) <= (first.len() / 2).max(3)) {
-        Some(name) => bail!("unknown command {first}: did you mean {name}? `help` lists them"),
-        None => bail!("unknown command {first}: `help` lists them"),
-    }
-}
-
-/// The commands whose names start with the words of `topic`.
-fn commands_under(kernel: &Kernel, topic: &str) -> impl Iterator<Item = &'static Command> {
-    let under = move |name: &str| {
-        name.strip_prefix(topic)
-            .is_some_and(|rest| topic.is_empty() || rest.is_empty() || rest.starts_with(' '))
-    };
-    commands(kernel).filter(move |command| under(command.name))
-}
-
-fn help(kernel: &mut Kernel, mut args: Args) -> Result<()> {
-    let topic = args.rest().unwrap_or_default();
-    commands_under(kernel, &topic)
-        .next()
-        .with_context(|| alloc::format!("unknown command {topic}"))?;
-    for command in commands_under(kernel, &topic) {
-        match alloc::format!("{} {}", command.name, command.usage) {
-            call if call.len() < 28 => println!("{call:28}{}", command.help),
-            call => println!("{call}\n{:28}{}", "", command.help),
-        }
-    }
-    Ok(())
+    let command = commands::find(kernel, &words)?;
+    (command.run)(kernel, Args::new(command, words))
 }

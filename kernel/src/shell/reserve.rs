@@ -26,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    for region in kernel.update.roster().reserved.regions() {
+    for region in kernel.roster().reserved.regions() {
         println!("{region}");
     }
     Ok(())
@@ -35,7 +35,6 @@ fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
 /// The region `name` from `offset` on, if that is at least `len` bytes.
 fn tail<'a>(kernel: &'a Kernel, name: &str, offset: u64, len: u64) -> Result<&'a [u8]> {
     let bytes = kernel
-        .update
         .roster()
         .reserved
         .bytes(name)
@@ -61,10 +60,9 @@ fn write(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let offset = args.number_option("--at")?.unwrap_or(0);
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
     tail(kernel, &name, offset, text.len() as u64)?;
-    let region = kernel.update.change().0.reserved.bytes_mut(&name).unwrap_or_default();
-    region[offset as usize..]
-        .iter_mut()
-        .zip(text.bytes().chain([0]))
-        .for_each(|(slot, byte)| *slot = byte);
+    let region = kernel.roster_mut().reserved.bytes_mut(&name).unwrap_or_default();
+    for (slot, byte) in region[offset as usize..].iter_mut().zip(text.bytes().chain([0])) {
+        *slot = byte;
+    }
     Ok(())
 }

@@ -7,7 +7,7 @@ use baton_mem::{BlockSet, PAGE_SIZE};
 
 use super::{Args, Command};
 use crate::arch::{paging, power};
-use crate::{Kernel, println, recovery};
+use crate::{Kernel, println};
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -24,18 +24,25 @@ pub const COMMANDS: &[Command] = &[
         help: "verify the invariants of the allocator and the handovers",
         run: check,
     },
-    Command { name: "help", usage: "[COMMAND]", help: "list the commands", run: super::help },
     Command {
-        name: "exit",
-        usage: "[CODE]",
-        help: "end the machine, with a status from 0 to 127",
-        run: exit,
+        name: "help",
+        usage: "[COMMAND]",
+        help: "list the commands",
+        run: super::commands::help,
     },
+    EXIT,
 ];
+
+pub const EXIT: Command = Command {
+    name: "exit",
+    usage: "[CODE]",
+    help: "end the machine, with a status from 0 to 127",
+    run: |_, args| power::exit(exit_status(args)?),
+};
 
 fn uname(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    println!("{}", kernel.update.roster().hop.uname(kernel.handovers()));
+    println!("{}", kernel.roster().hop.uname(kernel.handovers()));
     Ok(())
 }
 
@@ -93,7 +100,7 @@ fn check(kernel: &mut Kernel, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn exit(_: &mut Kernel, mut args: Args) -> Result<()> {
+pub fn exit_status(mut args: Args) -> Result<u8> {
     let status = args.optional().map_or(Ok(0), |word| {
         let status = word.parse().ok().filter(|status| *status <= power::MAX_STATUS);
         status.ok_or_else(|| {
@@ -101,6 +108,5 @@ fn exit(_: &mut Kernel, mut args: Args) -> Result<()> {
         })
     })?;
     args.end()?;
-    // A script that relies on the status is not to take a recovery for a clean run.
-    power::exit(recovery::last_crash().map_or(status, |_| power::PANIC_STATUS))
+    Ok(status)
 }

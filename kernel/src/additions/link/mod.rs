@@ -1,22 +1,41 @@
-//! Serving `push` and `pull` for the host tool, while the shell is idle.
+//! The host link: serving `push` and `pull` for the host tool, while the shell is idle.
 
-pub mod virtio;
+mod virtio;
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use anyhow::{Result, bail, ensure};
-use baton_boot::Source;
 use baton_console::link::{Kind, MAX_PAYLOAD, Wire};
 use baton_store::Placement;
 
-use crate::kexec::{self, Load};
-use crate::virtio::Device;
-use crate::{Kernel, files, manifest, println, recovery};
+use self::virtio::Device;
+use super::crashes;
+use crate::arch::trap::Guard;
+use crate::files::{self, Shelves};
+use crate::hooks::{Addition, Moment};
+use crate::image::manifest;
+use crate::loader::{Departure, Load};
+use crate::{Kernel, kexec, println};
+
+pub struct Hooks;
+
+impl Addition for Hooks {
+    fn on(&self, kernel: &mut Kernel, moment: Moment) {
+        if moment == Moment::Idle {
+            poll(kernel);
+        }
+    }
+
+    fn before_jump(&self, _: &mut Departure<'_>) -> Option<Guard> {
+        virtio::stop();
+        None
+    }
+}
 
 /// Serves the requests that are waiting.
-pub fn poll(kernel: &mut Kernel) {
+fn poll(kernel: &mut Kernel) {
     let then = virtio::with_device(|device| {
         while device.has_input() {
             match serve(kernel, device, &mut [0; MAX_PAYLOAD]) {
@@ -27,8 +46,11 @@ pub fn poll(kernel: &mut Kernel) {
         }
         Then::Stay
     });
-    if let Some(Then::Jump) = then {
-        kexec::exec(kernel, false).unwrap_or_else(|error| log::error!("{error:#}"));
+    // The jump stops the device, so it has to wait until that is no longer in use.
+    if let Some(Then::Jump) = then
+        && let Err(error) = kexec::exec(kernel, false)
+    {
+        log::error!("{error:#}");
     }
 }
 
@@ -44,22 +66,22 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
     let name = String::from_utf8_lossy(&name);
     match kind {
         Kind::Hello => {
-            let hop = &kernel.update.roster().hop;
+            let hop = &kernel.roster().hop;
             let (id, micros) = (manifest().build_id(), hop.blackout().as_micros());
             let mut identity = format!(
                 "{id:08x} {} {micros} {} {}",
                 hop.count,
-                recovery::crash_count(),
+                crashes::crash_count(),
                 kernel.failures
             );
-            identity.extend(recovery::last_crash().map(|crash| format!("\n{crash}")));
+            identity.extend(crashes::last_crash().map(|crash| format!("\n{crash}")));
             wire.send(Kind::Identity, number, identity.as_bytes())?;
         }
         Kind::Put => receive_file(kernel, wire, buffer, &name, number)?,
         Kind::Get => send_file(kernel, wire, buffer, &name)?,
         Kind::Kexec => {
             println!();
-            kernel.get_to_work(true);
+            kernel.announce(Moment::Request);
             let load =
                 Load { file: name.into_owned(), relay: true, at_once: true, ..Load::default() };
             kexec::load(kernel, &load)?;
@@ -114,7 +136,7 @@ fn receive_file(
 }
 
 fn send_file(kernel: &Kernel, wire: &mut Device, buffer: &mut [u8], name: &str) -> Result<()> {
-    let file = files::open(kernel, name)?;
+    let file = Shelves::of(kernel).open(name)?;
     wire.send(Kind::Ready, file.size(), &[])?;
     let mut crc = crc32fast::Hasher::new();
     let mut pieces = file.chunks().flat_map(|chunk| chunk.chunks(MAX_PAYLOAD));

@@ -1,13 +1,13 @@
 //! The virtio console on PCI that carries the link.
 
-use alloc::alloc::{alloc_zeroed, dealloc};
+use alloc::alloc::{Layout, alloc_zeroed, dealloc};
 use alloc::boxed::Box;
 use core::ptr::NonNull;
 use core::time::Duration;
 
 use baton_boot::paging::Access;
 use baton_console::link::{Error, Wire};
-use baton_mem::Span;
+use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
 use embedded_io::BufRead;
 use spin::mutex::SpinMutex;
 use virtio_drivers::device::console::VirtIOConsole;
@@ -17,9 +17,9 @@ use virtio_drivers::transport::pci::{PciTransport, virtio_device_type};
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 use x86_64::instructions::port::Port;
 
+use crate::additions::crashes;
 use crate::arch::{clock, paging};
-use crate::heap::{leak_page, pages_layout};
-use crate::recovery::{self, watchdog};
+use crate::note_progress;
 
 /// A host that is silent for this long in the middle of a request has gone away.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -73,7 +73,7 @@ impl Device {
             .ok()?;
         }
         let transport = PciTransport::new::<IdentityHal, _>(&mut root, function).ok()?;
-        recovery::note_dma(ConfigPorts::address(function, COMMAND_REGISTER));
+        crashes::note_dma(ConfigPorts::address(function, COMMAND_REGISTER));
         root.set_command(
             function,
             Command::MEMORY_SPACE | Command::BUS_MASTER | Command::INTERRUPT_DISABLE,
@@ -96,10 +96,10 @@ impl Device {
 impl Wire for Device {
     fn read(&mut self, mut buffer: &mut [u8]) -> Result<(), Error> {
         while !buffer.is_empty() {
-            watchdog::pet();
+            note_progress();
             let start = clock::now();
             while !self.has_input() {
-                watchdog::pet();
+                note_progress();
                 if clock::between(start, clock::now()) > PATIENCE {
                     return Err(Error::Interrupted);
                 }
@@ -151,6 +151,17 @@ impl ConfigurationAccess for ConfigPorts {
     unsafe fn unsafe_clone(&self) -> Self {
         Self
     }
+}
+
+/// A page that is never given back. It comes from the heap, so it is to be had even in rescue mode.
+fn leak_page() -> Result<Frame, AllocError> {
+    // SAFETY: the layout is not empty.
+    let page = unsafe { alloc_zeroed(pages_layout(1)) };
+    Frame::at(page as u64).filter(|_| !page.is_null()).ok_or(AllocError::OutOfMemory)
+}
+
+fn pages_layout(count: usize) -> Layout {
+    Layout::from_size_align(count * PAGE_SIZE as usize, PAGE_SIZE as usize).expect("a few pages")
 }
 
 /// Queues live on the heap, so the link works in rescue mode and with memory full.

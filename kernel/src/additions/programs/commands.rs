@@ -9,10 +9,11 @@ use anyhow::{Context, Result, bail};
 use baton_console::Escaped;
 use baton_mem::PAGE_SIZE;
 
+use super::{output, programs};
 use crate::arch::serial;
 use crate::hop::MAX_TYPED_AHEAD;
-use crate::shell::{Args, Command};
-use crate::{Kernel, console, println, programs};
+use crate::shell::{self, Args, Command};
+use crate::{Kernel, println};
 
 /// Ctrl-C, and Ctrl-G for a terminal on which that ends the machine.
 const STOP_KEYS: [u8; 2] = [0x03, 0x07];
@@ -45,7 +46,7 @@ fn start(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let words: Vec<&str> = words.iter().map(String::as_str).collect();
     println!(
         "{}",
-        programs::start(kernel, &words).with_context(|| format!("cannot start {}", words[0]))?
+        super::start(kernel, &words).with_context(|| format!("cannot start {}", words[0]))?
     );
     Ok(())
 }
@@ -58,22 +59,22 @@ fn id(args: Args) -> Result<u64> {
 fn wait(kernel: &mut Kernel, args: Args) -> Result<()> {
     let id = id(args)?;
     let status = loop {
-        let found = kernel.update.roster().programs.list().find(|own| own.id == id);
+        let found = programs(kernel).list().find(|program| program.id == id);
         if let Some(status) = found.with_context(|| format!("there is no program {id}"))?.status {
             break status;
         }
         // Other keys are kept for the shell. When there is no more room, they wait in the UART.
-        match (kernel.typed_ahead.len() < MAX_TYPED_AHEAD).then(serial::read).flatten() {
+        match (kernel.input.typed_ahead.len() < MAX_TYPED_AHEAD).then(serial::read).flatten() {
             Some(key) if STOP_KEYS.contains(&key) => {
-                console::end_raw_line();
+                output::end_line();
                 bail!("gave up waiting: program {id} goes on");
             }
-            Some(key) => kernel.typed_ahead.push_back(key),
-            None => crate::shell::pass_time(kernel, true),
+            Some(key) => kernel.input.typed_ahead.push_back(key),
+            None => shell::wait(kernel, false),
         }
     };
-    programs::remove(kernel, id)?;
-    console::end_raw_line();
+    super::remove(kernel, id)?;
+    output::end_line();
     println!("exit {status}");
     Ok(())
 }
@@ -82,22 +83,24 @@ fn ps(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
     println!("   ID  STATE     CPU      MEMORY  HOPS  NAME");
     let after = |last: u64| {
-        kernel.update.roster().programs.list().filter(|own| own.id > last).min_by_key(|own| own.id)
+        programs(kernel).list().filter(|program| program.id > last).min_by_key(|program| program.id)
     };
-    for own in iter::successors(after(0), |last| after(last.id)) {
-        let kib = own.pages.saturating_mul(PAGE_SIZE) / 1024;
+    for program in iter::successors(after(0), |last| after(last.id)) {
+        let kib = program.pages.saturating_mul(PAGE_SIZE) / 1024;
         println!(
             "{:>5}  {:<8}  {:>3}  {kib:>6} KiB  {:>4}  {}",
-            own.id,
-            own.state,
-            own.cpu,
-            own.hops,
-            Escaped(own.name)
+            program.id,
+            program.state,
+            program.cpu,
+            program.hops,
+            Escaped(program.name)
         );
     }
     Ok(())
 }
 
 fn kill(kernel: &mut Kernel, args: Args) -> Result<()> {
-    programs::remove(kernel, id(args)?).inspect(|()| console::end_raw_line())
+    super::remove(kernel, id(args)?)?;
+    output::end_line();
+    Ok(())
 }

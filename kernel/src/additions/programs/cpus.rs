@@ -13,8 +13,9 @@ use log::warn;
 use x86_64::registers::control::{Cr0, Cr4, EferFlags};
 
 use super::runner::{self, WAKE_VECTOR};
-use crate::arch::{apic, clock, paging, power};
-use crate::recovery::watchdog;
+use crate::additions::pc::apic;
+use crate::arch::{clock, paging, power};
+use crate::note_progress;
 
 /// The trampoline and its page tables. No allocator manages this, and the safety net lies above.
 const LOW_PAGES: Span = Span::covering(0x8000, 0x5000).unwrap();
@@ -32,7 +33,7 @@ unsafe extern "C" {
 pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool {
     let start = clock::now();
     while !is_done() {
-        watchdog::pet();
+        note_progress();
         if clock::between(start, clock::now()) > patience {
             return is_done();
         }
@@ -42,10 +43,10 @@ pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool
 
 /// Starts each CPU that ACPI lists, in a table that none of them is using.
 pub fn start(region: &Region, firmware: &BootParams) {
-    let (shared, own) = (region.shared(), apic::own_id());
-    shared.kernel_apic.store(own.into(), SeqCst);
+    let (shared, kernel_id) = (region.shared(), apic::own_id());
+    shared.kernel_apic.store(kernel_id.into(), SeqCst);
     let ids = power::with_acpi(acpi::apic_ids).unwrap_or_default();
-    let mut others = ids.into_iter().filter(|id| *id != own).take(MAX_CPUS - 1).peekable();
+    let mut others = ids.into_iter().filter(|id| *id != kernel_id).take(MAX_CPUS - 1).peekable();
     let Some(words) = others.peek().and_then(|_| write_trampoline(region, firmware)) else {
         return;
     };
@@ -55,7 +56,8 @@ pub fn start(region: &Region, firmware: &BootParams) {
         let cpu = region.cpu(number);
         runner::describe_cpu(region, number);
         cpu.apic.store(id.into(), SeqCst);
-        [&cpu.is_up, &cpu.has_program].into_iter().for_each(|flag| flag.store(0, SeqCst));
+        cpu.is_up.store(0, SeqCst);
+        cpu.has_program.store(0, SeqCst);
         // SAFETY: it is the trampoline's last word, which no CPU is reading.
         unsafe { words.add(4).write_volatile(runner::address_of_cpu(number)) };
         apic::send(Some(id), apic::INIT);
@@ -79,7 +81,8 @@ pub fn start(region: &Region, firmware: &BootParams) {
 /// Returns where its five words are.
 fn write_trampoline(region: &Region, firmware: &BootParams) -> Option<*mut u64> {
     let is_ram = |entry: &E820Entry| {
-        Span::inside(entry.addr.get(), entry.size.get()).is_some_and(|own| own.contains(LOW_PAGES))
+        Span::inside(entry.addr.get(), entry.size.get())
+            .is_some_and(|span| span.contains(LOW_PAGES))
     };
     if !firmware.e820().iter().any(|entry| entry.kind == E820Entry::RAM && is_ram(entry)) {
         warn!("programs run on one CPU: the others need RAM at {LOW_PAGES} to start");
@@ -96,7 +99,7 @@ fn write_trampoline(region: &Region, firmware: &BootParams) -> Option<*mut u64> 
     unsafe {
         let mut tables = PageTables::new(paging::mode(), 0, &mut source).ok()?;
         tables.map(0, Span::covering(0, 512 * PAGE_SIZE)?, Access::Boot, &mut source).ok()?;
-        *paging::table_of_level_4(tables.root()).add(index) = link;
+        *runner::table_of_level_4(tables.root()).add(index) = link;
         code.copy_from_nonoverlapping(cpu_trampoline.as_ptr(), len);
         let (words, efer) =
             (code.cast::<u64>().add(1), EferFlags::LONG_MODE_ENABLE | EferFlags::NO_EXECUTE_ENABLE);
@@ -113,7 +116,7 @@ fn write_trampoline(region: &Region, firmware: &BootParams) -> Option<*mut u64> 
 /// Wakes an idle CPU for each program that is ready.
 pub fn wake(region: &Region) {
     let ready =
-        region.shared().states.iter().filter(|own| own.load(SeqCst) == state::READY).count();
+        region.shared().states.iter().filter(|state| state.load(SeqCst) == state::READY).count();
     for cpu in region.other_cpus().filter(|cpu| cpu.is_idle.swap(0, SeqCst) != 0).take(ready) {
         apic::send(Some(cpu.apic.load(SeqCst) as u8), WAKE_VECTOR.into());
     }
@@ -142,7 +145,9 @@ pub fn stop(region: Option<&Region>) {
         wait_until(PATIENCE, &mut || region.other_cpus().all(|cpu| cpu.is_up.load(SeqCst) == 0));
     }
     apic::send(None, apic::INIT);
-    region.into_iter().for_each(|region| region.shared().other_cpus.store(0, SeqCst));
+    if let Some(region) = region {
+        region.shared().other_cpus.store(0, SeqCst);
+    }
     wait_until(if region.is_some() { TURN } else { 10 * TURN }, &mut || false);
     // A wake-up that is still pending would puzzle the next kernel.
     apic::drain();

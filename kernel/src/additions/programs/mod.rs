@@ -1,28 +1,66 @@
-//! Programs: the kernel's side of `baton_programs`. KHO does not depend on this.
+//! Programs: the kernel's side of `baton_programs`.
 //!
 //! The kernel stays on its one CPU, and serves programs while its shell is idle. It runs them there
-//! too only if the machine has no other CPU.
+//! too, with interrupts on, only if the machine has no other CPU.
 
-pub mod commands;
-pub mod cpus;
+mod commands;
+mod cpus;
+mod output;
 mod runner;
 
+use alloc::boxed::Box;
 use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use baton_boot::{Reader, Source};
+use baton_boot::Reader;
 use baton_kho::Outgoing;
-use baton_programs::format::NAME;
+use baton_programs::format::{ADDRESS, NAME};
 use baton_programs::{Host, Programs};
+use baton_update::Participant;
 
-use super::rtc;
+use super::pc::rtc;
 use crate::arch::{apic, clock, paging};
-use crate::files::{Readable, Shelves};
-use crate::recovery::watchdog;
-use crate::{Kernel, console, println};
+use crate::files::Shelves;
+use crate::hooks::{Addition, Moment};
+use crate::hop::HopData;
+use crate::shell::Command;
+use crate::vmalloc::VMALLOC_END;
+use crate::{Kernel, note_progress, println};
 
+const _: () = assert!(VMALLOC_END <= ADDRESS, "the runner is mapped into the kernel's tables too");
+
+pub struct Hooks;
+
+impl Addition for Hooks {
+    fn participant(&self, hop: &HopData) -> Option<Box<dyn Participant>> {
+        let has_hopped = hop.cut_off_time.is_none();
+        Some(Box::new(Programs::new(has_hopped, cpus::stop)))
+    }
+
+    fn on(&self, kernel: &mut Kernel, moment: Moment) {
+        // A kernel that leaves a guard has had the programs itself, and has kept their CPUs going.
+        if moment == Moment::Started && !kernel.boot.is_guarded {
+            revive_cpus(kernel);
+        }
+    }
+
+    fn work_while_waiting(&self, kernel: &mut Kernel, is_typing: bool) -> bool {
+        // Serving a program may print, which would cut into the line that is being typed.
+        step(kernel, !is_typing)
+    }
+
+    fn commands(&self, _: &Kernel) -> &'static [Command] {
+        commands::COMMANDS
+    }
+}
+
+fn programs(kernel: &Kernel) -> &Programs {
+    kernel.roster().additions.get().expect("they join every kernel")
+}
+
+/// What programs get from the kernel.
 struct Services<'a>(Shelves<'a>);
 
 impl Host for Services<'_> {
@@ -31,26 +69,28 @@ impl Host for Services<'_> {
     }
 
     fn print(&mut self, bytes: &[u8]) {
-        watchdog::pet();
-        console::print_raw(bytes);
+        note_progress();
+        output::print(bytes);
     }
 
     fn report(&mut self, line: fmt::Arguments<'_>) {
-        console::end_raw_line();
+        output::end_line();
         println!("{line}");
     }
 
     fn read(&self, name: &[u8], offset: u64, buffer: &mut [u8]) -> Option<u64> {
-        let file = self.0.open(str::from_utf8(name).ok()?).ok()?;
-        match &file {
-            Readable::Stored(stored) => stored.read_at(offset, buffer),
-            other => Reader::new(other, offset).read(buffer),
+        let name = str::from_utf8(name).ok()?;
+        if let Some(file) = self.0.stored(name) {
+            file.read_at(offset, buffer);
+            return Some(file.size());
         }
+        let file = self.0.open(name).ok()?;
+        Reader::new(&*file, offset).read(buffer);
         Some(file.size())
     }
 
     fn note_progress(&self) {
-        watchdog::pet();
+        note_progress();
     }
 }
 
@@ -58,8 +98,9 @@ fn with_programs<T>(
     kernel: &mut Kernel,
     act: impl FnOnce(&mut Programs, &mut Outgoing, &mut Services<'_>) -> Result<T>,
 ) -> Result<T> {
-    // What a program asks for must not count as this kernel's start.
-    kernel.get_to_work(false);
+    // The programs are in this kernel's charge only from the end of its start on.
+    kernel.update.begin();
+    kernel.announce(Moment::Chore);
     let (roster, handovers) = kernel.update.change();
     handovers.make_outgoing()?;
     let (outgoing, incoming) = handovers.sides();
@@ -69,14 +110,15 @@ fn with_programs<T>(
         initrd: &kernel.boot.initrd,
         memory: kernel.memory,
     };
-    act(&mut roster.programs, outgoing.context("there is no handover")?, &mut Services(shelves))
+    let programs = roster.additions.get_mut().expect("they join every kernel");
+    act(programs, outgoing.context("there is no handover")?, &mut Services(shelves))
 }
 
 /// Starts the file that is the first of `args`, and returns the program's id.
-pub fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
+fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
     let has_others = kernel.handovers().has_unclaimed(NAME);
     ensure!(!has_others, "the programs that came in were refused: `kho discard` ends them");
-    let firmware = kernel.boot.params.clone();
+    let firmware = &kernel.boot.params;
     with_programs(kernel, |programs, outgoing, services| {
         let (shelves, is_first) = (services.0, programs.region().is_none());
         let file = shelves.open(args[0])?;
@@ -89,20 +131,26 @@ pub fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
                 .shared()
                 .epoch
                 .store(rtc::unix_time().saturating_sub(uptime).as_nanos() as u64, SeqCst);
-            cpus::start(region, &firmware);
+            cpus::start(region, firmware);
         }
-        let id = programs
-            .start(outgoing, services, &file, args)
-            .inspect_err(|_| programs.close_if_empty(outgoing))?;
-        programs.region().into_iter().for_each(cpus::wake);
-        Ok(id)
+        let outcome = programs.start(outgoing, services, &*file, args);
+        if outcome.is_err() {
+            programs.close_if_empty(outgoing);
+        } else if let Some(region) = programs.region() {
+            cpus::wake(region);
+        }
+        outcome
     })
 }
 
 /// Starts the other CPUs again if they have been stopped for a kernel that could only relay the
 /// programs.
-pub fn revive_cpus(kernel: &Kernel) {
-    let programs = &kernel.update.roster().programs;
+fn revive_cpus(kernel: &mut Kernel) {
+    if programs(kernel).list().next().is_none() {
+        return;
+    }
+    kernel.update.begin();
+    let programs = programs(kernel);
     if let Some(region) = programs.region().filter(|region| !cpus::are_alive(region)) {
         cpus::stop(None);
         region.shared().other_cpus.store(0, SeqCst);
@@ -112,7 +160,7 @@ pub fn revive_cpus(kernel: &Kernel) {
 }
 
 /// Ends a program if it has not ended, and forgets it.
-pub fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
+fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
     with_programs(kernel, |programs, outgoing, services| {
         let mut outcome = Ok(false);
         cpus::wait_until(Duration::from_secs(20), &mut || {
@@ -126,8 +174,8 @@ pub fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
 
 /// Serves the programs if it `may_serve`, and gives one a turn if no other CPU can. It returns
 /// `false` if the kernel can halt until the next interrupt.
-pub fn step(kernel: &mut Kernel, may_serve: bool) -> bool {
-    if kernel.update.roster().programs.list().next().is_none() {
+fn step(kernel: &mut Kernel, may_serve: bool) -> bool {
+    if programs(kernel).list().next().is_none() {
         return false;
     }
     let stepped = with_programs(kernel, |programs, outgoing, services| {
@@ -140,7 +188,10 @@ pub fn step(kernel: &mut Kernel, may_serve: bool) -> bool {
             return Ok(false);
         }
         let slot = programs.take_next(region.cpu(0).slot.load(SeqCst) as usize);
-        Ok(slot.map(|slot| runner::visit(region, slot)).is_some())
+        if let Some(slot) = slot {
+            runner::visit(region, slot);
+        }
+        Ok(slot.is_some())
     });
     stepped.unwrap_or(false)
 }

@@ -14,8 +14,8 @@ use x86_64::registers::control::{Cr0, Cr0Flags, Cr3, Cr4, Cr4Flags, Efer, EferFl
 use x86_64::registers::model_specific::Msr;
 use x86_64::structures::gdt::DescriptorFlags;
 
+use crate::additions::pc::apic::LATCH_VECTOR;
 use crate::arch::{paging, trap};
-use crate::recovery::net::LATCH_VECTOR;
 
 /// The interrupt with which one CPU wakes another.
 pub const WAKE_VECTOR: u8 = 0x41;
@@ -102,7 +102,7 @@ pub fn describe_cpu(region: &Region, number: usize) {
         DescriptorFlags::USER_DATA,
         DescriptorFlags::USER_CODE64,
     ]
-    .map(|own| own.bits());
+    .map(|flags| flags.bits());
     // The two stacks lie at bytes 36 and 44. The map of ports starts past the end, which allows none.
     let (traps, nmis) = (page + TRAP_STACK, page + NMI_STACK);
     let tss = [
@@ -122,7 +122,9 @@ pub fn describe_cpu(region: &Region, number: usize) {
     ];
     let words =
         [0, 0, code, data, tss_low, base >> 32, user_data, user_code].into_iter().chain(tss);
-    cpu.gdt.iter().chain(&cpu.tss).zip(words).for_each(|(slot, word)| slot.store(word, Relaxed));
+    for (slot, word) in cpu.gdt.iter().chain(&cpu.tss).zip(words) {
+        slot.store(word, Relaxed);
+    }
 }
 
 /// Turns SSE on, and off whatever firmware or Linux may have left by which a program could enter
@@ -154,7 +156,7 @@ pub fn visit(region: &Region, slot: usize) {
     // SAFETY: the kernel's tables are identity-mapped, and map nothing at that entry. The runner
     // comes back with the tables, the stack and the descriptors as they were.
     unsafe {
-        let top = paging::table_of_level_4(root);
+        let top = table_of_level_4(root);
         *top.add(index) = link;
         asm!(
             "push rbx", "push rbp", "mov rbx, rdi", "call rax", "pop rbp", "pop rbx",
@@ -175,4 +177,14 @@ pub fn visit(region: &Region, slot: usize) {
             asm!("int 2");
         }
     }
+}
+
+/// The table of level 4 for the lowest addresses.
+///
+/// # Safety
+/// 1. `root` is the identity-mapped root of tables in this CPU's mode, which map some of those.
+pub unsafe fn table_of_level_4(root: u64) -> *mut u64 {
+    // SAFETY: the caller vouches for the root.
+    (if paging::mode().five_levels { unsafe { *(root as *const u64) & !0xfff } } else { root })
+        as *mut u64
 }

@@ -1,9 +1,14 @@
 //! Commands for the record of a crash.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use anyhow::Result;
 
-use crate::shell::{Args, Command};
-use crate::{Kernel, print, println, recovery};
+use super::last_crash;
+use super::net::Net;
+use crate::arch::power;
+use crate::shell::{Args, Command, system};
+use crate::{Kernel, print, println};
 
 pub const COMMANDS: &[Command] = &[
     Command { name: "crash", usage: "", help: "print the report of the last crash", run: show },
@@ -13,11 +18,12 @@ pub const COMMANDS: &[Command] = &[
         help: "forget it, so that exit gives its code again",
         run: clear,
     },
+    Command { run: exit, ..system::EXIT },
 ];
 
 fn show(_: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    match recovery::last_crash() {
+    match last_crash() {
         Some(crash) => print!("{crash}"),
         None => println!("no crash is on record"),
     }
@@ -26,6 +32,14 @@ fn show(_: &mut Kernel, args: Args) -> Result<()> {
 
 fn clear(_: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    recovery::clear_crash();
+    if let Some(net) = Net::active() {
+        net.control().is_on_record.store(0, Relaxed);
+    }
     Ok(())
+}
+
+fn exit(_: &mut Kernel, args: Args) -> Result<()> {
+    let status = system::exit_status(args)?;
+    // A script that relies on the status must not take a recovery for a clean run.
+    power::exit(if last_crash().is_some() { power::PANIC_STATUS } else { status })
 }

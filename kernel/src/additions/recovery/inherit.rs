@@ -4,15 +4,17 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use baton_boot::acpi;
-use baton_mem::{EarlyAllocator, Memory, Pages, PhysMemory, Ram, Span, SpanSet};
+use baton_mem::{EarlyAllocator, Memory, Pages, Ram, Span, SpanSet};
 use baton_recovery::{ImageCopy, Notary, Pair, Plan, StoredImage};
 use baton_store::Journal;
 use log::warn;
+use spin::Once;
 
 use super::net::{MAX_ATTEMPTS, Net};
-use super::{report, watchdog};
-use crate::arch::{apic, layout};
-use crate::boot_info::Boot;
+use super::watchdog::RTC_IRQ;
+use crate::additions::pc::apic;
+use crate::arch::{layout, power};
+use crate::{Boot, print};
 
 /// After this many crashes in a row, each soon after a prompt, recovery counts as failing.
 const MAX_STREAK: u64 = 8;
@@ -30,38 +32,18 @@ pub enum Start {
     Rescue,
 }
 
-/// A net, as this kernel has found or made it.
-pub struct Inherited {
-    pub net: Net,
-    pub start: Start,
-    pub plans: &'static mut Pair<Plan>,
-    pub notary: Notary,
-    pub journal: &'static mut Journal,
-    /// The place of this kernel, which is large enough for the one that would replace it.
-    pub room: Span,
-    found: Found,
+static START_AFTER_CRASH: Once<Start> = Once::new();
+
+impl Start {
+    /// As [`report_crash`] has found it.
+    pub fn get() -> Self {
+        START_AFTER_CRASH.get().copied().unwrap_or(Self::Ordinary)
+    }
 }
 
-/// The memory that the plan leads to. Each image has its pieces and its footprint.
-#[derive(Default)]
-struct Found {
-    /// The image that a crash would start: the predecessor's, or after a crash this kernel's own.
-    planned: (Vec<Span>, u64),
-    running: (Vec<Span>, u64),
-    /// The plan's initrd, if that is not this kernel's.
-    initrd: Option<Span>,
-}
-
-/// What [`Inherited::reserve`] has kept from the allocator, now with owners.
-#[derive(Default)]
-pub struct Kept {
-    pub own: Option<ImageCopy>,
-    pub previous: Option<ImageCopy>,
-    pub old_initrd: Vec<Pages>,
-}
-
-/// Reports the crash that has started this kernel, if one has. It needs nothing but the console.
-pub fn why_started(net: Net) -> Start {
+/// Reports the crash that has started this kernel, if one has, and ends the machine if that is
+/// what `on_crash=` says. It needs nothing but the console.
+pub fn report_crash(net: Net) -> Start {
     let control = net.control();
     if control.is_fresh.load(Relaxed) == 0 {
         return Start::Ordinary;
@@ -71,43 +53,107 @@ pub fn why_started(net: Net) -> Start {
     control.is_fresh.store(0, Relaxed);
     control.is_on_record.store(1, Relaxed);
     control.crashes.fetch_add(1, Relaxed);
-    control.streak.fetch_add((!net.crash().is_from_outside()).into(), Relaxed);
+    if !net.crash().is_from_outside() {
+        control.streak.fetch_add(1, Relaxed);
+    }
     // Each start that fails counts, and so does each crash from the last of a streak on.
     let failures = control.attempts.load(Relaxed)
         + control.streak.load(Relaxed).saturating_sub(MAX_STREAK - 1);
-    report::announce(net, failures >= MAX_ATTEMPTS);
-    if failures <= 1 { Start::Recovery } else { Start::Rescue }
+    print!("\n{}", net.crash());
+    if failures >= MAX_ATTEMPTS || control.exits.load(Relaxed) != 0 {
+        power::exit_when_able(power::PANIC_STATUS);
+    }
+    *START_AFTER_CRASH.call_once(|| if failures <= 1 { Start::Recovery } else { Start::Rescue })
+}
+
+/// A net, as this kernel has found or made it.
+pub struct Inherited {
+    pub net: Net,
+    pub plans: &'static mut Pair<Plan>,
+    pub notary: Notary,
+    pub journal: &'static mut Journal,
+    /// The place of this kernel, which is large enough for the one that would replace it.
+    pub room: Span,
+    /// The image that a crash would start: the predecessor's, or after a crash this kernel's.
+    planned: Option<FoundImage>,
+    running: Option<FoundImage>,
+    /// The plan's initrd, if that is not this kernel's.
+    initrd: Option<Span>,
+}
+
+/// An image that the plan leads to, before there is a page allocator to own its pieces.
+struct FoundImage {
+    pieces: Vec<Span>,
+    footprint: u64,
+}
+
+impl FoundImage {
+    fn take(stored: &StoredImage, available: &mut SpanSet) -> Option<Self> {
+        Some(Self { pieces: stored.take_from(available)?, footprint: stored.footprint })
+    }
+
+    /// # Safety
+    /// 1. Its pieces are allocated in `memory`, and have no other owner.
+    unsafe fn into_copy(self, memory: &'static Memory) -> ImageCopy {
+        // SAFETY: the caller vouches for the pages.
+        let pieces = self.pieces.iter().map(|span| unsafe { Pages::from_raw(memory, *span) });
+        ImageCopy::inherit(pieces.collect(), self.footprint)
+    }
+}
+
+/// What [`Inherited::reserve`] has kept from the allocator, now with owners.
+pub struct Kept {
+    /// A copy of this kernel's image, and one of its predecessor's.
+    pub running: Option<ImageCopy>,
+    pub previous: Option<ImageCopy>,
+    /// The initrd that the predecessor would come back with.
+    pub old_initrd: Option<Pages>,
+}
+
+impl Kept {
+    /// The image that takes the place of a successor that crashes. A kernel in rescue mode may
+    /// have no copy of its own, and then offers its predecessor's.
+    pub fn way_back(&self) -> Option<&ImageCopy> {
+        self.running.as_ref().or(self.previous.as_ref())
+    }
 }
 
 impl Inherited {
     /// # Safety
     /// 1. It is called once.
-    pub unsafe fn new(net: Net, start: Start) -> Self {
+    pub unsafe fn new(net: Net) -> Self {
         // SAFETY: the caller's promise is passed on.
         let parts = unsafe { net.parts() };
-        let (plans, notary, journal) = (parts.plans, Notary::new(parts.ledger), parts.journal);
-        Self { net, start, plans, notary, journal, room: layout::image(), found: Found::default() }
+        Self {
+            net,
+            plans: parts.plans,
+            notary: Notary::new(parts.ledger),
+            journal: parts.journal,
+            room: layout::image(),
+            planned: None,
+            running: None,
+            initrd: None,
+        }
     }
 
     /// Makes a net, for a kernel that has inherited none.
     ///
     /// # Safety
     /// 1. The terms of [`Net::build`] hold.
-    pub unsafe fn build(boot: &Boot, physical: &dyn PhysMemory) -> Option<Self> {
-        let initrd =
-            Span::covering(boot.initrd.raw().as_ptr() as u64, boot.initrd.raw().len() as u64)?;
+    pub unsafe fn build(boot: &Boot) -> Option<Self> {
+        let initrd = boot.initrd.raw();
+        let initrd = Span::covering(initrd.as_ptr() as u64, initrd.len() as u64)?;
         // SAFETY: the caller's promises are passed on.
         let Some(net) = (unsafe { Net::build(&boot.params, initrd) }) else {
             warn!("a crash will end the machine: there is no room for the safety net below 1 MiB");
             return None;
         };
-        let (io_apic, pin) =
-            acpi::io_apic_pin(physical, boot.params.acpi_rsdp_addr.get(), watchdog::RTC_IRQ)
-                .unwrap_or((USUAL_IO_APIC, watchdog::RTC_IRQ));
-        net.control().io_apic[0].store(io_apic.into(), Relaxed);
-        net.control().io_apic[1].store(pin.into(), Relaxed);
+        let listed = power::with_acpi(|memory, root| acpi::io_apic_pin(memory, root, RTC_IRQ));
+        let (io_apic, pin) = listed.flatten().unwrap_or((USUAL_IO_APIC, RTC_IRQ));
+        net.control().io_apic.store(io_apic.into(), Relaxed);
+        net.control().rtc_pin.store(pin.into(), Relaxed);
         // SAFETY: a net is built only if none is inherited.
-        Some(unsafe { Self::new(net, Start::Ordinary) })
+        Some(unsafe { Self::new(net) })
     }
 
     /// Keeps all that the plan leads to from `early`, as far as it is sound, and returns the part
@@ -115,50 +161,54 @@ impl Inherited {
     pub fn reserve(&mut self, ram: &Ram, early: &mut EarlyAllocator) -> SpanSet {
         let (plan, image) = (self.plans.get(), layout::image());
         let mut available = ram.spans().clone();
-        early.used().iter().chain([image]).for_each(|span| available.remove(span));
+        available.remove(image);
+        for span in early.used().iter() {
+            available.remove(span);
+        }
         if let Some(room) = plan.kernel.room().filter(|room| room.start() == image.start())
-            && let (_, more) = room.split_at(image.pages())
-            && !more.is_empty()
-            && available.contains(more)
+            && let (_, beyond_image) = room.split_at(image.pages())
+            && !beyond_image.is_empty()
+            && available.contains(beyond_image)
         {
             self.room = room;
-            available.remove(more);
-            early.reserve(more);
+            available.remove(beyond_image);
+            early.reserve(beyond_image);
         }
 
-        let mut take = |stored: &StoredImage| {
-            (stored.take_from(&mut available).unwrap_or_default(), stored.footprint)
-        };
-        let planned = take(&plan.image);
+        self.planned = FoundImage::take(&plan.image, &mut available);
         // After a crash, the image that was running is of no more use.
-        let running = if self.start == Start::Ordinary {
-            take(&plan.running_image)
-        } else {
-            Default::default()
-        };
+        if Start::get() == Start::Ordinary {
+            self.running = FoundImage::take(&plan.running_image, &mut available);
+        }
         let (addr, size) = plan.params.initrd();
-        let initrd =
+        self.initrd =
             Span::covering(addr, size).filter(|span| size > 0 && available.contains(*span));
-        let kept: SpanSet = planned.0.iter().chain(&running.0).chain(&initrd).copied().collect();
-        self.found = Found { planned, running, initrd };
-        kept.iter().for_each(|span| early.reserve(span));
+
+        let mut kept = SpanSet::default();
+        let images = [&self.planned, &self.running].into_iter().flatten();
+        for &span in images.flat_map(|image| &image.pieces).chain(&self.initrd) {
+            kept.add(span);
+            early.reserve(span);
+        }
         kept
     }
 
     /// # Safety
     /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
     pub unsafe fn take_kept(&mut self, memory: &'static Memory) -> Kept {
-        let Found { planned, running, initrd } = core::mem::take(&mut self.found);
         // SAFETY: the caller vouches for the pages, and no two spans overlap.
-        let own = |span: Span| unsafe { Pages::from_raw(memory, span) };
-        let [planned, running] = [planned, running].map(|(pieces, footprint)| {
-            let pieces: Vec<Pages> = pieces.into_iter().map(own).collect();
-            (!pieces.is_empty()).then(|| ImageCopy::inherit(pieces, footprint))
-        });
-        let old_initrd = initrd.into_iter().map(own).collect();
-        match self.start {
-            Start::Ordinary => Kept { own: running, previous: planned, old_initrd },
-            Start::Recovery | Start::Rescue => Kept { own: planned, previous: None, old_initrd },
+        let (planned, running, old_initrd) = unsafe {
+            (
+                self.planned.take().map(|image| image.into_copy(memory)),
+                self.running.take().map(|image| image.into_copy(memory)),
+                self.initrd.take().map(|span| Pages::from_raw(memory, span)),
+            )
+        };
+        match Start::get() {
+            Start::Ordinary => Kept { running, previous: planned, old_initrd },
+            Start::Recovery | Start::Rescue => {
+                Kept { running: planned, previous: None, old_initrd }
+            }
         }
     }
 }

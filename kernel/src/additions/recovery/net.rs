@@ -10,6 +10,7 @@
 //!
 //! A kernel knows that it has inherited one by the IDT that it is entered with.
 
+use alloc::vec::Vec;
 use core::arch::global_asm;
 use core::mem::offset_of;
 use core::ptr;
@@ -18,21 +19,20 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry};
-use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
+use baton_mem::{AllocError, Frame, PAGE_SIZE, Span, SpanSet};
 use baton_recovery::{Crash, Identity, Ledger, Pair, Plan, VERSION};
 use baton_store::Journal;
 use x86_64::instructions::tables::sidt;
 
-use crate::arch::trap::Descriptors;
-use crate::arch::{apic, paging, power};
+use crate::additions::pc::apic::{self, LATCH_VECTOR};
+use crate::arch::trap::{Descriptors, Guard};
+use crate::arch::{paging, power};
 
 /// Where it is mapped. 32 bits with a sign can say this, which keeps the handler short.
 const ADDRESS: u64 = 0xffff_ffff_8000_0000;
 const PAGES: u64 = 64;
 /// The local APIC is mapped right behind it.
 const APIC: u64 = ADDRESS + PAGES * PAGE_SIZE;
-/// See `watchdog`.
-pub const LATCH_VECTOR: u8 = 0xfe;
 const MAGIC: u64 = u64::from_le_bytes(*b"BATNNET\0") | (VERSION as u64) << 56;
 /// A BIOS may write to the first 64 KiB.
 const LOW_MEMORY: Span = Span::covering(64 << 10, (640 - 64) << 10).unwrap();
@@ -58,7 +58,8 @@ pub struct Control {
     pub rtc_stopped: AtomicU64,
     is_x2apic: AtomicU64,
     /// The address of the I/O APIC, and the RTC's pin there.
-    pub io_apic: [AtomicU64; 2],
+    pub io_apic: AtomicU64,
+    pub rtc_pin: AtomicU64,
     /// The PCI address of the command register of the device that does DMA, or 0.
     pub dma_device: AtomicU64,
     /// Crashes since a kernel last reached its prompt.
@@ -160,14 +161,14 @@ impl Net {
     /// 2. All that the loader has left in low memory has been read.
     pub unsafe fn build(firmware: &BootParams, initrd: Span) -> Option<Self> {
         let span = find_room(firmware, initrd)?;
-        let (own, _) = span.split_at(size_of::<Layout>() as u64 / PAGE_SIZE);
-        let (code, data) = own.split_at(1);
-        let mut pool = span.frames().skip(own.pages() as usize);
+        let (layout, _) = span.split_at(size_of::<Layout>() as u64 / PAGE_SIZE);
+        let (code, data) = layout.split_at(1);
+        let mut pool = span.frames().skip(layout.pages() as usize);
         let mut source = || pool.next().ok_or(AllocError::OutOfMemory);
         let len = net_handler_end.as_ptr().addr() - net_handler.as_ptr().addr();
         // SAFETY: the pages are identity-mapped RAM that nothing else uses.
         let mut tables = unsafe {
-            ptr::write_bytes(own.addr() as *mut u8, 0, own.bytes() as usize);
+            ptr::write_bytes(layout.addr() as *mut u8, 0, layout.bytes() as usize);
             ptr::copy_nonoverlapping(net_handler.as_ptr(), code.addr() as *mut u8, len);
             PageTables::new(paging::mode(), 0, &mut source).ok()?
         };
@@ -178,7 +179,9 @@ impl Net {
         }
         tables.map(0, Span::BELOW_4G, Access::Boot, &mut source).ok()?;
         // SAFETY: the root table has just been written, and is identity-mapped.
-        paging::with_tables(|own| own.share_upper_half(unsafe { &*(tables.root() as *const _) }));
+        paging::with_tables(|kernel| {
+            kernel.share_upper_half(unsafe { &*(tables.root() as *const _) })
+        });
 
         let (net, used) = (Self(()), PAGES - pool.count() as u64);
         let Control { magic, physical, root, tables_used, .. } = net.control();
@@ -254,10 +257,11 @@ impl Net {
         ptr::from_ref(part).addr() as u64 - ADDRESS + self.control().physical.load(Relaxed)
     }
 
-    /// The root of its page tables, whose upper half maps it.
-    pub fn root_table(self) -> [u64; 512] {
-        // SAFETY: the table lies in low memory, which all tables map at its own address.
-        unsafe { *(self.control().root.load(Relaxed) as *const [u64; 512]) }
+    /// The net as the core knows it. It has to be active.
+    pub fn guard(self) -> Guard {
+        // SAFETY: the root table lies in low memory, which all tables map at its own address. Its
+        // upper half maps the net, and a guard is used up before [`Self::map`] changes the rest.
+        unsafe { Guard::new(&*(self.control().root.load(Relaxed) as *const [u64; 512])) }
     }
 
     /// Lets the handler reach the GiBs around `span`, and returns those. This fails after some 30
@@ -268,7 +272,9 @@ impl Net {
             let index = Some(tables_used.load(Relaxed)).filter(|used| *used < PAGES);
             let page =
                 index.and_then(|index| Frame::at(physical.load(Relaxed) + index * PAGE_SIZE));
-            page.inspect(|_| _ = tables_used.fetch_add(1, Relaxed)).ok_or(AllocError::OutOfMemory)
+            let page = page.ok_or(AllocError::OutOfMemory)?;
+            tables_used.fetch_add(1, Relaxed);
+            Ok(page)
         };
         let start = span.addr() / GIB * GIB;
         let whole = Span::exact(start, span.end_addr().next_multiple_of(GIB) - start)
@@ -281,19 +287,13 @@ impl Net {
 
 /// The highest place in low memory that the firmware calls RAM and nothing else.
 fn find_room(firmware: &BootParams, initrd: Span) -> Option<Span> {
-    let entries = || {
-        firmware
-            .e820()
-            .iter()
-            .map(|entry| (entry.kind == E820Entry::RAM, entry.addr.get(), entry.size.get()))
-    };
-    let ram = entries()
-        .filter(|(is_ram, ..)| *is_ram)
-        .filter_map(|(_, addr, size)| Span::inside(addr, size));
-    let mut free: baton_mem::SpanSet = ram.filter_map(|span| span.overlap(LOW_MEMORY)).collect();
-    let other = entries()
-        .filter(|(is_ram, ..)| !is_ram)
-        .filter_map(|(_, addr, size)| Span::covering(addr, size));
-    other.chain([initrd]).for_each(|span| free.remove(span));
+    let (ram, other): (Vec<&E820Entry>, Vec<&E820Entry>) =
+        firmware.e820().iter().partition(|entry| entry.kind == E820Entry::RAM);
+    let ram = ram.iter().filter_map(|entry| Span::inside(entry.addr.get(), entry.size.get()));
+    let other = other.iter().filter_map(|entry| Span::covering(entry.addr.get(), entry.size.get()));
+    let mut free: SpanSet = ram.filter_map(|span| span.overlap(LOW_MEMORY)).collect();
+    for span in other.chain([initrd]) {
+        free.remove(span);
+    }
     free.iter().rev().find_map(|span| span.last_fit(PAGES, 1))
 }

@@ -9,7 +9,13 @@ use baton_mem::{Span, SpanSet};
 use baton_recovery::{Identity, ImageCopy, Pair, Plan};
 
 use super::net::Net;
-use crate::boot_info::Boot;
+use crate::Boot;
+
+/// Where an initrd lies.
+pub struct InitrdPlace {
+    pub addr: u64,
+    pub size: u64,
+}
 
 /// Each of its plans starts a kernel with this kernel's parameters and command line.
 pub struct Planner {
@@ -53,7 +59,7 @@ impl Planner {
         image: &ImageCopy,
         running: Option<&ImageCopy>,
         room: Span,
-        initrd: Option<(u64, u64)>,
+        initrd: Option<InitrdPlace>,
     ) -> Option<()> {
         let (net, manifest) = (self.net, image.manifest()?);
         for span in image.spans().chain([room]) {
@@ -63,10 +69,13 @@ impl Planner {
             plan.kernel = Identity::new(room, manifest);
             plan.image.set(Some(image));
             plan.running_image.set(running);
-            (plan.ticks, plan.params_addr) = (self.ticks, net.physical(&plan.params));
+            plan.ticks = self.ticks;
+            plan.params_addr = net.physical(&plan.params);
             plan.params.clone_from(&self.params);
             plan.params.set_cmdline_addr(net.physical(&plan.cmdline));
-            initrd.into_iter().for_each(|(addr, size)| plan.params.set_initrd(addr, size));
+            if let Some(InitrdPlace { addr, size }) = initrd {
+                plan.params.set_initrd(addr, size);
+            }
             let efi = self.efi.pass_on(&mut plan.params, net.physical(&plan.efi));
             plan.efi[..efi.len()].copy_from_slice(&efi);
             let len = self.cmdline.len().min(plan.cmdline.len() - 1);

@@ -5,16 +5,16 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
 use baton_recovery::{OnCrash, Options};
-use log::warn;
 
 use super::net::Net;
 use super::watchdog;
 use crate::arch::clock;
+use crate::cmdline;
 
 /// A kernel that has idled for this long is not in a loop of crashes.
 const PROBATION: Duration = Duration::from_secs(10);
 
-/// It changes nothing that is handed over, so the shell needs no leave from the update to call it.
+/// None of its state is handed over. So it changes through `&self`, which leaves the seal as it is.
 pub struct Policy {
     net: Net,
     options: Options,
@@ -25,8 +25,8 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(net: Net, cmdline: &str) -> Self {
-        let (options, bad) = Options::parse(cmdline);
-        bad.iter().for_each(|bad| warn!("ignoring {}: {}", bad.word, bad.cause));
+        let (options, bad_options) = Options::parse(cmdline);
+        cmdline::warn_of_bad(&bad_options);
         Self {
             net,
             options,
@@ -36,27 +36,29 @@ impl Policy {
         }
     }
 
-    /// How long the start of a kernel may take that has these options, or else this kernel's.
-    pub(super) fn ticks_to_start(&self, options: Option<Options>) -> u64 {
-        let seconds = options.unwrap_or_default().or(self.options).watchdog;
-        watchdog::ticks(seconds.unwrap_or(Options::DEFAULT_SECONDS))
+    /// How long the start of a kernel may take that has this kernel's options.
+    pub fn ticks_to_start(&self) -> u64 {
+        ticks_to_start(self.options)
     }
 
+    /// Tells the trap handler whether a crash is to end the machine.
     fn choose(&self, options: Options) {
         let default = if self.is_in_script.get() { OnCrash::Exit } else { OnCrash::Recover };
         let exits = options.on_crash.unwrap_or(default) == OnCrash::Exit;
         self.net.control().exits.store(exits.into(), Relaxed);
     }
 
-    pub(super) fn watch_start_of(&self, cmdline: &str) {
-        let options = Options::parse(cmdline).0;
-        self.choose(options.or(self.options));
+    pub fn watch_start_of(&self, cmdline: &str) {
+        // Where the successor's options are silent, this kernel's count.
+        let (options, _) = Options::parse(cmdline);
+        let options = options.or(self.options);
+        self.choose(options);
         self.net.control().attempts.store(0, Relaxed);
-        watchdog::watch(self.net, self.ticks_to_start(Some(options)));
+        watchdog::watch(self.net, ticks_to_start(options));
     }
 
     /// Makes every crash end the machine, for want of a kernel that could take over.
-    pub(super) fn give_up(&mut self) {
+    pub fn give_up(&mut self) {
         self.options.on_crash = Some(OnCrash::Exit);
         self.choose(self.options);
     }
@@ -72,14 +74,29 @@ impl Policy {
         self.net.control().attempts.store(0, Relaxed);
     }
 
-    /// The shell has done its first work, or is about to run a command, or has idled some more.
-    pub fn at_work(&self, has_user: bool) {
+    /// The start is over, and the kernel is alive.
+    pub fn at_work(&self) {
+        self.watch_commands();
+        let streak = &self.net.control().streak;
+        if streak.load(Relaxed) != 0 && clock::between(self.started_at, clock::now()) > PROBATION {
+            streak.store(0, Relaxed);
+        }
+    }
+
+    /// The same. A kernel that gets as far as serving a user is not in a loop of crashes.
+    pub fn at_work_for_user(&self) {
+        self.watch_commands();
+        self.net.control().streak.store(0, Relaxed);
+    }
+
+    fn watch_commands(&self) {
         if self.is_starting.replace(false) && Net::active().is_some() {
             watchdog::watch_commands(self.net, watchdog::ticks(self.options.watchdog.unwrap_or(0)));
         }
         watchdog::pet();
-        if has_user || clock::between(self.started_at, clock::now()) > PROBATION {
-            self.net.control().streak.store(0, Relaxed);
-        }
     }
+}
+
+fn ticks_to_start(options: Options) -> u64 {
+    watchdog::ticks(options.watchdog.unwrap_or(Options::DEFAULT_SECONDS))
 }

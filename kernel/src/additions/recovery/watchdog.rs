@@ -8,9 +8,10 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::net::{LATCH_VECTOR, Net};
-use crate::additions::rtc::{CONTROL, read, write};
-use crate::arch::{apic, clock};
+use super::net::Net;
+use crate::additions::pc::apic::{self, LATCH_VECTOR};
+use crate::additions::pc::rtc::{CONTROL, read, write};
+use crate::arch::clock;
 
 pub const RTC_IRQ: u8 = 8;
 const TICKS_PER_SECOND: u64 = 8;
@@ -21,7 +22,7 @@ const PERIODIC: u8 = 0x40;
 /// The bits of the control register that say how the time is kept.
 const TIME_FORMAT: u8 = 0x07;
 
-/// What [`pet`] sets the count to, or 0 if commands are not watched.
+/// How many ticks a command may go without progress, or 0 if commands are not watched.
 static ALLOWANCE: AtomicU64 = AtomicU64::new(0);
 
 /// How many ticks make at least `seconds`. The first may come at once.
@@ -46,7 +47,9 @@ pub fn disconnect(net: Net) {
     net.control().ticks_left.store(0, Relaxed);
     route(net, false);
     // A tick that is under way arrives meanwhile, while it is still taken for one.
-    (0..4).for_each(|_| _ = read(CONTROL));
+    for _ in 0..4 {
+        read(CONTROL);
+    }
     write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8);
     read(FLAGS);
     net.control().is_ticking.store(0, Relaxed);
@@ -54,7 +57,7 @@ pub fn disconnect(net: Net) {
 }
 
 fn route(net: Net, is_on: bool) {
-    let [io_apic, pin] = net.control().io_apic.each_ref().map(|word| word.load(Relaxed));
+    let (io_apic, pin) = (net.control().io_apic.load(Relaxed), net.control().rtc_pin.load(Relaxed));
     apic::route_as_nmi(io_apic as u32, pin as u8, is_on);
 }
 
@@ -78,19 +81,11 @@ pub fn watch_commands(net: Net, ticks: u64) {
     watch(net, ticks);
 }
 
-/// Says that the kernel is making progress.
+/// Says that the kernel is making progress. That gives a command its whole time again, and a start
+/// at least another second.
 pub fn pet() {
-    if let ticks @ 1.. = ALLOWANCE.load(Relaxed)
-        && let Some(net) = Net::active()
-    {
-        net.control().ticks_left.store(ticks, Relaxed);
-    }
-}
-
-/// The same for bounded work that may be part of a start: it always leaves another second.
-pub fn prolong() {
-    if let Some(net) = Net::active() {
-        let longer = |left: u64| (left != 0).then_some(left.max(ticks(1)));
-        let _ = net.control().ticks_left.fetch_update(Relaxed, Relaxed, longer);
-    }
+    let Some(net) = Net::active() else { return };
+    let least = ALLOWANCE.load(Relaxed).max(ticks(1));
+    let longer = |left: u64| (left != 0).then_some(left.max(least));
+    let _ = net.control().ticks_left.fetch_update(Relaxed, Relaxed, longer);
 }

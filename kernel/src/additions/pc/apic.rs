@@ -1,0 +1,108 @@
+//! More of the two interrupt controllers that lie between a device and the CPU.
+
+use core::arch::x86_64::__cpuid;
+use core::time::Duration;
+
+use x86_64::registers::model_specific::Msr;
+
+pub use crate::arch::apic::registers;
+use crate::arch::apic::{SOFTWARE_ENABLE, Setting, TIMER_MASKED, end_interrupt, write_local};
+use crate::arch::{clock, read_port, write_port};
+
+/// The vector that an NMI from outside has while the watchdog ticks. The safety net and the runner
+/// both have a handler for it.
+pub const LATCH_VECTOR: u8 = 0xfe;
+/// The messages that reset another CPU, and that start it at the page whose number is added.
+pub const INIT: u32 = 0x500;
+pub const STARTUP: u32 = 0x600;
+/// The delivery mode, in an entry of either controller.
+const AS_NMI: u32 = 0x400;
+const MASKED: u32 = 1 << 16;
+
+fn write(register: u32, value: u32) {
+    write_local(&[Setting { register, value }]);
+}
+
+/// Makes the board's NMI line arrive as an NMI, or else as an interrupt with this `vector`.
+pub fn accept_nmi_line(vector: Option<u8>) {
+    const LINT1: u32 = 0x360;
+    write_local(&[SOFTWARE_ENABLE]);
+    write(LINT1, vector.map_or(AS_NMI, u32::from));
+}
+
+/// Takes the interrupts that wait in the local APIC, and ends them.
+pub fn drain() {
+    const PIC_MASK: u16 = 0x21;
+    let mask = read_port(PIC_MASK);
+    write_port(PIC_MASK, 0xff);
+    // An NMI from outside, and another CPU's wake-up.
+    for _ in 0..2 {
+        // SAFETY: every interrupt has a handler, which returns with interrupts off.
+        unsafe { core::arch::asm!("sti", "nop", "cli") };
+        end_interrupt();
+    }
+    write_port(PIC_MASK, mask);
+}
+
+/// This CPU's APIC id.
+pub fn own_id() -> u8 {
+    (__cpuid(1).ebx >> 24) as u8
+}
+
+/// Sends a vector, [`INIT`] or [`STARTUP`] to the CPU with this APIC id, or else to all others.
+pub fn send(to: Option<u8>, message: u32) {
+    const ASSERT: u32 = 1 << 14;
+    const ALL_OTHERS: u32 = 3 << 18;
+    const COMMAND: u32 = 0x300;
+    const IS_BUSY: u32 = 1 << 12;
+    let (low, id) = (message | ASSERT | to.map_or(ALL_OTHERS, |_| 0), u32::from(to.unwrap_or(0)));
+    if registers().is_some() {
+        write(COMMAND + 0x10, id << 24);
+        write(COMMAND, low);
+        while read_local(COMMAND) & IS_BUSY != 0 {}
+    } else {
+        // SAFETY: an x2APIC has this register. The fence is for the writes that the message is about.
+        unsafe {
+            core::arch::asm!("mfence", "lfence");
+            Msr::new(0x800 + COMMAND / 16).write(u64::from(id) << 32 | u64::from(low));
+        }
+    }
+}
+
+/// How far the local APIC's timer counts in `time`, undivided.
+pub fn timer_counts(time: Duration) -> u64 {
+    const INITIAL: u32 = 0x380;
+    const UNDIVIDED: Setting = Setting { register: 0x3e0, value: 0xb };
+    write_local(&[SOFTWARE_ENABLE, TIMER_MASKED, UNDIVIDED]);
+    write(INITIAL, u32::MAX);
+    let start = clock::now();
+    while clock::between(start, clock::now()) < time / 10 {}
+    let (counted, took) = (u32::MAX - read_local(0x390), clock::between(start, clock::now()));
+    write(INITIAL, 0);
+    (u128::from(counted) * time.as_micros() / took.as_micros().max(1))
+        .clamp(10_000, u32::MAX.into()) as u64
+}
+
+fn read_local(register: u32) -> u32 {
+    // SAFETY: every x86_64 CPU has these registers, and their page is in the first 4 GiB.
+    unsafe {
+        match registers() {
+            Some(page) => ((page.addr() + u64::from(register)) as *const u32).read_volatile(),
+            None => Msr::new(0x800 + register / 16).read() as u32,
+        }
+    }
+}
+
+/// Makes the rising edge at `pin` of the I/O APIC at `io_apic` an NMI on this CPU, or masks it.
+pub fn route_as_nmi(io_apic: u32, pin: u8, is_on: bool) {
+    const FIRST_ENTRY: u32 = 0x10;
+    let (entry, own_id) = (FIRST_ENTRY + 2 * u32::from(pin), u32::from(own_id()) << 24);
+    let (select, window) = (io_apic as usize as *mut u32, (io_apic as usize + 0x10) as *mut u32);
+    for (register, value) in [(entry + 1, own_id), (entry, if is_on { AS_NMI } else { MASKED })] {
+        // SAFETY: the firmware has named the device, which lies in the first 4 GiB.
+        unsafe {
+            select.write_volatile(register);
+            window.write_volatile(value);
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! The participant that keeps the net's plan and ledger true, by changing them twice:
+//!
+//! | from | a crash starts | with |
+//! | --- | --- | --- |
+//! | the predecessor's jump | the predecessor's image, with its command line | the handover, which this kernel has only borrowed |
+//! | the end of this kernel's start | the predecessor's image or else this one, with this command line | the data as it then is |
+
+use alloc::boxed::Box;
+use alloc::vec;
+use alloc::vec::Vec;
+use core::slice;
+
+use anyhow::Result;
+use baton_boot::{Image, Source};
+use baton_kho::Outgoing;
+use baton_kho::radix::RadixTree;
+use baton_kho::salvage::Loan;
+use baton_mem::{FolioSet, Layout, Memory, Order, PAGE_SIZE, Pool, Span};
+use baton_recovery::{Identity, ImageCopy, Notary, Pair, Plan, VERSION};
+use baton_update::{Handovers, Hop, Loss, Participant};
+use log::warn;
+
+use super::inherit::Kept;
+use super::net::Net;
+use super::planner::{InitrdPlace, Planner};
+use super::policy::Policy;
+use super::watchdog;
+use crate::arch::layout;
+use crate::arch::trap::Guard;
+use crate::files::Shelves;
+use crate::image::manifest;
+use crate::loader::Successor;
+use crate::{ABILITIES, Boot};
+
+/// What a kernel needs for its outgoing handover, beside the copy of the incoming tree.
+const PAGES_TO_START: u64 = 32;
+
+/// The participant of a kernel that has a net.
+pub struct Recovery {
+    planner: Planner,
+    notary: Notary,
+    kept: Kept,
+    /// The payload of the successor that is loaded, for it to keep as a way back from its own.
+    pub successor: Option<ImageCopy>,
+    borrowed: Option<Borrowed>,
+    /// Memory that is held only so that it is free for the next kernel, however full the rest is.
+    reserve: Vec<FolioSet>,
+    /// The place of this kernel, which is large enough for the one that would replace it.
+    room: Span,
+    /// See [`baton_recovery::Legacy::Live`].
+    workspace: Option<Span>,
+    /// Whether the plan and the ledger are this kernel's, and no longer its predecessor's.
+    is_in_charge: bool,
+    pub policy: Policy,
+}
+
+/// What came in, for as long as a crash would lead back to it.
+pub struct Borrowed {
+    pub loan: Loan,
+    /// If it is what a crash has left: see [`baton_recovery::drop_nameless`].
+    pub blobs_of_wreck: Option<Vec<u64>>,
+}
+
+impl Recovery {
+    pub fn new(
+        net: Net,
+        plans: &'static mut Pair<Plan>,
+        notary: Notary,
+        room: Span,
+        kept: Kept,
+        borrowed: Option<Borrowed>,
+        boot: &Boot,
+    ) -> Self {
+        let policy = Policy::new(net, &boot.cmdline);
+        Self {
+            planner: Planner::new(net, plans, boot, policy.ticks_to_start()),
+            notary,
+            kept,
+            successor: None,
+            borrowed,
+            reserve: Vec::new(),
+            room,
+            workspace: boot.metadata.filter(|span| !layout::image().contains(*span)),
+            is_in_charge: false,
+            policy,
+        }
+    }
+
+    pub fn net(&self) -> Net {
+        self.planner.net
+    }
+
+    /// Makes the net lead to this kernel's data, and lets go of what the predecessor has left.
+    fn take_charge(&mut self, handovers: &mut Handovers) -> Result<()> {
+        let memory = handovers.memory();
+        let (outgoing, incoming) = handovers.both()?;
+        self.notary.go_live(outgoing, incoming, self.workspace);
+        self.is_in_charge = true;
+        self.borrowed = None;
+
+        let Kept { running, previous, old_initrd } = &mut self.kept;
+        if running.is_none() {
+            *running = ImageCopy::new(memory, &RunningPayload, 0, layout::image().bytes()).ok();
+        }
+        let previous = previous.as_ref().filter(|image| can_take_over(image, self.room));
+        let planned = previous
+            .or(running.as_ref())
+            .and_then(|image| self.planner.plan(image, running.as_ref(), self.room, None));
+        if planned.is_none() {
+            warn!("a crash will end the machine: there is no memory for a copy of the kernel");
+            self.policy.give_up();
+            return Ok(());
+        }
+        *old_initrd = None;
+        if Net::active().is_none() {
+            let net = self.net();
+            net.set_running(Identity::new(self.room, manifest()));
+            // SAFETY: it has a plan now.
+            unsafe { net.activate() };
+            watchdog::connect(net);
+        }
+        self.fill_reserve(memory);
+        Ok(())
+    }
+
+    /// Holds back enough for the next kernel to start, and to keep a copy of its image.
+    fn fill_reserve(&mut self, memory: &'static Memory) {
+        let image = self.kept.running.as_ref().map_or(0, ImageCopy::pages);
+        let to_start = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC) + PAGES_TO_START;
+        // Of two images the next kernel keeps only one, so the other is as good as held back.
+        let spare_image = if self.kept.previous.is_some() { image } else { 0 };
+        let mut left = to_start.max(image) - spare_image;
+        while let Ok(folios) = memory.alloc_set(left, Layout::Dense, Pool::Unmovable, None) {
+            left -= folios.set().pages();
+            self.reserve.push(folios);
+        }
+    }
+
+    /// The image that would take the place of the successor of `hop`, if the net would cover that.
+    pub fn way_back_from(&self, hop: &Hop) -> Option<&ImageCopy> {
+        self.kept.way_back().filter(|_| keeps_net(&hop.image) && Net::active().is_some())
+    }
+
+    /// If there is no memory for the copy now, the successor makes it when it has started.
+    pub fn copy_of_successor(&self, hop: &Hop, shelves: Shelves<'_>) -> Option<ImageCopy> {
+        self.way_back_from(hop)?;
+        let (file, image) = (shelves.open(&hop.file).ok()?, &hop.image);
+        ImageCopy::new(shelves.memory, &*file, image.payload_offset(), image.bare_footprint()).ok()
+    }
+
+    /// Makes the net ready for the jump, and returns it if it is to stay.
+    pub fn before_jump(
+        &mut self,
+        handovers: &Handovers,
+        hop: &Hop,
+        successor: &Successor,
+    ) -> Option<Guard> {
+        let net = Net::active()?;
+        if self.plan_way_back(handovers, hop, successor).is_none() {
+            watchdog::disconnect(net);
+            return None;
+        }
+        self.policy.watch_start_of(&hop.cmdline);
+        Some(net.guard())
+    }
+
+    fn plan_way_back(
+        &mut self,
+        handovers: &Handovers,
+        hop: &Hop,
+        successor: &Successor,
+    ) -> Option<()> {
+        let loaded = &successor.loaded;
+        let manifest = hop.image.manifest().filter(|_| keeps_net(&hop.image))?;
+        let room = Span::covering(loaded.entry() & !(PAGE_SIZE - 1), hop.image.footprint())?;
+        let way_back = self.kept.way_back()?;
+        // In rescue mode the ledger already says what is passed on.
+        if handovers.refusal().is_none() {
+            let outgoing = handovers.outgoing().filter(|_| handovers.hands_over());
+            self.notary.hand_over(outgoing.map(Outgoing::handover).as_ref());
+        }
+        // This kernel would come back with its own initrd, unless the successor has the same one,
+        // or the jump overwrites it.
+        let initrd = (successor.inherits_initrd || loaded.is_staged())
+            .then(|| InitrdPlace { addr: loaded.initrd(), size: successor.initrd_size });
+        self.planner.plan(way_back, self.successor.as_ref(), room, initrd)?;
+        self.net().set_running(Identity::new(room, *manifest));
+        Some(())
+    }
+}
+
+impl Participant for Recovery {
+    /// It comes last, so the others have taken what is theirs by now.
+    fn restore(&mut self, handovers: &mut Handovers) {
+        if let Some(Borrowed { loan, blobs_of_wreck: Some(blobs) }) = &self.borrowed
+            && let Some(incoming) = handovers.incoming_mut()
+        {
+            baton_recovery::drop_nameless(incoming, loan, blobs);
+        }
+    }
+
+    fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
+        if self.is_in_charge { Ok(()) } else { self.take_charge(handovers) }
+    }
+
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        if keeps_net(&hop.image) {
+            return vec![];
+        }
+        let warning =
+            "the successor knows nothing of recovery, so there is no way back if it crashes";
+        let mut losses = vec![Loss::notice(warning.into())];
+        if handovers.refusal().is_some() && self.notary.is_live() {
+            let warning = "all data from before the crash will be dropped";
+            let refusal =
+                "this would drop all data from before the crash: add --force to do it anyway";
+            losses.push(Loss::of_data(warning.into(), "data", 0).needing_force(refusal.into()));
+        }
+        losses
+    }
+
+    fn unpreserve(&mut self, _: &mut Handovers, next: Option<&Hop>) {
+        if next.is_none() {
+            self.successor = None;
+        }
+    }
+}
+
+/// Whether a kernel takes over the net.
+fn keeps_net(image: &Image) -> bool {
+    image.abilities().is_some_and(|abilities| abilities.keeps_net(VERSION))
+}
+
+/// Whether `image` fits into `room`, and reads all that this kernel may leave.
+fn can_take_over(image: &ImageCopy, room: Span) -> bool {
+    let reads_data = image.manifest().is_some_and(|manifest| {
+        manifest.reads_handover(baton_kho::abi::VERSION)
+            && manifest.reads_store(baton_store::format::VERSION)
+    });
+    image.footprint <= room.bytes()
+        && reads_data
+        && image.abilities().is_some_and(|abilities| abilities.includes(&ABILITIES))
+}
+
+/// The running kernel's payload as it was loaded: all before its data, and then the entry code's
+/// copy of the data. Its relocations have been applied, and can be applied again.
+struct RunningPayload;
+
+unsafe extern "C" {
+    safe static __data_start: [u8; 0];
+    safe static __data_end: [u8; 0];
+    safe static __first_data: [u8; 0];
+}
+
+impl Source for RunningPayload {
+    fn size(&self) -> u64 {
+        __data_end.as_ptr() as u64 - layout::image().addr()
+    }
+
+    fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
+        let start = layout::image().addr() as usize;
+        let (data_start, data_end) = (__data_start.as_ptr().addr(), __data_end.as_ptr().addr());
+        // SAFETY: the linker script puts both there, and nothing writes to them after the entry code.
+        let chunks = unsafe {
+            [
+                slice::from_raw_parts(start as *const u8, data_start - start),
+                slice::from_raw_parts(__first_data.as_ptr(), data_end - data_start),
+            ]
+        };
+        Box::new(chunks.into_iter())
+    }
+}

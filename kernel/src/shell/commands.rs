@@ -1,0 +1,107 @@
+//! The table of commands: finding one, and listing them.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use anyhow::{Result, anyhow, ensure};
+use baton_console::distance;
+
+use super::{Args, files, kexec, kho, reserve, system};
+use crate::{ADDITIONS, Kernel, println};
+
+/// One command.
+pub struct Command {
+    /// The words that call it.
+    pub name: &'static str,
+    /// The arguments that follow.
+    pub usage: &'static str,
+    /// What it does, in one line.
+    pub help: &'static str,
+    /// Does it. A command that fails has changed nothing.
+    pub run: fn(&mut Kernel, Args) -> Result<()>,
+}
+
+impl Command {
+    /// How it is called, with all its arguments.
+    pub(super) fn synopsis(&self) -> String {
+        let mut synopsis = format!("{} {}", self.name, self.usage);
+        if self.usage == kexec::LOAD_USAGE {
+            for flag in kexec::added_flags() {
+                synopsis += &format!(" [{flag}]");
+            }
+        }
+        synopsis
+    }
+
+    fn is_called_by(&self, words: &[String]) -> bool {
+        let mut typed = words.iter();
+        self.name.split(' ').all(|word| typed.next().is_some_and(|typed| typed == word))
+    }
+
+    /// Whether its name starts with the words of `topic`.
+    fn is_under(&self, topic: &str) -> bool {
+        let Some(rest) = self.name.strip_prefix(topic) else { return false };
+        topic.is_empty() || rest.is_empty() || rest.starts_with(' ')
+    }
+}
+
+const OF_THE_CORE: [&[Command]; 5] =
+    [files::COMMANDS, kexec::COMMANDS, kho::COMMANDS, reserve::COMMANDS, system::COMMANDS];
+
+/// The image's extension is the first addition, and has the last word here.
+fn tables(kernel: &Kernel) -> impl Iterator<Item = &'static [Command]> {
+    OF_THE_CORE.into_iter().chain(ADDITIONS.iter().rev().map(|addition| addition.commands(kernel)))
+}
+
+/// The command with the longest name that `words` start with. Of two with one name, the later counts.
+pub fn find(kernel: &Kernel, words: &[String]) -> Result<&'static Command> {
+    let mut found: Option<&Command> = None;
+    for table in tables(kernel) {
+        for command in table.iter().filter(|command| command.is_called_by(words)) {
+            if found.is_none_or(|earlier| command.name.len() >= earlier.name.len()) {
+                found = Some(command);
+            }
+        }
+    }
+    found.ok_or_else(|| unknown(kernel, &words[0]))
+}
+
+/// Each command whose name starts with the words of `topic`, once.
+fn under(kernel: &Kernel, topic: &str) -> Vec<&'static Command> {
+    let mut commands: Vec<&Command> = Vec::new();
+    for command in tables(kernel).flatten().filter(|command| command.is_under(topic)) {
+        match commands.iter_mut().find(|earlier| earlier.name == command.name) {
+            Some(earlier) => *earlier = command,
+            None => commands.push(command),
+        }
+    }
+    commands
+}
+
+/// Says what may have been meant by a line that starts with `word`.
+fn unknown(kernel: &Kernel, word: &str) -> anyhow::Error {
+    let family: Vec<&str> = under(kernel, word).iter().map(|command| command.name).collect();
+    if !family.is_empty() {
+        return anyhow!("expected one of: {}", family.join(", "));
+    }
+    let names = tables(kernel).flatten().filter_map(|command| command.name.split(' ').next());
+    let nearest = names.min_by_key(|name| (distance(word, name), name.len().abs_diff(word.len())));
+    match nearest.filter(|name| usize::from(distance(word, name)) <= (word.len() / 2).max(3)) {
+        Some(name) => anyhow!("unknown command {word}: did you mean {name}? `help` lists them"),
+        None => anyhow!("unknown command {word}: `help` lists them"),
+    }
+}
+
+pub fn help(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    let topic = args.rest().unwrap_or_default();
+    let commands = under(kernel, &topic);
+    ensure!(!commands.is_empty(), "unknown command {topic}");
+    for command in commands {
+        match command.synopsis() {
+            call if call.len() < 28 => println!("{call:28}{}", command.help),
+            call => println!("{call}\n{:28}{}", "", command.help),
+        }
+    }
+    Ok(())
+}
