@@ -5,11 +5,12 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
-const PACKED: [&str; 13] = [
+const PACKED: [&str; 14] = [
     "Cargo.toml",
     "Cargo.lock",
     "rust-toolchain.toml",
     ".cargo",
+    "benches",
     "boot",
     "crates",
     "demos",
@@ -29,7 +30,9 @@ fn list(root: &Path, name: &str, table: &mut String) {
         let mut children: Vec<_> =
             fs::read_dir(path).unwrap().map(|child| child.unwrap().file_name()).collect();
         children.sort();
-        children.iter().for_each(|child| list(root, &format!("{name}/{}", child.display()), table));
+        for child in children {
+            list(root, &format!("{name}/{}", child.display()), table);
+        }
     }
 }
 

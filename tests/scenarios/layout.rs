@@ -53,3 +53,20 @@ fn no_two_modules_of_a_crate_import_each_other() -> Result<()> {
     }
     Ok(())
 }
+
+/// The compiler keeps the core from using an addition, since it has to build without them. This
+/// keeps it from getting round that.
+#[test]
+fn only_one_file_of_the_kernel_knows_which_additions_there_are() -> Result<()> {
+    let source = PROJECT.root()?.join("kernel/src");
+    let list = code(&source.join("additions/mod.rs"))?;
+    assert_eq!(code(&source)?.matches("feature =").count(), list.matches("feature =").count());
+    for path in fs::read_dir(&source)?.flatten().map(|entry| entry.path()) {
+        if !path.ends_with("additions") && !path.ends_with("lib.rs") {
+            assert!(!code(&path)?.contains("additions::"), "{}", path.display());
+        }
+    }
+    let manifest = fs::read_to_string(source.with_file_name("Cargo.toml"))?;
+    assert!(manifest.contains(&format!("default = {:?}", baton::check::ADDITIONS)));
+    Ok(())
+}

@@ -26,7 +26,7 @@ fn push_updates_the_kernel_and_moves_files() -> Result<()> {
         "hop 1, after a blackout of",
     );
     let id = baton::images::build_id(&std::fs::read(PROJECT.dist.join("baton.bzImage"))?)?;
-    assert_has(&verb(&["push"])?.1, &format!("now running build {id:08x}, hop 2"));
+    assert_has(&verb(&["push", "--release"])?.1, &format!("now running build {id:08x}, hop 2"));
     assert_has(&terminal.command("")?, "teal");
     assert_has(&terminal.command("")?, "amber");
     terminal.command("fill poison 100M\r")?;

@@ -2,6 +2,7 @@
 
 mod api;
 mod boot;
+mod core_alone;
 mod damage;
 mod grow;
 mod handover;
@@ -11,6 +12,7 @@ mod layout;
 mod link;
 mod linux;
 mod loaders;
+mod long;
 mod memfds;
 mod options;
 mod programs;
@@ -33,10 +35,15 @@ use baton::shell::pattern_crc;
 const MIB: u64 = 1 << 20;
 
 static PROJECT: LazyLock<Project> = LazyLock::new(|| {
-    let project = Project::locate(false).unwrap();
+    let mut project = Project::locate(false).unwrap();
+    if std::env::var_os(baton::test::CORE_VARIABLE).is_some() {
+        project = project.core();
+    }
     images::build_standard(&project).unwrap();
     project
 });
+
+static CORE_IMAGE: LazyLock<Vec<u8>> = LazyLock::new(|| images::build_core(&PROJECT).unwrap());
 
 static PROBE: LazyLock<Vec<u8>> =
     LazyLock::new(|| images::build_example(&PROJECT, "probe").unwrap());

@@ -127,7 +127,7 @@ fn programs_of_all_kinds_print_what_they_print_on_the_host() -> Result<()> {
     Ok(())
 }
 
-fn across_100_hops(cpus: u32) -> Result<()> {
+pub fn across_hops(hops: usize, cpus: u32) -> Result<()> {
     let mut machine = boot(&format!("--memory 80M --cpus {cpus} --append quiet"))?;
     let early = start(&mut machine, "busybox false")?;
     let names = [("work", "steady-a"), ("work-pie", "steady-b"), ("work-musl", "steady-c")];
@@ -138,13 +138,13 @@ fn across_100_hops(cpus: u32) -> Result<()> {
     while names.iter().any(|(_, name)| !machine.aside.contains(&format!("{name} 1 "))) {
         machine.await_aside("steady-")?;
     }
-    for hop in 0..100 {
+    for hop in 0..hops {
         machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
         let files = machine.fill_memory()?;
         (0..files).try_for_each(|file| machine.run(&format!("rm poison-{file}")).map(drop))?;
         machine.await_aside("steady-")?;
     }
-    assert_eq!(machine.run("ps")?.matches(" 100  ").count(), 5);
+    assert_eq!(machine.run("ps")?.matches(&format!(" KiB  {hops:>4}  ")).count(), 5);
     machine.run("put stop now")?;
     let mut output = String::new();
     for (id, expected) in ids.iter().zip([3; 3]).chain([(&vectors, 3), (&early, 1)]) {
@@ -161,18 +161,18 @@ fn across_100_hops(cpus: u32) -> Result<()> {
         assert_eq!(own, on_host(&format!("{file} {name} {}", own.lines().count()))?.0);
         lines += own.lines().count();
     }
-    assert!(lines == output.lines().count() && lines > 100, "{output}");
+    assert!(lines == output.lines().count() && lines > hops, "{output}");
     machine.shut_down()
 }
 
 #[test]
-fn programs_notice_nothing_of_100_hops_on_one_cpu() -> Result<()> {
-    across_100_hops(1)
+fn programs_notice_nothing_of_hops_on_one_cpu() -> Result<()> {
+    across_hops(4, 1)
 }
 
 #[test]
-fn programs_notice_nothing_of_100_hops_on_four_cpus() -> Result<()> {
-    across_100_hops(4)
+fn programs_notice_nothing_of_hops_on_four_cpus() -> Result<()> {
+    across_hops(4, 4)
 }
 
 #[test]
@@ -371,7 +371,7 @@ fn a_push_gets_through_to_a_shell_that_waits() -> Result<()> {
 
 #[test]
 fn a_released_kernel_takes_force_and_what_it_relays_runs_again() -> Result<()> {
-    let Some(image) = crate::released::build(crate::released::RELEASES[0])? else { return Ok(()) };
+    let Some(image) = crate::released::build(baton::released::FIRST)? else { return Ok(()) };
     let config = Config { ram_file: true, ..config("--memory 128M --cpus 2")? };
     let mut machine = Machine::boot(&PROJECT, &config)?;
     Link::connect(machine.instance())?.put("old", image.len() as u64, &mut &image[..])?;

@@ -10,7 +10,6 @@ use baton::link::Link;
 use baton::machine::Machine;
 use baton::qemu::Config;
 use baton::shell::pattern_crc;
-use baton::soak::{Fault, soak_crashes};
 use object::{Object, ObjectSymbol, SymbolKind};
 use rustix::process::{Signal, kill_process};
 use serde_json::json;
@@ -368,7 +367,7 @@ fn push_of_a_bad_kernel_says_what_went_wrong_and_the_next_push_works() -> Result
     ] {
         assert_has(&output, part);
     }
-    assert_eq!((status, push(&[])?.0), (1, 0));
+    assert_eq!((status, push(&["--release"])?.0), (1, 0));
     assert_has(&terminal.command("")?, RECOVERED);
     terminal.command("")?;
     assert_has(&terminal.command("get note\r")?, "kept");
@@ -385,11 +384,4 @@ fn many_bad_pushes_in_a_row_are_no_loop_of_crashes() -> Result<()> {
         machine.wait_for_prompt()?;
     }
     clear_and_finish(machine)
-}
-
-#[test]
-fn a_short_soak_with_crashes() -> Result<()> {
-    let tallies = soak_crashes(&PROJECT, 24, &[Fault::Invalid, Fault::Astray], 7)?;
-    assert!(tallies.iter().all(|tally| tally.recovered == 12));
-    Ok(())
 }

@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::{pty, termios};
 
-use crate::{PROJECT, Scenario, assert_has};
+use crate::{PROBE, PROJECT, Scenario, assert_has};
 
 pub fn tool(args: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_baton"));
@@ -166,10 +166,10 @@ fn the_demos_play() -> Result<()> {
 
 #[test]
 fn gdb_follows_the_kernel_across_a_kexec() -> Result<()> {
-    let mut machine = Machine::boot(
-        &PROJECT,
-        &Config { gdb: true, ..Config::from_flags("--memory 64M --append kho_scratch=4M,0,0")? },
-    )?;
+    let amber = std::fs::read(PROJECT.dist.join("baton.bzImage"))?;
+    let initrd = Some(baton_boot::cpio::write([("baton.bzImage", &amber[..]), ("probe", &PROBE)]));
+    let config = Config::from_flags("--memory 64M --append kho_scratch=4M,0,0")?;
+    let mut machine = Machine::boot(&PROJECT, &Config { gdb: true, initrd, ..config })?;
     machine.run("kexec baton.bzImage")?;
     let script = baton::gdb::write_script(&PROJECT, machine.instance())?;
     let mut gdb = Command::new("timeout");
@@ -194,7 +194,7 @@ fn gdb_follows_the_kernel_across_a_kexec() -> Result<()> {
             "gdb has ended:\n{output}"
         );
     }
-    for (image, flavour) in [("teal.bzImage", "teal"), ("baton.bzImage", "amber")] {
+    for (image, flavour) in [("probe", "probe"), ("baton.bzImage", "amber")] {
         machine.run(&format!("kexec {image}"))?;
         machine.expect("uname", flavour)?;
     }
@@ -203,7 +203,7 @@ fn gdb_follows_the_kernel_across_a_kexec() -> Result<()> {
     for (part, count) in [
         ("baton: symbols of build", 3),
         ("Breakpoint 1,", 2),
-        ("teal::baton_main", 1),
+        ("probe::baton_main", 1),
         ("amber::baton_main", 1),
     ] {
         assert_eq!(output.matches(part).count(), count, "{part} in:\n{output}");

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::images::{self, BROKEN, INITRD, KERNEL, TEAL};
+use crate::images::{self, BROKEN, CORE, INITRD, KERNEL, TEAL};
 use crate::project::{self, Project};
 use crate::setup::toolchain::STATIC_TARGET;
 use crate::setup::{self, toolchain};
@@ -21,10 +21,12 @@ pub fn run(project: &Project, out: Option<PathBuf>) -> Result<()> {
     let (top, folder) = (work.path().join(&name), work.path().join(&name).join("images"));
     fs::create_dir_all(folder.join("symbols"))?;
     fs::copy(tool, top.join("baton"))?;
-    for file in [KERNEL, TEAL, BROKEN, INITRD, "baton.elf", "bios.img", "uefi.img"] {
+    for file in
+        [KERNEL, TEAL, BROKEN, CORE, INITRD, "baton.elf", "core.elf", "bios.img", "uefi.img"]
+    {
         fs::copy(project.dist.join(file), folder.join(file))?;
     }
-    for image in [KERNEL, TEAL, BROKEN] {
+    for image in [KERNEL, TEAL, BROKEN, CORE] {
         let id = images::build_id(&project::read(&folder.join(image))?)?;
         fs::copy(images::symbols_path(&project.dist, id), images::symbols_path(&folder, id))?;
     }

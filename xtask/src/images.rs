@@ -1,14 +1,15 @@
 //! Building kernels, initrds and disks.
 
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use baton_boot::{Image, cpio};
+use baton_boot::{Image, Manifest, cpio};
 use object::{Object, ObjectSection, ObjectSegment};
 
 use crate::project::{self, Project};
-use crate::setup::toolchain::{self, BARE_METAL};
+use crate::setup::toolchain::{self, BARE_METAL, BARE_METAL_FOLDER};
 use crate::setup::{self, step};
 
 pub const KERNEL: &str = "baton.bzImage";
@@ -16,9 +17,9 @@ pub const KERNEL: &str = "baton.bzImage";
 pub const TEAL: &str = "teal.bzImage";
 /// A build that crashes while it starts. It is not in the initrd.
 pub const BROKEN: &str = "broken.bzImage";
+/// The kernel without additions. It is not in the initrd.
+pub const CORE: &str = "core.bzImage";
 pub const INITRD: &str = "initrd.cpio";
-/// The programs in the initrd.
-const PROGRAMS: [&str; 2] = ["count", "pause"];
 /// The file in a disk's initrd that holds the command line.
 const DISK_CMDLINE: &str = "boot/cmdline";
 
@@ -46,16 +47,35 @@ impl Boot {
     }
 }
 
+/// A Cargo profile for the kernel.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Profile {
+    /// Small and fast, as it is shipped.
+    Kernel,
+    /// Quick to build again after a change.
+    Edit,
+}
+
+impl Profile {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Kernel => "kernel",
+            Self::Edit => "edit",
+        }
+    }
+}
+
 /// The verb `build`.
 pub fn build(project: &Project, all: bool) -> Result<()> {
     project.root()?;
     build_standard(project)?;
-    for boot in [Boot::Bios, Boot::Uefi].into_iter().filter(|_| all) {
-        let (kernel, initrd) = (
-            project::read(&project.dist.join(KERNEL))?,
-            project::read(&project.dist.join(INITRD))?,
-        );
-        make_disk(project, boot, &kernel, &initrd, "", &project.dist.join(boot.disk_name()))?;
+    build_core(project)?;
+    if all {
+        let kernel = project::read(&project.dist.join(KERNEL))?;
+        let initrd = project::read(&project.dist.join(INITRD))?;
+        for boot in [Boot::Bios, Boot::Uefi] {
+            make_disk(project, boot, &kernel, &initrd, "", &project.dist.join(boot.disk_name()))?;
+        }
     }
     eprintln!("The images are in {}", project.dist.display());
     Ok(())
@@ -66,32 +86,48 @@ pub fn build_standard(project: &Project) -> Result<()> {
     if !project.has_source() {
         return Ok(());
     }
-    compile(project, &["--package", "baton-kernel", "--package", "baton-examples", "--bins"])?;
-    let [count, pause] = PROGRAMS.map(|name| project::read(&built(project, name)?));
-    install(project, "broken", "broken")?;
-    let [amber, teal] = [("amber", "baton"), ("teal", "teal")]
-        .map(|(program, name)| install(project, program, name));
-    project::write(
-        &project.dist.join(INITRD),
-        &cpio::write([
-            (KERNEL, &amber?[..]),
-            (TEAL, &teal?[..]),
-            (PROGRAMS[0], &count?),
-            (PROGRAMS[1], &pause?),
-        ]),
-    )
+    let what = ["--package", "baton-kernel", "--package", "baton-examples", "--bins"];
+    let [amber, broken, count, pause] =
+        compile(project, Profile::Kernel, &what, ["amber", "broken", "count", "pause"])?;
+    install(project, &broken, "broken")?;
+    let teal = install(project, &renamed(&amber, "teal")?, "teal")?;
+    let amber = install(project, &amber, "baton")?;
+    let files = [(KERNEL, &amber[..]), (TEAL, &teal), ("count", &count), ("pause", &pause)];
+    project::write(&project.dist.join(INITRD), &cpio::write(files))
 }
 
-/// Builds the shipped kernel alone.
-pub fn build_kernel(project: &Project) -> Result<Vec<u8>> {
-    compile(project, &["--package", "baton-kernel", "--bin", "amber"])?;
-    install(project, "amber", "baton")
+/// Brings the kernel without additions up to date, and returns it.
+pub fn build_core(project: &Project) -> Result<Vec<u8>> {
+    if !project.has_source() {
+        return project::read(&project.dist.join(CORE));
+    }
+    let what = ["--package", "baton-kernel", "--bin", "amber"];
+    let [elf] = compile(&project.core(), Profile::Kernel, &what, ["amber"])?;
+    install(project, &renamed(&elf, "core")?, "core")
+}
+
+/// Builds the shipped kernel alone, or else one of the examples.
+pub fn build_kernel(project: &Project, example: Option<&str>, profile: Profile) -> Result<Vec<u8>> {
+    let (target, path) = match example {
+        Some(name) => (["--example", name], format!("examples/{name}")),
+        None => (["--bin", "amber"], "amber".to_owned()),
+    };
+    let what = [["--package", "baton-kernel"], target].concat();
+    let [elf] = compile(project, profile, &what, [&path])?;
+    match profile {
+        Profile::Kernel => install(project, &elf, example.unwrap_or("baton")),
+        Profile::Edit => install(project, &elf, "edit"),
+    }
 }
 
 /// Builds one of the kernel's examples as `NAME.bzImage`.
 pub fn build_example(project: &Project, name: &str) -> Result<Vec<u8>> {
-    compile(project, &["--package", "baton-kernel", "--example", name])?;
-    install(project, &format!("examples/{name}"), name)
+    build_kernel(project, Some(name), Profile::Kernel)
+}
+
+/// Builds all the examples in one go, which keeps more CPUs busy than one by one.
+pub fn build_examples(project: &Project) -> Result<()> {
+    compile(project, Profile::Kernel, &["--package", "baton-kernel", "--examples"], []).map(drop)
 }
 
 /// The standard initrd with more files after it.
@@ -99,24 +135,60 @@ pub fn initrd_with(project: &Project, files: &[(&str, &[u8])]) -> Result<Vec<u8>
     Ok([project::read(&project.dist.join(INITRD))?, cpio::write(files.iter().copied())].concat())
 }
 
-fn compile(project: &Project, what: &[&str]) -> Result<()> {
-    setup::run(
-        toolchain::bare_metal_cargo(project, "build")?.args(["--profile", "kernel"]).args(what),
-    )
-    .context("the build failed")
+/// Has Cargo build `what`, and returns the ELF files of the `programs`.
+fn compile<const N: usize>(
+    project: &Project,
+    profile: Profile,
+    what: &[&str],
+    programs: [&str; N],
+) -> Result<[Vec<u8>; N]> {
+    let mut cargo = toolchain::bare_metal_cargo(project, "build")?;
+    cargo.args(["--profile", profile.name()]).args(what);
+    if project.is_core {
+        cargo.arg("--no-default-features");
+    }
+    let _lock = lock_programs(project)?;
+    setup::run(&mut cargo).context("the build failed")?;
+    let mut files = [const { Vec::new() }; N];
+    for (file, program) in files.iter_mut().zip(programs) {
+        *file = project::read(&built(project, profile, program)?)?;
+    }
+    Ok(files)
 }
 
-fn built(project: &Project, program: &str) -> Result<PathBuf> {
-    Ok(project.root()?.join("target/bare").join(BARE_METAL).join("kernel").join(program))
+/// Cargo puts each variant of a program at the same path. This keeps others from building one until
+/// the lock is dropped.
+pub fn lock_programs(project: &Project) -> Result<File> {
+    let folder = project.root()?.join(BARE_METAL_FOLDER);
+    fs::create_dir_all(&folder)?;
+    let lock = File::create(folder.join("programs.lock"))?;
+    lock.lock()?;
+    Ok(lock)
+}
+
+/// Where Cargo puts a program.
+pub fn built(project: &Project, profile: Profile, program: &str) -> Result<PathBuf> {
+    Ok(project.root()?.join(BARE_METAL_FOLDER).join(BARE_METAL).join(profile.name()).join(program))
+}
+
+/// The same kernel as `baton-VERSION-FLAVOUR`. Linking it again would only take longer.
+fn renamed(elf: &[u8], flavour: &str) -> Result<Vec<u8>> {
+    let parsed = object::File::parse(elf)?;
+    let code = parsed.section_by_name(".text").and_then(|section| section.file_range());
+    let (payload, _) = code.context("the kernel has no code")?;
+    let release = format!("baton-{}-{flavour}", env!("CARGO_PKG_VERSION"));
+    let mut elf = elf.to_vec();
+    Manifest::new(&release, &[baton_kho::abi::VERSION], &[baton_store::format::VERSION])
+        .write_to_payload(&mut elf[payload as usize..]);
+    Ok(elf)
 }
 
 /// Writes a linked kernel to the folder of images, with its symbols, and returns the bzImage.
-fn install(project: &Project, program: &str, name: &str) -> Result<Vec<u8>> {
-    let elf = project::read(&built(project, program)?)?;
-    let image = to_bzimage(&elf)?;
+fn install(project: &Project, elf: &[u8], name: &str) -> Result<Vec<u8>> {
+    let image = to_bzimage(elf)?;
     project::write(&project.dist.join(format!("{name}.bzImage")), &image)?;
-    project::write(&project.dist.join(format!("{name}.elf")), &elf)?;
-    project::write(&symbols_path(&project.dist, build_id(&image)?), &elf)?;
+    project::write(&project.dist.join(format!("{name}.elf")), elf)?;
+    project::write(&symbols_path(&project.dist, build_id(&image)?), elf)?;
     Ok(image)
 }
 
@@ -129,7 +201,7 @@ pub fn build_id(image: &[u8]) -> Result<u32> {
     Ok(Image::parse(&image)?.manifest().context("it is not a Baton kernel")?.build_id())
 }
 
-fn to_bzimage(elf: &[u8]) -> Result<Vec<u8>> {
+pub fn to_bzimage(elf: &[u8]) -> Result<Vec<u8>> {
     let elf = object::File::parse(elf)?;
     let (mut payload, mut init_size) = (Vec::new(), 0);
     for segment in elf.segments() {
@@ -154,6 +226,10 @@ pub fn disk_maker_cargo(project: &Project, verb: &str) -> Result<Command> {
         .args([verb, "--locked", "--manifest-path", "boot/disks/Cargo.toml", "--target-dir"])
         .arg(project::cache()?.join("disks"));
     cargo.env("RUSTC_BOOTSTRAP", "1");
+    // Nobody debugs those stages, and their debug information takes a good part of the time.
+    for profile in ["RELEASE", "STAGE_3", "STAGE_4"] {
+        cargo.env(format!("CARGO_PROFILE_{profile}_DEBUG"), "false");
+    }
     Ok(cargo)
 }
 
@@ -162,7 +238,7 @@ pub fn build_disk_tools(project: &Project) -> Result<[PathBuf; 2]> {
     if !project.has_source() {
         return Ok(["stage", "disks"].map(|name| project.dist.join(name)));
     }
-    compile(project, &["--package", "baton-stage"])?;
+    compile(project, Profile::Kernel, &["--package", "baton-stage"], [])?;
     let maker = project::cache()?.join("disks/debug/baton-disks");
     let mut cargo = disk_maker_cargo(project, "build")?;
     if maker.exists() {
@@ -170,7 +246,7 @@ pub fn build_disk_tools(project: &Project) -> Result<[PathBuf; 2]> {
     } else {
         step("Building the BIOS and UEFI bootloader (once, a few minutes)", cargo)?;
     }
-    Ok([built(project, "baton-stage")?, maker])
+    Ok([built(project, Profile::Kernel, "baton-stage")?, maker])
 }
 
 /// Writes a disk that boots `kernel` with `initrd` and `cmdline`.
@@ -190,7 +266,7 @@ pub fn make_disk(
     let ramdisk = tempfile::NamedTempFile::new()?;
     let mut bytes = initrd.to_vec();
     bytes.resize(initrd.len().next_multiple_of(4), 0);
-    std::fs::write(&ramdisk, [bytes, cpio::write(files)].concat())?;
+    fs::write(&ramdisk, [bytes, cpio::write(files)].concat())?;
     let kind = if boot == Boot::Uefi { "uefi" } else { "bios" };
     setup::output(Command::new(maker).arg(kind).args([&stage, ramdisk.path(), disk])).map(drop)
 }

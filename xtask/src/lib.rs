@@ -16,6 +16,7 @@ pub mod linux;
 pub mod machine;
 pub mod project;
 pub mod qemu;
+pub mod released;
 pub mod run;
 pub mod setup;
 pub mod shell;

@@ -12,7 +12,7 @@ use baton_console::Escaped;
 use baton_console::link::{self, Frame, Kind, MAX_PAYLOAD, Wire};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::images::{self, KERNEL};
+use crate::images::{self, KERNEL, Profile};
 use crate::instance::{self, LINK_SOCKET};
 use crate::project::{self, Project};
 use crate::symbols::Symbolizer;
@@ -31,6 +31,9 @@ pub struct PushOptions {
     /// The file is a kernel: kexec it
     #[arg(long, requires = "file")]
     exec: bool,
+    /// Build the kernel as it is shipped, which takes several times as long
+    #[arg(long, conflicts_with = "file")]
+    release: bool,
     #[command(flatten)]
     machine: instance::Choice,
 }
@@ -63,12 +66,10 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
             )
         }
         None => {
-            let (name, built) = match instance::example(&instance) {
-                Some(example) => {
-                    (format!("{example}.bzImage"), images::build_example(project, &example))
-                }
-                None => (KERNEL.to_owned(), images::build_kernel(project)),
-            };
+            let example = instance::example(&instance);
+            let name = example.as_ref().map_or(KERNEL.to_owned(), |name| format!("{name}.bzImage"));
+            let profile = if options.release { Profile::Kernel } else { Profile::Edit };
+            let built = images::build_kernel(project, example.as_deref(), profile);
             let image =
                 built.map_err(|error| anyhow!("{error:#}; the running kernel is as it was"))?;
             (name, image.len() as u64, Box::new(io::Cursor::new(image)))
@@ -232,7 +233,9 @@ impl Link {
             // A kernel that is waiting for the rest of a frame gives up only after some silence.
             interval = (2 * interval).min(Duration::from_secs(3));
         }
-        bail!("the kernel does not answer: is Baton running, and its shell idle?")
+        bail!(
+            "the kernel does not answer: is Baton running, and its shell idle? The core has no link"
+        )
     }
 
     /// The next frame, which has to be of one of these kinds.

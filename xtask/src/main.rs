@@ -25,7 +25,7 @@ enum Verb {
     Run(run::Options),
     /// Run the host tests and the QEMU scenarios
     Test(test::Options),
-    /// Write the kernel, its symbols and its initrd to target/dist
+    /// Write the kernel, the core alone, their symbols and the initrd to target/dist
     Build {
         /// Also write bios.img and uefi.img
         #[arg(long)]

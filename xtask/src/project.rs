@@ -18,6 +18,8 @@ pub struct Project {
     pub dist: PathBuf,
     /// Whether system packages may be installed without asking.
     pub yes: bool,
+    /// Whether its kernels are built without any addition.
+    pub is_core: bool,
 }
 
 impl Project {
@@ -26,7 +28,7 @@ impl Project {
     pub fn locate(yes: bool) -> Result<Self> {
         let images = env::current_exe()?.with_file_name("images");
         if images.join("baton.bzImage").exists() {
-            return Ok(Self { source: None, dist: images, yes });
+            return Ok(Self { source: None, dist: images, yes, is_core: false });
         }
         let here = env::current_dir()?;
         let root = match here
@@ -39,7 +41,13 @@ impl Project {
             }
             None => unpack_source()?,
         };
-        Ok(Self { dist: root.join("target/dist"), source: Some(root), yes })
+        Ok(Self { dist: root.join("target/dist"), source: Some(root), yes, is_core: false })
+    }
+
+    /// The same project with the core in the place of each kernel, and a folder of images of its own.
+    pub fn core(&self) -> Self {
+        let dist = self.dist.join("core");
+        Self { source: self.source.clone(), dist, yes: self.yes, is_core: true }
     }
 
     pub fn has_source(&self) -> bool {

@@ -33,6 +33,9 @@ pub struct Options {
     /// Boot kernel/examples/NAME.rs, which is also in the initrd as NAME.bzImage; no tour
     #[arg(long, value_name = "NAME")]
     example: Option<String>,
+    /// Boot the core, which has none of the additions and is also in the initrd as core.bzImage
+    #[arg(long, conflicts_with_all = ["example", "linux", "linux_choice"])]
+    core: bool,
     /// Let gdb attach; no tour
     #[arg(long)]
     gdb: bool,
@@ -58,6 +61,10 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
         let image = options.config.kernel.insert(images::build_example(project, name)?);
         files.push((format!("{name}.bzImage"), image.clone()));
     }
+    if options.core {
+        let image = options.config.kernel.insert(images::build_core(project)?);
+        files.push((images::CORE.to_owned(), image.clone()));
+    }
     let with_linux = options.linux || options.peer.is_given();
     if with_linux {
         linux::Peer::new(project, &options.peer.image(project)?)?.equip(&mut options.config, true);
@@ -80,7 +87,8 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     if with_linux {
         print!("{}", machine.wait_for_prompt()?);
     } else if !options.shell && !options.gdb && script.is_none() && options.example.is_none() {
-        tour::play(&mut machine, &options.config)?;
+        let play = if options.core { tour::play_on_core } else { tour::play };
+        play(&mut machine, &options.config)?;
     }
     let stays = script.is_none() || options.shell;
     let on_terminal = stays && io::stdin().is_terminal();
@@ -155,11 +163,14 @@ fn is_exit(line: &str) -> bool {
 }
 
 /// A file may hold text that looks like a failure, so Baton is asked.
-fn has_failed(machine: &Machine, output: &str) -> Result<bool> {
+fn has_failed(machine: &mut Machine, output: &str) -> Result<bool> {
     let signs = ["error: ", "recovered from a crash of ", "handover refused: "];
     if !output.lines().any(|line| signs.iter().any(|sign| line.starts_with(sign))) {
         return Ok(false);
     } else if !machine.prompt.starts_with("baton") || output.contains(signs[2]) {
+        return Ok(true);
+    } else if machine.run("uname")?.contains("-core build ") {
+        // The core has no link over which to ask it, so the signs have to do.
         return Ok(true);
     }
     let identity = Link::connect(machine.instance())?.hello()?;

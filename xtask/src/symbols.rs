@@ -8,14 +8,14 @@ use crate::images;
 pub struct Symbolizer {
     dist: PathBuf,
     /// The symbols of the build whose backtrace is being printed.
-    elf: Option<PathBuf>,
+    symbols: Option<addr2line::Loader>,
     line: Vec<u8>,
     held_cr: bool,
 }
 
 impl Symbolizer {
     pub fn new(dist: &Path) -> Self {
-        Self { dist: dist.to_owned(), elf: None, line: Vec::new(), held_cr: false }
+        Self { dist: dist.to_owned(), symbols: None, line: Vec::new(), held_cr: false }
     }
 
     /// The folder that it finds the symbols in.
@@ -41,20 +41,17 @@ impl Symbolizer {
     fn end_line(&mut self) -> Option<String> {
         let line = String::from_utf8(std::mem::take(&mut self.line)).ok()?;
         if let Some(id) = line.strip_prefix("backtrace of build ") {
-            self.elf = Some(images::symbols_path(
-                &self.dist,
-                u32::from_str_radix(id.trim_end_matches(':'), 16).ok()?,
-            ));
+            let id = u32::from_str_radix(id.trim_end_matches(':'), 16).ok()?;
+            self.symbols = addr2line::Loader::new(images::symbols_path(&self.dist, id)).ok();
         }
         let offset = u64::from_str_radix(line.strip_prefix("  at +0x")?, 16).ok()?;
-        describe(self.elf.as_ref()?, offset)
+        describe(self.symbols.as_ref()?, offset)
     }
 }
 
 /// The function at `offset` with its file and line, and those that it is inlined into.
-fn describe(elf: &Path, offset: u64) -> Option<String> {
-    let loader = addr2line::Loader::new(elf).ok()?;
-    let mut frames = loader.find_frames(offset).ok()?;
+fn describe(symbols: &addr2line::Loader, offset: u64) -> Option<String> {
+    let mut frames = symbols.find_frames(offset).ok()?;
     let mut text = String::new();
     while let Ok(Some(frame)) = frames.next() {
         let name = frame

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use baton_recovery::{OnCrash, Options};
 
-use crate::images::{BROKEN, KERNEL, TEAL};
+use crate::images::{BROKEN, CORE, KERNEL, TEAL};
 use crate::link::Link;
 use crate::machine::Machine;
 use crate::project;
@@ -22,7 +22,7 @@ fn show(machine: &mut Machine, line: &str) -> Result<String> {
 }
 
 /// Shows where the files are and what they hold.
-fn look(machine: &mut Machine) -> Result<[String; 3]> {
+fn look(machine: &mut Machine) -> Result<Files> {
     Ok([show(machine, "ls")?, show(machine, "sum big")?, show(machine, "sum motd")?])
 }
 
@@ -40,11 +40,16 @@ fn hear_counting(machine: &mut Machine, counted: &mut u64) -> Result<()> {
     Ok(())
 }
 
-pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
+/// What `ls` and `sum` have printed before the first hop.
+type Files = [String; 3];
+
+/// Writes two files, and loads `image`. With KHO off it returns nothing, and there is no tour.
+fn begin(machine: &mut Machine, config: &Config, image: &str) -> Result<Option<Files>> {
     print!("{}", machine.wait_for_prompt()?);
-    if baton_boot::Options::parse(&config.append).0.kho == Some(false) {
+    let (options, _) = baton_boot::Options::parse(&config.append);
+    if options.kho == Some(false) {
         narrate("With kho=off nothing is handed over, so there is no tour.");
-        return Ok(());
+        return Ok(None);
     }
     let mebibytes = (machine.free_kib()? / 1024 / 2).min(48);
 
@@ -54,8 +59,53 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     show(machine, &format!("fill big {mebibytes}M --seed 1"))?;
     println!();
     narrate("Loading a successor preserves the files: from here on their pages never move.");
-    show(machine, &format!("kexec load {TEAL}"))?;
-    let before = look(machine)?;
+    show(machine, &format!("kexec load {image}"))?;
+    look(machine).map(Some)
+}
+
+/// Makes hop number `hop` to `image`, and checks the files. That of the first is loaded already.
+fn hop_to(machine: &mut Machine, hop: u32, image: &str, before: &Files) -> Result<()> {
+    let build = match image {
+        CORE => "core",
+        TEAL => "teal build",
+        _ => "amber build",
+    };
+    println!();
+    narrate(&format!("Hop {hop}: the {build} takes over."));
+    if hop > 1 {
+        show(machine, &format!("kexec load {image}"))?;
+    }
+    let start = Instant::now();
+    let greeting = show(machine, "kexec exec")?;
+    let took = start.elapsed();
+    if !greeting.contains(" hop ") {
+        show(machine, "uname")?;
+    }
+    ensure!(machine.hop()? == hop, "the successor does not count {hop} hops");
+    ensure!(look(machine)? == *before, "the files have changed or moved");
+    narrate(&format!(
+        "Same addresses, same checksums. The hop took {:.1} ms.",
+        took.as_secs_f64() * 1e3
+    ));
+    Ok(())
+}
+
+/// The part of the tour that needs nothing but KHO.
+pub fn play_on_core(machine: &mut Machine, config: &Config) -> Result<()> {
+    let Some(before) = begin(machine, config, CORE)? else { return Ok(()) };
+    for (hop, image) in [(1, CORE), (2, KERNEL), (3, CORE)] {
+        hop_to(machine, hop, image, &before)?;
+    }
+    println!();
+    show(machine, "get motd")?;
+    narrate(
+        "Three kernels later, one of them the full build, not one byte of the files has been copied.",
+    );
+    Ok(())
+}
+
+pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
+    let Some(before) = begin(machine, config, TEAL)? else { return Ok(()) };
     println!();
     narrate("And a program, which counts. It is not told of what follows.");
     let id = show(machine, "start count")?;
@@ -63,33 +113,15 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     hear_counting(machine, &mut counted)?;
 
     for (hop, image) in [(1, TEAL), (2, KERNEL), (3, TEAL)] {
-        println!();
-        narrate(&format!(
-            "Hop {hop}: the {} build takes over.",
-            if image == TEAL { "teal" } else { "amber" }
-        ));
-        if hop > 1 {
-            show(machine, &format!("kexec load {image}"))?;
-        }
-        let start = Instant::now();
-        let greeting = show(machine, "kexec exec")?;
-        let took = start.elapsed();
-        if !greeting.contains(" hop ") {
-            show(machine, "uname")?;
-        }
-        ensure!(machine.hop()? == hop, "the successor does not count {hop} hops");
-        ensure!(look(machine)? == before, "the files have changed or moved");
-        narrate(&format!(
-            "Same addresses, same checksums. The hop took {:.1} ms.",
-            took.as_secs_f64() * 1e3
-        ));
+        hop_to(machine, hop, image, &before)?;
         hear_counting(machine, &mut counted)?;
     }
     println!();
     show(machine, "get motd")?;
     show(machine, "ps")?;
     narrate("Three kernels later, not one byte of the files or of the program has been copied.");
-    if Options::parse(&config.append).0.on_crash == Some(OnCrash::Exit) {
+    let (options, _) = Options::parse(&config.append);
+    if options.on_crash == Some(OnCrash::Exit) {
         return show(machine, &format!("kill {}", id.trim())).map(drop);
     }
 

@@ -1,4 +1,5 @@
-//! The shipped kernel, `baton.bzImage`.
+//! The shipped kernel, `baton.bzImage`. The host tool gives it other names to make `teal.bzImage`
+//! and, from a build with no features, `core.bzImage`.
 #![no_std]
 #![no_main]
 

@@ -6,10 +6,10 @@ mod subject;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use self::results::{Results, Series};
-use self::subject::{Data, Subject};
+use self::subject::{Data, Subject, System};
 use crate::project::{self, Project};
 use crate::{images, linux};
 
@@ -91,6 +91,9 @@ pub struct Options {
     linux: bool,
     #[command(flatten)]
     peer: linux::Choice,
+    /// Measure this image of Baton too, such as that of an older release
+    #[arg(long, value_name = "IMAGE")]
+    against: Vec<PathBuf>,
     /// Hops per case; the cases with little data make seven times as many
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
@@ -115,7 +118,7 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
             || ["crash", "programs", "to-linux"].into_iter().any(is_chosen),
         "no case has that in its key"
     );
-    images::build_standard(project)?;
+    let batons = batons(project, &options.against)?;
     let with_linux = options.linux || options.peer.is_given();
     let peer =
         with_linux.then(|| linux::Peer::new(project, &options.peer.image(project)?)).transpose()?;
@@ -125,7 +128,9 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
         let mut subjects = Vec::new();
         for case in cases.iter().filter(chosen) {
             eprintln!("Setting up: {}", case.title);
-            subjects.push(Subject::baton(project, *case, &options.accel)?);
+            for system in &batons {
+                subjects.push(Subject::baton(project, *case, system, &options.accel)?);
+            }
             if let Some(peer) = peer.as_ref().filter(|_| case.with_linux) {
                 subjects.push(Subject::linux(project, *case, &options.accel, peer)?);
             }
@@ -137,9 +142,9 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
         bar.finish_and_clear();
         results.measured.extend(subjects.into_iter().map(|subject| subject.measured));
     }
-    for own in results.measured.iter_mut().filter(|own| !own.is_linux) {
-        eprintln!("Counting instructions: {}", own.case.title);
-        own.instructions = Some(Subject::count_instructions(project, own.case)?);
+    for row in results.measured.iter_mut().filter(|row| row.system != System::Linux) {
+        eprintln!("Counting instructions: {}, {}", row.case.title, row.system.name());
+        row.instructions = Some(Subject::count_instructions(project, row.case, &row.system)?);
     }
     let rounds = usize::from(options.rounds);
     if is_chosen("crash") {
@@ -169,10 +174,23 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// The full build, the core, and the images at the paths `against`.
+fn batons(project: &Project, against: &[PathBuf]) -> Result<Vec<System>> {
+    let mut others = Vec::new();
+    for path in against {
+        let image = project::read(path)?;
+        let id =
+            images::build_id(&image).with_context(|| format!("cannot use {}", path.display()))?;
+        others.push(System::Other { name: format!("{id:08x}"), image });
+    }
+    images::build_standard(project)?;
+    Ok([vec![System::Full, System::Core(images::build_core(project)?)], others].concat())
+}
+
 /// What one system did in one case.
 pub struct Measured {
     case: Case,
-    is_linux: bool,
+    system: System,
     blackout: Series,
     first_read: Series,
     load: Series,

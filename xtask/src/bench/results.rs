@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::Measured;
+use super::subject::System;
 use crate::images::KERNEL;
 use crate::project::Project;
 use crate::setup::{self, QEMU};
@@ -22,8 +23,8 @@ impl Series {
     }
 
     /// Round by round, so that a spell of noise on the host cancels out.
-    fn minus(&self, other: &Self) -> Self {
-        Self(self.0.iter().zip(&other.0).map(|(own, other)| own - other).collect())
+    fn combined(&self, other: &Self, combine: fn(f64, f64) -> f64) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(first, second)| combine(*first, *second)).collect())
     }
 
     fn quantile(&self, share: f64) -> f64 {
@@ -74,8 +75,13 @@ pub struct Results {
 }
 
 impl Measured {
-    fn system(&self) -> &'static str {
-        if self.is_linux { "Linux" } else { "Baton" }
+    fn is_linux(&self) -> bool {
+        self.system == System::Linux
+    }
+
+    /// The time from `kexec exec` to the end of the first command.
+    fn until_first_answer(&self) -> f64 {
+        self.blackout.combined(&self.first_read, |blackout, read| blackout + read).median()
     }
 }
 
@@ -98,7 +104,32 @@ impl Results {
     }
 
     fn baton(&self, key: &str) -> Option<&Measured> {
-        self.measured.iter().find(|own| own.case.key == key && !own.is_linux)
+        self.measured.iter().find(|row| row.case.key == key && row.system == System::Full)
+    }
+
+    /// The full build and the core against each other Baton, and Linux against the core.
+    fn ratios_of_builds(&self) -> Vec<(String, f64)> {
+        let mut ratios = Vec::new();
+        for rival in &self.measured {
+            let title = rival.case.title;
+            for row in self.measured.iter().filter(|row| row.case.key == rival.case.key) {
+                match (&row.system, &rival.system) {
+                    (System::Full | System::Core(_), System::Other { name, .. }) => ratios.push((
+                        format!(
+                            "{} against {name}, blackout and first read: {title}",
+                            row.system.name()
+                        ),
+                        row.until_first_answer() / rival.until_first_answer(),
+                    )),
+                    (System::Core(_), System::Linux) => ratios.push((
+                        format!("Linux against the core: {title}"),
+                        rival.blackout.median() / row.blackout.median(),
+                    )),
+                    _ => {}
+                }
+            }
+        }
+        ratios
     }
 
     /// The comparisons for which both sides were measured.
@@ -108,22 +139,22 @@ impl Results {
             let added = |key: &str| Some(added(self.baton(key)?, self.baton("empty")?));
             Some(added("files-100k")? / added("files-10k")?)
         };
-        let against_linux = self.measured.iter().filter(|own| own.is_linux).map(|linux| {
+        let against_linux = self.measured.iter().filter(|row| row.is_linux()).map(|linux| {
             (
                 format!("Linux against Baton: {}", linux.case.title),
                 time(linux.case.key).map(|baton| linux.blackout.median() / baton),
             )
         });
-        let with_load = self.measured.iter().filter(|own| own.is_linux).map(|linux| {
+        let with_load = self.measured.iter().filter(|row| row.is_linux()).map(|linux| {
             let both =
-                self.baton(linux.case.key).map(|own| own.load.median() + own.blackout.median());
+                self.baton(linux.case.key).map(|row| row.load.median() + row.blackout.median());
             (
                 format!("the same with Baton's load: {}", linux.case.title),
                 both.map(|both| linux.blackout.median() / both),
             )
         });
         let other = |key: &str| {
-            self.others.iter().find(|own| own.key == key).map(|own| own.series.median())
+            self.others.iter().find(|row| row.key == key).map(|row| row.series.median())
         };
         let added_pause = || Some((other("pause-2")? - other("calm-2")?) / other("blackout-2")?);
         let scaling = [
@@ -137,7 +168,9 @@ impl Results {
             ),
             (
                 "100,000 files against 10,000: added time".to_owned(),
-                growth(|full, empty| full.blackout.minus(&empty.blackout).median()),
+                growth(|full, empty| {
+                    full.blackout.combined(&empty.blackout, |full, empty| full - empty).median()
+                }),
             ),
             (
                 "100,000 files against 10,000: added metadata".to_owned(),
@@ -148,22 +181,23 @@ impl Results {
             .chain(with_load)
             .chain(scaling)
             .filter_map(|(name, ratio)| Some((name, ratio?)))
+            .chain(self.ratios_of_builds())
             .collect()
     }
 
     pub fn to_json(&self) -> Value {
-        let cases = self.measured.iter().map(|own| {
+        let cases = self.measured.iter().map(|row| {
             let mut case = json!({
-                "case": own.case.key,
-                "system": own.system(),
-                "blackout_ms": own.blackout.to_json(),
-                "first_read_ms": own.first_read.to_json(),
-                "load_ms": own.load.to_json(),
+                "case": row.case.key,
+                "system": row.system.name(),
+                "blackout_ms": row.blackout.to_json(),
+                "first_read_ms": row.first_read.to_json(),
+                "load_ms": row.load.to_json(),
             });
-            if !own.is_linux {
-                case["million_instructions"] = own.instructions.into();
-                case["phases_ms"] = own.phases.iter().map(|(name, series)| (name.clone(), series.to_json())).collect();
-                case["kib"] = json!({ "handover_metadata": own.metadata_kib, "allocator_metadata": own.allocator_kib, "scratch": own.scratch_kib });
+            if !row.is_linux() {
+                case["million_instructions"] = row.instructions.into();
+                case["phases_ms"] = row.phases.iter().map(|(name, series)| (name.clone(), series.to_json())).collect();
+                case["kib"] = json!({ "handover_metadata": row.metadata_kib, "allocator_metadata": row.allocator_kib, "scratch": row.scratch_kib });
             }
             case
         });
@@ -172,7 +206,7 @@ impl Results {
             "setting": self.setting,
             "image_bytes": self.image_bytes,
             "cases": Value::from_iter(cases),
-            "others_ms": Value::from_iter(self.others.iter().map(|own| (own.key.clone(), own.series.to_json()))),
+            "others_ms": Value::from_iter(self.others.iter().map(|row| (row.key.clone(), row.series.to_json()))),
             "ratios": Value::from_iter(self.ratios()),
             "floor_ms": { "serial_round_trip": self.round_trip.to_json(), "empty_successor": self.empty_jump.to_json() },
         })
@@ -180,7 +214,7 @@ impl Results {
 
     /// A bar for each blackout, on a logarithmic scale.
     pub fn chart(&self) -> String {
-        const LEFT: u64 = 310;
+        const LEFT: u64 = 330;
         const DECADE: f64 = 120.0;
         const LINE: u64 = 24;
         let length = |ms: f64| (ms.max(1.0).log10() * DECADE) as u64;
@@ -197,20 +231,20 @@ impl Results {
             body += &svg::rect(LEFT + length(ms), 42, 1, bottom - 42, "#d5d5d0");
             body += &svg::text(LEFT + length(ms), bottom + 16, "middle", label);
         }
-        for (y, own) in (50..).step_by(LINE as usize).zip(&self.measured) {
-            let ms = own.blackout.median();
+        for (y, row) in (50..).step_by(LINE as usize).zip(&self.measured) {
+            let ms = row.blackout.median();
             body += &svg::text(
                 LEFT - 8,
                 y + 12,
                 "end",
-                &format!("{}: {}", own.system(), own.case.title),
+                &format!("{}: {}", row.system.name(), row.case.title),
             );
             body += &svg::rect(
                 LEFT,
                 y,
                 length(ms),
                 16,
-                if own.is_linux { "#7d8597" } else { svg::PALETTE[0] },
+                if row.is_linux() { "#7d8597" } else { svg::PALETTE[0] },
             );
             body += &svg::text(LEFT + length(ms) + 6, y + 12, "start", &format!("{ms:.1} ms"));
         }
@@ -223,38 +257,38 @@ impl fmt::Display for Results {
         writeln!(f, "{}. Milliseconds: median [quartiles].\n", self.setting)?;
         writeln!(
             f,
-            "{:41}{:7}{:>20}{:>20}{:>20}{:>16}",
+            "{:41}{:9}{:>20}{:>20}{:>20}{:>16}",
             "case", "system", "blackout", "first read", "load", "M instructions"
         )?;
-        for own in &self.measured {
-            let Measured { case, blackout, first_read, load, .. } = own;
+        for row in &self.measured {
+            let Measured { case, blackout, first_read, load, .. } = row;
             let counted =
-                own.instructions.map(|millions| format!("{millions:>16.3}")).unwrap_or_default();
+                row.instructions.map(|millions| format!("{millions:>16.3}")).unwrap_or_default();
             writeln!(
                 f,
-                "{:41}{:7}{blackout:>20}{first_read:>20}{load:>20}{counted}",
+                "{:41}{:9}{blackout:>20}{first_read:>20}{load:>20}{counted}",
                 case.title,
-                own.system()
+                row.system.name()
             )?;
         }
-        self.others.iter().try_for_each(|own| writeln!(f, "{:48}{:>20}", own.title, own.series))?;
+        self.others.iter().try_for_each(|row| writeln!(f, "{:50}{:>20}", row.title, row.series))?;
         writeln!(
             f,
-            "{:48}{:>20}\n{:48}{:>20}\n",
+            "{:50}{:>20}\n{:50}{:>20}\n",
             "floor: serial round trip",
             self.round_trip,
             "floor: jump to an empty successor",
             self.empty_jump
         )?;
-        for own in self.measured.iter().filter(|own| !own.is_linux) {
-            write!(f, "{:11}", own.case.key)?;
-            own.phases
+        for row in self.measured.iter().filter(|row| !row.is_linux()) {
+            write!(f, "{:11}{:9}", row.case.key, row.system.name())?;
+            row.phases
                 .iter()
                 .try_for_each(|(name, series)| write!(f, " {name} {:.2},", series.median()))?;
             writeln!(
                 f,
-                "\n{:11} KiB: index and tree {}, allocator {}, scratch {}",
-                "", own.metadata_kib, own.allocator_kib, own.scratch_kib
+                "\n{:20} KiB: index and tree {}, allocator {}, scratch {}",
+                "", row.metadata_kib, row.allocator_kib, row.scratch_kib
             )?;
         }
         writeln!(f, "{KERNEL} has {} KiB\n", self.image_bytes.div_ceil(1024))?;

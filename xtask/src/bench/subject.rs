@@ -34,6 +34,30 @@ impl Data {
     }
 }
 
+/// What is measured.
+#[derive(Clone, PartialEq, Eq)]
+pub enum System {
+    Full,
+    Core(Vec<u8>),
+    /// Another Baton, named by its build id.
+    Other {
+        name: String,
+        image: Vec<u8>,
+    },
+    Linux,
+}
+
+impl System {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Full => "Baton",
+            Self::Core(_) => "core",
+            Self::Other { name, .. } => name,
+            Self::Linux => "Linux",
+        }
+    }
+}
+
 pub struct Subject {
     machine: Machine,
     big_crc: Option<u32>,
@@ -62,11 +86,11 @@ pub fn time(machine: &mut Machine, line: &str, pause: Duration) -> Result<(f64, 
 }
 
 impl Subject {
-    fn new(machine: Machine, case: Case, is_linux: bool) -> Self {
+    fn new(machine: Machine, case: Case, system: System) -> Self {
         let (blackout, first_read, load) = Default::default();
         let measured = Measured {
             case,
-            is_linux,
+            system,
             blackout,
             first_read,
             load,
@@ -83,16 +107,16 @@ impl Subject {
         }
     }
 
-    pub fn baton(project: &Project, case: Case, accel: &str) -> Result<Self> {
-        Self::filled(project, case, config(case.ram, accel)?)
+    pub fn baton(project: &Project, case: Case, system: &System, accel: &str) -> Result<Self> {
+        Self::filled(project, case, system, config(case.ram, accel)?)
     }
 
     /// The millions of instructions in one blackout. With no other data there is one small file.
-    pub fn count_instructions(project: &Project, case: Case) -> Result<f64> {
+    pub fn count_instructions(project: &Project, case: Case, system: &System) -> Result<f64> {
         let mut config = config(case.ram, "tcg")?;
         // Each instruction then takes one nanosecond of the guest's time.
         config.qemu_args.extend(["-icount".into(), "shift=0,sleep=off".into()]);
-        let mut machine = Self::filled(project, case, config)?.machine;
+        let mut machine = Self::filled(project, case, system, config)?.machine;
         machine.run("put f0 0")?;
         for _ in 0..2 {
             machine.run(&format!("kexec load {KERNEL} --append quiet"))?;
@@ -101,20 +125,28 @@ impl Subject {
         number_after(&machine.run("blackout")?, "total ")
     }
 
-    fn filled(project: &Project, case: Case, mut config: Config) -> Result<Self> {
+    fn filled(project: &Project, case: Case, system: &System, mut config: Config) -> Result<Self> {
+        let script: String;
+        let mut files: Vec<(&str, &[u8])> = Vec::new();
+        if let System::Core(image) | System::Other { image, .. } = system {
+            config.kernel = Some(image.clone());
+            // It hides the shipped kernel of that name.
+            files.push((KERNEL, image));
+        }
         if let Data::Files(count) = case.data {
             // A script is much faster than the serial port.
-            let script: String = (0..count).map(|n| format!("put f{n} {n}\n")).collect();
-            config.initrd = Some(images::initrd_with(project, &[("rc", script.as_bytes())])?);
+            script = (0..count).map(|n| format!("put f{n} {n}\n")).collect();
+            files.push(("rc", script.as_bytes()));
             config.append += " rc=rc";
         }
+        config.initrd = Some(images::initrd_with(project, &files)?);
         let mut machine = Machine::boot(project, &config)?;
         if let Some(size) = case.data.big_size() {
             let layout = if let Data::Scattered(_) = case.data { " --scatter" } else { "" };
             machine.run(&format!("fill big {size} --seed {SEED}{layout}"))?;
             machine.run("put f0 0")?;
         }
-        Ok(Self::new(machine, case, false))
+        Ok(Self::new(machine, case, system.clone()))
     }
 
     pub fn linux(project: &Project, case: Case, accel: &str, peer: &linux::Peer) -> Result<Self> {
@@ -124,20 +156,21 @@ impl Subject {
         if let Some(size) = case.data.big_size() {
             machine.run(&format!("memfd fill {size} {SEED}"))?;
         }
-        Ok(Self::new(machine, case, true))
+        Ok(Self::new(machine, case, System::Linux))
     }
 
     /// Measures one kexec, and then checks the data.
     pub fn hop(&mut self) -> Result<()> {
         let Self { machine, measured, .. } = self;
-        let (image, read, sum) = match (measured.is_linux, measured.case.data) {
+        let is_linux = measured.system == System::Linux;
+        let (image, read, sum) = match (is_linux, measured.case.data) {
             (true, Data::None) => (linux::IMAGE, "uname", ""),
             (true, _) => (linux::IMAGE, "memfd peek", "memfd sum"),
             (false, Data::None) => (KERNEL, "ls", ""),
             (false, _) => (KERNEL, "get f0", "sum big"),
         };
         let hop = machine.hop()?;
-        let without_script = if measured.is_linux { "" } else { "--append quiet" };
+        let without_script = if is_linux { "" } else { "--append quiet" };
         let (load, output) =
             time(machine, format!("kexec load {image} {without_script}").trim(), PAUSE)?;
         ensure!(!output.contains("error: "), "the load has failed: {output}");
@@ -154,7 +187,7 @@ impl Subject {
                 "the data has changed"
             );
         }
-        if measured.is_linux { Ok(()) } else { self.ask_baton() }
+        if is_linux { Ok(()) } else { self.ask_baton() }
     }
 
     fn ask_baton(&mut self) -> Result<()> {

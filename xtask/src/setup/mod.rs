@@ -4,11 +4,12 @@ pub mod debian;
 pub mod toolchain;
 
 use std::collections::VecDeque;
-use std::env;
 use std::io::{self, BufRead, BufReader, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -157,16 +158,27 @@ pub fn step(title: &str, mut command: Command) -> Result<()> {
     let bar = ProgressBar::new_spinner()
         .with_style(ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")?);
     bar.enable_steady_tick(Duration::from_millis(200));
+    let (sender, lines) = mpsc::channel();
+    thread::spawn(move || {
+        BufReader::new(reader).split(b'\n').try_for_each(|line| sender.send(line))
+    });
     let (mut last, mut reported) = (VecDeque::new(), Instant::now());
-    for line in BufReader::new(reader).split(b'\n') {
-        let line = String::from_utf8_lossy(&line?).trim().to_owned();
+    loop {
+        match lines.recv_timeout(Duration::from_secs(1)) {
+            Ok(line) => {
+                let line = String::from_utf8_lossy(&line?).trim().to_owned();
+                bar.set_message(line.clone());
+                last.drain(..last.len().saturating_sub(KEPT_LINES));
+                last.push_back(line);
+            }
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => break,
+        }
+        // Without a terminal there is no spinner, and the command may be silent for minutes.
         if bar.is_hidden() && reported.elapsed() > REPORT_EVERY {
-            eprintln!("    {:>4} s  {line:.80}", bar.elapsed().as_secs());
+            eprintln!("    {:>4} s  {:.80}", bar.elapsed().as_secs(), bar.message());
             reported = Instant::now();
         }
-        bar.set_message(line.clone());
-        last.drain(..last.len().saturating_sub(KEPT_LINES));
-        last.push_back(line);
     }
     bar.finish_and_clear();
     ensure!(child.wait()?.success(), "{name} failed:\n{}", Vec::from(last).join("\n"));

@@ -14,6 +14,8 @@ use super::{STATIC_LIBC, debian, output, step};
 use crate::project::{self, Project};
 
 pub const BARE_METAL: &str = "x86_64-unknown-none";
+/// Its build folder, in the project's root.
+pub const BARE_METAL_FOLDER: &str = "target/bare";
 pub const STATIC_TARGET: &str = "x86_64-unknown-linux-gnu";
 /// Backtraces follow frame pointers.
 const BARE_METAL_FLAGS: &str = "-Cforce-frame-pointers=yes";
@@ -40,15 +42,8 @@ pub fn bare_metal_cargo(project: &Project, verb: &str) -> Result<Command> {
     let libraries =
         PathBuf::from(rustc(project, &["--print", "target-libdir", "--target", BARE_METAL])?);
     let mut cargo = if libraries.exists() { cargo(project)? } else { private_cargo(project)? };
-    cargo.args([
-        verb,
-        "--target",
-        BARE_METAL,
-        "--features",
-        "image",
-        "--target-dir",
-        "target/bare",
-    ]);
+    cargo.args([verb, "--target", BARE_METAL, "--features", "image", "--target-dir"]);
+    cargo.arg(project.root()?.join(BARE_METAL_FOLDER));
     cargo.env("CARGO_ENCODED_RUSTFLAGS", BARE_METAL_FLAGS);
     Ok(cargo)
 }

@@ -1,0 +1,44 @@
+//! Scenarios that only repeat, many times, what a shorter one checks. `test --long` runs them.
+
+use anyhow::Result;
+use baton::released::SECOND;
+use baton::soak::{self, Fault, soak_crashes};
+
+use crate::{PROJECT, handover, programs, released};
+
+#[test]
+fn a_chain_of_50_hops() -> Result<()> {
+    handover::chain(50)
+}
+
+#[test]
+fn programs_notice_nothing_of_100_hops_on_one_cpu() -> Result<()> {
+    programs::across_hops(100, 1)
+}
+
+#[test]
+fn programs_notice_nothing_of_100_hops_on_four_cpus() -> Result<()> {
+    programs::across_hops(100, 4)
+}
+
+#[test]
+fn the_second_release_hands_over_and_takes_over_again() -> Result<()> {
+    released::there_and_back(SECOND)
+}
+
+#[test]
+fn the_second_release_shares_programs_and_the_safety_net() -> Result<()> {
+    released::with_programs_and_crashes(SECOND)
+}
+
+#[test]
+fn a_short_soak() -> Result<()> {
+    soak::run(&PROJECT, &soak::Options { hops: 30, seed: 7 })
+}
+
+#[test]
+fn a_short_soak_with_crashes() -> Result<()> {
+    let tallies = soak_crashes(&PROJECT, 24, &[Fault::Invalid, Fault::Astray], 7)?;
+    assert!(tallies.iter().all(|tally| tally.recovered == 12));
+    Ok(())
+}

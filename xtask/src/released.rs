@@ -1,0 +1,52 @@
+//! The kernels of earlier releases, built from the git history.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::images::{self, KERNEL, Profile};
+use crate::project::{self, Project};
+use crate::setup::{self, toolchain};
+
+/// The first release, which has neither recovery nor programs.
+pub const FIRST: &str = "58d3d4c";
+/// The first that has both.
+pub const SECOND: &str = "99c0953";
+
+/// The shipped kernel of `commit`, unless the history does not reach that far.
+pub fn build(project: &Project, commit: &str) -> Result<Option<Vec<u8>>> {
+    let mut exists = git(project)?;
+    if setup::output(exists.args(["cat-file", "-e", &format!("{commit}^{{commit}}")])).is_err() {
+        return Ok(None);
+    }
+    let dir = project::cached(&format!("release-{commit}"), |dir| {
+        let source = tempfile::tempdir_in(dir)?;
+        let archive = source.path().join("source.tar");
+        setup::output(git(project)?.args(["archive", "--output"]).arg(&archive).arg(commit))?;
+        setup::output(Command::new("tar").arg("-xf").arg(archive).current_dir(&source))?;
+        let image = build_from(project, source.path());
+        project::write(&dir.join(KERNEL), &image.with_context(|| format!("cannot build {commit}"))?)
+    })?;
+    project::read(&dir.join(KERNEL)).map(Some)
+}
+
+fn git(project: &Project) -> Result<Command> {
+    let mut git = Command::new("git");
+    git.current_dir(project.root()?);
+    Ok(git)
+}
+
+/// It uses this project's build folder, in which the crates from the registry are compiled already.
+/// The packing is today's too: all releases have version 1 of the manifest.
+fn build_from(project: &Project, source: &Path) -> Result<Vec<u8>> {
+    let mut cargo = toolchain::bare_metal_cargo(project, "build")?;
+    cargo.args(["--locked", "--profile", "kernel", "--package", "baton-kernel", "--bin", "amber"]);
+    // Only the code is wanted, and debug information would take a third of the time.
+    for package in ["baton-kernel", "baton-boot", "baton-kho", "baton-mem", "baton-store"] {
+        cargo.arg(format!("--config=profile.kernel.package.{package}.debug=false"));
+    }
+    let _lock = images::lock_programs(project)?;
+    setup::output(cargo.current_dir(source))?;
+    images::to_bzimage(&project::read(&images::built(project, Profile::Kernel, "amber")?)?)
+}
