@@ -128,10 +128,9 @@ fn add(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
     let notes = kernel.participant::<Notes>().context("there are no notes")?;
-    notes
-        .text()
-        .split_inclusive(|byte| *byte == b'\n')
-        .for_each(|line| println!("{}", line.trim_ascii_end().escape_ascii()));
+    for line in notes.text().split_inclusive(|byte| *byte == b'\n') {
+        println!("{}", line.trim_ascii_end().escape_ascii());
+    }
     if matches!(&notes.page, Page::Movable(page) if page.is_in_scratch()) {
         println!("(in scratch)");
     }

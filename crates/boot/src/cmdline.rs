@@ -82,8 +82,8 @@ impl Options {
     /// Each value that a command line gives to the option `name`.
     pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
         Self::words(cmdline).filter_map(move |word| {
-            let (own, value) = word.split_once('=')?;
-            (Self::with_underscores(own) == name).then(|| value.to_string())
+            let (given, value) = word.split_once('=')?;
+            (Self::with_underscores(given) == name).then(|| value.to_string())
         })
     }
 

@@ -225,7 +225,9 @@ pub fn write<'a>(files: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Vec<u8
             0,
         ];
         archive.extend(b"070701");
-        fields.iter().for_each(|field| archive.extend(format!("{field:08x}").bytes()));
+        for field in fields {
+            archive.extend(format!("{field:08x}").bytes());
+        }
         for part in [&[name.as_bytes(), &[0]].concat(), data] {
             archive.extend(part);
             archive.resize(archive.len().next_multiple_of(4), 0);

@@ -47,8 +47,9 @@ pub enum MapWarning {
 pub fn complete_e820(params: &mut BootParams, memory: &dyn PhysMemory) -> Result<(), MapWarning> {
     let lists = setup_data(memory, params.header.setup_data.get())
         .filter(|(kind, _)| *kind == SETUP_E820_EXT);
-    let mut more = lists
-        .flat_map(|(_, data)| <[E820Entry]>::ref_from_prefix(data).map_or(&[][..], |(own, _)| own));
+    let mut more = lists.flat_map(|(_, data)| {
+        <[E820Entry]>::ref_from_prefix(data).map_or(&[][..], |(entries, _)| entries)
+    });
     let entries: Vec<E820Entry> = more.by_ref().take(MAX_MORE_E820).copied().collect();
     if entries.is_empty() {
         return if params.e820().len() < E820_ENTRIES { Ok(()) } else { Err(MapWarning::Full) };

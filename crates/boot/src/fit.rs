@@ -36,9 +36,13 @@ pub(crate) fn early_allocations(image: &Image, ram: &Ram, spare: impl FnOnce() -
 pub(crate) fn spare_bytes(memory: &Memory, scratch: &Scratch, unpreserved: &SpanSet) -> u64 {
     const GIB: u64 = 1 << 30;
     let mut outside = memory.ram().spans().clone();
-    scratch.regions().iter().for_each(|region| outside.remove(*region));
+    for region in scratch.regions() {
+        outside.remove(*region);
+    }
     let mut unknown = outside.clone();
-    unpreserved.iter().for_each(|span| unknown.remove(span));
+    for span in unpreserved.iter() {
+        unknown.remove(span);
+    }
     let top = outside.iter().next_back().map_or(0, Span::end_addr);
     let is_spare = |gib: &Span| {
         unknown

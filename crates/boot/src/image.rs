@@ -66,7 +66,7 @@ fn read<T: FromBytes + IntoBytes>(file: &dyn Source, offset: u64) -> T {
 
 /// Names the files that are commonly taken for a kernel, by their first bytes.
 fn recognise(start: &[u8; 2048]) -> Option<&'static str> {
-    let has_section = |name: &[u8; 8]| start.windows(8).any(|own| own == name);
+    let has_section = |name: &[u8; 8]| start.windows(8).any(|bytes| bytes == name);
     Some(match start {
         [0x7f, b'E', b'L', b'F', ..] => {
             "an ELF file: load the bzImage of the same build, which for Linux is arch/x86/boot/bzImage or vmlinuz"
@@ -110,7 +110,9 @@ impl Image {
         }
         // The header ends where its jump lands, and what follows is code.
         let len = 0x202 + usize::from(header.jump[1]) - HEADER_OFFSET;
-        header.as_mut_bytes().iter_mut().skip(len).for_each(|byte| *byte = 0);
+        for byte in header.as_mut_bytes().iter_mut().skip(len) {
+            *byte = 0;
+        }
         if header.version < OLDEST_PROTOCOL {
             return Err(ImageError::OldProtocol(header.version.get()));
         }

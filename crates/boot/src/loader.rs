@@ -49,10 +49,11 @@ impl Segment {
     fn write(&mut self, mut reader: Reader<'_>) {
         match self {
             Self::InPlace(pages) => reader.read(pages),
-            Self::Staged { pieces, .. } => pieces
-                .iter_mut()
-                .flat_map(FolioSet::chunks_mut)
-                .for_each(|chunk| reader.read(chunk)),
+            Self::Staged { pieces, .. } => {
+                for chunk in pieces.iter_mut().flat_map(FolioSet::chunks_mut) {
+                    reader.read(chunk);
+                }
+            }
         }
     }
 
@@ -118,8 +119,10 @@ impl<'a> Room<'a> {
         request.check_header()?;
         let mut loaded = Loaded::in_place(memory, &request, &mut |need| {
             let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
-            let place = |own: &Pages| own.span().overlap(need.within)?.first_fit(pages, align);
-            let found = regions.iter().enumerate().find_map(|(at, own)| Some((at, place(own)?)));
+            let place =
+                |region: &Pages| region.span().overlap(need.within)?.first_fit(pages, align);
+            let found =
+                regions.iter().enumerate().find_map(|(at, region)| Some((at, place(region)?)));
             let (at, place) = found.ok_or(AllocError::ScratchFull)?;
             let skipped = (place.addr() - regions[at].span().addr()) / PAGE_SIZE;
             let (before, rest) = regions.remove(at).split_at(skipped);

@@ -26,7 +26,7 @@ pub fn pack(setup_code: &[u8], payload: &[u8], init_size: u32) -> Result<Vec<u8>
     let manifest =
         payload.get(Manifest::OFFSET..).and_then(|bytes| Manifest::read_from_prefix(bytes).ok());
     let (mut manifest, _) = manifest
-        .filter(|(own, _)| own.magic == Manifest::MAGIC)
+        .filter(|(found, _)| found.magic == Manifest::MAGIC)
         .ok_or(ImageError::Damaged("it has no manifest"))?;
     let setup_size = (SETUP_CODE + setup_code.len() + VERSION_SIZE).next_multiple_of(SETUP_UNIT);
     let version_offset = setup_size - VERSION_SIZE;

@@ -181,8 +181,8 @@ impl PageTables {
     }
 
     fn writable_code_below(&mut self, table: u64, level: u32) -> bool {
-        let own = if self.shares_upper_half && table == self.root { 256 } else { 512 };
-        (0..own).any(|index| match self.table(table)[index] {
+        let unshared = if self.shares_upper_half && table == self.root { 256 } else { 512 };
+        (0..unshared).any(|index| match self.table(table)[index] {
             entry if entry & (PRESENT | WRITABLE | NO_EXECUTE) != PRESENT | WRITABLE => false,
             entry if level == 0 || entry & HUGE != 0 => true,
             entry => self.writable_code_below(entry & ADDRESS, level - 1),

@@ -209,14 +209,16 @@ impl BootParams {
             // A range that is not RAM matters only where it overlaps RAM, or holds ACPI tables.
             let ram: SpanSet = entries
                 .iter()
-                .filter(|own| own.kind == E820Entry::RAM)
+                .filter(|entry| entry.kind == E820Entry::RAM)
                 .filter_map(E820Entry::span)
                 .collect();
             let cuts_ram = |entry: &E820Entry| {
-                entry.span().is_some_and(|own| ram.iter().any(|span| span.overlap(own).is_some()))
+                entry
+                    .span()
+                    .is_some_and(|range| ram.iter().any(|span| span.overlap(range).is_some()))
             };
-            let is_needed = |own: &E820Entry| {
-                own.kind == E820Entry::ACPI || (own.kind != E820Entry::RAM && cuts_ram(own))
+            let is_needed = |entry: &E820Entry| {
+                entry.kind == E820Entry::ACPI || (entry.kind != E820Entry::RAM && cuts_ram(entry))
             };
             entries.sort_unstable_by_key(|entry| (is_needed(entry), entry.size.get()));
             entries.drain(..excess);

@@ -24,9 +24,9 @@ pub fn soft_off(memory: &dyn PhysMemory, rsdp: u64) -> Option<[Option<SoftOff>; 
     const IN_PORTS: u8 = 1;
     let fadt = find_table(memory, rsdp, *b"FACP")?;
     let short = |offset: usize| {
-        field(fadt, offset).map(|own: U32| u64::from(own.get())).filter(|own| *own != 0)
+        field(fadt, offset).map(|value: U32| u64::from(value.get())).filter(|value| *value != 0)
     };
-    let long = |offset: usize| field(fadt, offset).map(U64::get).filter(|own| *own != 0);
+    let long = |offset: usize| field(fadt, offset).map(U64::get).filter(|value| *value != 0);
     // A generic address is its space, three bytes of no concern here, and the address.
     let generic = |offset: usize, space: u8| long(offset + 4).filter(|_| fadt[offset] == space);
     let kinds = sleep_kinds(table(memory, long(140).or(short(40))?, *b"DSDT")?)?;
@@ -46,7 +46,7 @@ pub fn soft_off(memory: &dyn PhysMemory, rsdp: u64) -> Option<[Option<SoftOff>; 
 /// for an interpreter.
 fn sleep_kinds(dsdt: &[u8]) -> Option<[u8; 2]> {
     const NAME_AND_PACKAGE: &[u8] = b"_S5_\x12";
-    let at = dsdt.windows(NAME_AND_PACKAGE.len()).position(|own| own == NAME_AND_PACKAGE)?;
+    let at = dsdt.windows(NAME_AND_PACKAGE.len()).position(|bytes| bytes == NAME_AND_PACKAGE)?;
     let package = &dsdt[at + NAME_AND_PACKAGE.len()..];
     // The top bits of a length say how many more bytes it has. The number of elements follows.
     let mut rest = package.get(usize::from(package.first()? >> 6) + 2..)?;

@@ -115,7 +115,9 @@ impl Request<'_> {
         };
         self.plan(memory, &handover.scratch, pinned)?;
         let mut free: SpanSet = handover.scratch.regions().iter().copied().collect();
-        pinned.iter().for_each(|span| free.remove(span));
+        for span in pinned.iter() {
+            free.remove(span);
+        }
         let fits = self.needs().iter().all(|need| {
             let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
             let found =
@@ -145,7 +147,9 @@ impl Request<'_> {
         pinned: &SpanSet,
     ) -> Result<[Span; 3], LoadError> {
         let mut empty = EarlyAllocator::default();
-        scratch.regions().iter().for_each(|region| empty.offer(*region));
+        for region in scratch.regions() {
+            empty.offer(*region);
+        }
         let needs = self.needs();
         let places = needs.map(|need| {
             empty.alloc(need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE), need.within)

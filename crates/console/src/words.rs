@@ -87,6 +87,6 @@ fn group(opener: char, rest: &str) -> Result<Option<(&str, &str)>, LineError> {
         _ => return Ok(None),
     };
     let mut ends =
-        rest.match_indices(closers).map(|(at, own)| (&rest[..at], &rest[at + own.len()..]));
+        rest.match_indices(closers).map(|(at, closer)| (&rest[..at], &rest[at + closer.len()..]));
     Ok(ends.find(|(_, after)| ends_word(after)))
 }

@@ -25,7 +25,8 @@ impl Amends {
     /// See [`Arrival::allow_for_linux`](crate::Arrival::allow_for_linux). `blob` lists the regions.
     pub fn new(blob: &[u8], scratch: &mut Scratch, loaded: &SpanSet) -> Self {
         let mut amends = Self::default();
-        let pages = |own: &Region| own.pages().ok().zip(own.pages_that_linux_preserves().ok());
+        let pages =
+            |region: &Region| region.pages().ok().zip(region.pages_that_linux_preserves().ok());
         for (all, preserved) in
             memblock::parse(blob).iter().flatten().take(MAX_REGIONS).filter_map(pages)
         {
@@ -46,7 +47,7 @@ impl Amends {
 
     /// Those blocks of `set` that are not lost.
     pub fn kept(&self, set: BlockSet) -> BlockSet {
-        let is_lost = |own: Span| self.lost.iter().any(|span| span.contains(own));
+        let is_lost = |block: Span| self.lost.iter().any(|span| span.contains(block));
         let lost = set.blocks().filter(|block| is_lost(block.span()));
         lost.fold(set, |rest, block| rest.and(!BlockSet::from(block).mask()))
     }
@@ -79,7 +80,9 @@ fn without(scratch: &Scratch, span: Span) -> Option<Scratch> {
     let mut regions = Vec::new();
     for &region in scratch.regions() {
         let mut rest = SpanSet::from_iter([region]);
-        region.overlap(span).into_iter().for_each(|_| rest.remove(gap));
+        if region.overlap(span).is_some() {
+            rest.remove(gap);
+        }
         regions.extend(rest.iter());
     }
     (1..=MAX_SCRATCH_REGIONS).contains(&regions.len()).then(|| Scratch::inherit(regions))

@@ -131,9 +131,11 @@ impl Arrival {
     /// Keeps each `reserve_mem` region that Linux has handed over, unless it has a page in `loaded`,
     /// the memory that the loader has written. Scratch is cut back around a region that lies in it.
     pub fn allow_for_linux(&mut self, memory: &dyn PhysMemory, loaded: &SpanSet) {
-        let regions =
-            self.subtrees().iter().find(|own| own.name == memblock::NAME && self.seal.is_none());
-        if let Some(blob) = regions.and_then(|own| memory.bytes(own.addr, own.size)) {
+        let regions = self
+            .subtrees()
+            .iter()
+            .find(|subtree| subtree.name == memblock::NAME && self.seal.is_none());
+        if let Some(blob) = regions.and_then(|subtree| memory.bytes(subtree.addr, subtree.size)) {
             self.amends = Amends::new(blob, &mut self.handover.scratch, loaded);
         }
     }

@@ -34,7 +34,9 @@ impl Checksum {
     /// then the length.
     pub fn add_bytes(&mut self, bytes: &[u8]) {
         let (words, rest) = bytes.as_chunks::<8>();
-        words.iter().for_each(|word| self.add(u64::from_le_bytes(*word)));
+        for word in words {
+            self.add(u64::from_le_bytes(*word));
+        }
         self.add(rest.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)));
         self.add(bytes.len() as u64);
     }

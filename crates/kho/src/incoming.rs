@@ -49,7 +49,9 @@ impl Incoming {
         // SAFETY: validation took each node out of the allocator, once.
         let tree = unsafe { RadixTree::from_raw(memory, root, validated.census.order_bits()) };
         let (incoming, fdt) = Self::with_tree(memory, validated, tree);
-        fdt.into_iter().for_each(retire_fdt);
+        if let Some(page) = fdt {
+            retire_fdt(page);
+        }
         incoming
     }
 
@@ -85,7 +87,9 @@ impl Incoming {
     }
 
     fn take_tree(&mut self) -> Option<RadixTree> {
-        self.witness.iter().for_each(|witness| witness(None, &[]));
+        if let Some(witness) = &self.witness {
+            witness(None, &[]);
+        }
         self.tree.take()
     }
 
@@ -255,8 +259,10 @@ impl Incoming {
         let Some(tree) = self.take_tree() else { return 0 };
         let _: ControlFlow<()> = tree.walk_sets(|set| {
             pages += set.pages();
-            // SAFETY: blocks in the tree have no other owner, and the tree is dropped next.
-            set.spans().for_each(|span| unsafe { self.memory.free(span) });
+            for span in set.spans() {
+                // SAFETY: blocks in the tree have no other owner, and the tree is dropped next.
+                unsafe { self.memory.free(span) };
+            }
             ControlFlow::Continue(())
         });
         pages
@@ -303,7 +309,9 @@ impl Claims for Journal<'_> {
 
 impl Drop for Journal<'_> {
     fn drop(&mut self) {
-        // SAFETY: the journal claimed these, and whoever asked for them has given up.
-        self.claimed.iter().for_each(|set| unsafe { self.incoming.unclaim(*set) });
+        for set in &self.claimed {
+            // SAFETY: the journal claimed these, and whoever asked for them has given up.
+            unsafe { self.incoming.unclaim(*set) };
+        }
     }
 }

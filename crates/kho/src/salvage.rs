@@ -74,7 +74,8 @@ impl Validated {
         let report = &mut ControlFlow::Break;
         let mut walk = TreeWalk { memory, ram, scratch: &handover.scratch, allocator, report };
         let mut take = |root: u64, taken: Option<View<'_>>| {
-            let wanted = |set: BlockSet| taken.map_or(set, |own| set.and(!own.present(set).mask()));
+            let wanted =
+                |set: BlockSet| taken.map_or(set, |tree| set.and(!tree.present(set).mask()));
             walk.take(root, taken.and(Some(&wanted)), &mut census).break_value().map_or(Ok(()), Err)
         };
         take(root, None)?;
@@ -153,6 +154,8 @@ impl Loan {
 impl Drop for Loan {
     fn drop(&mut self) {
         self.memory.release_frees();
-        self.fdt.take().into_iter().for_each(retire_fdt);
+        if let Some(page) = self.fdt.take() {
+            retire_fdt(page);
+        }
     }
 }

@@ -55,7 +55,7 @@ impl Incoming {
             subtree
                 .span()
                 .zip(self.withheld)
-                .is_some_and(|(own, block)| own.overlap(block.span()).is_some())
+                .is_some_and(|(blob, block)| blob.overlap(block.span()).is_some())
         };
         self.subtrees().filter(move |subtree| self.holds(subtree) && !is_withheld(subtree))
     }

@@ -105,7 +105,9 @@ impl Outgoing {
 
     /// Undoes [`Self::preserve_vmalloc`].
     pub fn unpreserve_vmalloc(&mut self, preserved: PreservedVmalloc) -> VmArea {
-        preserved.chunks.into_iter().for_each(|chunk| self.unpreserve_free(chunk));
+        for chunk in preserved.chunks {
+            self.unpreserve_free(chunk);
+        }
         self.unpreserve(preserved.area)
     }
 }
@@ -126,8 +128,10 @@ impl Incoming {
             let chain = Chain::claim(descriptor, &unsafe { memory.view() }, claims)?;
             // SAFETY: the blocks have just been claimed, and have the descriptor's order.
             let area = unsafe { VmArea::from_raw(memory, space, chain.blocks) }?;
-            // SAFETY: so have the chunks, and nothing can fail from here on.
-            chain.chunks.iter().for_each(|chunk| unsafe { memory.free(chunk.span()) });
+            for chunk in &chain.chunks {
+                // SAFETY: so have the chunks, and nothing can fail from here on.
+                unsafe { memory.free(chunk.span()) };
+            }
             Ok(area)
         })
     }

@@ -32,7 +32,10 @@ pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -
         let (mut place, mut done) = (0, 0);
         let mut pieces = iter::from_fn(|| next_piece(&content, &mut place, &mut done, incoming));
         name.map_or(Ok(()), |name| store.adopt(&name, file.size, &mut pieces))?;
-        pieces.for_each(drop);
+        // What the store has not taken is freed, since each piece is claimed as it is yielded.
+        for piece in pieces {
+            drop(piece);
+        }
         for block in content.table.blocks.iter().chain(&content.table.chunks) {
             incoming.restore_pages(block.span())?;
         }
@@ -64,7 +67,9 @@ fn read_index(session: &Session, index: &Memfd, incoming: &Incoming) -> Result<V
     ensure!(index.size <= most, "its index is too long for {} file(s)", session.files.len() - 1);
     let (mut bytes, mut names) = (Vec::new(), Vec::new());
     bytes.try_reserve_exact(index.size as usize).map_err(AllocError::from)?;
-    Foreign::open(incoming, index)?.chunks().for_each(|chunk| bytes.extend_from_slice(chunk));
+    for chunk in Foreign::open(incoming, index)?.chunks() {
+        bytes.extend_from_slice(chunk);
+    }
     ensure!(bytes.last().is_none_or(|byte| *byte == 0), "its index does not end with a zero byte");
     names.try_reserve_exact(session.files.len()).map_err(AllocError::from)?;
     for (token, name) in (1..).zip(split(&bytes)) {
@@ -193,10 +198,10 @@ fn unlist(root: Root, incoming: &mut Incoming) -> Result<()> {
     loop {
         let mut block: SessionBlock = read(addr, incoming)?;
         let (next, count) = (block.next.get(), block.count.get() as usize);
-        let own = block.entries[..count]
+        let found = block.entries[..count]
             .iter()
             .position(|entry| unpadded(&entry.name) == SESSION.as_bytes());
-        let Some(at) = own else {
+        let Some(at) = found else {
             (before, addr) = (Some(addr), next);
             continue;
         };

@@ -70,7 +70,9 @@ impl Export {
 
     /// Undoes [`Self::new`].
     pub fn withdraw(self, store: &mut Store, outgoing: &mut Outgoing) {
-        self.pages.into_iter().for_each(|page| outgoing.unpreserve_free(page));
+        for page in self.pages {
+            outgoing.unpreserve_free(page);
+        }
         store.unpreserve(outgoing);
         outgoing.withdraw(self.root);
     }
@@ -171,10 +173,9 @@ impl Writer<'_> {
         let mut bytes = store.files().flat_map(|file| file.name().iter().copied().chain([0]));
         for _ in 0..size.div_ceil(PAGE_SIZE) {
             let page = self.new_page()?;
-            self.pages[page.number]
-                .iter_mut()
-                .zip(&mut bytes)
-                .for_each(|(slot, byte)| *slot = byte);
+            for (slot, byte) in self.pages[page.number].iter_mut().zip(&mut bytes) {
+                *slot = byte;
+            }
             frames.push(page.frame);
         }
         self.memfd(size, &mut frames.into_iter())

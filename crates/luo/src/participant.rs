@@ -36,7 +36,7 @@ pub struct Memfds {
 }
 
 fn reads_format(hop: &Hop) -> bool {
-    hop.memfd || hop.image.linux_version().is_some_and(|own| READERS.contains(&own))
+    hop.memfd || hop.image.linux_version().is_some_and(|version| READERS.contains(&version))
 }
 
 fn is_relayed(handovers: &Handovers, hop: &Hop) -> bool {
@@ -182,7 +182,10 @@ impl Memfds {
         self.files.unpreserve(handovers, None);
         handovers.withhold(relayed.map(|_| NAME))?;
         let export = Export::new(self.files.store_mut(), handovers.make_outgoing()?, relayed);
-        self.export = Some(export.inspect_err(|_| drop(handovers.withhold(None)))?);
+        if export.is_err() {
+            let _ = handovers.withhold(None);
+        }
+        self.export = Some(export?);
         self.leads_on = relayed.is_some();
         Ok(())
     }

@@ -197,17 +197,17 @@ impl SpanSet {
 
     /// Removes the pages of `span`.
     pub fn remove(&mut self, span: Span) {
-        while let Some(at) = self.0.iter().position(|own| own.overlap(span).is_some()) {
-            let own = self.0.remove(at);
-            self.add(Span { start: own.start, end: span.start.max(own.start) });
-            self.add(Span { start: span.end.min(own.end), end: own.end });
+        while let Some(at) = self.0.iter().position(|member| member.overlap(span).is_some()) {
+            let member = self.0.remove(at);
+            self.add(Span { start: member.start, end: span.start.max(member.start) });
+            self.add(Span { start: span.end.min(member.end), end: member.end });
         }
     }
 
     /// Whether every page of `span` is in the set.
     #[inline]
     pub fn contains(&self, span: Span) -> bool {
-        self.0.iter().any(|own| own.contains(span))
+        self.0.iter().any(|member| member.contains(span))
     }
 
     /// The spans, lowest first.
@@ -224,7 +224,9 @@ impl SpanSet {
 impl FromIterator<Span> for SpanSet {
     fn from_iter<I: IntoIterator<Item = Span>>(spans: I) -> Self {
         let mut set = Self::default();
-        spans.into_iter().for_each(|span| set.add(span));
+        for span in spans {
+            set.add(span);
+        }
         set
     }
 }

@@ -71,9 +71,9 @@ impl<'a> PageAllocator<'a> {
         for (span, node) in spans {
             let mut buddy = Buddy::new(span, cut(&mut metadata, Buddy::metadata_words(span)));
             buddy.free_span(span);
-            used.iter()
-                .filter_map(|used| used.overlap(span))
-                .for_each(|used| buddy.take_span(used));
+            for used in used.iter().filter_map(|used| used.overlap(span)) {
+                buddy.take_span(used);
+            }
             allocator.zones.push(Zone { buddy, node, scratch: scratch.overlaps(span) });
         }
         allocator
@@ -238,10 +238,9 @@ impl<'a> PageAllocator<'a> {
 
     /// Takes every free page, of scratch or of the rest.
     pub fn take_all(&mut self, scratch: bool) {
-        self.zones
-            .iter_mut()
-            .filter(|zone| zone.scratch == scratch)
-            .for_each(|zone| zone.buddy.take_all());
+        for zone in self.zones.iter_mut().filter(|zone| zone.scratch == scratch) {
+            zone.buddy.take_all();
+        }
     }
 
     /// Frees pages of which none is free.

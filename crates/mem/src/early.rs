@@ -14,7 +14,9 @@ impl EarlyAllocator {
     /// Offers the pages of `span` that are not in use.
     pub fn offer(&mut self, span: Span) {
         self.free.add(span);
-        self.used.iter().for_each(|used| self.free.remove(used));
+        for used in self.used.iter() {
+            self.free.remove(used);
+        }
     }
 
     /// Marks `span` as in use, whether or not it was offered.

@@ -269,8 +269,10 @@ impl FolioSet {
 
 impl Drop for FolioSet {
     fn drop(&mut self) {
-        // SAFETY: the only owner is going away.
-        self.set.spans().for_each(|span| unsafe { self.memory.free(span) });
+        for span in self.set.spans() {
+            // SAFETY: the only owner is going away.
+            unsafe { self.memory.free(span) };
+        }
     }
 }
 

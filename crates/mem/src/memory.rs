@@ -125,7 +125,9 @@ impl Memory {
     /// Frees what has been held back.
     pub fn release_frees(&self) {
         let held = self.held.lock().take();
-        held.iter().flatten().for_each(|span| self.allocator.lock().free(*span));
+        for span in held.iter().flatten() {
+            self.allocator.lock().free(*span);
+        }
     }
 
     /// The number of free pages, in scratch or not.
@@ -168,6 +170,8 @@ unsafe fn copy_unseen(from: *const u8, to: &mut [u8]) {
             options(nostack, preserves_flags),
         );
         #[cfg(not(target_arch = "x86_64"))]
-        to.iter_mut().enumerate().for_each(|(at, byte)| *byte = from.add(at).read_volatile());
+        for (at, byte) in to.iter_mut().enumerate() {
+            *byte = from.add(at).read_volatile();
+        }
     }
 }

@@ -26,7 +26,8 @@ impl Ram {
     /// RAM divided among nodes. An empty span in `affinities` stands for a node that may have no
     /// memory. RAM that no entry covers goes to the first node that has some.
     pub fn new(all: SpanSet, affinities: &[(Span, Node)]) -> Self {
-        let fallback = affinities.iter().find(|(span, _)| !span.is_empty()).map_or(0, |own| own.1);
+        let fallback =
+            affinities.iter().find(|(span, _)| !span.is_empty()).map_or(0, |(_, node)| *node);
         let mut ram = Self { all: all.clone(), pieces: Vec::new(), nodes: Vec::new() };
         let mut unassigned = all;
         for &(listed, node) in affinities.iter().chain(&[(Span::ALL, fallback)]) {

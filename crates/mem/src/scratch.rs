@@ -116,7 +116,9 @@ impl Scratch {
         }
 
         let mut early = early.clone();
-        ram.spans().iter().for_each(|span| early.offer(span));
+        for span in ram.spans().iter() {
+            early.offer(span);
+        }
         let mut take = |bytes: u64, within: Span| {
             let pages = bytes.checked_next_multiple_of(Self::ALIGN)? / PAGE_SIZE;
             let mut alloc = |within: Span| early.alloc(pages, Self::ALIGN / PAGE_SIZE, within);

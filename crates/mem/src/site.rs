@@ -58,7 +58,7 @@ impl Survey {
         for lot in within.start.div_ceil(LOT_PAGES)
             ..(within.end / LOT_PAGES).min(self.movable.len() as u64)
         {
-            (usable, cost) = self.cost(lot).map_or((0, 0), |own| (usable + 1, cost + own));
+            (usable, cost) = self.cost(lot).map_or((0, 0), |more| (usable + 1, cost + more));
             if usable > lots {
                 cost -= u64::from(self.movable[(lot - lots) as usize]);
             }

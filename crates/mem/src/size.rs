@@ -39,9 +39,10 @@ impl FromStr for Size {
         let (digits, unit) = text.split_at(end);
         let power = match *unit.as_bytes() {
             [] | [b'b' | b'B'] => Some(0),
-            [letter] | [letter, b'b' | b'B'] | [letter, b'i' | b'I', b'b' | b'B'] => {
-                b"KMGT".iter().position(|own| *own == letter.to_ascii_uppercase()).map(|at| at + 1)
-            }
+            [letter] | [letter, b'b' | b'B'] | [letter, b'i' | b'I', b'b' | b'B'] => b"KMGT"
+                .iter()
+                .position(|unit| *unit == letter.to_ascii_uppercase())
+                .map(|at| at + 1),
             _ => None,
         };
         let power = power.filter(|_| !digits.is_empty()).ok_or(SizeError::Malformed)?;

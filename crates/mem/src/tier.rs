@@ -107,13 +107,13 @@ impl<'a> Tier<'a> {
     pub fn set_run(&mut self, first: usize, words: &[u64]) {
         let (mut flips, mut last) = ([0; RANKS], (0, 0));
         let old = self.words[first..].iter_mut().zip(&mut self.ranks_of[first..]);
-        for (bit, ((own, ranks), &word)) in (first % 64..).zip(old.zip(words)) {
+        for (bit, ((slot, ranks), &word)) in (first % 64..).zip(old.zip(words)) {
             // A long run is mostly the same word again and again.
             if word != last.0 {
                 last = (word, ranks_in(word) as u8);
             }
             let mut changed = mem::replace(ranks, last.1) ^ last.1;
-            *own = word;
+            *slot = word;
             while changed != 0 {
                 flips[changed.trailing_zeros() as usize] |= 1 << bit;
                 changed &= changed - 1;

@@ -75,7 +75,11 @@ impl VmArea {
         blocks: Vec<Block>,
     ) -> Result<Self, AllocError> {
         let mut area = Self { memory, space, blocks, start: NonNull::dangling() };
-        area.map().inspect_err(|_| drop(mem::take(&mut area.blocks)))?;
+        if let Err(error) = area.map() {
+            // The blocks are still the caller's, so dropping the area must not free them.
+            area.blocks.clear();
+            return Err(error);
+        }
         Ok(area)
     }
 
@@ -130,8 +134,10 @@ impl Drop for VmArea {
             // SAFETY: this is the whole mapping, and its only user is going away.
             unsafe { self.space.unmap(self.start, self.bytes()) };
         }
-        // SAFETY: the only owner is going away.
-        self.blocks.iter().for_each(|block| unsafe { self.memory.free(block.span()) });
+        for block in &self.blocks {
+            // SAFETY: the only owner is going away.
+            unsafe { self.memory.free(block.span()) };
+        }
     }
 }
 

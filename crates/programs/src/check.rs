@@ -58,19 +58,19 @@ pub fn claim(
     }
 
     let mut count = 0;
-    for (slot, own) in shared
+    for (slot, code) in shared
         .states
         .iter()
-        .map(|own| own.load(Relaxed))
+        .map(|code| code.load(Relaxed))
         .enumerate()
-        .filter(|(_, own)| *own != state::FREE)
+        .filter(|(_, code)| *code != state::FREE)
     {
         count += 1;
         let context = addr + (offset_of!(Table, programs) + slot * size_of::<Program>()) as u64;
         let context: Context = memory.read(context).ok_or_else(outside)?;
-        if own > state::ENDED || context.cs != USER_CODE || context.rflags & !USER_FLAGS != 0 {
+        if code > state::ENDED || context.cs != USER_CODE || context.rflags & !USER_FLAGS != 0 {
             return Err(Violation::Structure("a program has an impossible state").into());
-        } else if own != state::ENDED {
+        } else if code != state::ENDED {
             walk.page_table(context.cr3, levels)?;
         }
     }

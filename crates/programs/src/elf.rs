@@ -108,9 +108,9 @@ impl<'a> Executable<'a> {
             );
         }
         let entry = header.entry.wrapping_add(base);
-        let has_entry = segments
-            .iter()
-            .any(|own| own.flags & 1 != 0 && (own.addr..own.addr + own.size).contains(&entry));
+        let has_entry = segments.iter().any(|segment| {
+            segment.flags & 1 != 0 && (segment.addr..segment.addr + segment.size).contains(&entry)
+        });
         ensure!(has_entry, "it has no entry point in its code: is it a library?");
         Ok(Self { file, header, segments, base })
     }
@@ -157,9 +157,11 @@ impl<'a> Executable<'a> {
         }
         let random = push([seed, seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)].as_bytes(), 8)?;
         let at = self.header.segments_at;
-        let holder =
-            self.segments.iter().find(|own| (own.offset..own.offset + own.file_size).contains(&at));
-        let segments = holder.map_or(0, |own| own.addr + (at - own.offset));
+        let holder = self
+            .segments
+            .iter()
+            .find(|segment| (segment.offset..segment.offset + segment.file_size).contains(&at));
+        let segments = holder.map_or(0, |segment| segment.addr + (at - segment.offset));
         // The ends of the arguments and of the environment, and then the auxiliary vector.
         words.extend([
             0,

@@ -222,16 +222,18 @@ impl<const N: usize> Text<N> {
     /// Keeps the start of `bytes`.
     pub fn set(&mut self, bytes: &[u8]) {
         self.len = bytes.len().min(N) as u64;
-        self.bytes.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = *byte);
+        for (slot, byte) in self.bytes.iter_mut().zip(bytes) {
+            *slot = *byte;
+        }
     }
 
     /// Says whether `bytes` fit.
     pub fn push(&mut self, bytes: &[u8]) -> bool {
         let len = self.get().len();
-        let room = self.bytes.get_mut(len..len + bytes.len());
-        room.map(|room| room.copy_from_slice(bytes))
-            .inspect(|()| self.len = (len + bytes.len()) as u64)
-            .is_some()
+        let Some(room) = self.bytes.get_mut(len..len + bytes.len()) else { return false };
+        room.copy_from_slice(bytes);
+        self.len = (len + bytes.len()) as u64;
+        true
     }
 }
 

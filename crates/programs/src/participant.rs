@@ -19,8 +19,9 @@ use crate::region::Region;
 /// Whether the successor takes the programs over. In rescue mode it gets the handover that came in,
 /// whatever its options say.
 fn is_adopted(handovers: &Handovers, hop: &Hop) -> bool {
-    let is_on = handovers.is_enabled() && Options::parse(&hop.cmdline).0.kho != Some(false);
-    hop.image.abilities().is_some_and(|own| own.adopts_programs(VERSION))
+    let (options, _) = Options::parse(&hop.cmdline);
+    let is_on = handovers.is_enabled() && options.kho != Some(false);
+    hop.image.abilities().is_some_and(|abilities| abilities.adopts_programs(VERSION))
         && (is_on || handovers.refusal().is_some())
 }
 
@@ -105,7 +106,7 @@ impl Participant for Programs {
     }
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
-        let (count, newest) = (self.list().count(), self.list().map(|own| own.id).max());
+        let (count, newest) = (self.list().count(), self.list().map(|program| program.id).max());
         let newest = match newest {
             _ if is_adopted(handovers, hop) => return vec![],
             Some(newest) => newest,
@@ -139,7 +140,7 @@ impl Participant for Programs {
             (self.stop_cpus)(self.region.as_ref());
             self.abandon_cut_off();
             let outgoing = handovers.outgoing_mut().context("there is no handover")?;
-            for id in Vec::from_iter(self.list().map(|own| own.id)) {
+            for id in Vec::from_iter(self.list().map(|program| program.id)) {
                 self.remove(id, outgoing, &mut Nobody)?;
             }
         }

@@ -75,15 +75,15 @@ impl Programs {
     /// Each program, in no order.
     pub fn list(&self) -> impl Iterator<Item = Listing<'_>> {
         self.slots().map(|(slot, region)| {
-            let (Process { id, hops, pages, outcome, name, .. }, own) =
+            let (Process { id, hops, pages, outcome, name, .. }, code) =
                 (region.process(slot), region.state(slot));
-            let state = match own {
+            let state = match code {
                 SLEEPING => "sleeping",
                 ENDED => "exited",
                 _ => "running",
             };
             let (status, cpu) = (
-                (own == ENDED).then_some(*outcome as u8),
+                (code == ENDED).then_some(*outcome as u8),
                 region.shared().last_cpus[slot].load(SeqCst),
             );
             Listing { id: *id, state, status, cpu, pages: *pages, hops: *hops, name: name.get() }
@@ -129,7 +129,9 @@ impl Programs {
         if let Some(region) = self.region.take_if(|_| is_empty) {
             (self.stop_cpus)(Some(&region));
             self.last_id = region.shared().last_id.load(SeqCst);
-            self.published.take().into_iter().for_each(|published| outgoing.withdraw(published));
+            if let Some(published) = self.published.take() {
+                outgoing.withdraw(published);
+            }
             for set in BlockSet::touching(region.span, Order::PAGE) {
                 if outgoing.tree().has_any(set) {
                     // SAFETY: it was preserved in just this way.
@@ -248,7 +250,7 @@ impl Programs {
             "out of memory: the programs that came in are not preserved yet"
         );
         region.shared().is_wanted[slot].store(1, SeqCst);
-        let take = |own: u64| (own != RUNNING && own != ENDED).then_some(SERVING);
+        let take = |state: u64| (state != RUNNING && state != ENDED).then_some(SERVING);
         match region.shared().states[slot].fetch_update(SeqCst, SeqCst, take) {
             Err(RUNNING) => return Ok(false),
             Err(_) => {}

@@ -69,7 +69,11 @@ impl<'a> Space<'a> {
         if levels == 4 {
             return Ok(top);
         }
-        let root = self.take_page().inspect_err(|_| self.release(top))?;
+        let root = self.take_page();
+        if root.is_err() {
+            self.release(top);
+        }
+        let root = root?;
         self.table(root)[0] = top | LINK | USER;
         Ok(root)
     }
@@ -199,7 +203,11 @@ impl<'a> Space<'a> {
 
     /// The same for a range that is free, and stays so after a failure.
     pub fn map_new(&mut self, range: Range<u64>, access: u64) -> Result<(), AllocError> {
-        self.map(range.clone(), access).inspect_err(|_| self.unmap(range))
+        let outcome = self.map(range.clone(), access);
+        if outcome.is_err() {
+            self.unmap(range);
+        }
+        outcome
     }
 
     pub fn unmap(&mut self, range: Range<u64>) {

@@ -121,7 +121,7 @@ impl Side {
     ) {
         (self.tree, self.count) = (tree.map_or(0, Frame::addr), 0);
         for (entry, subtree) in
-            self.subtrees.iter_mut().zip(subtrees.filter(|own| own.name.len() <= MAX_NAME))
+            self.subtrees.iter_mut().zip(subtrees.filter(|subtree| subtree.name.len() <= MAX_NAME))
         {
             let checksum = subtree.checksum().filter(|_| side == INCOMING).unwrap_or(0);
             *entry = Entry { name: [0; _], addr: subtree.addr, size: subtree.size, checksum };
@@ -170,7 +170,8 @@ impl Notary {
         workspace: Option<Span>,
     ) {
         outgoing.set_witness(self.witness(OUTGOING));
-        let incoming = incoming.map(|own| (own.set_witness(self.witness(INCOMING)), &*own));
+        let incoming =
+            incoming.map(|handover| (handover.set_witness(self.witness(INCOMING)), &*handover));
         self.0.lock().switch(|new, _| {
             new.set(LIVE, &outgoing.handover());
             new.workspace = workspace.map_or([0; 2], |span| [span.addr(), span.bytes()]);
@@ -179,7 +180,7 @@ impl Notary {
                 Some(outgoing.tree().root()),
                 outgoing.subtrees().iter(),
             );
-            let subtrees = incoming.into_iter().flat_map(|(_, own)| own.subtrees());
+            let subtrees = incoming.into_iter().flat_map(|(_, handover)| handover.subtrees());
             new.sides[INCOMING].set(INCOMING, incoming.and_then(|(tree, _)| tree), subtrees);
         });
     }

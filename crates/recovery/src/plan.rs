@@ -59,7 +59,7 @@ impl StoredImage {
 
     /// Its pieces, if they all lie in `available`, from which they are then taken.
     pub fn take_from(&self, available: &mut SpanSet) -> Option<Vec<Span>> {
-        let pieces = self.pieces.get(..self.count as usize).filter(|own| !own.is_empty())?;
+        let pieces = self.pieces.get(..self.count as usize).filter(|pieces| !pieces.is_empty())?;
         let mut rest = available.clone();
         let take = |&[addr, size]: &[u64; 2]| {
             let span = Span::exact(addr, size).filter(|span| size > 0 && rest.contains(*span))?;
@@ -98,7 +98,9 @@ impl ImageCopy {
                 return Err(AllocError::OutOfMemory);
             }
         }
-        pieces.iter_mut().for_each(|piece| reader.read(piece));
+        for piece in pieces.iter_mut() {
+            reader.read(piece);
+        }
         Ok(Self { pieces, footprint })
     }
 

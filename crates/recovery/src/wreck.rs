@@ -53,10 +53,11 @@ impl Wreck {
         of_files: &[&str],
     ) -> Result<Self, Violation> {
         let relayed = incoming.sound(memory, ram);
-        outgoing.subtrees.retain(|own| !relayed.iter().any(|other| other.addr == own.addr));
-        let stale = outgoing.subtrees.extract_if(.., |own| of_files.contains(&&own.name[..]));
-        let stale_blobs = stale.filter_map(|own| Frame::at(own.addr)).collect();
-        let own_blobs = outgoing.subtrees.iter().map(|own| own.addr).collect();
+        outgoing.subtrees.retain(|subtree| !relayed.iter().any(|other| other.addr == subtree.addr));
+        let stale =
+            outgoing.subtrees.extract_if(.., |subtree| of_files.contains(&&subtree.name[..]));
+        let stale_blobs = stale.filter_map(|subtree| Frame::at(subtree.addr)).collect();
+        let own_blobs = outgoing.subtrees.iter().map(|subtree| subtree.addr).collect();
         let validated = Validated::salvage(memory, ram, allocator, handover, outgoing, incoming)?;
         // If the store was preserved, the tree has some or all of its blocks, and no others of its.
         let mut is_lent = false;
@@ -70,7 +71,7 @@ impl Wreck {
             }
             is_lent = true;
             let unlisted =
-                set.single_pages().map(|own| own.and(!validated.listed(memory, own).mask()));
+                set.single_pages().map(|pages| pages.and(!validated.listed(memory, pages).mask()));
             Ok(unlisted.flat_map(BlockSet::spans).all(|span| allocator.take_anywhere(span)))
         });
         journal.claim(memory, &mut claims).map_err(violation)?;
@@ -85,10 +86,9 @@ impl Wreck {
     ) -> Option<SpanSet> {
         let mut found = SpanSet::default();
         let mut claims = Rule(|set: BlockSet| {
-            within
-                .iter()
-                .filter_map(|span| span.overlap(set.hull()))
-                .for_each(|span| found.add(span));
+            for span in within.iter().filter_map(|span| span.overlap(set.hull())) {
+                found.add(span);
+            }
             Ok(true)
         });
         journal.claim(memory, &mut claims).ok().map(|()| found)
@@ -113,13 +113,14 @@ impl Wreck {
             // It is not there if the crash came just before or after.
             let _ = incoming.restore_free(frame);
         }
-        let listed =
-            |set: BlockSet| set.and(loan.listed(set).iter().fold(0, |mask, own| mask | own.mask()));
+        let listed = |set: BlockSet| {
+            set.and(loan.listed(set).iter().fold(0, |mask, part| mask | part.mask()))
+        };
         let mut claims = Rule(|set: BlockSet| match listed(set) {
             all if all == set => incoming.claim(set),
             _ if self.is_lent => set
                 .single_pages()
-                .try_fold(true, |all, own| Ok(all && incoming.claim(listed(own))?)),
+                .try_fold(true, |all, pages| Ok(all && incoming.claim(listed(pages))?)),
             _ => Ok(true),
         });
         // SAFETY: nothing writes to the leaves meanwhile. Afterwards each block of the store has

@@ -197,9 +197,13 @@ fn poison_free_pages(file: &RamFile, memory: &'static Memory) {
     let mut taken = Vec::new();
     while let Ok(mut set) = memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None) {
         if set.set().order().get() < 3 {
-            set.chunks_mut().for_each(|chunk| chunk.fill(POISON));
+            for chunk in set.chunks_mut() {
+                chunk.fill(POISON);
+            }
         } else {
-            set.set().spans().for_each(|span| file.punch(span.addr(), span.bytes()));
+            for span in set.set().spans() {
+                file.punch(span.addr(), span.bytes());
+            }
         }
         taken.push(set);
     }

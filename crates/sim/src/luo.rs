@@ -46,7 +46,9 @@ fn entry(name: &str, name_size: usize, values: impl IntoIterator<Item = u64>) ->
 
 fn folio(outgoing: &mut Outgoing, order: u32, bytes: &[u8]) -> u64 {
     let mut folio = outgoing.alloc_preserve(PAGE_SIZE << order).expect("the machine has room");
-    folio.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = *byte);
+    for (slot, byte) in folio.iter_mut().zip(bytes) {
+        *slot = *byte;
+    }
     folio.get().frame().addr()
 }
 
@@ -56,8 +58,8 @@ fn page(outgoing: &mut Outgoing, bytes: &[u8]) -> u64 {
 
 fn chain(outgoing: &mut Outgoing, entries: &[Vec<u8>], per_block: usize) -> u64 {
     let blocks = entries.chunks(per_block).rev();
-    blocks.fold(0, |next, own| {
-        page(outgoing, &[words([next, own.len() as u64]), own.concat()].concat())
+    blocks.fold(0, |next, block| {
+        page(outgoing, &[words([next, block.len() as u64]), block.concat()].concat())
     })
 }
 
@@ -67,9 +69,10 @@ fn record(outgoing: &mut Outgoing, file: &Memfd) -> u64 {
         let content = file.bytes.get((offset * PAGE_SIZE) as usize..).unwrap_or(&[]);
         table.extend(words([(folio(outgoing, order, content) / PAGE_SIZE) | 3 << 52, offset]));
     }
-    let pages: Vec<u64> = table.chunks(PAGE_SIZE as usize).map(|own| page(outgoing, own)).collect();
+    let pages: Vec<u64> =
+        table.chunks(PAGE_SIZE as usize).map(|chunk| page(outgoing, chunk)).collect();
     let chunks = pages.chunks(511).rev();
-    let first = chunks.fold(0, |next, own| page(outgoing, &words([&[next], own].concat())));
+    let first = chunks.fold(0, |next, chunk| page(outgoing, &words([&[next], chunk].concat())));
     let area = if pages.is_empty() { 0 } else { pages.len() as u64 | 1 << 32 };
     page(outgoing, &words([0, file.bytes.len() as u64, 1, file.folios.len() as u64, first, area]))
 }

@@ -252,8 +252,10 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        // SAFETY: the draft is the owner, and is going away. It has read a leaf before it yields it.
-        self.gained().for_each(|set| unsafe { release(self.memory, set, &mut None) });
+        for set in self.gained() {
+            // SAFETY: the draft is the owner, and is going away. It has read a leaf before it yields it.
+            unsafe { release(self.memory, set, &mut None) };
+        }
     }
 }
 

@@ -47,8 +47,9 @@ pub struct Editor<'a> {
 impl Store {
     /// An editor. If the store is preserved, it needs that `outgoing` handover.
     pub fn edit<'a>(&'a mut self, outgoing: Option<&'a mut Outgoing>) -> Editor<'a> {
-        let own = self.preserved.as_ref().filter(|own| !own.is_lent).map(|own| own.outgoing);
-        Editor { store: self, outgoing: outgoing.filter(|outgoing| Some(outgoing.id()) == own) }
+        let preserved = self.preserved.as_ref().filter(|preserved| !preserved.is_lent);
+        let id = preserved.map(|preserved| preserved.outgoing);
+        Editor { store: self, outgoing: outgoing.filter(|outgoing| Some(outgoing.id()) == id) }
     }
 
     /// [`Editor::put`], for a store that is not preserved.
@@ -206,7 +207,9 @@ impl Editor<'_> {
 impl Store {
     /// Tells the journal which name will share its folios with another from the next commit on.
     fn note_old_name(&mut self, name: &[u8]) {
-        self.index.journal.iter_mut().for_each(|journal| journal.note_old_name(name));
+        if let Some(journal) = &mut self.index.journal {
+            journal.note_old_name(name);
+        }
     }
 
     /// Where the records of the file `name` start and end, or would. Every write begins with this.

@@ -15,12 +15,12 @@ impl Store {
         if !self.may_lie_in_scratch {
             return 0;
         }
-        self.pages_to_move(&|own| self.index.memory.scratch().overlaps(own))
+        self.pages_to_move(&|hull| self.index.memory.scratch().overlaps(hull))
     }
 
     /// The same for [`Self::vacate`].
     pub fn pages_to_vacate(&self, span: Span) -> u64 {
-        self.pages_to_move(&|own| own.overlap(span).is_some())
+        self.pages_to_move(&|hull| hull.overlap(span).is_some())
     }
 
     /// Moves everything out of `span`, which is not scratch. The caller keeps the pages of `span`
@@ -29,22 +29,24 @@ impl Store {
         if self.is_preserved() {
             return Err(Error::Preserved);
         }
-        self.move_out(&|own| own.overlap(span).is_some())
+        self.move_out(&|hull| hull.overlap(span).is_some())
     }
 
     fn pages_to_move(&self, is_in_the_way: &dyn Fn(Span) -> bool) -> u64 {
         let index = &self.index;
         let (mut pages, mut splits, mut longest) = (0, 0, 0);
         let (mut bytes_at_worst, mut bytes_if_unbroken) = (0, 0);
-        for record in index.records(index.start()).filter(|own| is_in_the_way(own.folios.hull())) {
+        for record in
+            index.records(index.start()).filter(|record| is_in_the_way(record.folios.hull()))
+        {
             // A record may become several. At worst each page gets one. In memory that is free in
             // whole groups of 64 pages, only the pieces at its two ends are smaller than 32.
-            let (own, size) = (record.folios.pages(), record.size() as u64);
-            let more_at_worst = own.saturating_sub(1);
+            let (of_record, size) = (record.folios.pages(), record.size() as u64);
+            let more_at_worst = of_record.saturating_sub(1);
             bytes_at_worst += more_at_worst * size;
-            bytes_if_unbroken += more_at_worst.min(12 + own / 32) * size;
+            bytes_if_unbroken += more_at_worst.min(12 + of_record / 32) * size;
             (pages, splits, longest) =
-                (pages + own, splits + u64::from(own > 1), longest.max(size));
+                (pages + of_record, splits + u64::from(of_record > 1), longest.max(size));
         }
         let more_bytes =
             bytes_at_worst.min(bytes_if_unbroken + index.memory.free_fragments() * longest);
@@ -111,7 +113,7 @@ impl Mover for Store {
             return Ok(());
         }
         let scratch = self.index.memory.scratch();
-        match self.move_out(&|own| own.overlap(span).is_some() && scratch.overlaps(own)) {
+        match self.move_out(&|hull| hull.overlap(span).is_some() && scratch.overlaps(hull)) {
             Err(Error::Alloc(error)) => Err(error),
             // What a damaged leaf names stays where it is.
             Err(_) => Err(AllocError::ScratchFull),

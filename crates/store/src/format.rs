@@ -79,7 +79,11 @@ impl Leaf {
     /// The records from byte `offset` on.
     pub fn records_from(&self, offset: usize) -> impl Iterator<Item = Record<'_>> + Clone {
         let mut rest = self.records().get(offset..).unwrap_or(&[]);
-        core::iter::from_fn(move || Record::parse(rest).inspect(|own| rest = &rest[own.size()..]))
+        core::iter::from_fn(move || {
+            let record = Record::parse(rest)?;
+            rest = &rest[record.size()..];
+            Some(record)
+        })
     }
 
     /// The name of its first record.

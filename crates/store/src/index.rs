@@ -154,7 +154,7 @@ impl Index {
         let name = self.leaf(addr).map_or(&[][..], Leaf::first_name);
         let found = (self.signposts_before(name)..self.signposts.len())
             .take_while(|at| {
-                self.leaf(self.signposts[*at]).is_some_and(|own| own.first_name() == name)
+                self.leaf(self.signposts[*at]).is_some_and(|leaf| leaf.first_name() == name)
             })
             .find(|at| self.signposts[*at] == addr);
         match (found, heir) {
@@ -167,8 +167,8 @@ impl Index {
     /// The leaf whose `next` is `addr`.
     pub fn leaf_before(&self, addr: u64) -> Option<u64> {
         let from = self.seek(self.leaf(addr)?.first_name()).leaf;
-        let earlier = self.chain(from).map(|(own, _)| own);
-        earlier.take_while(|own| *own != addr).last()
+        let earlier = self.chain(from).map(|(leaf, _)| leaf);
+        earlier.take_while(|leaf| *leaf != addr).last()
     }
 
     /// Whether every leaf matches its checksum.
@@ -191,7 +191,9 @@ impl Index {
 
 impl Drop for Index {
     fn drop(&mut self) {
-        // SAFETY: the index is the owner, and is going away. It has read a leaf before it yields it.
-        self.blocks().for_each(|set| drop(unsafe { FolioSet::from_raw(self.memory, set) }));
+        for set in self.blocks() {
+            // SAFETY: the index is the owner, and is going away. It has read a leaf before it yields it.
+            drop(unsafe { FolioSet::from_raw(self.memory, set) });
+        }
     }
 }

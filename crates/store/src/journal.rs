@@ -98,7 +98,9 @@ impl Journal {
         while addr != 0 {
             // SAFETY: the chain has been checked, and the caller owns its leaves.
             let leaf = unsafe { &mut *memory.ptr(addr).cast::<Leaf>() };
-            self.pending_leaf(addr).into_iter().for_each(|new| leaf.clone_from(new));
+            if let Some(new) = self.pending_leaf(addr) {
+                leaf.clone_from(new);
+            }
             addr = leaf.head.next.get();
         }
         (self.header, self.old_name_len) = (header, self.old_name().len() as u8);

@@ -26,17 +26,20 @@ impl Store {
             );
         }
         self.evacuate(Span::ALL)?;
-        self.index.records(self.index.start()).for_each(|record| {
+        for record in self.index.records(self.index.start()) {
             // SAFETY: the store owns the record's folios, and is borrowed exclusively.
             unsafe { self.zero_slack(record) }
-        });
+        }
         outgoing.attempt(|outgoing| {
-            self.single_pages().enumerate().try_for_each(|(done, set)| {
+            for (done, set) in self.single_pages().enumerate() {
                 // SAFETY: the store owns its blocks, and unpreserves each before it frees it.
-                unsafe {
-                    outgoing.preserve_set(set).inspect_err(|_| self.take_back(outgoing, done))
+                if let Err(error) = unsafe { outgoing.preserve_set(set) } {
+                    // SAFETY: this loop has preserved that many.
+                    unsafe { self.take_back(outgoing, done) };
+                    return Err(error);
                 }
-            })
+            }
+            Ok(())
         })?;
         self.preserved =
             Some(Preservation { outgoing: outgoing.id(), header: None, is_lent: true });
@@ -61,7 +64,9 @@ impl Store {
     /// # Safety
     /// 1. [`Self::lend`] has preserved the first `count` sets in `outgoing`.
     pub(crate) unsafe fn take_back(&self, outgoing: &mut Outgoing, count: usize) {
-        // SAFETY: the caller's promise is passed on.
-        self.single_pages().take(count).for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+        for set in self.single_pages().take(count) {
+            // SAFETY: the caller's promise is passed on.
+            unsafe { outgoing.unpreserve_set(set) };
+        }
     }
 }

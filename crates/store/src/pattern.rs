@@ -13,7 +13,9 @@ impl Pattern {
     /// Writes the next bytes. Only the last call may have a length that is no multiple of 8.
     pub fn fill(&mut self, bytes: &mut [u8]) {
         let (words, rest) = bytes.as_chunks_mut();
-        words.iter_mut().for_each(|word| *word = self.next_word());
+        for word in words.iter_mut() {
+            *word = self.next_word();
+        }
         if !rest.is_empty() {
             rest.copy_from_slice(&self.next_word()[..rest.len()]);
         }

@@ -16,7 +16,9 @@ impl Store {
     /// the files change only through [`Self::edit`].
     pub fn preserve(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
         match &self.preserved {
-            Some(own) if own.outgoing == outgoing.id() && !own.is_lent => return Ok(()),
+            Some(preserved) if preserved.outgoing == outgoing.id() && !preserved.is_lent => {
+                return Ok(());
+            }
             Some(_) => return Err(Error::OtherHandover),
             None if !core::ptr::eq(self.index.memory, outgoing.memory()) => {
                 return Err(Error::OtherMemory);
@@ -49,10 +51,10 @@ impl Store {
         for (done, set) in self.joined_blocks().enumerate() {
             // SAFETY: the store owns its blocks, and unpreserves each before it frees it.
             if let Err(error) = unsafe { outgoing.preserve_set(set) } {
-                // SAFETY: these are the blocks that were preserved above.
-                self.joined_blocks()
-                    .take(done)
-                    .for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+                for set in self.joined_blocks().take(done) {
+                    // SAFETY: these are the blocks that were preserved above.
+                    unsafe { outgoing.unpreserve_set(set) };
+                }
                 return Err(error);
             }
         }
@@ -78,8 +80,10 @@ impl Store {
         match self.preserved.take() {
             Some(Preservation { header: Some(header), .. }) => {
                 outgoing.withdraw(header);
-                // SAFETY: every change to the store has been made to the handover too.
-                self.joined_blocks().for_each(|set| unsafe { outgoing.unpreserve_set(set) });
+                for set in self.joined_blocks() {
+                    // SAFETY: every change to the store has been made to the handover too.
+                    unsafe { outgoing.unpreserve_set(set) };
+                }
             }
             // SAFETY: a store that is lent cannot change.
             Some(Preservation { is_lent: true, .. }) => unsafe {
@@ -155,7 +159,9 @@ struct Counted<'a> {
 impl Claims for Counted<'_> {
     #[inline]
     fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
-        self.incoming.claim(set).inspect(|claimed| self.claims += u64::from(*claimed))
+        let is_claimed = self.incoming.claim(set)?;
+        self.claims += u64::from(is_claimed);
+        Ok(is_claimed)
     }
 }
 

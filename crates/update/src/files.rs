@@ -113,7 +113,9 @@ impl Participant for Files {
     }
 
     fn preserve_always(&mut self, _: &mut Handovers) -> Result<()> {
-        self.journal.take().into_iter().for_each(|journal| self.store.keep_journal(journal));
+        if let Some(journal) = self.journal.take() {
+            self.store.keep_journal(journal);
+        }
         Ok(())
     }
 

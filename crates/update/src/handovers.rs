@@ -125,7 +125,8 @@ impl Handovers {
 
     /// Whether a subtree `name` came in, sound or not, that nobody has claimed.
     pub fn has_unclaimed(&self, name: &str) -> bool {
-        self.incoming().is_some_and(|incoming| incoming.subtrees().any(|own| own.name == name))
+        self.incoming()
+            .is_some_and(|incoming| incoming.subtrees().any(|subtree| subtree.name == name))
     }
 
     /// Runs `restore` if a sound subtree `name` came in. If that fails, the user is told.
@@ -134,7 +135,8 @@ impl Handovers {
         name: &str,
         restore: impl FnOnce(&mut Incoming) -> Result<T>,
     ) -> Option<T> {
-        let incoming = self.incoming_mut().filter(|own| own.retrieve_subtree(name).is_ok())?;
+        let incoming =
+            self.incoming_mut().filter(|incoming| incoming.retrieve_subtree(name).is_ok())?;
         restore(incoming).map_err(|cause| self.setbacks.push(Setback::new(name, cause))).ok()
     }
 
@@ -163,7 +165,7 @@ impl Handovers {
 
     /// Whether the subtree `name` is faulty, or a participant has failed to restore it.
     pub(crate) fn is_unrestored(&self, name: &str) -> bool {
-        self.unrestored.iter().any(|own| own == name)
+        self.unrestored.iter().any(|unrestored| unrestored == name)
     }
 
     /// The outgoing handover, if it has been made.
@@ -195,7 +197,8 @@ impl Handovers {
     /// The outgoing handover, which is made now if it has to be, and [`Self::incoming_mut`].
     pub fn both(&mut self) -> Result<(&mut Outgoing, Option<&mut Incoming>)> {
         self.make_outgoing()?;
-        let incoming = if let Arrived::Open(own) = &mut self.arrived { Some(own) } else { None };
+        let incoming =
+            if let Arrived::Open(incoming) = &mut self.arrived { Some(incoming) } else { None };
         Ok((self.outgoing.as_mut().expect("it has just been made"), incoming))
     }
 
@@ -223,7 +226,9 @@ impl Handovers {
     pub fn withhold(&mut self, name: Option<&str>) -> Result<(), Error> {
         let was_relayed = matches!(self.arrived, Arrived::Relayed(_));
         self.unrelay();
-        self.incoming_mut().into_iter().for_each(|incoming| incoming.withhold(name));
+        if let Some(incoming) = self.incoming_mut() {
+            incoming.withhold(name);
+        }
         if was_relayed { self.relay() } else { Ok(()) }
     }
 

@@ -128,7 +128,8 @@ impl Reserved {
         let memory = handovers.memory();
         for request in core::mem::take(&mut self.requests) {
             let old = came_in.extract_if(.., |old| old.name == request.name).last();
-            let is_met = |own: &&Request| old.as_ref().is_some_and(|old| old.satisfies(own));
+            let is_met =
+                |request: &&Request| old.as_ref().is_some_and(|old| old.satisfies(request));
             let request = self.for_linux.iter().find(is_met).unwrap_or(&request);
             let Request { name, size, align } = request;
             let fresh = || {
@@ -228,7 +229,7 @@ fn linux_requests(cmdline: &str) -> impl Iterator<Item = Request> {
 }
 
 fn does_linux_ask_for(region: &Region, hop: &Hop) -> bool {
-    linux_requests(&hop.cmdline).any(|own| region.satisfies(&own))
+    linux_requests(&hop.cmdline).any(|request| region.satisfies(&request))
 }
 
 impl Participant for Reserved {
@@ -264,7 +265,11 @@ impl Participant for Reserved {
         let loss = |Held { region, is_leftover, edition, .. }: Held<()>| {
             let name = &region.name;
             let is_asked_for = || {
-                Options::parse(&hop.cmdline).0.reserve_mem.iter().any(|own| region.satisfies(own))
+                Options::parse(&hop.cmdline)
+                    .0
+                    .reserve_mem
+                    .iter()
+                    .any(|request| region.satisfies(request))
             };
             let warning = if !handovers.is_enabled() {
                 format!("KHO is off, so reserve_mem region {name} will be dropped")

@@ -3,7 +3,6 @@
 use alloc::vec::Vec;
 
 use anyhow::{Result, anyhow, ensure};
-use baton_kho::Outgoing;
 use baton_kho::radix::RadixTree;
 use baton_mem::{AllocError, Order};
 
@@ -33,7 +32,10 @@ impl<R: Roster> Parts<R> {
         &mut self,
         step: &dyn Fn(&mut dyn Participant, &mut Handovers) -> Result<()>,
     ) -> Result<()> {
-        self.roster.all_mut().into_iter().try_for_each(|own| step(own, &mut self.handovers))
+        self.roster
+            .all_mut()
+            .into_iter()
+            .try_for_each(|participant| step(participant, &mut self.handovers))
     }
 
     pub fn check(&self, hop: &Hop) -> Result<()> {
@@ -43,11 +45,18 @@ impl<R: Roster> Parts<R> {
             reads_it || !self.handovers.hands_over(),
             "it cannot read handovers of version kho-v{VERSION}"
         );
-        self.roster.all().into_iter().try_for_each(|own| own.check(&self.handovers, hop))
+        self.roster
+            .all()
+            .into_iter()
+            .try_for_each(|participant| participant.check(&self.handovers, hop))
     }
 
     pub fn losses(&self, hop: &Hop) -> Vec<Vec<Loss>> {
-        self.roster.all().into_iter().map(|own| own.losses(&self.handovers, hop)).collect()
+        self.roster
+            .all()
+            .into_iter()
+            .map(|participant| participant.losses(&self.handovers, hop))
+            .collect()
     }
 
     pub fn preserve_always(&mut self) -> Result<()> {
@@ -57,7 +66,7 @@ impl<R: Roster> Parts<R> {
         // One that fails does not keep the others from it.
         let all = self.roster.all_mut().into_iter();
         let outcomes: Vec<Result<()>> =
-            all.map(|own| own.preserve_always(&mut self.handovers)).collect();
+            all.map(|participant| participant.preserve_always(&mut self.handovers)).collect();
         outcomes.into_iter().collect()
     }
 
@@ -66,7 +75,7 @@ impl<R: Roster> Parts<R> {
             return Ok(());
         }
         self.preserve_always()?;
-        self.each(&|own, handovers| own.preserve(handovers, hop))
+        self.each(&|participant, handovers| participant.preserve(handovers, hop))
     }
 
     fn unpreserve(&mut self, next: Option<&Hop>) {
@@ -74,10 +83,9 @@ impl<R: Roster> Parts<R> {
             participant.unpreserve(&mut self.handovers, next);
         }
         let scratch = self.handovers.scratch_for(next);
-        self.handovers
-            .outgoing_mut()
-            .into_iter()
-            .for_each(|outgoing| outgoing.set_scratch(&scratch));
+        if let Some(outgoing) = self.handovers.outgoing_mut() {
+            outgoing.set_scratch(&scratch);
+        }
     }
 
     pub fn seal(&mut self) -> Result<()> {
@@ -92,7 +100,7 @@ impl<R: Roster> Parts<R> {
         self.unpreserve(Some(hop));
         self.preserve(hop)?;
         if may_move && self.handovers.hands_over() {
-            self.each(&|own, _| Ok(own.evacuate()?))?;
+            self.each(&|participant, _| Ok(participant.evacuate()?))?;
         }
         self.seal()
     }
@@ -104,18 +112,21 @@ impl<R: Roster> Parts<R> {
             outgoing.trim();
         }
         // The memory for this has just been freed. If it fails even so, the jump tries again.
-        let _ = hop.map(|hop| self.preserve(hop).and_then(|()| self.seal()));
+        if let Some(hop) = hop {
+            let _ = self.preserve(hop).and_then(|()| self.seal());
+        }
     }
 
     pub fn depart(&mut self, hop: &Hop) -> Result<()> {
         self.preserve(hop)?;
-        self.each(&|own, handovers| own.depart(handovers, hop))?;
+        self.each(&|participant, handovers| participant.depart(handovers, hop))?;
         self.seal()?;
-        self.handovers
-            .outgoing_mut()
-            .filter(|_| hop.image.is_linux())
-            .into_iter()
-            .for_each(Outgoing::strip_seal);
+        // Linux would only keep the seal's page out of use.
+        if hop.image.is_linux()
+            && let Some(outgoing) = self.handovers.outgoing_mut()
+        {
+            outgoing.strip_seal();
+        }
         Ok(())
     }
 
@@ -124,7 +135,11 @@ impl<R: Roster> Parts<R> {
         let memory = self.handovers.memory();
         let mut needed = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC);
         let mut must_move = false;
-        let demands = self.roster.all().into_iter().map(|own| own.demand(&self.handovers, hop));
+        let demands = self
+            .roster
+            .all()
+            .into_iter()
+            .map(|participant| participant.demand(&self.handovers, hop));
         for demand in demands.chain([for_loader]) {
             needed += demand.to_move + demand.in_the_way + demand.other;
             must_move |= demand.to_move > 0 && self.handovers.hands_over();

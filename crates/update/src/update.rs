@@ -78,7 +78,9 @@ pub struct Update<R, S> {
 impl<R: Roster, S> Update<R, S> {
     /// Lets each participant take what is its own, and returns what could not be restored.
     pub fn start(mut handovers: Handovers, mut roster: R) -> (Self, Vec<Setback>) {
-        roster.all_mut().into_iter().for_each(|participant| participant.restore(&mut handovers));
+        for participant in roster.all_mut() {
+            participant.restore(&mut handovers);
+        }
         let setbacks = handovers.take_setbacks();
         (Self { state: State::Starting, parts: Parts { handovers, roster } }, setbacks)
     }
@@ -118,8 +120,12 @@ impl<R: Roster, S> Update<R, S> {
 
     fn finish_restoring(&mut self) {
         if let (State::Starting, Parts { handovers, roster }) = (&self.state, &mut self.parts) {
-            roster.all_mut().into_iter().for_each(|own| own.finish_restoring(handovers));
-            handovers.take_setbacks().iter().for_each(|setback| log::warn!("{setback}"));
+            for participant in roster.all_mut() {
+                participant.finish_restoring(handovers);
+            }
+            for setback in handovers.take_setbacks() {
+                log::warn!("{setback}");
+            }
         }
     }
 
@@ -254,9 +260,9 @@ impl<R: Roster, S> Update<R, S> {
 }
 
 fn check_consent(losses: &[Vec<Loss>], told: &[Vec<Loss>], forced: bool) -> Result<()> {
-    for (index, own) in losses.iter().enumerate() {
+    for (index, of_participant) in losses.iter().enumerate() {
         let told = told.get(index).map_or(&[][..], Vec::as_slice);
-        if let Some(loss) = own.iter().find(|loss| !loss.is_accepted(told, forced)) {
+        if let Some(loss) = of_participant.iter().find(|loss| !loss.is_accepted(told, forced)) {
             bail!("{}", loss.refusal);
         }
     }

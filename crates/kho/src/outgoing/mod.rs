@@ -285,7 +285,11 @@ impl Outgoing {
         change: impl FnOnce(&mut Self) -> Result<T, E>,
     ) -> Result<T, E> {
         let was_sealed = self.is_sealed();
-        change(self).inspect_err(|_| self.tidy_after_failure(was_sealed))
+        let outcome = change(self);
+        if outcome.is_err() {
+            self.tidy_after_failure(was_sealed);
+        }
+        outcome
     }
 
     fn tidy_after_failure(&mut self, was_sealed: bool) {

@@ -62,7 +62,7 @@ impl Outgoing {
         let mut subtrees = self.subtrees.clone();
         for subtree in added {
             root::check_name(&subtree.name)?;
-            if subtrees.iter().any(|own| own.name == subtree.name) {
+            if subtrees.iter().any(|earlier| earlier.name == subtree.name) {
                 return Err(Error::DuplicateName(subtree.name.clone()));
             }
             self.check_blob(subtree)?;
@@ -105,7 +105,9 @@ impl Outgoing {
     }
 
     fn tell_witness(&self, subtrees: &[Subtree]) {
-        self.witness.iter().for_each(|witness| witness(Some(self.tree.root()), subtrees));
+        if let Some(witness) = &self.witness {
+            witness(Some(self.tree.root()), subtrees);
+        }
     }
 
     pub(super) fn check_blob(&self, subtree: &Subtree) -> Result<(), Error> {
@@ -135,7 +137,10 @@ impl Outgoing {
                 }
             }
         });
-        let blob = copy.inspect_err(|_| self.tell_witness(&self.subtrees))?;
+        if copy.is_err() {
+            self.tell_witness(&self.subtrees);
+        }
+        let blob = copy?;
         let thawed = Arc::new(AtomicBool::new(false));
         self.thaws.push(Thaw { addr, thawed: thawed.clone() });
         Ok(Published { name: name.to_string(), blob, thawed })
@@ -204,11 +209,11 @@ impl Outgoing {
     /// Undoes [`Self::relay`]. It panics if the handle is from another `Outgoing`.
     pub fn unrelay(&mut self, relayed: Preserved<Incoming>) -> Incoming {
         self.assert_owns(&relayed);
-        self.remove_where(&|own| {
+        self.remove_where(&|listed| {
             relayed
                 .get()
                 .relayable()
-                .any(|other| (&other.name, other.addr) == (&own.name, own.addr))
+                .any(|other| (&other.name, other.addr) == (&listed.name, listed.addr))
         });
         self.unpreserve(relayed)
     }

@@ -146,24 +146,23 @@ impl RadixTree {
         self.merge_below(self.root.addr(), other.root.addr(), ROOT_LEVEL)
     }
 
-    fn merge_below(&mut self, own: u64, other: u64, level: u32) -> Result<(), AllocError> {
+    fn merge_below(&mut self, node: u64, other: u64, level: u32) -> Result<(), AllocError> {
         if level == 0 {
             // SAFETY: it is a leaf of the other tree, and so not this one's.
             let words: &[u64; 512] = unsafe { &*self.memory.ptr(other).cast() };
             let first = next_used(words, 0).unwrap_or(words.len());
-            self.words(own)[first..]
-                .iter_mut()
-                .zip(&words[first..])
-                .for_each(|(own, word)| *own |= word);
+            for (slot, word) in self.words(node)[first..].iter_mut().zip(&words[first..]) {
+                *slot |= word;
+            }
             return Ok(());
         }
         let mut from = 0;
         while let Some(index) = next_used(self.words(other), from) {
-            if self.words(own)[index] == 0 {
-                self.words(own)[index] =
+            if self.words(node)[index] == 0 {
+                self.words(node)[index] =
                     self.memory.alloc_zeroed(Order::PAGE)?.into_raw().frame().addr();
             }
-            let children = (self.words(own)[index], self.words(other)[index]);
+            let children = (self.words(node)[index], self.words(other)[index]);
             self.merge_below(children.0, children.1, level - 1)?;
             from = index + 1;
         }

@@ -66,8 +66,9 @@ impl Request {
             };
             let (digits, unit) =
                 digits.split_at(digits.find(|c: char| !c.is_digit(radix)).unwrap_or(digits.len()));
-            let power =
-                ["", "K", "M", "G", "T"].iter().position(|own| own.eq_ignore_ascii_case(unit))?;
+            let power = ["", "K", "M", "G", "T"]
+                .iter()
+                .position(|known| known.eq_ignore_ascii_case(unit))?;
             u64::from_str_radix(digits, radix).ok()?.checked_mul(1 << (10 * power))
         };
         let mut fields = text.splitn(3, ':');

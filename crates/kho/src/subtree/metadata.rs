@@ -21,10 +21,9 @@ impl KexecMetadata {
             kexec_count: hops.saturating_add(1).into(),
             ..Self::new_zeroed()
         };
-        metadata.previous_release[..64]
-            .iter_mut()
-            .zip(release.bytes())
-            .for_each(|(slot, byte)| *slot = byte);
+        for (slot, byte) in metadata.previous_release[..64].iter_mut().zip(release.bytes()) {
+            *slot = byte;
+        }
         metadata
     }
 

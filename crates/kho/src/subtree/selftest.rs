@@ -202,7 +202,9 @@ impl Saved {
         if let Some(list) = self.list {
             drop(outgoing.unpreserve_vmalloc(list));
         }
-        self.folios.into_iter().for_each(|folio| outgoing.unpreserve_free(folio));
+        for folio in self.folios {
+            outgoing.unpreserve_free(folio);
+        }
         outgoing.trim();
     }
 }

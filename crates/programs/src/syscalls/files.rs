@@ -80,7 +80,9 @@ impl Call<'_, '_> {
     }
 
     pub(super) fn close(&mut self, fd: u64) -> Answer {
-        self.file(fd)?.into_iter().for_each(|file| file.name.set(&[]));
+        if let Some(file) = self.file(fd)? {
+            file.name.set(&[]);
+        }
         Ok(0)
     }
 

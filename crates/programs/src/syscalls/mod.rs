@@ -173,7 +173,11 @@ impl Call<'_, '_> {
             *byte = (state >> 56) as u8;
         };
         self.space
-            .visit(addr, len, WRITE, &mut |_, piece| piece.iter_mut().for_each(&mut fill))
+            .visit(addr, len, WRITE, &mut |_, piece| {
+                for byte in piece {
+                    fill(byte);
+                }
+            })
             .map(|()| len)
             .ok_or(EFAULT)
     }
