@@ -4,11 +4,14 @@
 use alloc::vec::Vec;
 
 use baton_kho::abi::MAX_SCRATCH_REGIONS;
-use baton_mem::{AllocError, BlockSet, Memory, Scratch, Site, Size, Span, Survey};
+use baton_mem::{
+    AllocError, BlockSet, Memory, PAGE_SIZE, Pages, Scratch, Site, Size, Span, Survey,
+};
 
 use crate::fit;
 use crate::image::Image;
-use crate::request::LoadError;
+use crate::loader::{Loaded, Room};
+use crate::request::{LoadError, Need, Request};
 
 /// Stakes out the regions with which `image` and its initrd fit, whatever scratch there is. Both go
 /// into the first. `movable` are the blocks that can be moved out of the way.
@@ -45,4 +48,35 @@ pub fn grown(scratch: &Scratch, sites: &[Site]) -> Scratch {
     Scratch::inherit(
         scratch.regions().iter().copied().chain(sites.iter().map(Site::span)).collect(),
     )
+}
+
+impl<'a> Room<'a> {
+    /// Takes all that `request` needs from `regions`, which scratch has grown by. The rest of them
+    /// is held for as long as the kernel is loaded.
+    pub fn reserve_in(
+        memory: &'static Memory,
+        request: Request<'a>,
+        mut regions: Vec<Pages>,
+    ) -> Result<Self, LoadError> {
+        request.check_header()?;
+        let mut loaded = Loaded::in_place(memory, &request, &mut |need| cut(&mut regions, need))?;
+        loaded.control.append(&mut regions);
+        Ok(Self { request, loaded })
+    }
+}
+
+/// Cuts what meets `need` out of the first of `regions` that has it.
+fn cut(regions: &mut Vec<Pages>, need: Need) -> Result<Pages, AllocError> {
+    let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
+    let place = |region: &Pages| region.span().overlap(need.within)?.first_fit(pages, align);
+    let found = regions.iter().enumerate().find_map(|(at, region)| Some((at, place(region)?)));
+    let (at, place) = found.ok_or(AllocError::ScratchFull)?;
+    let skipped = (place.addr() - regions[at].span().addr()) / PAGE_SIZE;
+    let (before, rest) = regions.remove(at).split_at(skipped);
+    let (taken, after) = rest.split_at(pages);
+    regions.insert(at, after);
+    if skipped > 0 {
+        regions.push(before);
+    }
+    Ok(taken)
 }

@@ -69,8 +69,8 @@ impl Segment {
 
 /// Memory for a successor. Filling it cannot fail.
 pub struct Room<'a> {
-    request: Request<'a>,
-    loaded: Loaded,
+    pub(crate) request: Request<'a>,
+    pub(crate) loaded: Loaded,
 }
 
 impl<'a> Room<'a> {
@@ -107,32 +107,6 @@ impl<'a> Room<'a> {
             })
         };
         Ok(Self { request, loaded: loaded? })
-    }
-
-    /// Takes all that `request` needs from `regions`, which scratch has grown by. The rest of them
-    /// is held for as long as the kernel is loaded.
-    pub fn reserve_in(
-        memory: &'static Memory,
-        request: Request<'a>,
-        mut regions: Vec<Pages>,
-    ) -> Result<Self, LoadError> {
-        request.check_header()?;
-        let mut loaded = Loaded::in_place(memory, &request, &mut |need| {
-            let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
-            let place =
-                |region: &Pages| region.span().overlap(need.within)?.first_fit(pages, align);
-            let found =
-                regions.iter().enumerate().find_map(|(at, region)| Some((at, place(region)?)));
-            let (at, place) = found.ok_or(AllocError::ScratchFull)?;
-            let skipped = (place.addr() - regions[at].span().addr()) / PAGE_SIZE;
-            let (before, rest) = regions.remove(at).split_at(skipped);
-            let (taken, after) = rest.split_at(pages);
-            regions.insert(at, after);
-            regions.extend(Some(before).filter(|_| skipped > 0));
-            Ok(taken)
-        })?;
-        loaded.control.append(&mut regions);
-        Ok(Self { request, loaded })
     }
 
     /// Writes the kernel from its `file`, the initrd and the parameters.
@@ -197,7 +171,7 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    fn in_place(
+    pub(crate) fn in_place(
         memory: &'static Memory,
         request: &Request<'_>,
         alloc: &mut dyn FnMut(Need) -> Result<Pages, AllocError>,

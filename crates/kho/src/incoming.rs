@@ -15,8 +15,9 @@ use crate::claims::Claims;
 use crate::devicetree::DeviceTree;
 use crate::error::Error;
 use crate::radix::{Census, RadixTree};
-use crate::root::{Subtree, Witness};
+use crate::root::Subtree;
 use crate::seal::SealState;
+use crate::witness::Audience;
 
 /// A valid handover. A kernel has one exactly if Linux's `is_kho_boot` would be true.
 ///
@@ -31,7 +32,7 @@ pub struct Incoming {
     pub(crate) tree: Option<RadixTree>,
     /// Those that nobody has finished with.
     subtrees: Vec<Subtree>,
-    witness: Option<Witness>,
+    pub(crate) audience: Audience,
     /// See [`Self::withhold`].
     pub(crate) withheld: Option<Block>,
 }
@@ -71,7 +72,7 @@ impl Incoming {
             tree: Some(tree),
             arrived: census,
             subtrees: arrival.root.subtrees,
-            witness: None,
+            audience: Audience::default(),
             withheld: None,
         };
         incoming.finish_subtree(SEAL_NAME);
@@ -80,16 +81,8 @@ impl Incoming {
         (incoming, fdt)
     }
 
-    /// From now on `witness` is told before the tree's root goes away. Returns that root.
-    pub fn set_witness(&mut self, witness: Witness) -> Option<Frame> {
-        self.witness = Some(witness);
-        self.tree.as_ref().map(RadixTree::root)
-    }
-
     fn take_tree(&mut self) -> Option<RadixTree> {
-        if let Some(witness) = &self.witness {
-            witness(None, &[]);
-        }
+        self.audience.tell(None, &[]);
         self.tree.take()
     }
 

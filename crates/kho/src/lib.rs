@@ -48,6 +48,8 @@ pub mod subtree;
 mod tree_walk;
 mod unclaimed;
 pub mod vmalloc;
+mod withhold;
+mod witness;
 
 pub use arrival::{Arrival, Refusal, Validated};
 pub use checksum::Checksum;
@@ -57,7 +59,8 @@ pub use error::{Error, Rejected, Violation};
 pub use incoming::Incoming;
 pub use outgoing::{Outgoing, Published};
 pub use preserved::{OutgoingId, Preservable, Preserved};
-pub use root::{Subtree, Witness};
+pub use root::Subtree;
 pub use seal::SealState;
 pub use setup_data::Handover;
 pub use unclaimed::Rehearsal;
+pub use witness::Witness;

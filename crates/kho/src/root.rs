@@ -1,10 +1,9 @@
 //! The root FDT: the address of the radix tree, and a name for each blob.
 
-use alloc::boxed::Box;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
-use baton_mem::{Frame, PhysMemory, Span};
+use baton_mem::{PhysMemory, Span};
 use vm_fdt::FdtWriter;
 use zerocopy::little_endian::U64;
 
@@ -41,10 +40,6 @@ impl Subtree {
         Span::covering(self.addr, self.size.max(1))
     }
 }
-
-/// Is told the root of a handover's tree and its subtrees when they change, so that they can be
-/// found after a crash. See [`salvage`](crate::salvage).
-pub type Witness = Box<dyn Fn(Option<Frame>, &[Subtree]) + Send + Sync>;
 
 /// A root FDT that came in.
 pub(crate) struct Root {

@@ -3,7 +3,7 @@
 //! A kernel that starts must leave what it was handed as it is, in case it crashes and another
 //! kernel needs it again: [`Incoming::borrow`]. And a kernel that has crashed leaves no handover,
 //! but two trees that are sound at every instruction, and whatever it has told a
-//! [`Witness`](crate::Witness) about them: [`Validated::salvage`].
+//! [`Witness`] about them: [`Validated::salvage`].
 
 use alloc::vec::Vec;
 use core::ops::ControlFlow;
@@ -14,10 +14,12 @@ use crate::arrival::{Arrival, Validated, check_blob};
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
 use crate::incoming::{Incoming, retire_fdt};
+use crate::outgoing::Outgoing;
 use crate::radix::{Census, RadixTree, View};
 use crate::root::{self, Root, Subtree};
 use crate::setup_data::Handover;
 use crate::tree_walk::TreeWalk;
+use crate::witness::{Audience, Witness};
 
 /// One of the two handovers of a kernel, as its witness last heard of it.
 #[derive(Clone, Debug, Default)]
@@ -40,6 +42,21 @@ impl Remains {
             Err(_) => None,
         };
         self.subtrees.iter().filter_map(check).collect()
+    }
+}
+
+impl Outgoing {
+    /// From now on `witness` is told of each change to the subtrees.
+    pub fn set_witness(&mut self, witness: Witness) {
+        self.audience = Audience(Some(witness));
+    }
+}
+
+impl Incoming {
+    /// From now on `witness` is told before the tree's root goes away. Returns that root.
+    pub fn set_witness(&mut self, witness: Witness) -> Option<Frame> {
+        self.audience = Audience(Some(witness));
+        self.tree.as_ref().map(RadixTree::root)
     }
 }
 

@@ -33,31 +33,14 @@ impl Incoming {
         Ok(unsafe { core::slice::from_raw_parts_mut(page, PAGE_SIZE as usize) })
     }
 
-    /// Keeps the subtree `name` and the first block of its blob out of every relay, until the next
-    /// call. The kernel can then give that name to a blob of its own that leads to the same data.
-    pub fn withhold(&mut self, name: Option<&str>) {
-        let frame = name.and_then(|name| Frame::at(self.retrieve_subtree(name).ok()?.addr));
-        self.withheld = frame.and_then(|frame| self.block_at(frame).ok());
-    }
-
     /// Visits the blocks that a relay passes on.
     pub(crate) fn walk_relayable(&self, visit: Visit<'_>) -> ControlFlow<Error> {
-        let withheld = self.withheld.map_or(BlockSet::EMPTY, BlockSet::from);
-        self.walk_unclaimed(|set| {
-            let has_it = (set.order(), set.window()) == (withheld.order(), withheld.window());
-            visit(if has_it { set.and(!withheld.mask()) } else { set })
-        })
+        self.walk_unclaimed(|set| visit(self.without_withheld(set)))
     }
 
     /// The subtrees that it passes on. One whose blob is not preserved has nothing to pass on.
     pub(crate) fn relayable(&self) -> impl Iterator<Item = &Subtree> {
-        let is_withheld = |subtree: &Subtree| {
-            subtree
-                .span()
-                .zip(self.withheld)
-                .is_some_and(|(blob, block)| blob.overlap(block.span()).is_some())
-        };
-        self.subtrees().filter(move |subtree| self.holds(subtree) && !is_withheld(subtree))
+        self.subtrees().filter(|subtree| self.holds(subtree) && !self.is_withheld(subtree))
     }
 }
 

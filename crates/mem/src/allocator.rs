@@ -227,15 +227,6 @@ impl<'a> PageAllocator<'a> {
         available
     }
 
-    /// Takes those blocks of `set` that are free, and returns them.
-    pub fn take_free(&mut self, set: BlockSet) -> BlockSet {
-        if set.hull().pages() == set.pages() && self.take_anywhere(set.hull()) {
-            return set;
-        }
-        let taken = set.blocks().filter(|block| self.take_anywhere(block.span()));
-        set.and(taken.fold(0, |mask, block| mask | BlockSet::from(block).mask()))
-    }
-
     /// Takes every free page, of scratch or of the rest.
     pub fn take_all(&mut self, scratch: bool) {
         for zone in self.zones.iter_mut().filter(|zone| zone.scratch == scratch) {

@@ -37,6 +37,7 @@ mod block;
 mod buddy;
 mod early;
 mod handle;
+mod hold;
 mod memory;
 mod phys;
 mod ram;

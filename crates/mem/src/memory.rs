@@ -35,7 +35,7 @@ impl From<TryReserveError> for AllocError {
 pub struct Memory {
     pub(crate) allocator: SpinMutex<PageAllocator<'static>>,
     /// What has been freed since [`Self::hold_frees`].
-    held: SpinMutex<Option<Vec<Span>>>,
+    pub(crate) held: SpinMutex<Option<Vec<Span>>>,
     ram: Ram,
     scratch: Scratch,
     offset: usize,
@@ -105,28 +105,8 @@ impl Memory {
     /// 1. They are allocated RAM of this `Memory`, and the caller is their only owner.
     /// 2. No reference to them is used afterwards.
     pub unsafe fn free(&self, span: Span) {
-        // The list is taken out of its lock, because growing it may free pages of the heap.
-        let Some(mut held) = self.held.lock().take() else {
-            return self.allocator.lock().free(span);
-        };
-        // If there is no room to note them, they stay in use until the next boot.
-        if held.try_reserve(1).is_ok() {
-            held.push(span);
-        }
-        *self.held.lock() = Some(held);
-    }
-
-    /// Keeps whatever is freed from now on out of use, and so unchanged, until
-    /// [`Self::release_frees`].
-    pub fn hold_frees(&self) {
-        self.held.lock().get_or_insert_default();
-    }
-
-    /// Frees what has been held back.
-    pub fn release_frees(&self) {
-        let held = self.held.lock().take();
-        for span in held.iter().flatten() {
-            self.allocator.lock().free(*span);
+        if !self.hold_back(span) {
+            self.allocator.lock().free(span);
         }
     }
 

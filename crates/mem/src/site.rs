@@ -4,6 +4,7 @@
 use alloc::vec::Vec;
 
 use crate::addr::{PAGE_SIZE, Span};
+use crate::allocator::PageAllocator;
 use crate::block::{BlockSet, Order};
 use crate::handle::{FolioSet, Pages};
 use crate::memory::{AllocError, Memory};
@@ -116,5 +117,16 @@ impl Site {
         outcome?;
         drop(held);
         Ok(memory.alloc_pages(span.bytes(), PAGE_SIZE, span)?)
+    }
+}
+
+impl PageAllocator<'_> {
+    /// Takes those blocks of `set` that are free, and returns them.
+    pub fn take_free(&mut self, set: BlockSet) -> BlockSet {
+        if set.hull().pages() == set.pages() && self.take_anywhere(set.hull()) {
+            return set;
+        }
+        let taken = set.blocks().filter(|block| self.take_anywhere(block.span()));
+        set.and(taken.fold(0, |mask, block| mask | BlockSet::from(block).mask()))
     }
 }

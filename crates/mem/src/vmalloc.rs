@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
-use core::{fmt, mem, slice};
+use core::{fmt, slice};
 
 use crate::block::{Block, Order};
 use crate::memory::{AllocError, Memory};

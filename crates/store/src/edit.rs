@@ -47,8 +47,7 @@ pub struct Editor<'a> {
 impl Store {
     /// An editor. If the store is preserved, it needs that `outgoing` handover.
     pub fn edit<'a>(&'a mut self, outgoing: Option<&'a mut Outgoing>) -> Editor<'a> {
-        let preserved = self.preserved.as_ref().filter(|preserved| !preserved.is_lent);
-        let id = preserved.map(|preserved| preserved.outgoing);
+        let id = self.preserved.as_ref().map(|preserved| preserved.outgoing);
         Editor { store: self, outgoing: outgoing.filter(|outgoing| Some(outgoing.id()) == id) }
     }
 
@@ -205,13 +204,6 @@ impl Editor<'_> {
 }
 
 impl Store {
-    /// Tells the journal which name will share its folios with another from the next commit on.
-    fn note_old_name(&mut self, name: &[u8]) {
-        if let Some(journal) = &mut self.index.journal {
-            journal.note_old_name(name);
-        }
-    }
-
     /// Where the records of the file `name` start and end, or would. Every write begins with this.
     pub(crate) fn place_of(&mut self, name: &[u8]) -> Result<(Cursor, Cursor), Error> {
         if !(1..=MAX_NAME).contains(&name.len()) {

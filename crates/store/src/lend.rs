@@ -5,20 +5,15 @@ use baton_kho::{Error, Outgoing, Violation};
 use baton_mem::{BlockSet, Mover, PAGE_SIZE, Span};
 
 use crate::file::content;
-use crate::format::{LEAF, Record};
-use crate::store::{Preservation, Store};
+use crate::format::Record;
+use crate::store::Store;
 
 impl Store {
     /// Moves what lies in scratch out of it, preserves each page of content by itself, and zeroes
     /// what follows each file's end. The files cannot change until [`Self::unpreserve`].
     pub fn lend(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
-        if self.is_preserved() {
-            return Err(Error::OtherHandover);
-        } else if !core::ptr::eq(self.index.memory, outgoing.memory()) {
-            return Err(Error::OtherMemory);
-        } else if !self.index.is_intact() {
-            return Err(Violation::Checksum(LEAF).into());
-        } else if self.files().any(|file| {
+        self.check_preservable(outgoing)?;
+        if self.files().any(|file| {
             file.folios().map(BlockSet::pages).sum::<u64>() != file.size().div_ceil(PAGE_SIZE)
         }) {
             return Err(
@@ -41,9 +36,17 @@ impl Store {
             }
             Ok(())
         })?;
-        self.preserved =
-            Some(Preservation { outgoing: outgoing.id(), header: None, is_lent: true });
+        self.lent_to = Some(outgoing.id());
         Ok(())
+    }
+
+    /// Undoes [`Self::lend`], if the store is lent.
+    pub(crate) fn end_lending(&mut self, outgoing: &mut Outgoing) {
+        let Some(id) = self.lent_to else { return };
+        assert_eq!(id, outgoing.id(), "another handover has preserved this");
+        // SAFETY: a store that is lent cannot change.
+        unsafe { self.take_back(outgoing, usize::MAX) };
+        self.lent_to = None;
     }
 
     /// # Safety
@@ -63,7 +66,7 @@ impl Store {
 
     /// # Safety
     /// 1. [`Self::lend`] has preserved the first `count` sets in `outgoing`.
-    pub(crate) unsafe fn take_back(&self, outgoing: &mut Outgoing, count: usize) {
+    unsafe fn take_back(&self, outgoing: &mut Outgoing, count: usize) {
         for set in self.single_pages().take(count) {
             // SAFETY: the caller's promise is passed on.
             unsafe { outgoing.unpreserve_set(set) };

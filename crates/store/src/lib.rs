@@ -37,6 +37,7 @@ mod journal;
 mod lend;
 mod pattern;
 mod preserve;
+mod recover;
 mod store;
 
 pub use edit::{ChunksMut, Editor, OtherFiles, Placement};

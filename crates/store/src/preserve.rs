@@ -4,28 +4,20 @@
 //! client whose memory has handles needs no `unsafe`.
 
 use baton_kho::{Claims, Error, Incoming, Outgoing, Violation};
-use baton_mem::{Block, BlockSet, Frame, Memory, Mover, Order, Span};
+use baton_mem::{BlockSet, Mover, Span};
 use zerocopy::IntoBytes;
 
 use crate::format::{Header, LEAF, NAME};
-use crate::journal::Journal;
 use crate::store::{Preservation, Store};
 
 impl Store {
     /// Moves what lies in scratch out of it, and makes every file part of `outgoing`. From then on
     /// the files change only through [`Self::edit`].
     pub fn preserve(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
-        match &self.preserved {
-            Some(preserved) if preserved.outgoing == outgoing.id() && !preserved.is_lent => {
-                return Ok(());
-            }
-            Some(_) => return Err(Error::OtherHandover),
-            None if !core::ptr::eq(self.index.memory, outgoing.memory()) => {
-                return Err(Error::OtherMemory);
-            }
-            None if !self.index.is_intact() => return Err(Violation::Checksum(LEAF).into()),
-            None => {}
+        if self.preserved.as_ref().is_some_and(|preserved| preserved.outgoing == outgoing.id()) {
+            return Ok(());
         }
+        self.check_preservable(outgoing)?;
         let header = outgoing.attempt(|outgoing| {
             if self.file_count() == 0 {
                 return Ok(None);
@@ -42,8 +34,20 @@ impl Store {
                 }
             }
         })?;
-        self.preserved = Some(Preservation { outgoing: outgoing.id(), header, is_lent: false });
+        self.preserved = Some(Preservation { outgoing: outgoing.id(), header });
         Ok(())
+    }
+
+    pub(crate) fn check_preservable(&self, outgoing: &Outgoing) -> Result<(), Error> {
+        if self.is_preserved() {
+            Err(Error::OtherHandover)
+        } else if !core::ptr::eq(self.index.memory, outgoing.memory()) {
+            Err(Error::OtherMemory)
+        } else if !self.index.is_intact() {
+            Err(Violation::Checksum(LEAF).into())
+        } else {
+            Ok(())
+        }
     }
 
     fn preserve_blocks(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
@@ -74,22 +78,15 @@ impl Store {
 
     /// Undoes [`Self::preserve`] or [`Self::lend`]. It panics if the store is part of another `Outgoing`.
     pub fn unpreserve(&mut self, outgoing: &mut Outgoing) {
-        if let Some(preserved) = &self.preserved {
-            assert_eq!(preserved.outgoing, outgoing.id(), "another handover has preserved this");
-        }
-        match self.preserved.take() {
-            Some(Preservation { header: Some(header), .. }) => {
-                outgoing.withdraw(header);
-                for set in self.joined_blocks() {
-                    // SAFETY: every change to the store has been made to the handover too.
-                    unsafe { outgoing.unpreserve_set(set) };
-                }
+        self.end_lending(outgoing);
+        let Some(preserved) = &self.preserved else { return };
+        assert_eq!(preserved.outgoing, outgoing.id(), "another handover has preserved this");
+        if let Some(Preservation { header: Some(header), .. }) = self.preserved.take() {
+            outgoing.withdraw(header);
+            for set in self.joined_blocks() {
+                // SAFETY: every change to the store has been made to the handover too.
+                unsafe { outgoing.unpreserve_set(set) };
             }
-            // SAFETY: a store that is lent cannot change.
-            Some(Preservation { is_lent: true, .. }) => unsafe {
-                self.take_back(outgoing, usize::MAX)
-            },
-            _ => {}
         }
     }
 
@@ -113,39 +110,6 @@ impl Store {
         // The leaves have been claimed, and so have the folios that their records name.
         (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
         incoming.finish_subtree(NAME);
-        Ok(store)
-    }
-
-    /// From now on the store can be found in `journal`, whenever its kernel crashes.
-    pub fn keep_journal(&mut self, journal: &'static mut Journal) {
-        let old_name = core::mem::take(&mut self.old_name);
-        journal.note_old_name(&old_name);
-        journal.commit(self.index.header(), [None, None], || {});
-        journal.note_old_name(&[]);
-        self.index.journal = Some(journal);
-        if self.file(&old_name).is_some() {
-            // The index has just been checked, and a removal needs no memory.
-            let _ = self.edit(None).drop_old_name(&old_name);
-        }
-    }
-
-    /// Adopts the store of a kernel that has crashed.
-    ///
-    /// # Safety
-    /// 1. [`Journal::claim`] has succeeded on `memory`, and nothing has changed the store since.
-    /// 2. The blocks that it has claimed are allocated, and the caller gives them up.
-    /// 3. [`Self::keep_journal`] is called before the store is changed or preserved.
-    pub unsafe fn recover(memory: &'static Memory, journal: &mut Journal) -> Result<Self, Error> {
-        // SAFETY: the caller's promises are passed on.
-        let header = unsafe { journal.replay(memory) }?;
-        let mut store = Self::new(memory);
-        (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
-        (store.old_name, store.may_lie_in_scratch) = (journal.old_name().to_vec(), true);
-        let mut addr = store.index.first;
-        while let Some((frame, leaf)) = Frame::at(addr).zip(store.index.leaf(addr)) {
-            addr = leaf.head.next.get();
-            store.index.adopt(Block::around(frame, Order::PAGE));
-        }
         Ok(store)
     }
 }

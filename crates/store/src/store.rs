@@ -13,10 +13,12 @@ use crate::index::{Cursor, Index};
 pub struct Store {
     pub(crate) index: Index,
     pub(crate) preserved: Option<Preservation>,
+    /// See `lend`.
+    pub(crate) lent_to: Option<OutgoingId>,
     pub(crate) pool: Pool,
     /// If not, a load need not look for anything to move.
     pub(crate) may_lie_in_scratch: bool,
-    /// The old name of a file whose rename a crash has interrupted.
+    /// See `recover`: the old name of a file whose rename was cut short.
     pub(crate) old_name: Vec<u8>,
 }
 
@@ -25,8 +27,6 @@ pub(crate) struct Preservation {
     pub outgoing: OutgoingId,
     /// An empty store publishes nothing.
     pub header: Option<Published>,
-    /// Only the content is preserved, page by page. See `lend`.
-    pub is_lent: bool,
 }
 
 impl Store {
@@ -35,6 +35,7 @@ impl Store {
         Self {
             index: Index::new(memory),
             preserved: None,
+            lent_to: None,
             pool: Pool::Movable,
             may_lie_in_scratch: false,
             old_name: Vec::new(),
@@ -58,7 +59,7 @@ impl Store {
 
     /// Whether the store is part of an outgoing handover, and so can change only together with it.
     pub fn is_preserved(&self) -> bool {
-        self.preserved.is_some()
+        self.preserved.is_some() || self.lent_to.is_some()
     }
 
     /// Whether each page of the index matches its checksum.

@@ -20,8 +20,9 @@ use crate::devicetree::DeviceTree;
 use crate::error::{Error, Rejected};
 use crate::preserved::{Blocks, OutgoingId, Preservable, Preserved, Visit};
 use crate::radix::RadixTree;
-use crate::root::{Subtree, Witness};
+use crate::root::Subtree;
 use crate::setup_data::Handover;
+use crate::witness::Audience;
 
 /// The handover that a kernel is putting together. A kernel has at most one.
 ///
@@ -37,7 +38,7 @@ pub struct Outgoing {
     sums: Sums,
     subtrees: Vec<Subtree>,
     thaws: Vec<Thaw>,
-    witness: Option<Witness>,
+    pub(crate) audience: Audience,
     /// What [`Self::preserve_range`] has been given: the tree does not know where a range ends.
     ranges: Vec<Span>,
 }
@@ -76,7 +77,7 @@ impl Outgoing {
             sums: Sums::default(),
             subtrees: Vec::new(),
             thaws: Vec::new(),
-            witness: None,
+            audience: Audience::default(),
             ranges: Vec::new(),
         };
         outgoing.record(&Raw::Set(memory, outgoing.fdt.block().into()))?;

@@ -14,7 +14,7 @@ use crate::checksum::Checksum;
 use crate::error::{Error, Rejected};
 use crate::incoming::Incoming;
 use crate::preserved::Preserved;
-use crate::root::{self, Subtree, Witness};
+use crate::root::{self, Subtree};
 use crate::seal;
 
 /// A blob that is preserved and has a name. Dropping the handle leaves it so.
@@ -95,19 +95,12 @@ impl Outgoing {
         self.fdt[..bytes.len()].copy_from_slice(&bytes);
         (self.fdt_size, self.sums.fdt) = (bytes.len(), Checksum::of(&bytes));
         self.subtrees = subtrees;
-        self.tell_witness(&self.subtrees);
+        self.announce(&self.subtrees);
         Ok(())
     }
 
-    /// From now on `witness` is told of each change to the subtrees.
-    pub fn set_witness(&mut self, witness: Witness) {
-        self.witness = Some(witness);
-    }
-
-    fn tell_witness(&self, subtrees: &[Subtree]) {
-        if let Some(witness) = &self.witness {
-            witness(Some(self.tree.root()), subtrees);
-        }
+    fn announce(&self, subtrees: &[Subtree]) {
+        self.audience.tell(Some(self.tree.root()), subtrees);
     }
 
     pub(super) fn check_blob(&self, subtree: &Subtree) -> Result<(), Error> {
@@ -125,8 +118,8 @@ impl Outgoing {
             sealed_sum: Some(seal::sum_of_blob(blob)),
             ..Subtree::new(name, addr, blob.len() as u64)
         }];
-        // A witness knows the name for as long as the tree has the block, so no crash can leak it.
-        self.tell_witness(&[&self.subtrees, &added[..]].concat());
+        // The name comes before the block, so that the tree never has a block that has no name.
+        self.announce(&[&self.subtrees, &added[..]].concat());
         let copy = self.attempt(|outgoing| {
             let copy = outgoing.preserve(copy)?;
             match outgoing.add_subtrees(&added) {
@@ -138,7 +131,7 @@ impl Outgoing {
             }
         });
         if copy.is_err() {
-            self.tell_witness(&self.subtrees);
+            self.announce(&self.subtrees);
         }
         let blob = copy?;
         let thawed = Arc::new(AtomicBool::new(false));

@@ -27,10 +27,11 @@ use super::{Census, ROOT_LEVEL, Step, View, are_zero, decode, slot, walk_steps, 
 /// # Ok::<(), baton_mem::AllocError>(())
 /// ```
 pub struct RadixTree {
-    memory: &'static Memory,
+    pub(super) memory: &'static Memory,
     map: DirectMap<'static>,
     root: Frame,
-    orders: u64,
+    /// A bit for each order that may occur.
+    pub(super) orders: u64,
 }
 
 impl RadixTree {
@@ -140,35 +141,6 @@ impl RadixTree {
         self.free_below(self.root.addr(), ROOT_LEVEL, false)
     }
 
-    /// Adds all blocks of `other`, a node at a time. After a failure it may have added some.
-    pub(crate) fn merge(&mut self, other: &Self) -> Result<(), AllocError> {
-        self.orders |= other.orders;
-        self.merge_below(self.root.addr(), other.root.addr(), ROOT_LEVEL)
-    }
-
-    fn merge_below(&mut self, node: u64, other: u64, level: u32) -> Result<(), AllocError> {
-        if level == 0 {
-            // SAFETY: it is a leaf of the other tree, and so not this one's.
-            let words: &[u64; 512] = unsafe { &*self.memory.ptr(other).cast() };
-            let first = next_used(words, 0).unwrap_or(words.len());
-            for (slot, word) in self.words(node)[first..].iter_mut().zip(&words[first..]) {
-                *slot |= word;
-            }
-            return Ok(());
-        }
-        let mut from = 0;
-        while let Some(index) = next_used(self.words(other), from) {
-            if self.words(node)[index] == 0 {
-                self.words(node)[index] =
-                    self.memory.alloc_zeroed(Order::PAGE)?.into_raw().frame().addr();
-            }
-            let children = (self.words(node)[index], self.words(other)[index]);
-            self.merge_below(children.0, children.1, level - 1)?;
-            from = index + 1;
-        }
-        Ok(())
-    }
-
     pub(crate) fn view(&self) -> View<'_> {
         View { memory: &self.map, root: self.root.addr(), orders: self.orders }
     }
@@ -226,7 +198,7 @@ impl RadixTree {
     }
 
     #[inline]
-    fn words(&mut self, node: u64) -> &mut [u64; 512] {
+    pub(super) fn words(&mut self, node: u64) -> &mut [u64; 512] {
         // SAFETY: `node` is always the root or read from a table, so it is a page that this tree
         // owns, or one that `merge` has borrowed.
         unsafe { &mut *self.memory.ptr(node).cast() }
@@ -234,7 +206,7 @@ impl RadixTree {
 }
 
 /// The first word from `from` on that is not 0.
-fn next_used(words: &[u64; 512], from: usize) -> Option<usize> {
+pub(super) fn next_used(words: &[u64; 512], from: usize) -> Option<usize> {
     let (eights, _) = words[from..].as_chunks::<8>();
     let from = from + 8 * eights.iter().take_while(|eight| are_zero(**eight)).count();
     Some(from + words[from..].iter().position(|word| *word != 0)?)

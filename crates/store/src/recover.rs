@@ -1,0 +1,50 @@
+//! A store that keeps a [`Journal`], and one that is found in it. A reader who is here for KHO alone
+//! can skip this.
+
+use baton_kho::Error;
+use baton_mem::{Block, Frame, Memory, Order};
+
+use crate::journal::Journal;
+use crate::store::Store;
+
+impl Store {
+    /// Tells the journal which name will share its folios with another from the next commit on.
+    pub(crate) fn note_old_name(&mut self, name: &[u8]) {
+        if let Some(journal) = &mut self.index.journal {
+            journal.note_old_name(name);
+        }
+    }
+
+    /// From now on the store can be found in `journal`, whenever its kernel crashes.
+    pub fn keep_journal(&mut self, journal: &'static mut Journal) {
+        let old_name = core::mem::take(&mut self.old_name);
+        journal.note_old_name(&old_name);
+        journal.commit(self.index.header(), [None, None], || {});
+        journal.note_old_name(&[]);
+        self.index.journal = Some(journal);
+        if self.file(&old_name).is_some() {
+            // The index has just been checked, and a removal needs no memory.
+            let _ = self.edit(None).drop_old_name(&old_name);
+        }
+    }
+
+    /// Adopts the store of a kernel that has crashed.
+    ///
+    /// # Safety
+    /// 1. [`Journal::claim`] has succeeded on `memory`, and nothing has changed the store since.
+    /// 2. The blocks that it has claimed are allocated, and the caller gives them up.
+    /// 3. [`Self::keep_journal`] is called before the store is changed or preserved.
+    pub unsafe fn recover(memory: &'static Memory, journal: &mut Journal) -> Result<Self, Error> {
+        // SAFETY: the caller's promises are passed on.
+        let header = unsafe { journal.replay(memory) }?;
+        let mut store = Self::new(memory);
+        (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
+        (store.old_name, store.may_lie_in_scratch) = (journal.old_name().to_vec(), true);
+        let mut addr = store.index.first;
+        while let Some((frame, leaf)) = Frame::at(addr).zip(store.index.leaf(addr)) {
+            addr = leaf.head.next.get();
+            store.index.adopt(Block::around(frame, Order::PAGE));
+        }
+        Ok(store)
+    }
+}
