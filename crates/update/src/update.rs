@@ -118,7 +118,8 @@ impl<R: Roster, S> Update<R, S> {
         }
     }
 
-    fn finish_restoring(&mut self) {
+    /// Does as much of [`Self::begin`] as it takes to read the data.
+    pub fn finish_restoring(&mut self) {
         if let (State::Starting, Parts { handovers, roster }) = (&self.state, &mut self.parts) {
             for participant in roster.all_mut() {
                 participant.finish_restoring(handovers);

@@ -1,6 +1,7 @@
 //! Commands for files.
 
 use alloc::format;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::iter;
 
@@ -47,6 +48,15 @@ pub const COMMANDS: &[Command] = &[
     },
     Command { name: "sum", usage: "NAME", help: "print a file's CRC-32", run: sum },
 ];
+
+/// Whether a line needs nothing but the stored files, and changes nothing.
+pub fn only_reads_store(kernel: &Kernel, words: &[String]) -> bool {
+    match words {
+        [command] => command == "ls",
+        [command, name] => command == "get" && kernel.store().file(name.as_bytes()).is_some(),
+        _ => false,
+    }
+}
 
 fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
     Shelves::of(kernel).open(name)

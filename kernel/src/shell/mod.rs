@@ -105,16 +105,19 @@ fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
 
 /// Runs a line that has been typed or is in the script.
 fn run_request(kernel: &mut Kernel, line: &str) -> Result<()> {
-    kernel.update.begin();
     kernel.announce(Moment::Request);
     run_line(kernel, line)
 }
 
 pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
-    kernel.update.begin();
     let words = split_words(line)?;
     if words.is_empty() {
         return Ok(());
+    }
+    // Making the next handover takes longer than a read, so right after a hop a read goes first.
+    kernel.update.finish_restoring();
+    if !files::only_reads_store(kernel, &words) {
+        kernel.update.begin();
     }
     let command = commands::find(kernel, &words)?;
     (command.run)(kernel, Args::new(command, words))
