@@ -1,10 +1,12 @@
 //! The kernel's command line.
 #![forbid(unsafe_code)]
 
-use alloc::string::{String, ToString};
+use alloc::string::String;
 use alloc::vec::Vec;
 
 use baton_kho::subtree::memblock::{MAX_REGIONS, Request};
+
+use crate::word::Word;
 
 /// The options that Baton knows. Other words are left for whichever kernel comes next.
 ///
@@ -41,9 +43,9 @@ impl Options {
     /// Reads a command line. As in Linux, double quotes protect spaces and `--` ends the options.
     pub fn parse(cmdline: &str) -> (Self, Vec<BadOption>) {
         let (mut options, mut bad) = (Self::default(), Vec::new());
-        for word in Self::words(cmdline) {
-            if let Err(cause) = options.apply(&word) {
-                bad.push(BadOption { word, cause });
+        for word in Word::all(cmdline) {
+            if let Err(cause) = options.apply(word) {
+                bad.push(BadOption { word: word.text().into(), cause });
             }
         }
         (options, bad)
@@ -79,48 +81,53 @@ impl Options {
         name.chars().map(|c| if c == '-' { '_' } else { c }).collect()
     }
 
-    /// Each value that a command line gives to the option `name`.
+    /// Each value that Linux would find on a command line for the option `name`.
     pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
-        Self::words(cmdline).filter_map(move |word| {
-            let (given, value) = word.split_once('=')?;
-            (Self::with_underscores(given) == name).then(|| value.to_string())
-        })
+        let cmdline = as_linux_sees(cmdline);
+        let words = Word::all(&cmdline).filter(|word| word.is(name));
+        Vec::from_iter(words.map(|word| word.value().into())).into_iter()
     }
 
-    /// Whether a command line turns the option `name` on.
+    /// Whether Linux would take a command line to turn the option `name` on.
     pub fn is_on(cmdline: &str, name: &str) -> bool {
-        Self::values(cmdline, name).filter_map(|value| parse_switch(&value)).last() == Some(true)
+        let cmdline = as_linux_sees(cmdline);
+        Word::all(&cmdline).filter(|word| word.is(name)).filter_map(Word::switch).last()
+            == Some(true)
     }
 
-    fn apply(&mut self, word: &str) -> Result<(), &'static str> {
-        let (name, value) =
-            word.split_at(word.bytes().position(|byte| byte == b'=').unwrap_or(word.len()));
-        let value = value.get(1..).unwrap_or("");
-        match &Self::with_underscores(name)[..] {
-            "quiet" => self.quiet = true,
-            "kho" => self.kho = Some(parse_switch(value).ok_or("expected on or off")?),
-            "kho_scratch" => self.kho_scratch = Some(value.to_string()),
-            "rc" if value.is_empty() => return Err("expected the name of a file in the initrd"),
-            "rc" => self.rc = Some(value.to_string()),
-            "reserve_mem" => {
-                let request: Request = value.parse()?;
-                if self.reserve_mem.iter().any(|other| other.name == request.name) {
-                    return Err("that name is taken");
-                }
-                if self.reserve_mem.len() == MAX_REGIONS {
-                    return Err("there can be 8 regions at most");
-                }
-                self.reserve_mem.push(request);
-            }
-            _ => {}
+    fn apply(&mut self, word: Word<'_>) -> Result<(), &'static str> {
+        let value = || word.value().replace('"', "");
+        if word.is("quiet") {
+            self.quiet = true;
+        } else if word.is("kho") {
+            self.kho = Some(word.switch().ok_or("expected on or off")?);
+        } else if word.is("kho_scratch") {
+            self.kho_scratch = Some(value());
+        } else if word.is("rc") {
+            let name = Some(value()).filter(|name| !name.is_empty());
+            self.rc = Some(name.ok_or("expected the name of a file in the initrd")?);
+        } else if word.is("reserve_mem") {
+            self.reserve(value().parse()?)?;
         }
+        Ok(())
+    }
+
+    fn reserve(&mut self, request: Request) -> Result<(), &'static str> {
+        if self.reserve_mem.iter().any(|other| other.name == request.name) {
+            return Err("that name is taken");
+        }
+        if self.reserve_mem.len() == MAX_REGIONS {
+            return Err("there can be 8 regions at most");
+        }
+        self.reserve_mem.push(request);
         Ok(())
     }
 }
 
-fn parse_switch(value: &str) -> Option<bool> {
-    let is_one_of = |names: [&str; 5]| names.iter().any(|name| name.eq_ignore_ascii_case(value));
-    let (on, off) =
-        (is_one_of(["on", "1", "y", "yes", "true"]), is_one_of(["off", "0", "n", "no", "false"]));
-    (on || off).then_some(on)
+/// Linux reads Latin-1, and takes two more bytes for spaces: one of them ends a no-break space.
+fn as_linux_sees(cmdline: &str) -> String {
+    cmdline
+        .bytes()
+        .map(|byte| if matches!(byte, 0x0b | 0xa0) { ' ' } else { byte.into() })
+        .collect()
 }

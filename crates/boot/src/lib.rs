@@ -49,6 +49,7 @@ mod params;
 pub mod power;
 mod request;
 mod source;
+mod word;
 
 pub use cmdline::{BadOption, Options};
 pub use image::{Image, ImageError};
@@ -56,3 +57,4 @@ pub use manifest::{Abilities, Manifest};
 pub use pack::pack;
 pub use params::{BootParams, E820Entry, SetupHeader};
 pub use source::{Reader, Source};
+pub use word::Word;

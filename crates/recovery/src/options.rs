@@ -3,7 +3,7 @@
 
 use alloc::vec::Vec;
 
-use baton_boot::BadOption;
+use baton_boot::{BadOption, Word};
 
 /// The longest time that `watchdog=` takes: a day.
 const MAX_SECONDS: u32 = 86_400;
@@ -42,25 +42,24 @@ impl Options {
     /// Reads a command line.
     pub fn parse(cmdline: &str) -> (Self, Vec<BadOption>) {
         let (mut options, mut bad) = (Self::default(), Vec::new());
-        for word in baton_boot::Options::words(cmdline) {
-            if let Err(cause) = options.apply(&word) {
-                bad.push(BadOption { word, cause });
+        for word in Word::all(cmdline) {
+            if let Err(cause) = options.apply(word) {
+                bad.push(BadOption { word: word.text().into(), cause });
             }
         }
         (options, bad)
     }
 
-    fn apply(&mut self, word: &str) -> Result<(), &'static str> {
-        let (name, value) = word.split_once('=').unwrap_or((word, ""));
-        match (&baton_boot::Options::with_underscores(name)[..], value) {
-            ("on_crash", "exit") => self.on_crash = Some(OnCrash::Exit),
-            ("on_crash", "recover") => self.on_crash = Some(OnCrash::Recover),
-            ("on_crash", _) => return Err("expected exit or recover"),
-            ("watchdog", value) => {
-                let seconds = value.parse().ok().filter(|seconds| *seconds <= MAX_SECONDS);
-                self.watchdog = Some(seconds.ok_or("expected whole seconds, from 0 to 86400")?);
-            }
-            _ => {}
+    fn apply(&mut self, word: Word<'_>) -> Result<(), &'static str> {
+        if word.is("on_crash") {
+            self.on_crash = Some(match word.value() {
+                "exit" => OnCrash::Exit,
+                "recover" => OnCrash::Recover,
+                _ => return Err("expected exit or recover"),
+            });
+        } else if word.is("watchdog") {
+            let seconds = word.value().parse().ok().filter(|seconds| *seconds <= MAX_SECONDS);
+            self.watchdog = Some(seconds.ok_or("expected whole seconds, from 0 to 86400")?);
         }
         Ok(())
     }
