@@ -48,18 +48,31 @@ pub struct DeviceTree(Vec<u8>);
 impl DeviceTree {
     /// Checks the FDT at the start of `bytes`.
     pub fn parse(bytes: &[u8]) -> Result<Self, Violation> {
-        Self::parse_names(bytes, name_at)
+        Self::parse_and_visit(bytes, &mut |_| {})
+    }
+
+    /// The same, and `visit` sees each item on the way, before the whole is known to be sound.
+    pub(crate) fn parse_and_visit<'a>(
+        bytes: &'a [u8],
+        visit: &mut dyn FnMut(Item<'a>),
+    ) -> Result<Self, Violation> {
+        Self::parse_names(bytes, name_at, visit)
     }
 
     /// The same, but the name of a node may be any printable text.
     pub(crate) fn parse_with_any_node_names(bytes: &[u8]) -> Result<Self, Violation> {
-        Self::parse_names(bytes, |bytes, offset| {
+        let node_name: NameReader = |bytes, offset| {
             let name = CStr::from_bytes_until_nul(bytes.get(offset..)?).ok()?.to_str().ok()?;
             (!name.contains(char::is_control)).then_some(name.as_bytes())
-        })
+        };
+        Self::parse_names(bytes, node_name, &mut |_| {})
     }
 
-    fn parse_names(bytes: &[u8], node_name: NameReader) -> Result<Self, Violation> {
+    fn parse_names<'a>(
+        bytes: &'a [u8],
+        node_name: NameReader,
+        visit: &mut dyn FnMut(Item<'a>),
+    ) -> Result<Self, Violation> {
         let (header, _) = Header::ref_from_prefix(bytes)
             .map_err(|_| Violation::BadSize("the FDT", bytes.len() as u64))?;
         if header.magic != MAGIC {
@@ -93,7 +106,7 @@ impl DeviceTree {
             ));
         }
         let mut copy = bytes.to_vec();
-        copy_tokens(tokens, strings, node_name, &mut copy[start..])
+        copy_tokens(tokens, strings, node_name, &mut copy[start..], visit)
             .map_err(Violation::Structure)?;
         Ok(Self(copy))
     }
@@ -115,15 +128,24 @@ impl DeviceTree {
     }
 }
 
+/// A node, or a property with its value.
+pub(crate) struct Item<'a> {
+    /// How many nodes it lies in.
+    pub depth: usize,
+    pub name: &'a [u8],
+    pub value: Option<&'a [u8]>,
+}
+
 /// Finds the name at an offset, if it is acceptable.
 type NameReader = fn(&[u8], usize) -> Option<&[u8]>;
 
 /// Checks the token stream and copies it to `out`, leaving NOPs out.
-fn copy_tokens(
-    mut tokens: &[u8],
-    strings: &[u8],
+fn copy_tokens<'a>(
+    mut tokens: &'a [u8],
+    strings: &'a [u8],
     node_name: NameReader,
     mut out: &mut [u8],
+    visit: &mut dyn FnMut(Item<'a>),
 ) -> Result<(), &'static str> {
     const TRUNCATED: &str = "the FDT's tokens run past their block";
     const BAD_NAME: &str = "the FDT has a name that is not printable text";
@@ -141,12 +163,16 @@ fn copy_tokens(
             }
             BEGIN_NODE if depth < MAX_DEPTH && (depth > 0 || previous.is_none()) => {
                 let name = node_name(tokens, 4).filter(|name| name.is_empty() == (depth == 0));
+                let name = name.ok_or(BAD_NAME)?;
+                visit(Item { depth, name, value: None });
                 depth += 1;
-                4 + name.ok_or(BAD_NAME)?.len() + 1
+                4 + name.len() + 1
             }
             PROPERTY if matches!(previous, Some(BEGIN_NODE | PROPERTY)) => {
-                name_at(strings, word(2)? as usize).ok_or(BAD_NAME)?;
-                12 + word(1)? as usize
+                let name = name_at(strings, word(2)? as usize).ok_or(BAD_NAME)?;
+                let end = 12 + word(1)? as usize;
+                visit(Item { depth, name, value: Some(tokens.get(12..end).ok_or(TRUNCATED)?) });
+                end
             }
             END_NODE if depth > 0 => {
                 depth -= 1;
@@ -190,7 +216,16 @@ pub(crate) fn check_compatible(
     what: &'static str,
     expected: &str,
 ) -> Result<(), Violation> {
-    let value = raw_property(node, "compatible").and_then(|value| value.strip_suffix(&[0]));
+    check_compatible_value(raw_property(node, "compatible"), what, expected)
+}
+
+/// The same, given the value of that property.
+pub(crate) fn check_compatible_value(
+    value: Option<&[u8]>,
+    what: &'static str,
+    expected: &str,
+) -> Result<(), Violation> {
+    let value = value.and_then(|value| value.strip_suffix(&[0]));
     let value = value.ok_or(Violation::Property("compatible"))?;
     if value == expected.as_bytes()
         || value.split(|byte| *byte == 0).any(|name| name == expected.as_bytes())

@@ -5,13 +5,12 @@ use alloc::vec::Vec;
 
 use baton_mem::{PhysMemory, Span};
 use vm_fdt::FdtWriter;
-use zerocopy::little_endian::U64;
 
 use crate::abi::{
     ADDR_PROPERTY, COMPATIBLE, FDT_SIZE, MAX_NAME, MAX_SUBTREES, SIZE_PROPERTY, TREE_PROPERTY,
 };
 use crate::checksum::Checksum;
-use crate::devicetree::{DeviceTree, check_compatible, property};
+use crate::devicetree::{DeviceTree, Item, check_compatible_value};
 use crate::error::{Error, Violation};
 
 /// One child of the root FDT.
@@ -36,6 +35,7 @@ impl Subtree {
     }
 
     /// The pages of its blob. Even an empty blob has an address, and so a page.
+    #[inline(never)]
     pub fn span(&self) -> Option<Span> {
         Span::covering(self.addr, self.size.max(1))
     }
@@ -54,28 +54,71 @@ impl Root {
         Violation::check_pointer("the FDT", addr)?;
         let bytes =
             memory.bytes(addr, size.min(FDT_SIZE)).ok_or(Violation::OutsideRam("the FDT", addr))?;
-        let fdt = DeviceTree::parse(bytes)?;
-        let mut subtrees: Vec<Subtree> = Vec::new();
-        let tree: U64 = fdt.with_root(|root| {
-            check_compatible(root, "the handover", COMPATIBLE)?;
-            for node in root.children() {
-                if subtrees.len() == MAX_SUBTREES {
-                    return Err(Violation::Structure("the FDT has too many subtrees"));
-                }
-                if subtrees.iter().any(|other| other.name == node.name) {
-                    return Err(Violation::Structure("two subtrees have the same name"));
-                }
-                let mut subtree = Subtree::new(node.name, 0, 0);
-                match [ADDR_PROPERTY, SIZE_PROPERTY].map(|name| property::<U64>(node, name)) {
-                    [Ok(addr), Ok(size)] => (subtree.addr, subtree.size) = (addr.get(), size.get()),
-                    [Err(fault), _] | [_, Err(fault)] => subtree.fault = Some(fault),
-                }
-                subtrees.push(subtree);
+        // It is read while it is checked, since a second pass would lengthen the blackout.
+        let mut listing = Listing::default();
+        let fdt = DeviceTree::parse_and_visit(bytes, &mut |item| listing.note(item))?;
+        check_compatible_value(listing.compatible, "the handover", COMPATIBLE)?;
+        if listing.children.len() > MAX_SUBTREES {
+            return Err(Violation::Structure("the FDT has too many subtrees"));
+        }
+        let mut subtrees: Vec<Subtree> = Vec::with_capacity(listing.children.len());
+        for child in &listing.children {
+            if subtrees.iter().any(|other| other.name.as_bytes() == child.name) {
+                return Err(Violation::Structure("two subtrees have the same name"));
             }
-            property(root, TREE_PROPERTY)
-        })?;
-        Ok(Self { checksum: Checksum::of(&bytes[..fdt.size()]), fdt, tree: tree.get(), subtrees })
+            subtrees.push(child.to_subtree());
+        }
+        let tree = number(listing.tree).ok_or(Violation::Property(TREE_PROPERTY))?;
+        Ok(Self { checksum: Checksum::of(&bytes[..fdt.size()]), fdt, tree, subtrees })
     }
+}
+
+/// The properties of a root FDT that KHO knows, as they are.
+#[derive(Default)]
+struct Listing<'a> {
+    compatible: Option<&'a [u8]>,
+    tree: Option<&'a [u8]>,
+    children: Vec<Child<'a>>,
+}
+
+struct Child<'a> {
+    name: &'a [u8],
+    addr: Option<&'a [u8]>,
+    size: Option<&'a [u8]>,
+}
+
+impl<'a> Listing<'a> {
+    fn note(&mut self, Item { depth, name, value }: Item<'a>) {
+        let property = match (depth, self.children.last_mut()) {
+            (1, _) if value.is_none() => {
+                return self.children.push(Child { name, addr: None, size: None });
+            }
+            (1, _) if name == b"compatible" => &mut self.compatible,
+            (1, _) if name == TREE_PROPERTY.as_bytes() => &mut self.tree,
+            (2, Some(child)) if name == ADDR_PROPERTY.as_bytes() => &mut child.addr,
+            (2, Some(child)) if name == SIZE_PROPERTY.as_bytes() => &mut child.size,
+            _ => return,
+        };
+        // Of two with one name the first counts, as in Linux.
+        *property = property.or(value);
+    }
+}
+
+impl Child<'_> {
+    fn to_subtree(&self) -> Subtree {
+        let name = str::from_utf8(self.name).expect("names have been checked to be ASCII");
+        let mut subtree = Subtree::new(name, 0, 0);
+        match (number(self.addr), number(self.size)) {
+            (Some(addr), Some(size)) => (subtree.addr, subtree.size) = (addr, size),
+            (None, _) => subtree.fault = Some(Violation::Property(ADDR_PROPERTY)),
+            (_, None) => subtree.fault = Some(Violation::Property(SIZE_PROPERTY)),
+        }
+        subtree
+    }
+}
+
+fn number(value: Option<&[u8]>) -> Option<u64> {
+    Some(u64::from_le_bytes(value?.try_into().ok()?))
 }
 
 /// Writes a root FDT.

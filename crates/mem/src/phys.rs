@@ -41,7 +41,8 @@ impl<'a> DirectMap<'a> {
 }
 
 impl PhysMemory for DirectMap<'_> {
-    #[inline]
+    // One copy for all callers is the least code to run in a blackout.
+    #[inline(never)]
     fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
         let start = self.offset.wrapping_add(addr as usize) as *const u8;
         let mapped = self.readable.contains(Span::covering(addr, len)?);

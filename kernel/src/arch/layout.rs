@@ -21,6 +21,7 @@ unsafe extern "C" {
     safe static __image_end: [u8; 0];
 }
 
+#[inline(never)]
 fn between(start: &[u8; 0], end: &[u8; 0]) -> Span {
     let (start, end) = (start.as_ptr() as u64, end.as_ptr() as u64);
     Span::covering(start, end - start).expect("the image lies in physical memory")
