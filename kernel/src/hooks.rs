@@ -10,7 +10,7 @@ use anyhow::Result;
 use baton_update::Participant;
 
 use crate::arch::trap::Guard;
-use crate::boot::{Builder, Started};
+use crate::boot::{Boot, Builder, Started};
 use crate::cmdline::KnownOption;
 use crate::files::Unclaimed;
 use crate::hop::HopData;
@@ -55,7 +55,7 @@ pub trait Addition {
     }
 
     /// The participants are being gathered.
-    fn participant(&self, hop: &HopData) -> Option<Box<dyn Participant>> {
+    fn participant(&self, boot: &'static Boot, hop: &HopData) -> Option<Box<dyn Participant>> {
         None
     }
 

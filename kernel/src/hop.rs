@@ -1,7 +1,6 @@
 //! The participant that tells a successor about this kernel, and knows where the time of a hop went.
 #![forbid(unsafe_code)]
 
-use alloc::collections::VecDeque;
 use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -17,7 +16,7 @@ use baton_update::{Handovers, Hop, Loss, Participant};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::arch::clock;
+use crate::arch::{clock, serial};
 use crate::image::manifest;
 
 const NAME: &str = "baton-hop";
@@ -43,7 +42,14 @@ pub struct Input {
     /// Whether the last byte was CR, so that an LF after it ends no second line.
     pub after_cr: bool,
     /// Keys that a command has read past, at most [`MAX_TYPED_AHEAD`].
-    pub typed_ahead: VecDeque<u8>,
+    pub typed_ahead: Vec<u8>,
+}
+
+impl Input {
+    /// The next key, if there is one.
+    pub fn next_key(&mut self) -> Option<u8> {
+        if self.typed_ahead.is_empty() { serial::read() } else { Some(self.typed_ahead.remove(0)) }
+    }
 }
 
 /// A part of the time in which no kernel serves the files.
@@ -65,7 +71,7 @@ const PHASE_NAMES: [&str; 6] =
 pub struct HopData {
     /// Kexecs since the cold boot.
     pub count: u32,
-    pub predecessor: Option<String>,
+    predecessor: Option<KexecMetadata>,
     /// As it was at the last `kexec exec`, of the predecessor or of this kernel.
     pub input: Input,
     /// When the predecessor stopped, if it did not get as far as a jump to this kernel.
@@ -114,7 +120,9 @@ impl HopData {
     }
 
     pub fn is_from_baton(&self) -> bool {
-        self.predecessor.as_ref().is_some_and(|release| release.starts_with("baton-"))
+        self.predecessor
+            .as_ref()
+            .is_some_and(|sender| sender.previous_release.starts_with(b"baton-"))
     }
 
     /// The release, the build id, the hop count and the predecessor's release, on one line.
@@ -123,7 +131,7 @@ impl HopData {
         let mut line =
             format!("{} build {:08x} hop {}", manifest.release(), manifest.build_id(), self.count);
         if let Some(predecessor) = &self.predecessor {
-            line += &format!(" from {predecessor}");
+            line += &format!(" from {}", predecessor.release());
         }
         if handovers.refusal().is_some() {
             line += " (rescue mode)";
@@ -158,7 +166,7 @@ impl Participant for HopData {
     fn restore(&mut self, handovers: &mut Handovers) {
         if let Some(metadata) = handovers.take_blob(metadata::NAME, KexecMetadata::parse) {
             self.count = metadata.kexec_count.get();
-            self.predecessor = Some(metadata.release());
+            self.predecessor = Some(metadata);
         }
         let told = handovers.take_blob(NAME, Told::parse);
         if let Some(told) = &told {
@@ -209,8 +217,7 @@ impl Participant for HopData {
             // Linux would only keep its page out of use.
             outgoing.withdraw(published);
         } else if let Some(published) = &mut self.blob {
-            let (keys, more_keys) = self.input.typed_ahead.as_slices();
-            outgoing.rewrite(published, &[blob.as_bytes(), keys, more_keys].concat())?;
+            outgoing.rewrite(published, &[blob.as_bytes(), &self.input.typed_ahead].concat())?;
         }
         Ok(())
     }
@@ -219,7 +226,7 @@ impl Participant for HopData {
 /// What a predecessor has put into the subtree.
 struct Told {
     blob: Blob,
-    typed_ahead: VecDeque<u8>,
+    typed_ahead: Vec<u8>,
 }
 
 impl Told {
@@ -229,6 +236,6 @@ impl Told {
         if blob.version != VERSION {
             return Err(Violation::UnknownVersion("its blob", format!("{}", blob.version)));
         }
-        Ok(Self { blob, typed_ahead: keys[..keys.len().min(MAX_TYPED_AHEAD)].to_vec().into() })
+        Ok(Self { blob, typed_ahead: keys[..keys.len().min(MAX_TYPED_AHEAD)].to_vec() })
     }
 }

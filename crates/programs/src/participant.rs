@@ -131,6 +131,9 @@ impl Participant for Programs {
     }
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        if self.region.is_none() && !has_strays(handovers) {
+            return Ok(());
+        }
         let is_adopted = is_adopted(handovers, hop);
         let passes_strays_on = hop.relay || handovers.refusal().is_some();
         if !(is_adopted && passes_strays_on) {

@@ -265,11 +265,8 @@ impl Participant for Reserved {
         let loss = |Held { region, is_leftover, edition, .. }: Held<()>| {
             let name = &region.name;
             let is_asked_for = || {
-                Options::parse(&hop.cmdline)
-                    .0
-                    .reserve_mem
-                    .iter()
-                    .any(|request| region.satisfies(request))
+                let (options, _) = Options::parse(&hop.cmdline);
+                options.reserve_mem.iter().any(|request| region.satisfies(request))
             };
             let warning = if !handovers.is_enabled() {
                 format!("KHO is off, so reserve_mem region {name} will be dropped")
@@ -306,7 +303,8 @@ impl Participant for Reserved {
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         // Not before, so that the leftovers stay whole for as long as the hop may not happen.
-        if let Some(outgoing) = handovers.outgoing_mut().filter(|_| !hop.relay) {
+        let drops_some = !hop.relay && self.preserved.iter().any(|held| held.is_leftover);
+        if drops_some && let Some(outgoing) = handovers.outgoing_mut() {
             self.unpreserve_leftovers(outgoing)?;
         }
         Ok(())

@@ -50,7 +50,7 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
 fn restore(boot: &'static Boot, hop: HopData, started: Started) -> Kernel {
     let Started { memory, arrived, files } = started;
     let mut additions = Joined::default();
-    for participant in ADDITIONS.iter().filter_map(|addition| addition.participant(&hop)) {
+    for participant in ADDITIONS.iter().filter_map(|addition| addition.participant(boot, &hop)) {
         additions.push(participant);
     }
     let roster = Participants {

@@ -18,7 +18,7 @@ pub struct Args {
 
 impl Args {
     pub(super) fn new(command: &'static Command, mut words: Vec<String>) -> Self {
-        words.drain(..command.name.split(' ').count());
+        words.drain(..command.words().count());
         Self { command, words }
     }
 

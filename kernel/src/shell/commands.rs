@@ -36,7 +36,12 @@ impl Command {
 
     fn is_called_by(&self, words: &[String]) -> bool {
         let mut typed = words.iter();
-        self.name.split(' ').all(|word| typed.next().is_some_and(|typed| typed == word))
+        self.words().all(|word| typed.next().is_some_and(|typed| typed.as_bytes() == word))
+    }
+
+    /// The words of its name.
+    pub(super) fn words(&self) -> impl Iterator<Item = &[u8]> {
+        self.name.as_bytes().split(|byte| *byte == b' ')
     }
 
     /// Whether its name starts with the words of `topic`.

@@ -19,7 +19,7 @@ use log::{error, warn};
 
 pub use self::args::Args;
 pub use self::commands::Command;
-use crate::arch::{clock, idle, serial};
+use crate::arch::{clock, idle};
 use crate::console::Console;
 use crate::{ADDITIONS, Kernel, Moment, note_progress, print};
 
@@ -51,7 +51,7 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
 fn read_line(kernel: &mut Kernel, editor: &mut Editor) -> Result<String> {
     let mut last_key = None;
     loop {
-        let Some(byte) = kernel.input.typed_ahead.pop_front().or_else(serial::read) else {
+        let Some(byte) = kernel.input.next_key() else {
             let is_typing =
                 last_key.is_some_and(|time| clock::between(time, clock::now()) < TYPING);
             wait(kernel, is_typing);

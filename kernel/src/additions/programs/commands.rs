@@ -69,7 +69,7 @@ fn wait(kernel: &mut Kernel, args: Args) -> Result<()> {
                 output::end_line();
                 bail!("gave up waiting: program {id} goes on");
             }
-            Some(key) => kernel.input.typed_ahead.push_back(key),
+            Some(key) => kernel.input.typed_ahead.push(key),
             None => shell::wait(kernel, false),
         }
     };

@@ -27,14 +27,14 @@ use crate::hooks::{Addition, Moment};
 use crate::hop::HopData;
 use crate::shell::Command;
 use crate::vmalloc::VMALLOC_END;
-use crate::{Kernel, note_progress, println};
+use crate::{Boot, Kernel, note_progress, println};
 
 const _: () = assert!(VMALLOC_END <= ADDRESS, "the runner is mapped into the kernel's tables too");
 
 pub struct Hooks;
 
 impl Addition for Hooks {
-    fn participant(&self, hop: &HopData) -> Option<Box<dyn Participant>> {
+    fn participant(&self, _: &'static Boot, hop: &HopData) -> Option<Box<dyn Participant>> {
         let has_hopped = hop.cut_off_time.is_none();
         Some(Box::new(Programs::new(has_hopped, cpus::stop)))
     }

@@ -1,18 +1,16 @@
 //! Building the page allocator around what the net leads to, which may be all that a crash has left.
 
-use alloc::boxed::Box;
-
 use baton_kho::salvage::{Loan, Remains};
 use baton_kho::{Arrival, Handover, Incoming, Refusal, Violation};
 use baton_mem::{Span, SpanSet};
-use baton_recovery::{Legacy, Salvaged, Wreck};
+use baton_recovery::{Legacy, Notary, Pair, Plan, Salvaged, Wreck};
 use baton_store::{Journal, Store};
 use baton_update::{Arrived, Files};
 use spin::mutex::SpinMutex;
 
-use super::inherit::{Inherited, Start};
+use super::inherit::{Inherited, Kept, Start};
 use super::net::Net;
-use super::participant::{Borrowed, Recovery};
+use super::participant::Borrowed;
 use crate::Extension;
 use crate::boot::{Builder, Started};
 use crate::hop::Phase;
@@ -23,12 +21,18 @@ const KEEPS_CRASHING: Violation =
 /// may have had memfds even if this build has none.
 const SUBTREES_OF_FILES: &[&str] = &[baton_store::format::NAME, "LUO"];
 
-/// It is made along with the page allocator, and waits here until the participants are gathered.
-static PARTICIPANT: SpinMutex<Option<Box<Recovery>>> = SpinMutex::new(None);
-
-pub fn take_participant() -> Option<Box<Recovery>> {
-    PARTICIPANT.lock().take()
+/// What the start of memory leaves for the participant, which is made a little later.
+pub struct Estate {
+    pub net: Net,
+    pub plans: &'static mut Pair<Plan>,
+    pub notary: Notary,
+    /// The place of this kernel, which is large enough for the one that would replace it.
+    pub room: Span,
+    pub kept: Kept,
+    pub borrowed: Option<Borrowed>,
 }
+
+pub static ESTATE: SpinMutex<Option<Estate>> = SpinMutex::new(None);
 
 /// The running page allocator, and what recovery has to know of its start.
 struct Outcome {
@@ -71,7 +75,7 @@ pub fn start_memory(builder: &mut Builder<'_>) -> Started {
         // likeliest cause, and rescue mode has to come up without it.
         builder.boot.extension.start = Extension::NONE.start;
     }
-    join(builder, inherited, outcome)
+    settle(inherited, outcome)
 }
 
 /// With no net there is no way back, so this starts as the core does, and then makes one.
@@ -79,19 +83,18 @@ fn start_without_net(builder: &mut Builder<'_>) -> Started {
     let started = builder.start_as_usual();
     // SAFETY: no net is active, and the loader's `setup_data` and command line have been read.
     match unsafe { Inherited::build(builder.boot) } {
-        Some(inherited) => join(builder, inherited, started.into()),
+        Some(inherited) => settle(inherited, started.into()),
         None => started,
     }
 }
 
-/// Makes the participant, and gives the files their journal.
-fn join(builder: &Builder<'_>, mut inherited: Inherited, outcome: Outcome) -> Started {
+/// Fills [`ESTATE`], and gives the files their journal.
+fn settle(mut inherited: Inherited, outcome: Outcome) -> Started {
     let Outcome { started, store, borrowed } = outcome;
     // SAFETY: the allocator was built with these pages in use, and without an owner.
     let kept = unsafe { inherited.take_kept(started.memory) };
     let Inherited { net, plans, notary, journal, room, .. } = inherited;
-    let recovery = Recovery::new(net, plans, notary, room, kept, borrowed, builder.boot);
-    *PARTICIPANT.lock() = Some(Box::new(recovery));
+    *ESTATE.lock() = Some(Estate { net, plans, notary, room, kept, borrowed });
     let store = store.unwrap_or_else(|| Store::new(started.memory));
     Started { files: Files::recoverable(store, Some(journal)), ..started }
 }

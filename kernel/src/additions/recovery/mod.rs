@@ -29,7 +29,7 @@ use self::inherit::Start;
 use self::net::Net;
 use self::participant::Recovery;
 use crate::arch::trap::Guard;
-use crate::boot::{Builder, Started};
+use crate::boot::{Boot, Builder, Started};
 use crate::cmdline::KnownOption;
 use crate::files::Shelves;
 use crate::hooks::{Addition, Moment};
@@ -53,8 +53,8 @@ impl Addition for Hooks {
         Some(boot::start_memory(builder))
     }
 
-    fn participant(&self, _: &HopData) -> Option<Box<dyn Participant>> {
-        Some(boot::take_participant()?)
+    fn participant(&self, boot: &'static Boot, _: &HopData) -> Option<Box<dyn Participant>> {
+        Some(Box::new(Recovery::new(boot::ESTATE.lock().take()?, boot)))
     }
 
     fn on(&self, kernel: &mut Kernel, moment: Moment) {

@@ -16,10 +16,11 @@ use baton_kho::Outgoing;
 use baton_kho::radix::RadixTree;
 use baton_kho::salvage::Loan;
 use baton_mem::{FolioSet, Layout, Memory, Order, PAGE_SIZE, Pool, Span};
-use baton_recovery::{Identity, ImageCopy, Notary, Pair, Plan, VERSION};
+use baton_recovery::{Identity, ImageCopy, Notary, VERSION};
 use baton_update::{Handovers, Hop, Loss, Participant};
 use log::warn;
 
+use super::boot::Estate;
 use super::inherit::Kept;
 use super::net::Net;
 use super::planner::{InitrdPlace, Planner};
@@ -62,15 +63,8 @@ pub struct Borrowed {
 }
 
 impl Recovery {
-    pub fn new(
-        net: Net,
-        plans: &'static mut Pair<Plan>,
-        notary: Notary,
-        room: Span,
-        kept: Kept,
-        borrowed: Option<Borrowed>,
-        boot: &Boot,
-    ) -> Self {
+    pub fn new(estate: Estate, boot: &'static Boot) -> Self {
+        let Estate { net, plans, notary, room, kept, borrowed } = estate;
         let policy = Policy::new(net, &boot.cmdline);
         Self {
             planner: Planner::new(net, plans, boot, policy.ticks_to_start()),

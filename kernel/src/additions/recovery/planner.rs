@@ -1,10 +1,5 @@
 //! Writing the net's plan.
 
-use alloc::boxed::Box;
-use alloc::string::String;
-
-use baton_boot::BootParams;
-use baton_boot::firmware::EfiState;
 use baton_mem::{Span, SpanSet};
 use baton_recovery::{Identity, ImageCopy, Pair, Plan};
 
@@ -21,9 +16,7 @@ pub struct InitrdPlace {
 pub struct Planner {
     pub net: Net,
     plans: &'static mut Pair<Plan>,
-    params: Box<BootParams>,
-    cmdline: String,
-    efi: EfiState,
+    boot: &'static Boot,
     ticks: u64,
     /// What the handler is known to reach.
     mapped: SpanSet,
@@ -31,18 +24,8 @@ pub struct Planner {
 
 impl Planner {
     /// The start of such a kernel may take `ticks` ticks of the watchdog.
-    pub fn new(net: Net, plans: &'static mut Pair<Plan>, boot: &Boot, ticks: u64) -> Self {
-        let mut params = boot.params.clone();
-        params.header.setup_data = 0.into();
-        Self {
-            net,
-            plans,
-            params,
-            cmdline: boot.cmdline.clone(),
-            efi: boot.efi.clone(),
-            ticks,
-            mapped: SpanSet::default(),
-        }
+    pub fn new(net: Net, plans: &'static mut Pair<Plan>, boot: &'static Boot, ticks: u64) -> Self {
+        Self { net, plans, boot, ticks, mapped: SpanSet::default() }
     }
 
     fn reach(&mut self, span: Span) -> Option<()> {
@@ -71,15 +54,16 @@ impl Planner {
             plan.running_image.set(running);
             plan.ticks = self.ticks;
             plan.params_addr = net.physical(&plan.params);
-            plan.params.clone_from(&self.params);
+            plan.params.clone_from(&self.boot.params);
+            plan.params.header.setup_data = 0.into();
             plan.params.set_cmdline_addr(net.physical(&plan.cmdline));
             if let Some(InitrdPlace { addr, size }) = initrd {
                 plan.params.set_initrd(addr, size);
             }
-            let efi = self.efi.pass_on(&mut plan.params, net.physical(&plan.efi));
+            let efi = self.boot.efi.pass_on(&mut plan.params, net.physical(&plan.efi));
             plan.efi[..efi.len()].copy_from_slice(&efi);
-            let len = self.cmdline.len().min(plan.cmdline.len() - 1);
-            plan.cmdline[..len].copy_from_slice(&self.cmdline.as_bytes()[..len]);
+            let len = self.boot.cmdline.len().min(plan.cmdline.len() - 1);
+            plan.cmdline[..len].copy_from_slice(&self.boot.cmdline.as_bytes()[..len]);
             plan.cmdline[len] = 0;
         });
         Some(())
