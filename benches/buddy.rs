@@ -54,7 +54,9 @@ impl Allocator for FrameAllocator<11> {
 fn fragment(allocator: &mut impl Allocator) {
     let mut rng = fastrand::Rng::with_seed(2);
     let pages: Vec<u64> = (0..PAGES / 2).map(|_| allocator.alloc(0)).collect();
-    pages.into_iter().filter(|_| rng.u8(..8) != 0).for_each(|page| allocator.free(page, 0));
+    for page in pages.into_iter().filter(|_| rng.u8(..8) != 0) {
+        allocator.free(page, 0);
+    }
 }
 
 fn play(allocator: &mut impl Allocator, trace: &Trace, slots: &mut [Option<(u64, u32)>]) {

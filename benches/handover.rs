@@ -17,9 +17,9 @@ fn tree(criterion: &mut Criterion) {
     let memory = machine.cold_boot();
     let build = || {
         let mut tree = RadixTree::new(memory).unwrap();
-        (0..PAGES).for_each(|n| {
-            tree.add(Block::around(Frame::at(2 * n * PAGE_SIZE).unwrap(), Order::PAGE)).unwrap()
-        });
+        for n in 0..PAGES {
+            tree.add(Block::around(Frame::at(2 * n * PAGE_SIZE).unwrap(), Order::PAGE)).unwrap();
+        }
         tree
     };
     let mut group = criterion.benchmark_group("tree");

@@ -109,11 +109,17 @@ fn overwrite_free_pages(kernel: &Kernel) -> u64 {
     while let Ok(mut folios) =
         kernel.memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None)
     {
-        folios.chunks_mut().for_each(|chunk| chunk.fill(0xa5));
-        folios.into_raw().spans().for_each(|span| taken.add(span));
+        for chunk in folios.chunks_mut() {
+            chunk.fill(0xa5);
+        }
+        for span in folios.into_raw().spans() {
+            taken.add(span);
+        }
     }
     // SAFETY: these are the pages that were allocated above.
-    taken.iter().for_each(|span| unsafe { kernel.memory.free(span) });
+    for span in taken.iter() {
+        unsafe { kernel.memory.free(span) };
+    }
     taken.pages()
 }
 
@@ -129,10 +135,9 @@ fn alloc_stamped(kernel: &Kernel, mut args: Args) -> Result<Pages> {
 /// Writes its own number into at most 1024 pages, spread over `bytes`.
 fn stamp(bytes: &mut [u8]) {
     let step = bytes.len().div_ceil(1024).next_multiple_of(4096);
-    bytes
-        .chunks_mut(step)
-        .zip(1u64..)
-        .for_each(|(chunk, number)| chunk[..8].copy_from_slice(number.as_bytes()));
+    for (chunk, number) in bytes.chunks_mut(step).zip(1u64..) {
+        chunk[..8].copy_from_slice(number.as_bytes());
+    }
 }
 
 fn is_stamped(bytes: &[u8]) -> bool {

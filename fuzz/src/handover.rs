@@ -22,7 +22,9 @@ fn make() -> Result<(Original, Fdts), Box<dyn std::error::Error>> {
     let machine = Machine::new(RAM);
     let memory = machine.cold_boot();
     let (mut outgoing, mut store) = (Outgoing::new(memory)?, Store::new(memory));
-    (0..24).try_for_each(|n| store.put(&[b'a' + n; 200], &vec![0; 3000 * usize::from(n)]))?;
+    for n in 0..24 {
+        store.put(&[b'a' + n; 200], &vec![0; 3000 * usize::from(n)])?;
+    }
     store.preserve(&mut outgoing)?;
     std::mem::forget(selftest::Saved::new(
         &mut outgoing,

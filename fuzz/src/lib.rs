@@ -146,7 +146,9 @@ fn firmware_tables() -> Vec<Vec<u8>> {
         (163, &[0x10]),
         (172, &[1]),
     ];
-    fields.iter().for_each(|(at, bytes)| tables[*at..at + bytes.len()].copy_from_slice(bytes));
+    for (at, bytes) in fields.iter() {
+        tables[*at..at + bytes.len()].copy_from_slice(bytes);
+    }
     let mut params = vec![0; 4096];
     (params[0x1e8], params[0x2db], params[0x2e0]) = (2, 0x10, 1);
     vec![tables, params]
@@ -159,7 +161,9 @@ fn firmware(input: &[u8]) {
     {
         let table = tables.get(start..start + usize::from(*len.unwrap_or(&0))).unwrap_or(&[]);
         let sum = table.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
-        tables.get_mut(slot).into_iter().for_each(|byte| *byte = byte.wrapping_sub(sum));
+        for byte in tables.get_mut(slot) {
+            *byte = byte.wrapping_sub(sum);
+        }
     }
     let mut params =
         BootParams::read_from_prefix(input).map(|(params, _)| params).unwrap_or_default();

@@ -20,13 +20,13 @@ fn make() -> Original {
     let mut outgoing = Outgoing::new(machine.cold_boot()).expect("the machine has room");
     let sparse =
         |token: u64| Memfd { token, bytes: vec![0; 41_000], folios: vec![(8, 2), (0, 1), (3, 0)] };
-    let own = vec![
+    let of_store = vec![
         Memfd::plain(0, b"a\0b\0"),
         sparse(1),
         Memfd::plain(2, &[]),
         Memfd::plain(7, &[0; 5000]),
     ];
-    publish(&mut outgoing, &[("first", vec![sparse(9)]), ("idle", vec![]), ("baton", own)], 2);
+    publish(&mut outgoing, &[("first", vec![sparse(9)]), ("idle", vec![]), ("baton", of_store)], 2);
     Original::new(machine, outgoing, Vec::new())
 }
 

@@ -62,7 +62,9 @@ impl Original {
             let at = self.pages[usize::from(*page) % self.pages.len()]
                 + usize::from(u16::from_le_bytes([*low, *high]) % 512) * 8;
             let flips = u64::from_le_bytes(*value).rotate_left((*shift).into()).to_le_bytes();
-            self.bytes[at..].iter_mut().zip(flips).for_each(|(byte, flip)| *byte ^= flip);
+            for (byte, flip) in self.bytes[at..].iter_mut().zip(flips) {
+                *byte ^= flip;
+            }
         }
         if flags & 1 != 0 {
             self.forge_checksums();
@@ -70,10 +72,9 @@ impl Original {
         if let Some(handover) = read_everything(&Flat(&self.bytes), self.machine.ram()) {
             self.boot(handover, &|incoming| use_up(incoming, &self.machine, flags & 2 != 0));
         }
-        self.pages
-            .iter()
-            .zip(saved)
-            .for_each(|(page, bytes)| self.bytes[*page..][..4096].copy_from_slice(&bytes));
+        for (page, bytes) in self.pages.iter().zip(saved) {
+            self.bytes[*page..][..4096].copy_from_slice(&bytes);
+        }
     }
 
     /// Takes away what the checksums would catch, so that the checks behind them are reached.
@@ -93,7 +94,9 @@ impl Original {
     fn boot(&self, handover: Handover, use_up: &dyn Fn(Incoming)) {
         let (machine, ram, scratch) = (&self.machine, self.machine.ram(), handover.scratch.clone());
         machine.wipe();
-        self.pages.iter().for_each(|page| machine.poke(*page as u64, &self.bytes[*page..][..4096]));
+        for page in self.pages.iter() {
+            machine.poke(*page as u64, &self.bytes[*page..][..4096]);
+        }
         // Both are leaked for the kernel's sake, and taken back when it has gone.
         let metadata = Box::into_raw(vec![0; PageAllocator::metadata_words(ram, &scratch)].into());
         // SAFETY: nothing else uses the metadata.

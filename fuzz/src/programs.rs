@@ -83,12 +83,13 @@ fn open(outgoing: &mut Outgoing, levels: u32) -> Programs {
 
 /// Has each program that is ready make a system call, and answers.
 fn call(programs: &mut Programs, outgoing: &mut Outgoing, [number, a, b, c, d]: [u64; 5]) {
-    let blob = outgoing.subtrees().iter().find(|own| own.name == baton_programs::format::NAME);
+    let blob =
+        outgoing.subtrees().iter().find(|subtree| subtree.name == baton_programs::format::NAME);
     let (Some(blob), memory) = (blob, outgoing.memory()) else { return };
     // SAFETY: the blob's third word leads to the table, which nothing else is using.
     let table: &mut Table = unsafe { &mut *memory.ptr(*memory.ptr(blob.addr + 16).cast()).cast() };
-    for (own, program) in table.shared.states.iter().zip(&mut table.programs) {
-        if own.compare_exchange(state::READY, state::TRAPPED, SeqCst, SeqCst).is_ok() {
+    for (slot, program) in table.shared.states.iter().zip(&mut table.programs) {
+        if slot.compare_exchange(state::READY, state::TRAPPED, SeqCst, SeqCst).is_ok() {
             program.context.registers[..10].copy_from_slice(&[number, 0, 0, c, b, a, 0, 0, 0, d]);
             (program.context.vector, program.context.rip) = (6, ENTRY);
         }
@@ -98,7 +99,7 @@ fn call(programs: &mut Programs, outgoing: &mut Outgoing, [number, a, b, c, d]: 
 
 fn end_all(programs: &mut Programs, outgoing: &mut Outgoing) {
     for _ in 0..MAX_PROGRAMS {
-        let Some(id) = programs.list().next().map(|own| own.id) else { break };
+        let Some(id) = programs.list().next().map(|program| program.id) else { break };
         assert!(programs.remove(id, outgoing, &mut Kernel).expect("it is listed"));
     }
     programs.close_if_empty(outgoing);
@@ -132,9 +133,11 @@ fn make() -> Original {
     for last in [[60, 3, 0, 0, 0], [39, 0, 0, 0, 0]] {
         let started = programs.start(&mut outgoing, &mut Kernel, &&executable()[..], &["name"]);
         started.expect("it is sound");
-        CALLS.into_iter().chain([last]).for_each(|own| call(&mut programs, &mut outgoing, own));
+        for words in CALLS.into_iter().chain([last]) {
+            call(&mut programs, &mut outgoing, words);
+        }
     }
-    assert!(programs.list().map(|own| own.status).eq([Some(3), None]));
+    assert!(programs.list().map(|program| program.status).eq([Some(3), None]));
     std::mem::forget(programs);
     Original::new(machine, outgoing, Vec::new())
 }
@@ -146,7 +149,9 @@ fn use_up(incoming: Incoming, _: &Machine, serves: bool) {
     programs.restore(&mut handovers);
     programs.preserve_always(&mut handovers).expect("the machine has room");
     if let Some(outgoing) = handovers.outgoing_mut() {
-        CALLS.into_iter().filter(|_| serves).for_each(|own| call(&mut programs, outgoing, own));
+        for words in CALLS.into_iter().filter(|_| serves) {
+            call(&mut programs, outgoing, words);
+        }
         end_all(&mut programs, outgoing);
     }
     handovers.incoming_mut().expect("it is open").discard();

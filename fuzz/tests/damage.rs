@@ -11,7 +11,11 @@ fn damage(name: &str, rounds: usize) {
             match rng.u8(..8) {
                 0 => input.truncate(at + 1),
                 1 => input.extend_from_within(at..),
-                2 => input[at..].iter_mut().take(4).for_each(|byte| *byte = 0xff),
+                2 => {
+                    for byte in input[at..].iter_mut().take(4) {
+                        *byte = 0xff;
+                    }
+                }
                 3 | 4 => input[at] = rng.u8(..),
                 _ => input[at] ^= 1 << rng.u8(..8),
             }

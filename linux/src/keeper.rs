@@ -11,13 +11,13 @@ use crate::memfd;
 use crate::session::Session;
 
 /// The session and the token of the memfd that is not one of the files.
-const OWN_SESSION: &str = "peer";
-const OWN_TOKEN: u64 = 1;
+const PEER_SESSION: &str = "peer";
+const PEER_TOKEN: u64 = 1;
 
 #[derive(Default)]
 pub struct Keeper {
     files: BTreeMap<Vec<u8>, File>,
-    own: Option<File>,
+    peer_file: Option<File>,
     /// The sessions that go out, once they are made.
     outgoing: Option<Vec<Session>>,
 }
@@ -25,7 +25,8 @@ pub struct Keeper {
 impl Keeper {
     /// Takes back what came in.
     pub fn retrieve(&mut self) -> Result<()> {
-        self.own = Session::retrieve(OWN_SESSION).map(|own| own.file(OWN_TOKEN)).transpose()?;
+        self.peer_file =
+            Session::retrieve(PEER_SESSION).map(|session| session.file(PEER_TOKEN)).transpose()?;
         let Some(session) = Session::retrieve(SESSION) else { return Ok(()) };
         let index = memfd::read(&session.file(INDEX_TOKEN)?, u64::MAX)?;
         for (token, name) in
@@ -42,9 +43,9 @@ impl Keeper {
             return Ok(());
         }
         let mut sessions = Vec::new();
-        if let Some(own) = &self.own {
-            let session = Session::create(OWN_SESSION)?;
-            session.preserve(OWN_TOKEN, own)?;
+        if let Some(file) = &self.peer_file {
+            let session = Session::create(PEER_SESSION)?;
+            session.preserve(PEER_TOKEN, file)?;
             sessions.push(session);
         }
         if !self.files.is_empty() {
@@ -52,9 +53,9 @@ impl Keeper {
             let index: Vec<u8> =
                 self.files.keys().flat_map(|name| name.iter().copied().chain([0])).collect();
             session.preserve(INDEX_TOKEN, &memfd::with(&index)?)?;
-            (1..)
-                .zip(self.files.values())
-                .try_for_each(|(token, file)| session.preserve(token, file))?;
+            for (token, file) in (1..).zip(self.files.values()) {
+                session.preserve(token, file)?;
+            }
             sessions.push(session);
         }
         self.outgoing = Some(sessions);
@@ -83,11 +84,11 @@ impl Keeper {
         Ok(())
     }
 
-    pub fn own(&self) -> Result<&File> {
-        self.own.as_ref().context("there is no memfd")
+    pub fn peer_file(&self) -> Result<&File> {
+        self.peer_file.as_ref().context("there is no memfd")
     }
 
     pub fn set_own(&mut self, file: File) {
-        (self.own, self.outgoing) = (Some(file), None);
+        (self.peer_file, self.outgoing) = (Some(file), None);
     }
 }

@@ -78,7 +78,9 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         ["get", name] => {
             let (bytes, mut text) = (memfd::read(keeper.file(name)?, 1 << 20)?, String::new());
             write_escaped(&mut text, &mut bytes.into_iter(), "\n\t")?;
-            text.lines().for_each(|line| println!("{line}"));
+            for line in text.lines() {
+                println!("{line}");
+            }
         }
         ["sum", name] => println!("{:08x}  {}", memfd::crc(keeper.file(name)?)?, Escaped(name)),
         ["put", name, ref text @ ..] => {
@@ -101,8 +103,8 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         ["memfd", "fill", bytes, seed] => {
             keeper.set_own(memfd::filled(size(bytes)?, seed.parse()?)?)
         }
-        ["memfd", "sum"] => println!("{:08x}", memfd::crc(keeper.own()?)?),
-        ["memfd", "peek"] => println!("{:02x?}", memfd::read(keeper.own()?, 8)?),
+        ["memfd", "sum"] => println!("{:08x}", memfd::crc(keeper.peer_file()?)?),
+        ["memfd", "peek"] => println!("{:02x?}", memfd::read(keeper.peer_file()?, 8)?),
         ["mem"] => mem()?,
         ["firmware"] => firmware()?,
         ["reserve"] => {
@@ -133,10 +135,9 @@ fn size(word: &str) -> Result<u64> {
 
 fn mem() -> Result<()> {
     let counts = fs::read_to_string("/proc/meminfo")?;
-    counts
-        .lines()
-        .filter(|line| line.starts_with("Mem") || line.starts_with("Shmem"))
-        .for_each(|line| println!("{line}"));
+    for line in counts.lines().filter(|line| line.starts_with("Mem") || line.starts_with("Shmem")) {
+        println!("{line}");
+    }
     for subtree in fs::read_dir(format!("{KHO_VIEWS}/in/sub_fdts")).into_iter().flatten() {
         println!("subtree {}", subtree?.file_name().display());
     }

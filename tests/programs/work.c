@@ -68,7 +68,8 @@ static int steady(const char *name, long steps) {
 }
 
 static int deep(long depth) {
-    volatile char room[1000] = {1};
+    volatile char room[50000];
+    room[0] = 1;
     return depth ? deep(depth - 1) + room[0] : 0;
 }
 

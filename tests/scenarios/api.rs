@@ -10,10 +10,14 @@ use crate::{PROJECT, Scenario, assert_has, boot, boot_image, boot_probe};
 fn keep_and_verify(flags: &str, things: &[&str], recorded: &[&str]) -> Result<()> {
     let mut machine = boot_probe(flags)?;
     let free = machine.free_kib()?;
-    things.iter().try_for_each(|thing| machine.run(&format!("keep {thing}")).map(drop))?;
+    for thing in things.iter() {
+        machine.run(&format!("keep {thing}"))?;
+    }
     machine.run("kexec probe")?;
     let incoming = machine.run("kho in")?;
-    recorded.iter().for_each(|line| assert_has(&incoming, line));
+    for line in recorded.iter() {
+        assert_has(&incoming, line);
+    }
     machine.run("poison")?;
     machine.expect("verify", &format!("verified {}", things.len()))?;
     assert_eq!(machine.free_kib()?, free);
@@ -113,7 +117,9 @@ fn the_tutorial_survives_a_kexec() -> Result<()> {
     let listings: Vec<&str> =
         page.split("```rust\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     assert!(listings.len() > 3);
-    listings.iter().for_each(|listing| assert_has(&source, listing));
+    for listing in listings.iter() {
+        assert_has(&source, listing);
+    }
 
     let image = images::build_example(&PROJECT, "counter")?;
     let mut machine = boot_image("--memory 64M", "counter.bzImage", &image)?;

@@ -76,14 +76,14 @@ fn faults_print_registers_and_a_backtrace_with_names() -> Result<()> {
         let mut machine = boot_probe("--memory 64M --append on_crash=exit")?;
         machine.send(format!("fault {kind}\n"))?;
         let (output, status) = machine.wait_for_exit()?;
-        [
+        for part in [
             &format!("panic: {cause}")[..],
             function,
             ".rs:",
             if kind == "panic" { "probe.rs" } else { " rip " },
-        ]
-        .into_iter()
-        .for_each(|part| assert_has(&output, part));
+        ] {
+            assert_has(&output, part);
+        }
         assert_eq!(status, 101);
     }
     Ok(())

@@ -114,11 +114,11 @@ fn a_crash_prints_a_backtrace_and_ends_the_machine() -> Result<()> {
 #[test]
 fn run_plays_the_tour_on_it() -> Result<()> {
     let mut run = tool(&["run", "--core", "--strict", "--memory", "64M"]);
-    let (status, output) = finish(&mut run, b"uname\nps\nput never run\n")?;
+    let (status, output) = finish(&mut run, b"uname\nps\nput too-late text\n")?;
     for part in ["Hop 2: the amber build", "baton> uname\nbaton-0.1.0-core", "unknown command ps"] {
         assert_has(&output, part);
     }
     assert_eq!(output.matches("Same addresses, same checksums").count(), 3);
-    assert!(status == 1 && !output.contains("never"), "{output}");
+    assert!(status == 1 && !output.contains("too-late"), "{output}");
     Ok(())
 }

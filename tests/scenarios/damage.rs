@@ -61,10 +61,9 @@ impl Victim {
     }
 
     fn repair(&mut self) {
-        self.originals
-            .drain(..)
-            .rev()
-            .for_each(|(addr, bytes)| self.ram.write(addr, &bytes).unwrap());
+        for (addr, bytes) in self.originals.drain(..).rev() {
+            self.ram.write(addr, &bytes).unwrap();
+        }
     }
 
     /// Where `text` is in the FDT at `fdt`, after its header.
@@ -100,7 +99,9 @@ impl Victim {
     /// A checksum of all memory that a kernel in rescue mode may not write.
     fn untouchable(&self) -> u64 {
         let mut outside: SpanSet = self.report.ram.clone();
-        self.report.scratch.regions().iter().for_each(|region| outside.remove(*region));
+        for region in self.report.scratch.regions().iter() {
+            outside.remove(*region);
+        }
         // The old kernel still runs there until its jump.
         outside.remove(baton_mem::Span::exact(MIB, 3 * MIB).unwrap());
         let mut sum = Checksum::default();
@@ -110,7 +111,9 @@ impl Victim {
             .flat_map(baton_mem::Span::frames)
             .map(Frame::addr)
             .filter(|addr| ![seal, hop].contains(addr));
-        pages.for_each(|addr| sum.add_bytes(&self.peek(addr, 4096)));
+        for addr in pages {
+            sum.add_bytes(&self.peek(addr, 4096));
+        }
         sum.get()
     }
 }
@@ -128,7 +131,9 @@ fn refused_and_recovered(cases: &[(&str, Damage)]) -> Result<()> {
         damage(&mut victim);
         let untouched = victim.untouchable();
         let output = victim.machine.expect("kexec exec", "handover refused: ")?;
-        cause.split("..").for_each(|part| assert_has(&output, part));
+        for part in cause.split("..") {
+            assert_has(&output, part);
+        }
         victim.machine.poison()?;
         victim.machine.expect("check", "ok")?;
         victim.machine.expect("kexec baton.bzImage", "(rescue mode)")?;
@@ -318,7 +323,8 @@ fn a_bad_store_keeps_its_pages_and_the_other_subtrees_work() -> Result<()> {
 }
 
 #[test]
-fn a_refused_store_is_relayed_to_an_image_that_reads_only_its_version() -> Result<()> {
+fn a_refused_store_is_relayed_to_an_image_that_reads_only_its_version_with_additions() -> Result<()>
+{
     let (mut victim, _) = arrive_damaged(|victim| {
         victim.unseal();
         victim.poke(victim.blob("baton-files") + 8, &[2]);

@@ -132,8 +132,9 @@ fn with_memory_full_kexec_says_what_to_free_and_that_is_enough() -> Result<()> {
 
     let refusal = machine.refuse("kexec teal.bzImage", "out of memory")?;
     machine.check_files()?;
-    (0..number_after::<u64>(&refusal, "free ")?.div_ceil(256))
-        .try_for_each(|n| machine.run(&format!("rm filler-{n}")).map(drop))?;
+    for n in (0..number_after::<u64>(&refusal, "free ")?.div_ceil(256)) {
+        machine.run(&format!("rm filler-{n}"))?;
+    }
     machine.expect("kexec teal.bzImage", "hop 1")?;
     assert_eq!(machine.sum(&format!("filler-{}", fillers - 1))?, pattern_crc(256 << 10, 0));
     machine.finish()

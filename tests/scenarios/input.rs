@@ -31,7 +31,9 @@ fn a_compressed_initrd_is_unpacked_on_first_use_and_passed_on_as_it_is() -> Resu
     let files = machine.fill_memory()?;
     machine.refuse("get motd", "out of memory")?;
     machine.refuse("sum teal.bzImage", "out of memory")?;
-    (0..files).try_for_each(|file| machine.run(&format!("rm poison-{file}")).map(drop))?;
+    for file in 0..files {
+        machine.run(&format!("rm poison-{file}"))?;
+    }
     let free = machine.free_kib()?;
     machine.refuse("rm none", "no such file")?;
     assert_eq!(machine.free_kib()?, free);

@@ -61,9 +61,8 @@ fn a_broken_transfer_leaves_the_kernel_as_it_was() -> Result<()> {
         |link| link.socket.write(&[0x55; 5000]).unwrap(),
         |link| link.socket.send(Kind::Done, 0, &[]).unwrap(),
         |link| {
-            [(Kind::Data, &[0; 4][..]), (Kind::Done, &[])]
-                .into_iter()
-                .for_each(|(kind, bytes)| link.socket.send(kind, 1, bytes).unwrap())
+            link.socket.send(Kind::Data, 1, &[0; 4]).unwrap();
+            link.socket.send(Kind::Done, 1, &[]).unwrap();
         },
     ];
     for break_off in breaks {
@@ -100,5 +99,22 @@ fn the_device_does_no_dma_after_the_jump() -> Result<()> {
     machine.send("kexec halt\n")?;
     machine.read_until(&["!"], true)?;
     assert!(!is_running());
+    Ok(())
+}
+
+/// It builds the kernel once more, so it is among the long scenarios.
+pub fn push_of_the_quick_build() -> Result<()> {
+    let mut terminal = Terminal::run(&["--memory", "128M"])?;
+    let pid = terminal.child.id().to_string();
+    terminal.command("put note kept\r")?;
+    for hop in 1..=2 {
+        let (status, output) = finish(&mut tool(&["push", "--machine", &pid]), b"")?;
+        let id = baton::images::build_id(&std::fs::read(PROJECT.dist.join("edit.bzImage"))?)?;
+        assert_has(&output, &format!("now running build {id:08x}, hop {hop}"));
+        assert_eq!(status, 0);
+        terminal.command("")?;
+    }
+    terminal.command("fill poison 100M\r")?;
+    assert_has(&terminal.command("get note\r")?, "kept");
     Ok(())
 }

@@ -164,9 +164,9 @@ fn a_relay_keeps_a_memfd() -> Result<()> {
 fn inspect_reads_what_linux_wrote() -> Result<()> {
     let mut machine = boot("--memory 512M --append \"quiet reserve_mem=1M:4096:trace\"", true)?;
     let report = inspect::newest(&Dump::live(machine.instance(), None)?)?;
-    ["subtree kho_test", "folios: ", "trace: ", "kexec_count: 1", "\n0 violation(s)"]
-        .into_iter()
-        .for_each(|part| assert_has(&report.to_string(), part));
+    for part in ["subtree kho_test", "folios: ", "trace: ", "kexec_count: 1", "\n0 violation(s)"] {
+        assert_has(&report.to_string(), part);
+    }
     machine.run("kexec baton.bzImage")?;
     let regions = machine.run("kho scratch")?;
     let found: Vec<String> = report.scratch.regions().iter().map(ToString::to_string).collect();

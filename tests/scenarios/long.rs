@@ -4,7 +4,7 @@ use anyhow::Result;
 use baton::released::SECOND;
 use baton::soak::{self, Fault, soak_crashes};
 
-use crate::{PROJECT, handover, programs, released};
+use crate::{PROJECT, handover, link, programs, released};
 
 #[test]
 fn a_chain_of_50_hops() -> Result<()> {
@@ -29,6 +29,11 @@ fn the_second_release_hands_over_and_takes_over_again() -> Result<()> {
 #[test]
 fn the_second_release_shares_programs_and_the_safety_net() -> Result<()> {
     released::with_programs_and_crashes(SECOND)
+}
+
+#[test]
+fn push_builds_and_starts_the_kernel_with_the_profile_for_editing() -> Result<()> {
+    link::push_of_the_quick_build()
 }
 
 #[test]

@@ -22,14 +22,14 @@ fn files_go_to_linux_and_come_back_changed_and_in_place() -> Result<()> {
     machine.poison()?;
     machine.write_files()?;
     let long = "n".repeat(255);
-    ["fill empty 0", "put gone x", &format!("put {long} long")]
-        .into_iter()
-        .try_for_each(|line| machine.run(line).map(drop))?;
+    for line in ["fill empty 0", "put gone x", &format!("put {long} long")] {
+        machine.run(line)?;
+    }
     machine.expect("kexec load linux.bzImage --grow", "memfds of session baton")?;
     let report = inspect::newest(&Dump::live(machine.instance(), None)?)?.to_string();
-    ["session baton, 7 memfd(s)", "luo/baton/3, 9000001 bytes", "\n0 violation(s)"]
-        .into_iter()
-        .for_each(|part| assert_has(&report, part));
+    for part in ["session baton, 7 memfd(s)", "luo/baton/3, 9000001 bytes", "\n0 violation(s)"] {
+        assert_has(&report, part);
+    }
     let before = machine.ls()?;
     machine.run("put late \"after the load\"")?;
     machine.run("kexec exec")?;
@@ -40,9 +40,9 @@ fn files_go_to_linux_and_come_back_changed_and_in_place() -> Result<()> {
         ["long\n", "after the load\n"]
     );
     assert_eq!([machine.run("stale")?, machine.run("get empty")?], ["0\n", ""]);
-    ["rm gone", "put new \"from Linux\"", "patch late 0 AFTER", "patch empty 1M end"]
-        .into_iter()
-        .try_for_each(|line| machine.run(line).map(drop))?;
+    for line in ["rm gone", "put new \"from Linux\"", "patch late 0 AFTER", "patch empty 1M end"] {
+        machine.run(line)?;
+    }
     machine.run("kexec baton.bzImage")?;
 
     let after = machine.ls()?;
@@ -79,9 +79,9 @@ fn ten_thousand_files_and_gigabytes_leave_no_page_behind() -> Result<()> {
     machine.run("kexec baton.bzImage")?;
     machine.run(&format!("fill vast {SIZE} --seed 3"))?;
     let mut link = Link::connect(machine.instance())?;
-    (0..10_000).try_for_each(|n| {
-        link.put(&format!("f{n:04}"), 4, &mut format!("{n:04}").as_bytes()).map(drop)
-    })?;
+    for n in 0..10_000 {
+        link.put(&format!("f{n:04}"), 4, &mut format!("{n:04}").as_bytes())?;
+    }
     drop(link);
     leave(&mut machine, "--grow", 3)?;
     // Linux's own books for these files take about 20 MiB. The description of them had 128.

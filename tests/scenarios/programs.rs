@@ -141,7 +141,9 @@ pub fn across_hops(hops: usize, cpus: u32) -> Result<()> {
     for hop in 0..hops {
         machine.run(["kexec teal.bzImage", "kexec baton.bzImage"][hop % 2])?;
         let files = machine.fill_memory()?;
-        (0..files).try_for_each(|file| machine.run(&format!("rm poison-{file}")).map(drop))?;
+        for file in 0..files {
+            machine.run(&format!("rm poison-{file}"))?;
+        }
         machine.await_aside("steady-")?;
     }
     assert_eq!(machine.run("ps")?.matches(&format!(" KiB  {hops:>4}  ")).count(), 5);
@@ -156,10 +158,10 @@ pub fn across_hops(hops: usize, cpus: u32) -> Result<()> {
     assert_has(&output, &on_host(&format!("work-musl vectors {steps}"))?.0);
     let mut lines = 1;
     for (file, name) in names {
-        let own: String =
+        let printed: String =
             output.split_inclusive('\n').filter(|line| line.starts_with(name)).collect();
-        assert_eq!(own, on_host(&format!("{file} {name} {}", own.lines().count()))?.0);
-        lines += own.lines().count();
+        assert_eq!(printed, on_host(&format!("{file} {name} {}", printed.lines().count()))?.0);
+        lines += printed.lines().count();
     }
     assert!(lines == output.lines().count() && lines > hops, "{output}");
     machine.shut_down()
@@ -209,7 +211,7 @@ fn a_bad_program_harms_nothing_else() -> Result<()> {
             );
         }
         assert_eq!(run(&mut machine, "work blocked")?, (String::new(), 0));
-        assert_eq!(run(&mut machine, "work deep 5000")?, ("5000\n".into(), 0));
+        assert_eq!(run(&mut machine, "work deep 100")?, ("100\n".into(), 0));
         assert_eq!(
             run(&mut machine, "work-musl errors")?.0,
             "14 14 14 14 14 2 30 9 22 12 22 38 38 \n"
@@ -234,7 +236,9 @@ fn a_bad_program_harms_nothing_else() -> Result<()> {
 #[test]
 fn there_can_be_128_and_typing_ahead_of_a_wait_survives_a_hop() -> Result<()> {
     let mut machine = boot("--memory 128M --cpus 2 --append quiet")?;
-    (0..127).try_for_each(|_| start(&mut machine, "count 1").map(drop))?;
+    for _ in 0..127 {
+        start(&mut machine, "count 1")?;
+    }
     start(&mut machine, "busybox sleep 1")?;
     machine.refuse("start count", "128 programs at most")?;
     let outputs = machine.paste("wait 128\nkexec teal.bzImage\nwait 1\nps\n", 4)?;

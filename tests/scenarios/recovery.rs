@@ -240,7 +240,7 @@ fn recovery_cannot_loop() -> Result<()> {
         let running = debugger.find_kernel()?;
         let mut copies = (MIB..64 * MIB).step_by(4096).filter(|base| *base != running);
         let copy = copies
-            .find(|base| debugger.read(base + 0x180, 8).is_ok_and(|own| own == b"BATONIMG"))
+            .find(|base| debugger.read(base + 0x180, 8).is_ok_and(|magic| magic == b"BATONIMG"))
             .unwrap();
         debugger.write(copy + function(name) as u64, UD2)?;
         debugger.resume()?;

@@ -150,7 +150,7 @@ fn rc_scripts_as_editors_save_them() -> Result<()> {
 }
 
 #[test]
-fn the_manual_has_every_command() -> Result<()> {
+fn the_manual_has_every_command_with_additions() -> Result<()> {
     let manual = std::fs::read_to_string(PROJECT.root()?.join("docs/shell.md"))?;
     let mut machine = boot("--memory 64M")?;
     let help = machine.run("help")?;
@@ -160,6 +160,8 @@ fn the_manual_has_every_command() -> Result<()> {
         .filter(|call| !call.is_empty())
         .collect();
     assert!(calls.len() > 20);
-    calls.iter().for_each(|call| assert_has(&manual, &format!("`{call}`")));
+    for call in calls.iter() {
+        assert_has(&manual, &format!("`{call}`"));
+    }
     machine.shut_down()
 }

@@ -16,7 +16,9 @@ fn consent_to_dropping_data_does_not_cover_later_writes() -> Result<()> {
     machine.run("put a old")?;
     for writes in [&["put b new", "rm a"][..], &["put b newer"], &["reserve write log text"]] {
         machine.run("kexec load teal.bzImage --force")?;
-        writes.iter().try_for_each(|line| machine.run(line).map(drop))?;
+        for line in writes.iter() {
+            machine.run(line)?;
+        }
         machine.refuse("kexec exec", "--force")?;
     }
     machine.run("kexec load teal.bzImage --force")?;
@@ -83,7 +85,7 @@ fn freeing_the_amount_named_is_enough_when_the_successor_has_to_be_staged() -> R
 }
 
 #[test]
-fn the_handover_is_sealed_again_at_idle() -> Result<()> {
+fn the_handover_is_sealed_again_at_idle_with_additions() -> Result<()> {
     let mut machine =
         Machine::boot(&PROJECT, &Config { ram_file: true, ..Config::from_flags("--memory 64M")? })?;
     let ram = Dump::shared_ram(machine.instance())?;
@@ -155,7 +157,7 @@ fn an_initrd_in_scratch_stays_where_it_is() -> Result<()> {
         machine.poison()?;
         places.push(machine.run("ls --initrd")?);
     }
-    assert!(places.iter().all(|own| *own == places[0]), "{places:?}");
+    assert!(places.iter().all(|place| *place == places[0]), "{places:?}");
     machine.shut_down()
 }
 
@@ -166,12 +168,19 @@ fn damage_to_a_large_store_is_noticed_before_any_command_uses_it() -> Result<()>
             &PROJECT,
             &Config { ram_file: true, ..Config::from_flags("--memory 64M")? },
         )?;
-        (0..60).try_for_each(|n| machine.run(&format!("put {n:0250} text")).map(drop))?;
+        for n in 0..60 {
+            machine.run(&format!("put {n:0250} text"))?;
+        }
         machine.run("kexec load teal.bzImage")?;
         let (ram, mut leaf) = (Dump::shared_ram(machine.instance())?, [0; 4096]);
         let report = baton::inspect::newest(&ram)?;
-        let header =
-            report.subtrees.iter().find(|(own, _)| own.name == "baton-files").unwrap().0.addr;
+        let header = report
+            .subtrees
+            .iter()
+            .find(|(subtree, _)| subtree.name == "baton-files")
+            .unwrap()
+            .0
+            .addr;
         ram.read(header + 16, &mut leaf[..8])?;
         let word =
             |page: &[u8], at: usize| u64::from_le_bytes(page[at..at + 8].try_into().unwrap());

@@ -95,7 +95,7 @@ impl Choice {
         let pids: Vec<u32> = running.iter().map(|(pid, _)| *pid).collect();
         let is_own = |dir: &Path| {
             fs::read(dir.join(ADVERTISEMENT))
-                .is_ok_and(|own| own == project.dist.as_os_str().as_encoded_bytes())
+                .is_ok_and(|folder| folder == project.dist.as_os_str().as_encoded_bytes())
         };
         running
             .retain(|(pid, dir)| self.machine.map_or_else(|| is_own(dir), |chosen| chosen == *pid));

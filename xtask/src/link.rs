@@ -100,10 +100,10 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
 }
 
 pub fn pull(project: &Project, options: &PullOptions) -> Result<()> {
-    let own_name = || project::file_name(Path::new(&options.name)).map(PathBuf::from);
-    let to = options.to.clone().map_or_else(own_name, Ok)?;
+    let base_name = || project::file_name(Path::new(&options.name)).map(PathBuf::from);
+    let to = options.to.clone().map_or_else(base_name, Ok)?;
     let to = if to.is_dir() || to.as_os_str().as_encoded_bytes().ends_with(b"/") {
-        to.join(own_name()?)
+        to.join(base_name()?)
     } else {
         to
     };

@@ -63,9 +63,13 @@ impl Project {
 
 fn unpack_source() -> Result<PathBuf> {
     let mut crc = crc32fast::Hasher::new();
-    PACKED_SOURCE.iter().for_each(|(_, bytes)| crc.update(bytes));
+    for (_, bytes) in PACKED_SOURCE.iter() {
+        crc.update(bytes);
+    }
     let root = cache()?.join(format!("source-{:08x}", crc.finalize()));
-    PACKED_SOURCE.iter().try_for_each(|(name, bytes)| write(&root.join(name), bytes))?;
+    for (name, bytes) in PACKED_SOURCE.iter() {
+        write(&root.join(name), bytes)?;
+    }
     Ok(root)
 }
 

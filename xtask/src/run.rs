@@ -144,7 +144,7 @@ fn type_at_prompts(machine: &mut Machine, script: &str, strict: bool) -> Result<
             Some(next) if !is_exit(next) => line = next,
             next => {
                 return Ok(Some(
-                    next.into_iter().chain(lines).map(|own| format!("{own}\n")).collect(),
+                    next.into_iter().chain(lines).map(|line| format!("{line}\n")).collect(),
                 ));
             }
         }
@@ -157,7 +157,7 @@ fn type_at_prompts(machine: &mut Machine, script: &str, strict: bool) -> Result<
 fn is_exit(line: &str) -> bool {
     match &baton_console::split_words(line).unwrap_or_default()[..] {
         [verb] => verb == "exit",
-        [verb, status] => verb == "exit" && status.parse::<i8>().is_ok_and(|own| own >= 0),
+        [verb, status] => verb == "exit" && status.parse::<i8>().is_ok_and(|status| status >= 0),
         _ => false,
     }
 }

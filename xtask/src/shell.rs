@@ -87,7 +87,9 @@ impl Machine {
         // A program that ends meanwhile frees its memory, so this may take a second go.
         for _ in 0..2 {
             let (files, left) = (self.fill_memory()?, self.free_kib()?);
-            (0..files).try_for_each(|file| self.run(&format!("rm poison-{file}")).map(drop))?;
+            for file in 0..files {
+                self.run(&format!("rm poison-{file}"))?;
+            }
             // A last page may be left that the index would need for itself.
             if left <= 4 {
                 return Ok(());

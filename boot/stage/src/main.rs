@@ -84,11 +84,11 @@ fn start_kernel(info: &BootInfo) -> Result<Infallible> {
     let memory = free_memory(&info.memory_regions, &firmware, offset);
     let mut loaded = Room::reserve(memory, request, &mut ())?.fill(&file, &initrd);
 
-    let own_root = memory.ptr(Cr3::read().0.start_address().as_u64());
+    let running_root = memory.ptr(Cr3::read().0.start_address().as_u64());
     // SAFETY: the root table is mapped with all physical memory, and its upper half maps this code.
     // The firmware has parked the other CPUs and finished with its devices.
     unsafe {
-        loaded.tables_mut().share_upper_half(&*own_root.cast());
+        loaded.tables_mut().share_upper_half(&*running_root.cast());
         loaded.jump()
     }
 }

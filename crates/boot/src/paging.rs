@@ -89,7 +89,7 @@ impl PageTables {
         access: Access,
         source: TableSource<'_>,
     ) -> Result<(), AllocError> {
-        if self.own_part(virt, span.bytes()) < span.bytes() {
+        if self.unshared_part(virt, span.bytes()) < span.bytes() {
             return Err(AllocError::BadSize);
         }
         let entry = span.addr() | access as u64 | PRESENT | ACCESSED | DIRTY;
@@ -139,11 +139,11 @@ impl PageTables {
     /// Unmaps whole pages, and passes each table that this leaves empty to `free`. An upper
     /// half that is shared stays as it is.
     pub fn unmap(&mut self, virt: u64, len: u64, free: &mut dyn FnMut(Frame)) {
-        self.clear(self.root, self.top_level(), virt, self.own_part(virt, len), free);
+        self.clear(self.root, self.top_level(), virt, self.unshared_part(virt, len), free);
     }
 
     /// How many of the `len` bytes from `virt` on come before any shared table.
-    fn own_part(&self, virt: u64, len: u64) -> u64 {
+    fn unshared_part(&self, virt: u64, len: u64) -> u64 {
         let half = PAGE_SIZE << (9 * self.top_level()) << 8;
         if self.shares_upper_half { len.min(half.saturating_sub(virt % (2 * half))) } else { len }
     }

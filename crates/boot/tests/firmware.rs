@@ -23,7 +23,9 @@ fn table(signature: &[u8], revision: u8, len: usize, fields: &[(usize, &[u8])]) 
     let mut bytes = vec![0; 0x200];
     let head: [(usize, &[u8]); 3] =
         [(0, signature), (4, &(len as u32).to_le_bytes()), (8, &[revision])];
-    head.iter().chain(fields).for_each(|(at, own)| bytes[*at..][..own.len()].copy_from_slice(own));
+    for (at, field) in head.iter().chain(fields) {
+        bytes[*at..][..field.len()].copy_from_slice(field);
+    }
     with_sum(bytes, 9, len)
 }
 

@@ -36,8 +36,12 @@ fn editing_keys() {
 fn a_long_line_is_redrawn_within_one_row() {
     let (mut editor, mut echo) = (Editor::new("> "), String::new());
     let line = "é".repeat(100) + &"z".repeat(100);
-    line.bytes().for_each(|byte| _ = editor.feed(byte, &mut String::new()));
-    b"\x7f\x01\x1bfx".iter().for_each(|byte| _ = editor.feed(*byte, &mut echo));
+    for byte in line.bytes() {
+        editor.feed(byte, &mut String::new());
+    }
+    for byte in b"\x7f\x01\x1bfx".iter() {
+        editor.feed(*byte, &mut echo);
+    }
     let (start, end) = ("é".repeat(69), "z".repeat(70));
     assert_eq!(echo, format!("\r> {end}\x1b[K\r> é{start}\x1b[K\r> \r> x{start}\x1b[K\r> x"));
 }

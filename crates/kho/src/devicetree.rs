@@ -248,7 +248,9 @@ fn write_node(f: &mut fmt::Formatter<'_>, node: FdtNode<'_, '_>, indent: usize) 
         write_value(f, property.name, property.value)?;
         writeln!(f, ";")?;
     }
-    node.children().try_for_each(|child| write_node(f, child, indent + 4))?;
+    for child in node.children() {
+        write_node(f, child, indent + 4)?;
+    }
     writeln!(f, "{:indent$}}};", "")
 }
 
@@ -264,7 +266,9 @@ fn write_value(f: &mut fmt::Formatter<'_>, name: &str, value: &[u8]) -> fmt::Res
         write!(f, " = <{:#x}>", u32::from_le_bytes(bytes))
     } else {
         write!(f, " = [{:02x}", value[0])?;
-        value[1..].iter().try_for_each(|byte| write!(f, " {byte:02x}"))?;
+        for byte in value[1..].iter() {
+            write!(f, " {byte:02x}")?;
+        }
         write!(f, "]")
     }
 }

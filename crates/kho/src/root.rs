@@ -123,7 +123,9 @@ fn number(value: Option<&[u8]>) -> Option<u64> {
 
 /// Writes a root FDT.
 pub(crate) fn render(tree: u64, subtrees: &[Subtree]) -> Result<Vec<u8>, Error> {
-    subtrees.iter().try_for_each(|subtree| check_name(&subtree.name))?;
+    for subtree in subtrees.iter() {
+        check_name(&subtree.name)?;
+    }
     let bytes = write_fdt(COMPATIBLE, |fdt| {
         fdt.property(TREE_PROPERTY, &tree.to_le_bytes())?;
         subtrees.iter().try_for_each(|subtree| {

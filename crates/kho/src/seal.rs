@@ -61,7 +61,7 @@ impl Seal {
         } else if seal.version != SEAL_VERSION {
             Err(Violation::UnknownVersion(WHAT, seal.version.to_string()))
         } else if seal.state != SEAL_OPEN
-            && (seal.state != SEAL_CLOSED || seal.checksum != seal.own_sum())
+            && (seal.state != SEAL_CLOSED || seal.checksum != seal.sum_of_fields())
         {
             Err(Violation::Checksum(WHAT))
         } else {
@@ -71,7 +71,7 @@ impl Seal {
 
     pub(crate) fn close(&mut self) {
         self.state = SEAL_CLOSED.into();
-        self.checksum = self.own_sum().into();
+        self.checksum = self.sum_of_fields().into();
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -82,7 +82,7 @@ impl Seal {
         self.scratch.get(..self.scratch_count.get() as usize).unwrap_or(&[])
     }
 
-    fn own_sum(&self) -> u64 {
+    fn sum_of_fields(&self) -> u64 {
         Checksum::of(&self.as_bytes()[..size_of::<Self>() - size_of::<U64>()])
     }
 }

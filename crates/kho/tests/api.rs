@@ -19,9 +19,9 @@ fn pages_at(memory: &'static Memory, addr: u64, count: u64) -> Pages {
 /// Writes its own number into each of at most 2048 pages, spread over `bytes`.
 fn stamp(bytes: &mut [u8]) {
     let step = bytes.len().div_ceil(2048).next_multiple_of(4096);
-    (0..bytes.len())
-        .step_by(step)
-        .for_each(|at| bytes[at..at + 8].copy_from_slice(&(at + 1).to_le_bytes()));
+    for at in (0..bytes.len()).step_by(step) {
+        bytes[at..at + 8].copy_from_slice(&(at + 1).to_le_bytes());
+    }
 }
 
 fn is_stamped(bytes: &[u8]) -> bool {
@@ -103,7 +103,9 @@ fn a_range_is_restored_by_the_orders_that_were_recorded() {
     let (memory, mut outgoing) = boot(&machine);
     let pages = pages_at(memory, 8 * MIB, 8);
     let span = pages.span();
-    pages.into_singles().for_each(|page| _ = outgoing.preserve(page).unwrap());
+    for page in pages.into_singles() {
+        outgoing.preserve(page).unwrap();
+    }
     assert_eq!(machine.kexec(outgoing).1.restore_pages(span).unwrap().span(), span);
 }
 
@@ -257,7 +259,9 @@ fn a_full_root_fdt_stays_as_it_was_and_arrives_whole() {
         let machine = Machine::new(64 * MIB);
         let (memory, mut outgoing) = boot(&machine);
         let name = |n: u8| format!("s{n:0width$}", width = name_len - 1);
-        (0..capacity).for_each(|n| _ = outgoing.publish(&name(n), &[n]).unwrap());
+        for n in 0..capacity {
+            outgoing.publish(&name(n), &[n]).unwrap();
+        }
         let state = |outgoing: &Outgoing| {
             (
                 machine.peek(outgoing.handover().fdt_addr, 4096),

@@ -177,7 +177,9 @@ fn a_damaged_way_in() {
     let good = case.handover.to_setup_data(FREE);
     let read = |changes: &[(u64, u64)]| {
         case.machine.poke(FREE, &good);
-        changes.iter().for_each(|(offset, word)| case.set(FREE + offset, *word));
+        for (offset, word) in changes.iter() {
+            case.set(FREE + offset, *word);
+        }
         Arrival::read(&case.machine.view(), case.machine.ram(), FREE)
             .map(|arrival| arrival.map(|arrival| arrival.handover().clone()))
     };

@@ -76,7 +76,9 @@ fn the_bytes_are_where_linux_looks_for_them() {
 fn removing_leaves_the_nodes_and_a_walk_can_stop() {
     let machine = Machine::new(64 << 20);
     let mut tree = RadixTree::new(machine.cold_boot()).unwrap();
-    (1..=3).for_each(|page| tree.add(block(page << 12, 0)).unwrap());
+    for page in 1..=3 {
+        tree.add(block(page << 12, 0)).unwrap();
+    }
     let mut seen = 0;
     let second = tree.walk(|block| {
         seen += 1;

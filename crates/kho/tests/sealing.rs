@@ -50,7 +50,9 @@ fn damage_to_the_fdt_is_not_blessed() {
 #[test]
 fn damage_to_the_seal_is_written_over() {
     let (machine, outgoing) = sealed();
-    (0..1700).for_each(|byte| flip(&machine, outgoing.subtrees()[0].addr + byte, 0));
+    for byte in 0..1700 {
+        flip(&machine, outgoing.subtrees()[0].addr + byte, 0);
+    }
     assert_eq!(machine.kexec(outgoing).1.blob("victim"), Ok(&b"content"[..]));
 }
 

@@ -23,7 +23,7 @@ use crate::{INDEX_TOKEN, SESSION};
 
 /// Moves Baton's session, if it has an index, from `luo` and `incoming` to `store`.
 pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -> Result<()> {
-    let Some((session, index)) = own_session(luo) else { return Ok(()) };
+    let Some((session, index)) = session_of_store(luo) else { return Ok(()) };
     let names = read_index(session, index, incoming)?;
     check_room(session, &names, incoming, store)?;
 
@@ -52,7 +52,7 @@ pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -
 }
 
 /// Baton's session and its index. One without an index is some other program's.
-pub(crate) fn own_session(luo: &Luo) -> Option<(&Session, &Memfd)> {
+pub(crate) fn session_of_store(luo: &Luo) -> Option<(&Session, &Memfd)> {
     let session = luo.session(SESSION.as_bytes())?;
     Some((session, session.file(INDEX_TOKEN)?))
 }

@@ -13,7 +13,7 @@ use baton_update::{Consent, Demand, Files, Handovers, Hop, Loss, Participant};
 
 use crate::SESSION;
 use crate::abi::{BLOCK_FILES, MAX_BLOCKS, NAME, READERS, Root, VERSION};
-use crate::adopt::{adopt, own_session};
+use crate::adopt::{adopt, session_of_store};
 use crate::export::Export;
 use crate::sessions::{Luo, Memfd, Session};
 
@@ -124,7 +124,7 @@ impl Memfds {
             let luo = Luo::claim(blob.addr, blob.size, incoming, &mut claims)?;
             drop(claims);
             let luo = self.arrived.insert(luo);
-            let is_allowed = self.may_adopt || own_session(luo).is_none();
+            let is_allowed = self.may_adopt || session_of_store(luo).is_none();
             ensure!(is_allowed, "session {SESSION} was not adopted when it came from Linux");
             adopt(luo, incoming, self.files.store_mut())
                 .with_context(|| format!("session {SESSION}"))

@@ -150,10 +150,9 @@ impl<T: FromBytes + Immutable, const N: usize> Block<T, N> {
             let block: &Self = claim_page(what, next, memory, claims)?;
             let count = block.count.get();
             let entries = block.entries.get(..count as usize).filter(|_| count > 0);
-            entries
-                .ok_or(Violation::BadSize(what, count))?
-                .iter()
-                .try_for_each(|entry| visit(entry, claims))?;
+            for entry in entries.ok_or(Violation::BadSize(what, count))?.iter() {
+                visit(entry, claims)?;
+            }
             next = block.next.get();
         }
         if next == 0 {

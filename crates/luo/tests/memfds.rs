@@ -83,7 +83,8 @@ fn put(update: &mut Update<All, ()>, name: &[u8], bytes: &[u8]) {
 }
 
 fn jump(machine: &Machine, mut update: Update<All, ()>) -> (&'static Memory, Incoming) {
-    let handover = update.exec(false, |_, own, _, ()| own.outgoing().unwrap().handover()).unwrap();
+    let handover =
+        update.exec(false, |_, handovers, _, ()| handovers.outgoing().unwrap().handover()).unwrap();
     std::mem::forget(update);
     machine.warm_boot(handover).unwrap()
 }
@@ -96,8 +97,10 @@ fn files(update: &Update<All, ()>) -> BTreeMap<Vec<u8>, Vec<u8>> {
         .files()
         .map(|file| (file.name().to_vec(), file.chunks().collect::<Vec<_>>().concat()));
     let mut all: BTreeMap<_, _> = stored.collect();
-    for (session, file) in
-        memfds.sessions().iter().flat_map(|own| own.files.iter().map(move |file| (own, file)))
+    for (session, file) in memfds
+        .sessions()
+        .iter()
+        .flat_map(|session| session.files.iter().map(move |file| (session, file)))
     {
         let name = format!("luo/{}/{}", session.name().escape_ascii(), file.token);
         let file =
@@ -116,7 +119,9 @@ fn random_memfd(token: u64, rng: &mut Rng) -> Memfd {
         let order = (rng.u32(..8) * rng.u32(..2)).min(offset.trailing_zeros());
         if rng.u8(..8) > 0 {
             let bytes = file.bytes.iter_mut().skip(offset as usize * 4096).take(4096 << order);
-            bytes.step_by(509).for_each(|byte| *byte = rng.u8(1..));
+            for byte in bytes.step_by(509) {
+                *byte = rng.u8(1..);
+            }
             file.folios.push((offset, order));
         }
         offset += 1 << order;
@@ -133,21 +138,21 @@ fn files_come_from_linux_and_go_back_beside_other_sessions() {
         let (machine, mut rng) = (Machine::new(96 << 20), Rng::with_seed(seed));
         let names: Vec<Vec<u8>> =
             (0..rng.u8(..70)).map(|n| vec![n + 1; rng.usize(1..256)]).collect();
-        let mut own: Vec<Memfd> =
+        let mut of_store: Vec<Memfd> =
             (1..=names.len() as u64 + 1).map(|token| random_memfd(token, &mut rng)).collect();
-        let spare = format!("luo/baton/{}", own.len()).into_bytes();
+        let spare = format!("luo/baton/{}", of_store.len()).into_bytes();
         let mut model: BTreeMap<_, _> = names
             .iter()
             .cloned()
             .chain([spare])
-            .zip(own.iter().map(|file| file.bytes.clone()))
+            .zip(of_store.iter().map(|file| file.bytes.clone()))
             .collect();
-        own.push(Memfd::plain(
+        of_store.push(Memfd::plain(
             0,
             &names.iter().flat_map(|name| [name, &[0][..]]).collect::<Vec<_>>().concat(),
         ));
-        rng.shuffle(&mut own);
-        let mut sessions = vec![("baton", own)];
+        rng.shuffle(&mut of_store);
+        let mut sessions = vec![("baton", of_store)];
         for name in ["a/b", "vm", "z"].into_iter().take(seed as usize % 4) {
             let file = random_memfd(u64::MAX, &mut rng);
             model.insert(format!("luo/{name}/{}", file.token).into(), file.bytes.clone());
@@ -179,7 +184,9 @@ fn linux_gets_single_clean_pages_where_they_lay_and_nothing_else() {
     let machine = Machine::new(96 << 20);
     let memory = machine.cold_boot();
     let dirty: Vec<_> = std::iter::from_fn(|| memory.alloc_movable(Order::HUGE).ok()).collect();
-    dirty.into_iter().for_each(|mut folio| folio.fill(0xee));
+    for mut folio in dirty {
+        folio.fill(0xee);
+    }
     let (mut update, _) = start(memory, Arrived::Nothing);
     put(&mut update, b"large", &vec![1; (30 << 20) + 5]);
     update.load(linux("7.2.12-custom", CMDLINE, false), &mut Nothing).unwrap();
@@ -202,7 +209,9 @@ fn each_allocation_of_an_export_may_fail() {
     let memory = machine.cold_boot();
     let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
     store.set_pool(baton_mem::Pool::Unmovable);
-    (0..70).for_each(|n| store.put(&[n + 1; 200], &vec![n; 700 * usize::from(n)]).unwrap());
+    for n in 0..70 {
+        store.put(&[n + 1; 200], &vec![n; 700 * usize::from(n)]).unwrap();
+    }
     let before = outgoing.tree().census().pages();
     let (export, failures) =
         baton_sim::starve(memory, || Export::new(&mut store, &mut outgoing, None));
@@ -234,7 +243,7 @@ fn the_load_says_what_keeps_the_files_from_linux() {
             update.load(hop, &mut Nothing).unwrap().into_iter().map(|loss| loss.warning).collect();
         assert!(warnings.contains(cause) && warnings.is_empty() == cause.is_empty(), "{warnings}");
         let subtrees = update.handovers().outgoing().unwrap().subtrees();
-        assert_eq!(subtrees.iter().any(|own| own.name == "LUO"), cause.is_empty());
+        assert_eq!(subtrees.iter().any(|subtree| subtree.name == "LUO"), cause.is_empty());
     }
 }
 

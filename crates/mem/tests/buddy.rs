@@ -103,13 +103,13 @@ proptest! {
                     model.set(span, true);
                 }
             }
-            taken.iter().for_each(|span| model.set(*span, false));
+for span in taken.iter() { model.set(*span, false); }
             held.extend(taken);
             prop_assert_eq!(buddy.check(), Ok(()));
             prop_assert_eq!(buddy.free_pages(), model.0.iter().filter(|free| **free).count() as u64);
             prop_assert!(buddy.free_spans().all(|span| model.all_free(span)));
         }
-        held.into_iter().for_each(|span| buddy.free_span(span));
+for span in held { buddy.free_span(span); }
         prop_assert_eq!(buddy.free_spans().collect::<Vec<_>>(), [zone]);
     }
 }

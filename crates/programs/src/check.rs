@@ -13,7 +13,7 @@ use crate::format::{
     Blob, Context, Fixed, MAGIC, MAX_CPUS, Program, Shared, Table, USER_CODE, VERSION, state,
 };
 use crate::region::bits::*;
-use crate::region::{TABLE_INDEX, own_table};
+use crate::region::{TABLE_INDEX, runner_table};
 use crate::space::MAPPED;
 
 const TABLE: &str = "the table of programs";
@@ -42,7 +42,9 @@ pub fn claim(
         Span::new(Violation::check_pointer(TABLE, addr)?, size_of::<Table>() as u64 / PAGE_SIZE)
             .ok_or_else(outside)?;
     let mut walk = Walk { memory, claims, table: addr, pending: BlockSet::EMPTY };
-    BlockSet::touching(span, Order::PAGE).try_for_each(|set| walk.take(TABLE, set))?;
+    for set in BlockSet::touching(span, Order::PAGE) {
+        walk.take(TABLE, set)?;
+    }
     if blob.checksum
         != Checksum::of(memory.bytes(addr, size_of::<Fixed>() as u64).ok_or_else(outside)?)
     {
@@ -51,7 +53,7 @@ pub fn claim(
     let shared: Shared =
         memory.read(addr + offset_of!(Table, shared) as u64).ok_or_else(outside)?;
     if !matches!(levels, 4 | 5)
-        || shared.idle_root.load(Relaxed) != own_table(addr, levels)
+        || shared.idle_root.load(Relaxed) != runner_table(addr, levels)
         || shared.other_cpus.load(Relaxed) >= MAX_CPUS as u64
     {
         return Err(Violation::Structure("the table of programs has impossible settings").into());
@@ -99,7 +101,7 @@ impl Walk<'_> {
         // How many entries are the program's. At level 4, the next one leads to the runner.
         let used = match level {
             5 if entries[0] != 0 => 1,
-            4 if entries[TABLE_INDEX] == own_table(self.table, 3) | LINK => TABLE_INDEX,
+            4 if entries[TABLE_INDEX] == runner_table(self.table, 3) | LINK => TABLE_INDEX,
             1..=3 => entries.len(),
             _ => return Err(BAD_ENTRY.into()),
         };

@@ -28,7 +28,7 @@ pub(crate) mod bits {
 pub(crate) const TABLE_INDEX: usize = (ADDRESS >> 39) as usize;
 
 /// The address of the table of this level that maps the [`Table`] at `table`.
-pub(crate) fn own_table(table: u64, level: u32) -> u64 {
+pub(crate) fn runner_table(table: u64, level: u32) -> u64 {
     table + offset_of!(Fixed, tables) as u64 + u64::from(level - 1) * PAGE_SIZE
 }
 
@@ -70,10 +70,10 @@ impl Region {
             apic.addr() | PRESENT | USED | WRITABLE | UNCACHED | NO_EXECUTE;
         for level in 1..5 {
             fixed.tables[level as usize][if level == 3 { TABLE_INDEX } else { 0 }] =
-                own_table(start, level) | LINK;
+                runner_table(start, level) | LINK;
         }
         let checksum = Checksum::of(fixed.as_bytes()).into();
-        self.shared().idle_root.store(own_table(start, self.levels), SeqCst);
+        self.shared().idle_root.store(runner_table(start, self.levels), SeqCst);
         Blob {
             magic: MAGIC,
             version: VERSION.into(),
@@ -85,7 +85,7 @@ impl Region {
 
     /// The index and the value of the entry that maps it, in a page table of level 4.
     pub fn link(&self) -> (usize, u64) {
-        (TABLE_INDEX, own_table(self.span.addr(), 3) | bits::LINK)
+        (TABLE_INDEX, runner_table(self.span.addr(), 3) | bits::LINK)
     }
 
     /// What all CPUs read and write.

@@ -119,7 +119,9 @@ impl Kernel {
 fn the_files_are_found_whether_or_not_they_were_preserved() {
     for seed in 0..60 {
         let (mut kernel, mut rng) = (Kernel::boot(), fastrand::Rng::with_seed(seed));
-        (0..2 * seed).for_each(|_| kernel.change(&mut rng));
+        for _ in 0..2 * seed {
+            kernel.change(&mut rng);
+        }
         let (journal, expected) = (bytes_of(kernel.journal), files(&kernel.store));
         kernel.assert_survives(&journal, &expected);
     }
@@ -128,7 +130,9 @@ fn the_files_are_found_whether_or_not_they_were_preserved() {
 #[test]
 fn a_write_that_was_committed_and_not_applied_is_completed() {
     let mut kernel = Kernel::boot();
-    (0..20).for_each(|n| kernel.store.put(&[b'a' + n; 250], b"old").unwrap());
+    for n in 0..20 {
+        kernel.store.put(&[b'a' + n; 250], b"old").unwrap();
+    }
     let before = bytes_of(kernel.journal);
     kernel.store.put(&[b'c'; 250], &[7; 5000]).unwrap();
     let (mut journal, expected) = (bytes_of(kernel.journal), files(&kernel.store));
@@ -159,7 +163,9 @@ fn a_subtree_survives_and_so_does_all_that_may_belong_to_it() {
 #[test]
 fn damage_to_the_ledger_or_the_journal_is_refused_or_leaves_the_files_whole() {
     let (mut kernel, mut rng) = (Kernel::boot(), fastrand::Rng::with_seed(1));
-    (0..40).for_each(|_| kernel.change(&mut rng));
+    for _ in 0..40 {
+        kernel.change(&mut rng);
+    }
     let (expected, mut refused) = (files(&kernel.store), 0);
     for _ in 0..1500 {
         let (mut ledger, mut journal) = (bytes_of(kernel.ledger), bytes_of(kernel.journal));

@@ -180,7 +180,9 @@ impl Draft {
     ) -> Result<[u64; 2], AllocError> {
         let tail = self.append_rest(index)?;
         if let Some(outgoing) = &mut outgoing {
-            self.gained().try_for_each(|set| outgoing.make_room(set))?;
+            for set in self.gained() {
+                outgoing.make_room(set)?;
+            }
         }
 
         // Nothing fails from here on. The handover never lists a block that the index does not.

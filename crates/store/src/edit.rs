@@ -165,7 +165,9 @@ impl Editor<'_> {
         Draft::new(&self.store.index, file.start, file.end(), Pool::Unmovable)?;
         let mut draft = Draft::new(&self.store.index, start, end, self.pool())?;
         draft.shares_new = true;
-        file.records().try_for_each(|record| draft.push(Record { name: to, ..record }))?;
+        for record in file.records() {
+            draft.push(Record { name: to, ..record })?;
+        }
 
         self.store.note_old_name(from);
         let outcome = self.commit(draft, self.store.file_count() + u64::from(start == end));

@@ -23,7 +23,9 @@ fn contents(store: &Store) -> Model {
 fn fill(store: &mut Store, name: &[u8], size: usize, scatter: bool) -> Result<(), Error> {
     store.write(name, size as u64, Placement { scatter, node: None }, |_, chunks| {
         let mut pattern = Pattern::new(size as u64);
-        chunks.for_each(|chunk| pattern.fill(chunk));
+        for chunk in chunks {
+            pattern.fill(chunk);
+        }
         Ok(())
     })
 }
@@ -87,8 +89,9 @@ fn holds_100_000_files() {
     let machine = Machine::new(512 << 20);
     let memory = machine.cold_boot();
     let mut store = Store::new(memory);
-    (0..100_000)
-        .for_each(|n| store.put(format!("f{n}").as_bytes(), format!("{n}").as_bytes()).unwrap());
+    for n in 0..100_000 {
+        store.put(format!("f{n}").as_bytes(), format!("{n}").as_bytes()).unwrap();
+    }
     let (_, store) = hop(&machine, memory, store);
     assert_eq!(store.files().filter(|file| file.chunks().eq([&file.name()[1..]])).count(), 100_000);
     assert!(store.index_pages() < 1600, "the pages of the index are at least half full");
@@ -159,9 +162,9 @@ fn preserving_fails_cleanly_at_each_allocation() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();
     let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
-    (0..20).for_each(|n| {
-        fill(&mut store, &[b'a' + n; 250], 3000 * usize::from(n), n % 5 == 0).unwrap()
-    });
+    for n in 0..20 {
+        fill(&mut store, &[b'a' + n; 250], 3000 * usize::from(n), n % 5 == 0).unwrap();
+    }
     let (model, census) = (contents(&store), outgoing.tree().census());
 
     let mut hoard: Vec<_> =
@@ -190,7 +193,9 @@ fn a_flipped_bit_in_the_index_refuses_the_store_and_keeps_its_pages() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();
     let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
-    (0..20).for_each(|n| fill(&mut store, &[b'a' + n; 250], 5000, false).unwrap());
+    for n in 0..20 {
+        fill(&mut store, &[b'a' + n; 250], 5000, false).unwrap();
+    }
     let model = contents(&store);
     store.preserve(&mut outgoing).unwrap();
     let last_leaf = store.blocks().last().unwrap().hull().addr();
@@ -223,7 +228,9 @@ fn content_that_is_not_preserved_refuses_the_store() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();
     let (mut store, mut outgoing) = (Store::new(memory), Outgoing::new(memory).unwrap());
-    [b"a", b"b", b"c"].into_iter().for_each(|name| store.put(name, name).unwrap());
+    for name in [b"a", b"b", b"c"] {
+        store.put(name, name).unwrap();
+    }
     store.preserve(&mut outgoing).unwrap();
     let last = store.blocks().nth(2).unwrap();
     // SAFETY: the store preserved this set, and is not used again.
@@ -254,10 +261,10 @@ fn a_preserved_store_changes_together_with_its_handover() {
             editor.put(&name, &content).unwrap();
             model.insert(name, content);
         }
-        let own = 2 + u64::from(!model.is_empty());
+        let metadata = 2 + u64::from(!model.is_empty());
         assert_eq!(
             outgoing.tree().census().pages(),
-            own + store.blocks().map(|set| set.pages()).sum::<u64>()
+            metadata + store.blocks().map(|set| set.pages()).sum::<u64>()
         );
         assert!(store.index_pages() <= 1 + store.blocks().count() as u64 / 8, "leaves are joined");
     }
@@ -315,7 +322,9 @@ fn moving_out_of_scratch_takes_no_more_than_the_store_has_said() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();
     let mut store = Store::new(memory);
-    (0..200).for_each(|n| fill(&mut store, &[n; 255], 9000 * usize::from(n % 9), false).unwrap());
+    for n in 0..200 {
+        fill(&mut store, &[n; 255], 9000 * usize::from(n % 9), false).unwrap();
+    }
     // Only single pages are left, so each needs a record of its own.
     let mut hoard: Vec<_> =
         std::iter::from_fn(|| memory.alloc_folio(baton_mem::Order::PAGE).ok()).collect();
@@ -333,7 +342,9 @@ fn moving_out_of_scratch_takes_no_more_than_the_store_has_said() {
 fn a_damaged_link_between_leaves_is_not_followed_out_of_ram_or_for_ever() {
     let machine = Machine::new(64 << 20);
     let mut store = Store::new(machine.cold_boot());
-    (0..20).for_each(|n| store.put(&[b'a' + n; 250], b"text").unwrap());
+    for n in 0..20 {
+        store.put(&[b'a' + n; 250], b"text").unwrap();
+    }
     let [first, last] = [20, 21].map(|n| store.blocks().nth(n).unwrap().hull().addr());
     for next in [1 << 46, first + 1, first] {
         machine.poke(last + 8, &next.to_le_bytes());

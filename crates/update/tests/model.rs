@@ -186,7 +186,7 @@ impl Run {
         let look = |update: &Update<All, Pages>| {
             let outgoing = update.handovers().outgoing().unwrap();
             let mut names: Vec<_> =
-                outgoing.subtrees().iter().map(|own| own.name.clone()).collect();
+                outgoing.subtrees().iter().map(|subtree| subtree.name.clone()).collect();
             names.sort();
             (
                 names,
@@ -280,7 +280,7 @@ impl Run {
         }
         let incoming = handovers.incoming().into_iter();
         assert_eq!(
-            incoming.clone().flat_map(|own| own.subtrees()).count(),
+            incoming.clone().flat_map(|incoming| incoming.subtrees()).count(),
             model.unclaimed.len() + usize::from(is_awaited)
         );
         for (incoming, name) in incoming.cycle().zip(&model.unclaimed) {

@@ -271,7 +271,9 @@ impl fmt::Display for Results {
                 row.system.name()
             )?;
         }
-        self.others.iter().try_for_each(|row| writeln!(f, "{:50}{:>20}", row.title, row.series))?;
+        for row in self.others.iter() {
+            writeln!(f, "{:50}{:>20}", row.title, row.series)?;
+        }
         writeln!(
             f,
             "{:50}{:>20}\n{:50}{:>20}\n",
@@ -282,9 +284,9 @@ impl fmt::Display for Results {
         )?;
         for row in self.measured.iter().filter(|row| !row.is_linux()) {
             write!(f, "{:11}{:9}", row.case.key, row.system.name())?;
-            row.phases
-                .iter()
-                .try_for_each(|(name, series)| write!(f, " {name} {:.2},", series.median()))?;
+            for (name, series) in row.phases.iter() {
+                write!(f, " {name} {:.2},", series.median())?;
+            }
             writeln!(
                 f,
                 "\n{:20} KiB: index and tree {}, allocator {}, scratch {}",

@@ -186,14 +186,14 @@ impl Report {
             }
             baton_luo::abi::NAME => {
                 let luo = Luo::claim(subtree.addr, subtree.size, memory, audit)?;
-                let session = |own: &Session| {
-                    let files = own.files.iter().map(|file| json!({ "token": file.token, "size": file.size, "address": file.addr }));
-                    json!({ "name": String::from_utf8_lossy(own.name()), "files": Value::from_iter(files) })
+                let session = |session: &Session| {
+                    let files = session.files.iter().map(|file| json!({ "token": file.token, "size": file.size, "address": file.addr }));
+                    json!({ "name": String::from_utf8_lossy(session.name()), "files": Value::from_iter(files) })
                 };
                 self.sessions = luo
                     .sessions
                     .iter()
-                    .map(|own| (own.name().to_vec(), own.files.clone()))
+                    .map(|session| (session.name().to_vec(), session.files.clone()))
                     .collect();
                 json!({ "version": baton_luo::abi::VERSION, "updates": luo.root.updates.get(), "sessions": Value::from_iter(luo.sessions.iter().map(session)) })
             }
@@ -223,7 +223,7 @@ impl Report {
             .census
             .orders()
             .map(|(order, count)| json!({ "order": order.get(), "count": count }));
-        let subtrees = self.subtrees.iter().map(|(own, decoded)| json!({ "name": own.name, "address": own.addr, "size": own.size, "decoded": decoded }));
+        let subtrees = self.subtrees.iter().map(|(subtree, decoded)| json!({ "name": subtree.name, "address": subtree.addr, "size": subtree.size, "decoded": decoded }));
         let files = self.files.iter().map(|file| json!({ "name": String::from_utf8_lossy(&file.name), "size": file.size, "address": file.folios[0].hull().addr() }));
         json!({
             "format": 1,
@@ -251,12 +251,11 @@ impl fmt::Display for Report {
         writeln!(f, "\n{}", self.census)?;
         for (subtree, decoded) in &self.subtrees {
             write!(f, "subtree {}, {} bytes at {:#x}", subtree.name, subtree.size, subtree.addr)?;
-            decoded
-                .as_object()
-                .into_iter()
-                .flatten()
-                .filter(|(_, value)| !value.is_array())
-                .try_for_each(|(name, value)| write!(f, "\n    {name}: {value}"))?;
+            for (name, value) in
+                decoded.as_object().into_iter().flatten().filter(|(_, value)| !value.is_array())
+            {
+                write!(f, "\n    {name}: {value}")?;
+            }
             writeln!(f)?;
         }
         for file in self.files.iter().take(FILES_SHOWN) {
@@ -278,8 +277,12 @@ impl fmt::Display for Report {
             }
         }
         writeln!(f)?;
-        self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;
-        self.violations.iter().try_for_each(|violation| writeln!(f, "violation: {violation}"))?;
+        for note in self.notes.iter() {
+            writeln!(f, "note: {note}")?;
+        }
+        for violation in self.violations.iter() {
+            writeln!(f, "violation: {violation}")?;
+        }
         writeln!(f, "{} violation(s)", self.violations.len())
     }
 }

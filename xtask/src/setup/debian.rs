@@ -74,8 +74,8 @@ fn mirror() -> Result<String> {
         release.lines().find_map(|line| line.strip_prefix("VERSION_CODENAME=")).unwrap_or("stable");
     let sources: Vec<(&str, &str)> =
         listing.lines().filter_map(|line| line.split_once(' ')).collect();
-    let own = sources
+    let main = sources
         .iter()
         .find(|(_, suite)| [codename, "stable", "testing", "unstable", "sid"].contains(suite));
-    Ok(own.context("apt has no source for Debian's main archive")?.0.to_owned())
+    Ok(main.context("apt has no source for Debian's main archive")?.0.to_owned())
 }

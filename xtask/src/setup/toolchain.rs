@@ -108,9 +108,9 @@ fn make_private(project: &Project, version: &str, sysroot: &Path) -> Result<()> 
         installed.display()
     );
     eprintln!("Setting up a private Rust toolchain in {} (once)", sysroot.display());
-    ["bin", "lib"]
-        .iter()
-        .try_for_each(|part| link_tree(&installed.join(part), &sysroot.join(part)))?;
+    for part in ["bin", "lib"].iter() {
+        link_tree(&installed.join(part), &sysroot.join(part))?;
+    }
 
     if !sysroot.join(LIBRARY_SOURCE).exists() {
         let unpacked = tempfile::tempdir_in(sysroot)?;

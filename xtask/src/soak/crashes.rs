@@ -120,12 +120,12 @@ pub fn soak_crashes(
         let (fault, tally) = (kinds[done % kinds.len()], &mut tallies[done % kinds.len()]);
         let shape = SHAPES[done * SHAPES.len() / count];
         loop {
-            let mut own = match subject.take().filter(|own: &Subject| own.shape == shape) {
-                Some(own) => own,
+            let mut current = match subject.take().filter(|kept: &Subject| kept.shape == shape) {
+                Some(kept) => kept,
                 None => Subject::boot(project, shape, &mut rng)?,
             };
-            let outcome = own.trial(fault, &functions, &mut rng);
-            let context = format!("seed {seed}, machine {shape}, {}", own.story.join("; "));
+            let outcome = current.trial(fault, &functions, &mut rng);
+            let context = format!("seed {seed}, machine {shape}, {}", current.story.join("; "));
             match outcome {
                 Ok(Outcome::NoEffect) => tally.no_effect += 1,
                 Ok(Outcome::Recovered) => tally.recovered += 1,
@@ -135,7 +135,7 @@ pub fn soak_crashes(
                 Ok(Outcome::WrongData(_)) => break tally.wrong_data += 1,
                 Err(_) => break tally.lost += 1,
             }
-            subject = Some(own);
+            subject = Some(current);
             if fault == Fault::Flip || tally.recovered > done / kinds.len() {
                 break;
             }
@@ -234,7 +234,7 @@ impl Subject {
         self.machine.run("kexec -u")?;
         self.machine.command("kho test drop")?;
         self.machine.poison()?;
-        counter.map(|own| own.finish(&mut self.machine, true)).transpose()?;
+        counter.map(|counter| counter.finish(&mut self.machine, true)).transpose()?;
         let found = Model::read(&mut self.machine)?;
         if !before.allows(&self.model, &found) {
             let error = anyhow!(

@@ -89,7 +89,9 @@ impl Outgoing {
         if tally != self.sums.tally {
             return Err(Violation::Checksum("the radix tree").into());
         }
-        self.subtrees.iter().try_for_each(|subtree| self.check_blob(subtree))?;
+        for subtree in self.subtrees.iter() {
+            self.check_blob(subtree)?;
+        }
         Ok(sum.get())
     }
 

@@ -45,7 +45,7 @@ pub fn drain() {
 }
 
 /// This CPU's APIC id.
-pub fn own_id() -> u8 {
+pub fn this_cpu() -> u8 {
     (__cpuid(1).ebx >> 24) as u8
 }
 
@@ -96,9 +96,11 @@ fn read_local(register: u32) -> u32 {
 /// Makes the rising edge at `pin` of the I/O APIC at `io_apic` an NMI on this CPU, or masks it.
 pub fn route_as_nmi(io_apic: u32, pin: u8, is_on: bool) {
     const FIRST_ENTRY: u32 = 0x10;
-    let (entry, own_id) = (FIRST_ENTRY + 2 * u32::from(pin), u32::from(own_id()) << 24);
+    let (entry, destination) = (FIRST_ENTRY + 2 * u32::from(pin), u32::from(this_cpu()) << 24);
     let (select, window) = (io_apic as usize as *mut u32, (io_apic as usize + 0x10) as *mut u32);
-    for (register, value) in [(entry + 1, own_id), (entry, if is_on { AS_NMI } else { MASKED })] {
+    for (register, value) in
+        [(entry + 1, destination), (entry, if is_on { AS_NMI } else { MASKED })]
+    {
         // SAFETY: the firmware has named the device, which lies in the first 4 GiB.
         unsafe {
             select.write_volatile(register);

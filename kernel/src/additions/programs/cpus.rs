@@ -43,7 +43,7 @@ pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool
 
 /// Starts each CPU that ACPI lists, in a table that none of them is using.
 pub fn start(region: &Region, firmware: &BootParams) {
-    let (shared, kernel_id) = (region.shared(), apic::own_id());
+    let (shared, kernel_id) = (region.shared(), apic::this_cpu());
     shared.kernel_apic.store(kernel_id.into(), SeqCst);
     let ids = power::with_acpi(acpi::apic_ids).unwrap_or_default();
     let mut others = ids.into_iter().filter(|id| *id != kernel_id).take(MAX_CPUS - 1).peekable();
@@ -88,7 +88,7 @@ fn write_trampoline(region: &Region, firmware: &BootParams) -> Option<*mut u64> 
         warn!("programs run on one CPU: the others need RAM at {LOW_PAGES} to start");
         return None;
     }
-    runner::prepare_own_cpu();
+    runner::prepare_this_cpu();
     let (mut pages, (index, link)) = (LOW_PAGES.frames().skip(1), region.link());
     let mut source = || pages.next().ok_or(AllocError::OutOfMemory);
     let (code, len) = (

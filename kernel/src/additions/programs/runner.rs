@@ -129,7 +129,7 @@ pub fn describe_cpu(region: &Region, number: usize) {
 
 /// Turns SSE on, and off whatever firmware or Linux may have left by which a program could enter
 /// the kernel or have state that is not saved.
-pub fn prepare_own_cpu() {
+pub fn prepare_this_cpu() {
     static DONE: Once = Once::new();
     const SYSENTER_CS: u32 = 0x174;
     // SAFETY: the kernel uses none of these features, and paging stays as it is.
@@ -149,7 +149,7 @@ pub fn prepare_own_cpu() {
 
 /// Runs the program in `slot`, which has been taken for this CPU, until it traps or is interrupted.
 pub fn visit(region: &Region, slot: usize) {
-    prepare_own_cpu();
+    prepare_this_cpu();
     // Anew, so that this CPU never loads descriptors that came in.
     describe_cpu(region, 0);
     let (root, (index, link)) = (Cr3::read().0.start_address().as_u64(), region.link());
