@@ -16,6 +16,17 @@ MANIFEST: int = 0x180
 ENTRY: int = 0x200
 
 
+last_announced: str = ""
+
+
+def announce(line: str) -> None:
+    """A tick of the watchdog can make a kernel stop at its first instruction twice."""
+    global last_announced
+    if line != last_announced:
+        print(line)
+    last_announced = line
+
+
 def load_symbols(elf: str, base: int) -> None:
     gdb.execute(f'symbol-file -o {base:#x} "{elf}"', to_string=True)
     found = gdb.execute("with language c -- info address baton_jump", to_string=True)
@@ -37,7 +48,7 @@ def find_kernel(address: int) -> bool:
                 load_symbols(elf, base)
                 if Entry.present is None:
                     Entry.move_to(base + ENTRY)
-                print(f"baton: symbols of build {build_id:08x} at {base:#x}")
+                announce(f"baton: symbols of build {build_id:08x} at {base:#x}")
             return os.path.exists(elf)
     return False
 
