@@ -62,9 +62,6 @@ pub trait Addition {
     /// One of the moments has come.
     fn on(&self, kernel: &mut Kernel, moment: Moment) {}
 
-    /// Long work has made progress.
-    fn on_progress(&self) {}
-
     /// The shell is waiting for a key. `true` keeps the CPU from halting.
     fn work_while_waiting(&self, kernel: &mut Kernel, is_typing: bool) -> bool {
         false

@@ -129,10 +129,3 @@ impl Kernel {
         }
     }
 }
-
-/// Long work calls this again and again, so that it can be told from a hang.
-fn note_progress() {
-    for addition in ADDITIONS {
-        addition.on_progress();
-    }
-}

@@ -13,6 +13,8 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::iter;
 
+use baton_mem::progress;
+
 const HEADER_SIZE: usize = 110;
 const TRAILER: &str = "TRAILER!!!";
 const TYPE_MASK: u32 = 0o170_000;
@@ -95,7 +97,7 @@ impl<'a> Archive<'a> {
         let (mut offset, mut member) = (0, 0);
         iter::from_fn(move || {
             loop {
-                offset += self.0.get(offset..)?.iter().position(|byte| *byte != 0)?;
+                offset += self.zeros_at(offset)?;
                 let parsed = parse_entry(&self.0[offset..], offset, member);
                 offset = parsed.map_or(self.0.len(), |(_, len)| offset + len);
                 match parsed {
@@ -106,12 +108,15 @@ impl<'a> Archive<'a> {
         })
     }
 
+    /// How much padding there is at `offset`, unless nothing else follows.
+    fn zeros_at(self, offset: usize) -> Option<usize> {
+        progress::position(self.0.get(offset..)?, |byte| *byte != 0)
+    }
+
     /// How many bytes the entries at its start take, with the zeros around them.
     pub fn plain_len(self) -> usize {
         let mut offset = 0;
-        while let Some(zeros) =
-            self.0.get(offset..).and_then(|rest| rest.iter().position(|byte| *byte != 0))
-        {
+        while let Some(zeros) = self.zeros_at(offset) {
             match parse_entry(&self.0[offset + zeros..], 0, 0) {
                 Ok((_, len)) => offset += zeros + len,
                 Err(_) => return offset + zeros,

@@ -3,6 +3,8 @@
 
 use alloc::boxed::Box;
 
+use baton_mem::progress;
+
 /// The bytes of a kernel image or an initrd.
 pub trait Source {
     /// The length in bytes.
@@ -18,7 +20,7 @@ impl Source for &[u8] {
     }
 
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
-        Box::new([*self].into_iter())
+        Box::new(progress::steps(self))
     }
 }
 
@@ -57,6 +59,6 @@ impl<'a> Reader<'a> {
             buffer[filled..filled + bytes.len()].copy_from_slice(bytes);
             filled += bytes.len();
         });
-        buffer[filled..].fill(0);
+        progress::zero(&mut buffer[filled..]);
     }
 }

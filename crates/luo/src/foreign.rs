@@ -5,7 +5,7 @@ use core::iter;
 
 use baton_boot::Source;
 use baton_kho::{Error, Incoming};
-use baton_mem::{Frame, PAGE_SIZE, PhysMemory};
+use baton_mem::{Frame, PAGE_SIZE, PhysMemory, progress};
 
 use crate::content::{Content, Entry};
 use crate::rereading::Rereading;
@@ -46,6 +46,7 @@ impl Source for Foreign<'_> {
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
         let (mut folios, mut done) = (self.folios().peekable(), 0);
         Box::new(iter::from_fn(move || {
+            progress::note();
             let left = Some(self.size() - done).filter(|left| *left > 0)?;
             let piece =
                 folios.next_if(|(start, _)| *start == done).map_or(&ZEROS[..], |(_, bytes)| bytes);

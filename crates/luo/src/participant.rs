@@ -70,6 +70,7 @@ impl Memfds {
     }
 
     /// The same, calling `note_progress` for each folio that it checks.
+    #[deprecated = "`baton_mem::progress::listen` hears of all long work"]
     pub fn reporting_to(self, note_progress: fn()) -> Self {
         Self { note_progress, ..self }
     }

@@ -58,7 +58,7 @@ impl Memory {
             return Err(AllocError::BadSize);
         }
         let block: Block =
-            self.allocator.lock().alloc(order, pool, node).ok_or(AllocError::OutOfMemory)?;
+            self.allocator().alloc(order, pool, node).ok_or(AllocError::OutOfMemory)?;
         // SAFETY: the allocator has just given the block up.
         Ok(unsafe { Folio::from_raw(self, block) })
     }
@@ -74,11 +74,8 @@ impl Memory {
         if limit == 0 {
             return Err(AllocError::BadSize);
         }
-        let set = self
-            .allocator
-            .lock()
-            .alloc_set(limit, layout, pool, node)
-            .ok_or(AllocError::OutOfMemory)?;
+        let set =
+            self.allocator().alloc_set(limit, layout, pool, node).ok_or(AllocError::OutOfMemory)?;
         // SAFETY: the allocator has just given the blocks up.
         Ok(unsafe { FolioSet::from_raw(self, set) })
     }
@@ -121,7 +118,7 @@ impl Memory {
             return Err(AllocError::BadSize);
         }
         let (pages, align) = (bytes.div_ceil(PAGE_SIZE), align.div_ceil(PAGE_SIZE).max(1));
-        let span = self.allocator.lock().alloc_span(pages, align, within, scratch);
+        let span = self.allocator().alloc_span(pages, align, within, scratch);
         // SAFETY: the allocator has just given the pages up.
         Ok(span.map(|span| unsafe { Pages::from_raw(self, span) }))
     }

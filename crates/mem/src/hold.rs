@@ -14,7 +14,7 @@ impl Memory {
     pub fn release_frees(&self) {
         let held = self.held.lock().take();
         for span in held.unwrap_or_default() {
-            self.allocator.lock().free(span);
+            self.allocator().free(span);
         }
     }
 

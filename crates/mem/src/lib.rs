@@ -40,6 +40,7 @@ mod handle;
 mod hold;
 mod memory;
 mod phys;
+pub mod progress;
 mod ram;
 mod scratch;
 mod site;

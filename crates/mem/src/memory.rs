@@ -3,11 +3,12 @@
 use alloc::collections::TryReserveError;
 use alloc::vec::Vec;
 
-use spin::mutex::SpinMutex;
+use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use crate::addr::Span;
 use crate::allocator::{PageAllocator, Usage};
 use crate::phys::DirectMap;
+use crate::progress;
 use crate::ram::{Node, Ram};
 use crate::scratch::Scratch;
 
@@ -33,7 +34,7 @@ impl From<TryReserveError> for AllocError {
 
 /// A machine's memory. There is one per kernel and it lives as long, hence `&'static self`.
 pub struct Memory {
-    pub(crate) allocator: SpinMutex<PageAllocator<'static>>,
+    allocator: SpinMutex<PageAllocator<'static>>,
     /// What has been freed since [`Self::hold_frees`].
     pub(crate) held: SpinMutex<Option<Vec<Span>>>,
     ram: Ram,
@@ -61,6 +62,11 @@ impl Memory {
             scratch,
             offset,
         }
+    }
+
+    pub(crate) fn allocator(&self) -> SpinMutexGuard<'_, PageAllocator<'static>> {
+        progress::note();
+        self.allocator.lock()
     }
 
     /// The RAM and its nodes.
@@ -106,7 +112,7 @@ impl Memory {
     /// 2. No reference to them is used afterwards.
     pub unsafe fn free(&self, span: Span) {
         if !self.hold_back(span) {
-            self.allocator.lock().free(span);
+            self.allocator().free(span);
         }
     }
 
@@ -117,22 +123,22 @@ impl Memory {
 
     /// How many pages of `span` are free.
     pub fn free_pages_in(&self, span: Span) -> u64 {
-        self.allocator.lock().free_pages_in(span)
+        self.allocator().free_pages_in(span)
     }
 
     /// How many free pages outside scratch lie in groups of 64 that are partly in use.
     pub fn free_fragments(&self) -> u64 {
-        self.allocator.lock().free_fragments()
+        self.allocator().free_fragments()
     }
 
     /// The counts of one node, or of all.
     pub fn usage(&self, node: Option<Node>) -> Usage {
-        self.allocator.lock().usage(node)
+        self.allocator().usage(node)
     }
 
     /// Checks the allocator's invariants, and names the first that does not hold.
     pub fn check(&self) -> Result<(), &'static str> {
-        self.allocator.lock().check()
+        self.allocator().check()
     }
 }
 

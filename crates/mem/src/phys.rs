@@ -44,6 +44,7 @@ impl PhysMemory for DirectMap<'_> {
     // One copy for all callers is the least code to run in a blackout.
     #[inline(never)]
     fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
+        crate::progress::note();
         let start = self.offset.wrapping_add(addr as usize) as *const u8;
         let mapped = self.readable.contains(Span::covering(addr, len)?);
         // SAFETY: the range is inside `readable`, for which the constructor vouches.

@@ -96,7 +96,7 @@ impl Site {
     fn hold_free_pages(&mut self) {
         self.held.clear();
         for group in BlockSet::touching(self.span, Order::PAGE) {
-            let free = self.memory.allocator.lock().take_free(group);
+            let free = self.memory.allocator().take_free(group);
             // SAFETY: the allocator has just given the pages up.
             self.held.push(unsafe { FolioSet::from_raw(self.memory, free) });
         }

@@ -1,7 +1,8 @@
 //! Reading a file.
 
-use core::{ptr, slice};
+use core::{iter, ptr, slice};
 
+use baton_mem::progress::{self, STEP};
 use baton_mem::{BlockSet, Memory};
 
 use crate::format::Record;
@@ -31,7 +32,7 @@ impl<'a> File<'a> {
         self.records().map(|record| record.folios)
     }
 
-    /// Its content, in the pieces that are contiguous in memory.
+    /// Its content, in pieces that are contiguous in memory.
     pub fn chunks(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         // SAFETY: the store owns the folios of its records, and is borrowed for `'a`.
         content(self.index.memory, self.records())
@@ -63,16 +64,21 @@ impl<'a> File<'a> {
     }
 }
 
-/// The content bytes of `records`.
+/// The content bytes of `records`, in steps that each count as progress.
 pub(crate) fn content<'a>(
     memory: &'static Memory,
     records: impl Iterator<Item = Record<'a>>,
 ) -> impl Iterator<Item = *mut [u8]> {
     records.flat_map(move |record| {
-        record.folios.spans().scan(record.bytes, move |left, span| {
-            let len = span.bytes().min(*left);
-            *left -= len;
-            Some(ptr::slice_from_raw_parts_mut(memory.ptr(span.addr()), len as usize))
+        let (mut spans, mut run, mut left) = (record.folios.spans(), 0..0, record.bytes);
+        iter::from_fn(move || {
+            if run.is_empty() {
+                run = spans.next().map(|span| span.addr()..span.end_addr())?;
+            }
+            progress::note();
+            let (start, len) = (run.start, (run.end - run.start).min(left).min(STEP as u64));
+            (run.start, left) = (start + len, left - len);
+            (len > 0).then(|| ptr::slice_from_raw_parts_mut(memory.ptr(start), len as usize))
         })
     })
 }

@@ -8,7 +8,7 @@
 use alloc::vec::Vec;
 use core::iter;
 
-use baton_mem::{Block, BlockSet, FolioSet, Frame, Memory, Order};
+use baton_mem::{Block, BlockSet, FolioSet, Frame, Memory, Order, progress};
 
 use crate::format::{Header, Leaf, Record};
 use crate::journal::Journal;
@@ -64,6 +64,7 @@ impl Index {
     /// The leaf at `addr`, which is one of the chain or 0. A link that damage has turned away from
     /// RAM ends the chain too.
     pub fn leaf(&self, addr: u64) -> Option<&Leaf> {
+        progress::note();
         let page = Frame::at(addr).filter(|_| addr != 0)?.span();
         // SAFETY: the index owns the leaves of its chain, and is borrowed.
         self.memory.ram().spans().contains(page).then(|| unsafe { leaf_at(self.memory, addr) })

@@ -10,6 +10,7 @@ mod gzip;
 mod zstd;
 
 use baton_boot::cpio::Archive;
+use baton_mem::progress;
 use error::Sink;
 pub use error::{Error, LIMIT};
 
@@ -25,12 +26,20 @@ pub fn unpack(mut initrd: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<u64, Er
     let mut size = 0;
     let sink: Sink<'_> = &mut |bytes| {
         size += bytes.len() as u64;
-        (size <= LIMIT).then(|| visit(bytes)).ok_or(Error::TooLarge)
+        if size > LIMIT {
+            return Err(Error::TooLarge);
+        }
+        for step in progress::steps(bytes) {
+            visit(step);
+        }
+        Ok(())
     };
     while !initrd.is_empty() {
         let (plain, rest) = initrd.split_at(Archive(initrd).plain_len());
         // Padding is left out, because one archive may go on from one part to the next.
-        sink(if plain.iter().any(|byte| *byte != 0) { plain } else { &[] })?;
+        if progress::position(plain, |byte| *byte != 0).is_some() {
+            sink(plain)?;
+        }
         initrd = if gzip::is_at(rest) {
             gzip::unpack(rest, sink)?
         } else if zstd::is_at(rest) {

@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use baton_mem::progress;
 use ruzstd::decoding::errors::FrameDecoderError;
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 use ruzstd::io::Read;
@@ -63,6 +64,8 @@ pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
             core::hint::black_box(trial);
             assured = needed;
         }
+        // Nothing comes out until the window is full, which can take long.
+        progress::note();
         decoder
             .decode_blocks(&mut input, BlockDecodingStrategy::UptoBlocks(1))
             .map_err(|_| input.fault())?;

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use baton_boot::Options;
 use baton_kho::subtree::memblock::{self, NAME, Region, Request};
 use baton_kho::{Error, Outgoing, Preserved, Published};
-use baton_mem::{PAGE_SIZE, Pages, Span};
+use baton_mem::{PAGE_SIZE, Pages, Span, progress};
 use log::warn;
 
 use crate::handovers::Handovers;
@@ -134,7 +134,7 @@ impl Reserved {
             let Request { name, size, align } = request;
             let fresh = || {
                 let mut pages = memory.alloc_pages(*size, *align, Span::ALL)?;
-                pages.fill(0);
+                progress::zero(&mut pages);
                 Ok((pages.span().addr(), pages))
             };
             let held: Result<(u64, Pages), Error> = match old {

@@ -15,7 +15,7 @@ use crate::loader::{Load, Plan};
 use crate::participants::Keeper;
 use crate::shell::files::{ls_initrd, ls_store, print_row};
 use crate::shell::{Args, Command};
-use crate::{Boot, Kernel, note_progress};
+use crate::{Boot, Kernel};
 
 const FLAG: &str = "--memfd";
 
@@ -71,7 +71,7 @@ impl Keeper for Memfds {
         // Adopting a session rewrites what came in. Under a guard the predecessor may need that
         // again, and no Linux leaves a guard.
         let may_adopt = !boot.is_guarded;
-        Memfds::new(files, may_adopt).reporting_to(note_progress)
+        Memfds::new(files, may_adopt)
     }
 
     fn get(&self) -> &Files {

@@ -8,7 +8,6 @@ use baton_unpack::{Error, is_packed, unpack};
 
 use crate::hooks::Addition;
 use crate::initrd::{Unpacker, Unreadable};
-use crate::note_progress;
 
 pub struct Hooks;
 
@@ -25,12 +24,11 @@ impl Addition for Hooks {
 
 /// It unpacks twice, so that it takes just the memory that it needs, and none if the data is bad.
 fn unpack_for_good(initrd: &[u8], memory: &'static Memory) -> Result<Archive<'static>, Error> {
-    let size = unpack(initrd, &mut |_| note_progress())?;
+    let size = unpack(initrd, &mut |_| {})?;
     let pages = memory.alloc_pages(size.max(1), PAGE_SIZE, Span::ALL);
     let mut pages = pages.map_err(|_| Error::OutOfMemory(size))?;
     let mut done = 0;
     unpack(initrd, &mut |bytes| {
-        note_progress();
         pages[done..][..bytes.len()].copy_from_slice(bytes);
         done += bytes.len();
     })?;

@@ -3,6 +3,7 @@
 //! A byte stays in the UART until the shell wants it, and the FIFO is never reset. QEMU holds
 //! further input back meanwhile, so nothing is lost, not even across a kexec.
 
+use baton_mem::progress;
 use uart_16550::Uart16550;
 use uart_16550::backend::PioBackend;
 use uart_16550::spec::registers::IER;
@@ -45,7 +46,9 @@ pub fn read() -> Option<u8> {
     uart().try_receive_byte().ok()
 }
 
-/// Sends one byte.
+/// Sends one byte. If nobody reads the console this waits for as long as that lasts, which is no hang.
 pub fn write(byte: u8) {
-    while uart().try_send_byte(byte).is_err() {}
+    while uart().try_send_byte(byte).is_err() {
+        progress::note();
+    }
 }

@@ -8,19 +8,17 @@ use core::iter;
 use anyhow::{Context, Result, bail, ensure};
 use baton_boot::Reader;
 use baton_console::{Escaped, write_escaped};
-use baton_mem::{Node, Size};
-use baton_store::{ChunksMut, Pattern, Placement};
+use baton_mem::{Node, Size, progress};
+use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
 use crate::files::{Place, Readable, Shelves, write};
 use crate::participants::Keeper;
-use crate::{Kernel, note_progress, println};
+use crate::{Kernel, println};
 
 /// Printing cannot be interrupted, and this much takes seconds.
 const MAX_PRINTED: u64 = 1 << 20;
-/// How much of a file is worked through between two notes of progress.
-const STEP: usize = 1 << 20;
 
 pub const COMMANDS: &[Command] = &[
     Command { name: "put", usage: "NAME TEXT", help: "write a file", run: put },
@@ -62,14 +60,6 @@ fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
     Shelves::of(kernel).open(name)
 }
 
-/// Lets `fill` write all of `chunks`, a step at a time.
-fn fill_in_steps(chunks: ChunksMut<'_, '_>, fill: &mut dyn FnMut(&mut [u8])) {
-    for step in chunks.flat_map(|chunk| chunk.chunks_mut(STEP)) {
-        note_progress();
-        fill(step);
-    }
-}
-
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
     write(kernel, &name, &mut |editor, _| Ok(editor.put(name.as_bytes(), text.as_bytes())?))
@@ -86,7 +76,9 @@ fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         editor.write(to.as_bytes(), size, Placement::default(), |others, chunks| {
             let source = place.open(others.file(from.as_bytes()), incoming)?;
             let mut reader = Reader::new(&*source, 0);
-            fill_in_steps(chunks, &mut |step| reader.read(step));
+            for chunk in chunks {
+                reader.read(chunk);
+            }
             Ok(())
         })
     })
@@ -106,7 +98,9 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     write(kernel, &name, &mut |editor, _| {
         editor.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
             let mut pattern = Pattern::new(seed);
-            fill_in_steps(chunks, &mut |step| pattern.fill(step));
+            for chunk in chunks {
+                pattern.fill(chunk);
+            }
             Ok(())
         })
     })
@@ -160,7 +154,8 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
     );
     let mut last = b'\n';
     let mut watched = iter::from_fn(|| {
-        note_progress();
+        // Even a console that keeps up takes seconds for one step of a file.
+        progress::note();
         last = bytes.next()?;
         Some(last)
     });
@@ -174,9 +169,8 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
 fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
     let mut crc = crc32fast::Hasher::new();
-    for step in open(kernel, &name)?.chunks().flat_map(|chunk| chunk.chunks(STEP)) {
-        note_progress();
-        crc.update(step);
+    for chunk in open(kernel, &name)?.chunks() {
+        crc.update(chunk);
     }
     println!("{:08x}  {}", crc.finalize(), Escaped(&name));
     Ok(())
@@ -211,6 +205,5 @@ pub fn ls_initrd(kernel: &mut Kernel) -> Result<()> {
 
 /// Prints one line of `ls`.
 pub fn print_row(size: u64, addr: u64, name: &[u8]) {
-    note_progress();
     println!("{size:>12}  {addr:#012x}  {}", Escaped(name));
 }

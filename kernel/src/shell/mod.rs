@@ -15,13 +15,14 @@ use core::time::Duration;
 
 use anyhow::{Context, Result};
 use baton_console::{Editor, script, split_words};
+use baton_mem::progress;
 use log::{error, warn};
 
 pub use self::args::Args;
 pub use self::commands::Command;
 use crate::arch::{clock, idle};
 use crate::console::Console;
-use crate::{ADDITIONS, Kernel, Moment, note_progress, print};
+use crate::{ADDITIONS, Kernel, Moment, print};
 
 const PROMPT: &str = "baton> ";
 /// For this long after a key, the user counts as typing a line.
@@ -57,7 +58,7 @@ fn read_line(kernel: &mut Kernel, editor: &mut Editor) -> Result<String> {
             wait(kernel, is_typing);
             continue;
         };
-        note_progress();
+        progress::note();
         // An LF that gets here may be the rest of the last line's CRLF, which starts no new line.
         last_key = (byte != b'\n').then(clock::now);
         let line = editor.feed(byte, &mut Console);

@@ -3,6 +3,7 @@
 use alloc::format;
 
 use anyhow::{Context, Result};
+use baton_mem::progress;
 
 use super::files::print_text;
 use super::{Args, Command};
@@ -51,8 +52,8 @@ fn read(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (name, len) = (args.required("NAME")?, args.optional_number()?);
     args.end()?;
     let tail = tail(kernel, &name, offset, len.unwrap_or(0))?;
-    let len =
-        len.map_or_else(|| tail.iter().take_while(|byte| **byte != 0).count(), |len| len as usize);
+    let up_to_zero = || progress::position(tail, |byte| *byte == 0).unwrap_or(tail.len());
+    let len = len.map_or_else(up_to_zero, |len| len as usize);
     print_text(len as u64, &mut tail[..len].iter().copied())
 }
 

@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use baton_boot::paging::Access;
 use baton_console::link::{Error, Wire};
-use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
+use baton_mem::{AllocError, Frame, PAGE_SIZE, Span, progress};
 use embedded_io::BufRead;
 use spin::mutex::SpinMutex;
 use virtio_drivers::device::console::VirtIOConsole;
@@ -19,7 +19,6 @@ use x86_64::instructions::port::Port;
 
 use crate::additions::crashes;
 use crate::arch::{clock, paging};
-use crate::note_progress;
 
 /// A host that is silent for this long in the middle of a request has gone away.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -96,10 +95,10 @@ impl Device {
 impl Wire for Device {
     fn read(&mut self, mut buffer: &mut [u8]) -> Result<(), Error> {
         while !buffer.is_empty() {
-            note_progress();
+            progress::note();
             let start = clock::now();
             while !self.has_input() {
-                note_progress();
+                progress::note();
                 if clock::between(start, clock::now()) > PATIENCE {
                     return Err(Error::Interrupted);
                 }

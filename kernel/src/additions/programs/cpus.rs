@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry, acpi};
-use baton_mem::{AllocError, PAGE_SIZE, Span};
+use baton_mem::{AllocError, PAGE_SIZE, Span, progress};
 use baton_programs::Region;
 use baton_programs::format::{ADDRESS, Cpu, MAX_CPUS, state};
 use log::warn;
@@ -15,7 +15,6 @@ use x86_64::registers::control::{Cr0, Cr4, EferFlags};
 use super::runner::{self, WAKE_VECTOR};
 use crate::additions::pc::apic;
 use crate::arch::{clock, paging, power};
-use crate::note_progress;
 
 /// The trampoline and its page tables. No allocator manages this, and the safety net lies above.
 const LOW_PAGES: Span = Span::covering(0x8000, 0x5000).unwrap();
@@ -33,7 +32,7 @@ unsafe extern "C" {
 pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool {
     let start = clock::now();
     while !is_done() {
-        note_progress();
+        progress::note();
         if clock::between(start, clock::now()) > patience {
             return is_done();
         }

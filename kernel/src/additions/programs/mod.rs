@@ -16,6 +16,7 @@ use core::time::Duration;
 use anyhow::{Context, Result, ensure};
 use baton_boot::Reader;
 use baton_kho::Outgoing;
+use baton_mem::progress;
 use baton_programs::format::{ADDRESS, NAME};
 use baton_programs::{Host, Programs};
 use baton_update::Participant;
@@ -27,7 +28,7 @@ use crate::hooks::{Addition, Moment};
 use crate::hop::HopData;
 use crate::shell::Command;
 use crate::vmalloc::VMALLOC_END;
-use crate::{Boot, Kernel, note_progress, println};
+use crate::{Boot, Kernel, println};
 
 const _: () = assert!(VMALLOC_END <= ADDRESS, "the runner is mapped into the kernel's tables too");
 
@@ -69,7 +70,6 @@ impl Host for Services<'_> {
     }
 
     fn print(&mut self, bytes: &[u8]) {
-        note_progress();
         output::print(bytes);
     }
 
@@ -90,7 +90,7 @@ impl Host for Services<'_> {
     }
 
     fn note_progress(&self) {
-        note_progress();
+        progress::note();
     }
 }
 

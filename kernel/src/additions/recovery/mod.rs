@@ -43,6 +43,7 @@ pub struct Hooks;
 impl Addition for Hooks {
     fn entered(&self, hop: &mut HopData) -> Option<Guard> {
         let net = Net::active()?;
+        watchdog::listen(net);
         if inherit::report_crash(net) != Start::Ordinary {
             hop.cut_off_time = Some(net.crash().time);
         }
@@ -76,10 +77,6 @@ impl Addition for Hooks {
             Moment::Loaded => copy_successor(kernel),
             Moment::Started | Moment::Leaving => {}
         }
-    }
-
-    fn on_progress(&self) {
-        watchdog::pet();
     }
 
     fn amend_plan(&self, kernel: &Kernel, _: &Load, plan: &mut Plan) -> Result<()> {

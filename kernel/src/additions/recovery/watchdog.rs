@@ -8,6 +8,9 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use baton_mem::progress;
+use spin::Once;
+
 use super::net::Net;
 use crate::additions::pc::apic::{self, LATCH_VECTOR};
 use crate::additions::pc::rtc::{CONTROL, read, write};
@@ -24,6 +27,7 @@ const TIME_FORMAT: u8 = 0x07;
 
 /// How many ticks a command may go without progress, or 0 if commands are not watched.
 static ALLOWANCE: AtomicU64 = AtomicU64::new(0);
+static WATCHED: Once<Net> = Once::new();
 
 /// How many ticks make at least `seconds`. The first may come at once.
 pub fn ticks(seconds: u32) -> u64 {
@@ -40,6 +44,7 @@ pub fn connect(net: Net) {
     read(FLAGS);
     apic::accept_nmi_line(None);
     route(net, true);
+    listen(net);
 }
 
 /// Leaves no timer or NMI running, for a successor that knows nothing of them.
@@ -81,11 +86,17 @@ pub fn watch_commands(net: Net, ticks: u64) {
     watch(net, ticks);
 }
 
-/// Says that the kernel is making progress. That gives a command its whole time again, and a start
-/// at least another second.
+/// Lets all progress count from now on. The net has to be active.
+pub fn listen(net: Net) {
+    WATCHED.call_once(|| net);
+    progress::listen(pet);
+}
+
+/// Gives a command its whole time again, and a start at least another second.
 pub fn pet() {
-    let Some(net) = Net::active() else { return };
-    let least = ALLOWANCE.load(Relaxed).max(ticks(1));
-    let longer = |left: u64| (left != 0).then_some(left.max(least));
-    let _ = net.control().ticks_left.fetch_update(Relaxed, Relaxed, longer);
+    let Some(net) = WATCHED.get() else { return };
+    let (left, least) = (&net.control().ticks_left, ALLOWANCE.load(Relaxed).max(ticks(1)));
+    if (1..least).contains(&left.load(Relaxed)) {
+        left.store(least, Relaxed);
+    }
 }
