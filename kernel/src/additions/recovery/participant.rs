@@ -154,7 +154,8 @@ impl Recovery {
             watchdog::disconnect(net);
             return None;
         }
-        self.policy.watch_start_of(&hop.cmdline);
+        let staged = successor.loaded.spans().filter(|_| successor.loaded.is_staged());
+        self.policy.watch_start_of(&hop.cmdline, staged.map(Span::bytes).sum());
         Some(net.guard())
     }
 

@@ -13,6 +13,8 @@ use crate::cmdline;
 
 /// A kernel that has idled for this long is not in a loop of crashes.
 const PROBATION: Duration = Duration::from_secs(10);
+/// Bytes a second. The jump cannot tell of its progress, so it gets its time beforehand.
+const SLOWEST_COPY: u64 = 16 << 20;
 
 /// None of its state is handed over. So it changes through `&self`, which leaves the seal as it is.
 pub struct Policy {
@@ -48,13 +50,18 @@ impl Policy {
         self.net.control().exits.store(exits.into(), Relaxed);
     }
 
-    pub fn watch_start_of(&self, cmdline: &str) {
+    /// Watches the start of a successor, to which the jump first copies `staged_bytes`.
+    pub fn watch_start_of(&self, cmdline: &str, staged_bytes: u64) {
         // Where the successor's options are silent, this kernel's count.
         let (options, _) = Options::parse(cmdline);
         let options = options.or(self.options);
         self.choose(options);
         self.net.control().attempts.store(0, Relaxed);
-        watchdog::watch(self.net, ticks_to_start(options));
+        let ticks = match ticks_to_start(options) {
+            0 => 0,
+            ticks => ticks + watchdog::ticks((staged_bytes / SLOWEST_COPY) as u32),
+        };
+        watchdog::watch(self.net, ticks);
     }
 
     /// Makes every crash end the machine, for want of a kernel that could take over.

@@ -17,7 +17,9 @@ use crate::additions::pc::rtc::{CONTROL, read, write};
 use crate::arch::clock;
 
 pub const RTC_IRQ: u8 = 8;
-const TICKS_PER_SECOND: u64 = 8;
+/// The RTC ticks every 125 ms. To make up for lost ticks it may be faster, as with QEMU's
+/// `driftfix=slew`, so a tick counts only this many milliseconds after the last that did.
+const LEAST_GAP_MS: u64 = 118;
 const RATE: u8 = 0x0a;
 const FLAGS: u8 = 0x0c;
 const RUNNING_AT_8_HZ: u8 = 0x2d;
@@ -31,14 +33,14 @@ static WATCHED: Once<Net> = Once::new();
 
 /// How many ticks make at least `seconds`. The first may come at once.
 pub fn ticks(seconds: u32) -> u64 {
-    if seconds == 0 { 0 } else { u64::from(seconds) * TICKS_PER_SECOND + 1 }
+    if seconds == 0 { 0 } else { (u64::from(seconds) * 1000).div_ceil(LEAST_GAP_MS) + 1 }
 }
 
 /// Connects a stopped RTC to the handler of a net that has just become active.
 pub fn connect(net: Net) {
     let (control, stopped) = (net.control(), read(CONTROL) & TIME_FORMAT);
     control.rtc_stopped.store(stopped.into(), Relaxed);
-    control.least_gap.store(clock::ticks_per_ms() * 1000 / TICKS_PER_SECOND / 2, Relaxed);
+    set_least_gap(net);
     write(CONTROL, stopped);
     write(RATE, RUNNING_AT_8_HZ);
     read(FLAGS);
@@ -61,6 +63,10 @@ pub fn disconnect(net: Net) {
     apic::accept_nmi_line(None);
 }
 
+fn set_least_gap(net: Net) {
+    net.control().least_gap.store(clock::ticks_per_ms() * LEAST_GAP_MS, Relaxed);
+}
+
 fn route(net: Net, is_on: bool) {
     let (io_apic, pin) = (net.control().io_apic.load(Relaxed), net.control().rtc_pin.load(Relaxed));
     apic::route_as_nmi(io_apic as u32, pin as u8, is_on);
@@ -70,6 +76,8 @@ fn route(net: Net, is_on: bool) {
 pub fn watch(net: Net, ticks: u64) {
     net.control().ticks_left.store(ticks, Relaxed);
     if ticks > 0 {
+        // A released kernel that has made the net has chosen a shorter one.
+        set_least_gap(net);
         apic::accept_nmi_line(Some(LATCH_VECTOR));
         net.control().is_ticking.store(1, Relaxed);
         // A tick in between would divert this write, but then the RTC is running already.
