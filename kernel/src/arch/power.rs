@@ -35,7 +35,7 @@ pub fn learn(root_pointer: u64, mapped: SpanSet) {
 }
 
 /// Lets `read` look at the firmware's tables, from their root pointer on.
-pub fn with_acpi<T>(read: fn(&dyn PhysMemory, u64) -> T) -> Option<T> {
+pub fn with_acpi<T>(read: impl FnOnce(&dyn PhysMemory, u64) -> T) -> Option<T> {
     let acpi = ACPI.get()?;
     // SAFETY: it is all mapped, and the firmware's tables do not change.
     Some(read(&unsafe { DirectMap::new(0, &acpi.mapped) }, acpi.root_pointer))

@@ -15,19 +15,20 @@ pub const LATCH_VECTOR: u8 = 0xfe;
 /// The messages that reset another CPU, and that start it at the page whose number is added.
 pub const INIT: u32 = 0x500;
 pub const STARTUP: u32 = 0x600;
-/// The delivery mode, in an entry of either controller.
-const AS_NMI: u32 = 0x400;
-const MASKED: u32 = 1 << 16;
+/// Bits in an entry of either controller.
+pub const AS_NMI: u32 = 0x400;
+pub const ACTIVE_LOW: u32 = 1 << 13;
+pub const MASKED: u32 = 1 << 16;
 
 fn write(register: u32, value: u32) {
     write_local(&[Setting { register, value }]);
 }
 
-/// Makes the board's NMI line arrive as an NMI, or else as an interrupt with this `vector`.
-pub fn accept_nmi_line(vector: Option<u8>) {
+/// Sets the entry for the pin at which a PC has its NMI line.
+pub fn set_lint1(entry: u32) {
     const LINT1: u32 = 0x360;
     write_local(&[SOFTWARE_ENABLE]);
-    write(LINT1, vector.map_or(AS_NMI, u32::from));
+    write(LINT1, entry);
 }
 
 /// Takes the interrupts that wait in the local APIC, and ends them.
@@ -93,14 +94,12 @@ fn read_local(register: u32) -> u32 {
     }
 }
 
-/// Makes the rising edge at `pin` of the I/O APIC at `io_apic` an NMI on this CPU, or masks it.
-pub fn route_as_nmi(io_apic: u32, pin: u8, is_on: bool) {
+/// Leads `pin` of the I/O APIC at `io_apic` to this CPU, with these `bits` in its entry.
+pub fn route(io_apic: u32, pin: u8, bits: u32) {
     const FIRST_ENTRY: u32 = 0x10;
     let (entry, destination) = (FIRST_ENTRY + 2 * u32::from(pin), u32::from(this_cpu()) << 24);
     let (select, window) = (io_apic as usize as *mut u32, (io_apic as usize + 0x10) as *mut u32);
-    for (register, value) in
-        [(entry + 1, destination), (entry, if is_on { AS_NMI } else { MASKED })]
-    {
+    for (register, value) in [(entry + 1, destination), (entry, bits)] {
         // SAFETY: the firmware has named the device, which lies in the first 4 GiB.
         unsafe {
             select.write_volatile(register);

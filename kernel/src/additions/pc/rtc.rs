@@ -2,10 +2,11 @@
 
 use core::time::Duration;
 
-use crate::arch::{read_port, write_port};
+use crate::arch::{clock, read_port, write_port};
 
 const INDEX: u16 = 0x70;
 const DATA: u16 = 0x71;
+pub const RATE: u8 = 0x0a;
 pub const CONTROL: u8 = 0x0b;
 
 /// A tick of the watchdog between the two steps makes this read another register.
@@ -21,16 +22,37 @@ pub fn write(register: u8, value: u8) {
 
 /// The time since 1970, to the second. The clock is taken to keep UTC, and the century to be the 21st.
 pub fn unix_time() -> Duration {
+    const IS_24_HOUR: u8 = 2;
     const IS_BINARY: u8 = 4;
-    let look = || [0, 2, 4, 7, 8, 9, CONTROL].map(read);
-    let agreed = (0..8).find_map(|_| Some(look()).filter(|first| *first == look()));
-    let [fields @ .., control] = agreed.unwrap_or_default();
+    const IS_PM: u8 = 0x80;
+    let [second, minute, hour, day, month, year, control] = read_settled();
     let number = |byte: u8| {
         u64::from(if control & IS_BINARY != 0 { byte } else { (byte >> 4) * 10 + (byte & 15) })
     };
-    let [second, minute, hour, day, month, year] = fields.map(number);
+    let hour = if control & IS_24_HOUR != 0 {
+        number(hour)
+    } else {
+        number(hour & !IS_PM) % 12 + if hour & IS_PM != 0 { 12 } else { 0 }
+    };
+    let [second, minute, day, month, year] = [second, minute, day, month, year].map(number);
     // Years start in March here, so that a leap day comes last. They are counted from 1968.
     let (year, month) = (year + 31 + u64::from(month > 2), (month + 9) % 12);
     let days = 365 * year + year / 4 + (153 * month + 2) / 5 + day - 672;
     Duration::from_secs(((days * 24 + hour) * 60 + minute) * 60 + second)
+}
+
+/// The registers of the time, and the control register. For about 2 ms in each second the clock
+/// updates them, and they are undefined. So they count only if two readings outside that agree.
+fn read_settled() -> [u8; 7] {
+    const IS_UPDATING: u8 = 0x80;
+    const PATIENCE: Duration = Duration::from_millis(100);
+    let look = || (read(RATE) & IS_UPDATING == 0).then(|| [0, 2, 4, 7, 8, 9, CONTROL].map(read));
+    let start = clock::now();
+    while clock::between(start, clock::now()) < PATIENCE {
+        if let Some(first) = look().filter(|first| Some(*first) == look()) {
+            return first;
+        }
+    }
+    // The host may have stalled for all that time, or there is no such clock.
+    look().unwrap_or_default()
 }

@@ -161,6 +161,7 @@ net_wake:
     testq %rax, %rax
     jz 3f
     movl ${latch_vector}, %eax      # this is `watchdog::watch`
+    orl {nmi_wiring}, %eax
     cmpq $0, {is_x2apic}
     jne 1f
     movl %eax, {apic} + 0x360

@@ -3,7 +3,6 @@
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
-use baton_boot::acpi;
 use baton_mem::{EarlyAllocator, Memory, Pages, Ram, Span, SpanSet};
 use baton_recovery::{ImageCopy, Notary, Pair, Plan, StoredImage};
 use baton_store::Journal;
@@ -11,15 +10,13 @@ use log::warn;
 use spin::Once;
 
 use super::net::{MAX_ATTEMPTS, Net};
-use super::watchdog::RTC_IRQ;
+use super::watchdog;
 use crate::additions::pc::apic;
 use crate::arch::{layout, power};
 use crate::{Boot, print};
 
 /// After this many crashes in a row, each soon after a prompt, recovery counts as failing.
 const MAX_STREAK: u64 = 8;
-/// Where a PC has it, if ACPI does not say.
-const USUAL_IO_APIC: u32 = 0xfec0_0000;
 
 /// Why this kernel has been started.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -148,10 +145,7 @@ impl Inherited {
             warn!("a crash will end the machine: there is no room for the safety net below 1 MiB");
             return None;
         };
-        let listed = power::with_acpi(|memory, root| acpi::io_apic_pin(memory, root, RTC_IRQ));
-        let (io_apic, pin) = listed.flatten().unwrap_or((USUAL_IO_APIC, RTC_IRQ));
-        net.control().io_apic.store(io_apic.into(), Relaxed);
-        net.control().rtc_pin.store(pin.into(), Relaxed);
+        watchdog::learn_wiring(net);
         // SAFETY: a net is built only if none is inherited.
         Some(unsafe { Self::new(net) })
     }

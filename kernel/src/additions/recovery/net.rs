@@ -14,8 +14,8 @@ use alloc::vec::Vec;
 use core::arch::global_asm;
 use core::mem::offset_of;
 use core::ptr;
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry};
@@ -59,7 +59,11 @@ pub struct Control {
     is_x2apic: AtomicU64,
     /// The address of the I/O APIC, and the RTC's pin there.
     pub io_apic: AtomicU64,
-    pub rtc_pin: AtomicU64,
+    pub rtc_pin: AtomicU16,
+    /// Bits to add to that pin's entry, and to the local APIC's entry LINT1. Released kernels leave
+    /// both 0, and ignore them.
+    pub rtc_wiring: AtomicU16,
+    pub nmi_wiring: AtomicU32,
     /// The PCI address of the command register of the device that does DMA, or 0.
     pub dma_device: AtomicU64,
     /// Crashes since a kernel last reached its prompt.
@@ -109,6 +113,7 @@ global_asm!(
     apic = const APIC as i64,
     is_x2apic = const address_of!(control.is_x2apic),
     is_ticking = const address_of!(control.is_ticking),
+    nmi_wiring = const address_of!(control.nmi_wiring),
     latch_vector = const LATCH_VECTOR,
     dma_device = const address_of!(control.dma_device),
     attempts = const address_of!(control.attempts),

@@ -8,19 +8,22 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use baton_boot::acpi;
 use baton_mem::progress;
+use log::warn;
 use spin::Once;
 
 use super::net::Net;
-use crate::additions::pc::apic::{self, LATCH_VECTOR};
-use crate::additions::pc::rtc::{CONTROL, read, write};
-use crate::arch::clock;
+use crate::additions::pc::apic::{self, ACTIVE_LOW, AS_NMI, LATCH_VECTOR, MASKED};
+use crate::additions::pc::rtc::{CONTROL, RATE, read, write};
+use crate::arch::{clock, power};
 
-pub const RTC_IRQ: u8 = 8;
+const RTC_IRQ: u8 = 8;
+/// Where a PC has it, if ACPI does not say.
+const USUAL_IO_APIC: u32 = 0xfec0_0000;
 /// The RTC ticks every 125 ms. To make up for lost ticks it may be faster, as with QEMU's
 /// `driftfix=slew`, so a tick counts only this many milliseconds after the last that did.
 const LEAST_GAP_MS: u64 = 118;
-const RATE: u8 = 0x0a;
 const FLAGS: u8 = 0x0c;
 const RUNNING_AT_8_HZ: u8 = 0x2d;
 const PERIODIC: u8 = 0x40;
@@ -36,6 +39,29 @@ pub fn ticks(seconds: u32) -> u64 {
     if seconds == 0 { 0 } else { (u64::from(seconds) * 1000).div_ceil(LEAST_GAP_MS) + 1 }
 }
 
+/// Notes in a new net what the firmware says of the RTC's line and of the board's NMI line.
+pub fn learn_wiring(net: Net) {
+    let control = net.control();
+    let listed = power::with_acpi(|memory, root| acpi::io_apic_pin(memory, root, RTC_IRQ));
+    let (io_apic, pin) = listed.flatten().unwrap_or((USUAL_IO_APIC, RTC_IRQ));
+    control.io_apic.store(io_apic.into(), Relaxed);
+    control.rtc_pin.store(pin.into(), Relaxed);
+    if power::with_acpi(|memory, root| acpi::is_irq_active_low(memory, root, RTC_IRQ)) == Some(true)
+    {
+        control.rtc_wiring.store(ACTIVE_LOW as u16, Relaxed);
+    }
+    match power::with_acpi(|memory, root| acpi::nmi_line(memory, root, apic::this_cpu())).flatten()
+    {
+        Some(line) if line.pin != 1 => {
+            // Then LINT1 carries something else, which must not be taken for an NMI.
+            warn!("an NMI from outside will go unnoticed: the firmware does not have it at LINT1");
+            control.nmi_wiring.store(MASKED, Relaxed);
+        }
+        Some(line) if line.is_active_low => control.nmi_wiring.store(ACTIVE_LOW, Relaxed),
+        _ => {}
+    }
+}
+
 /// Connects a stopped RTC to the handler of a net that has just become active.
 pub fn connect(net: Net) {
     let (control, stopped) = (net.control(), read(CONTROL) & TIME_FORMAT);
@@ -44,7 +70,7 @@ pub fn connect(net: Net) {
     write(CONTROL, stopped);
     write(RATE, RUNNING_AT_8_HZ);
     read(FLAGS);
-    apic::accept_nmi_line(None);
+    accept_nmi_line(net, AS_NMI);
     route(net, true);
     listen(net);
 }
@@ -60,7 +86,7 @@ pub fn disconnect(net: Net) {
     write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8);
     read(FLAGS);
     net.control().is_ticking.store(0, Relaxed);
-    apic::accept_nmi_line(None);
+    accept_nmi_line(net, AS_NMI);
 }
 
 fn set_least_gap(net: Net) {
@@ -69,7 +95,13 @@ fn set_least_gap(net: Net) {
 
 fn route(net: Net, is_on: bool) {
     let (io_apic, pin) = (net.control().io_apic.load(Relaxed), net.control().rtc_pin.load(Relaxed));
-    apic::route_as_nmi(io_apic as u32, pin as u8, is_on);
+    let wiring = u32::from(net.control().rtc_wiring.load(Relaxed));
+    apic::route(io_apic as u32, pin as u8, wiring | if is_on { AS_NMI } else { MASKED });
+}
+
+/// Makes the board's NMI line arrive [`AS_NMI`], or as an interrupt with this vector.
+fn accept_nmi_line(net: Net, delivery: u32) {
+    apic::set_lint1(delivery | net.control().nmi_wiring.load(Relaxed));
 }
 
 /// Ends the kernel after `ticks` ticks, or never if that is 0.
@@ -78,7 +110,7 @@ pub fn watch(net: Net, ticks: u64) {
     if ticks > 0 {
         // A released kernel that has made the net has chosen a shorter one.
         set_least_gap(net);
-        apic::accept_nmi_line(Some(LATCH_VECTOR));
+        accept_nmi_line(net, LATCH_VECTOR.into());
         net.control().is_ticking.store(1, Relaxed);
         // A tick in between would divert this write, but then the RTC is running already.
         write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8 | PERIODIC);
