@@ -1,6 +1,6 @@
 //! Moving files out of scratch, or out of what is to become scratch.
 
-use baton_mem::{AllocError, Layout, Mover, Pool, Span};
+use baton_mem::{AllocError, BlockSet, Layout, Mover, PAGE_SIZE, Pool, Span};
 
 use crate::draft::{Draft, move_leaf};
 use crate::error::Error;
@@ -29,7 +29,38 @@ impl Store {
         if self.is_preserved() {
             return Err(Error::Preserved);
         }
+        self.split_at_edges(span)?;
         self.move_out(&|hull| hull.overlap(span).is_some())
+    }
+
+    /// Splits each record that lies partly in `span`. A record moves as a whole, and may have 256 MiB.
+    fn split_at_edges(&mut self, span: Span) -> Result<(), Error> {
+        let inside = |folios: BlockSet| in_the_way(folios, &|block| block.overlap(span).is_some());
+        let is_whole = |record: &Record<'_>| {
+            let part = inside(record.folios);
+            part.is_empty() || part == record.folios
+        };
+        let mut from = self.index.start();
+        loop {
+            let start = self.index.skip_while(from, is_whole);
+            let Some((record, end)) = self.index.walk(start).next() else { return Ok(()) };
+            let mut draft = Draft::new(&self.index, start, end, Pool::Unmovable)?;
+            (draft.shares_new, draft.shares_replaced) = (true, true);
+            let middle = inside(record.folios).mask();
+            let before = (1 << middle.trailing_zeros()) - 1;
+            let mut left = record.bytes;
+            for folios in [before, middle, !(before | middle)].map(|mask| record.folios.and(mask)) {
+                if !folios.is_empty() {
+                    let bytes = left.min(folios.pages() * PAGE_SIZE);
+                    draft.push(Record { folios, bytes, ..record })?;
+                    left -= bytes;
+                }
+            }
+            let name = record.name.to_vec();
+            self.commit(draft, self.file_count(), None)?;
+            self.index.mark_way_to(&name);
+            from = self.index.seek(&name);
+        }
     }
 
     fn pages_to_move(&self, is_in_the_way: &dyn Fn(Span) -> bool) -> u64 {
@@ -41,7 +72,14 @@ impl Store {
         {
             // A record may become several. At worst each page gets one. In memory that is free in
             // whole groups of 64 pages, only the pieces at its two ends are smaller than 32.
-            let (of_record, size) = (record.folios.pages(), record.size() as u64);
+            let (moving, size) = (in_the_way(record.folios, is_in_the_way), record.size() as u64);
+            let of_record = moving.pages();
+            if moving != record.folios {
+                // What stays on each side gets a record of its own.
+                (bytes_at_worst, bytes_if_unbroken) =
+                    (bytes_at_worst + 2 * size, bytes_if_unbroken + 2 * size);
+                splits += 2;
+            }
             let more_at_worst = of_record.saturating_sub(1);
             bytes_at_worst += more_at_worst * size;
             bytes_if_unbroken += more_at_worst.min(12 + of_record / 32) * size;
@@ -105,6 +143,15 @@ impl Store {
         }
         Ok(self.commit(draft, self.file_count(), None)?)
     }
+}
+
+/// Those of `folios` that are in the way.
+fn in_the_way(folios: BlockSet, is_in_the_way: &dyn Fn(Span) -> bool) -> BlockSet {
+    if !is_in_the_way(folios.hull()) {
+        return folios.and(0);
+    }
+    let blocks = folios.blocks().filter(|block| is_in_the_way(block.span()));
+    folios.and(blocks.fold(0, |mask, block| mask | BlockSet::from(block).mask()))
 }
 
 impl Mover for Store {
