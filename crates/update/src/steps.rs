@@ -105,6 +105,17 @@ impl<R: Roster> Parts<R> {
         self.seal()
     }
 
+    /// Lets each participant preserve its data that need not move any, so that it refuses `hop`
+    /// before anything has moved.
+    pub fn preserve_in_place(&mut self, hop: &Hop) -> Result<()> {
+        self.unpreserve(Some(hop));
+        self.preserve_always()?;
+        self.each(&|participant, handovers| match participant.demand(handovers, hop).to_move {
+            0 => participant.preserve(handovers, hop),
+            _ => Ok(()),
+        })
+    }
+
     /// Puts the outgoing handover back as it was for `hop`, or with no successor.
     pub fn fall_back(&mut self, hop: Option<&Hop>) {
         self.unpreserve(hop);

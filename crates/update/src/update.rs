@@ -193,10 +193,15 @@ impl<R: Roster, S> Update<R, S> {
         if let Some(shortage) = budget.shortage.filter(|_| budget.must_move) {
             bail!(shortage);
         }
-        let loaded = (loader.make_room(&mut parts.roster, &mut parts.handovers))
-            .and_then(|()| parts.prepare(&hop, budget.shortage.is_none()))
-            .and_then(|()| loader.load(&parts.roster, &parts.handovers, &hop, handover.as_ref()));
-        let loaded = loaded.map_err(|error| {
+        let mut attempt = || {
+            if for_loader.to_move > 0 && parts.handovers.hands_over() {
+                parts.preserve_in_place(&hop)?;
+            }
+            loader.make_room(&mut parts.roster, &mut parts.handovers)?;
+            parts.prepare(&hop, budget.shortage.is_none())?;
+            loader.load(&parts.roster, &parts.handovers, &hop, handover.as_ref())
+        };
+        let loaded = attempt().map_err(|error| {
             parts.fall_back(old.map(|old| &old.hop));
             parts.explain(error, &hop, for_loader)
         })?;
