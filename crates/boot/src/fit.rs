@@ -17,6 +17,19 @@ const LINUX_OTHER_BYTES: u64 = 8 << 20;
 /// Linux's bounce buffers, which it takes from low memory if there is RAM above 4 GiB.
 const LINUX_BOUNCE_BYTES: u64 = 68 << 20;
 
+/// What Linux allocates after its early boot, on any machine, and for each GiB of RAM.
+const LINUX_LATER_BYTES: u64 = 0 << 20;
+const LINUX_LATER_BYTES_PER_GIB: u64 = 0 << 20;
+
+impl Image {
+    /// The free memory outside scratch that it needs to start. Linux lends scratch only to movable
+    /// data, and panics if it has nothing else. A Baton needs none.
+    pub fn needs_outside_scratch(&self, ram: &Ram) -> u64 {
+        let gibs = (ram.spans().pages() * baton_mem::PAGE_SIZE).div_ceil(1 << 30);
+        if self.is_linux() { LINUX_LATER_BYTES + gibs * LINUX_LATER_BYTES_PER_GIB } else { 0 }
+    }
+}
+
 fn page_metadata(pages: u64) -> u64 {
     pages.next_multiple_of(LINUX_SECTION_PAGES) * LINUX_BYTES_PER_PAGE
 }

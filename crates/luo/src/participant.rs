@@ -265,6 +265,10 @@ impl Participant for Memfds {
         Demand { to_move: self.store().pages_to_evacuate(), in_the_way: 0, other: pages + lists }
     }
 
+    fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
+        if self.travel(handovers, hop) { 0 } else { self.files.dropped_pages(handovers, hop) }
+    }
+
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         match self.travel(handovers, hop) {
             true if self.is_put_off => Ok(()),

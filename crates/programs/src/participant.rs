@@ -126,6 +126,13 @@ impl Participant for Programs {
         vec![loss.needing_force(format!("the successor cannot adopt programs, so this would end {count}: add --force to do it anyway"))]
     }
 
+    fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
+        if is_adopted(handovers, hop) {
+            return 0;
+        }
+        self.list().fold(0, |sum, program| sum.saturating_add(program.pages))
+    }
+
     fn before_discard(&mut self, handovers: &Handovers) {
         self.stop_strays(handovers);
     }

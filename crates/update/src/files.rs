@@ -5,7 +5,7 @@ use alloc::{format, vec};
 
 use anyhow::{Result, ensure};
 use baton_kho::Incoming;
-use baton_mem::{AllocError, Memory, Mover, Span};
+use baton_mem::{AllocError, BlockSet, Memory, Mover, Span};
 use baton_store::format::{Header, NAME, VERSION};
 use baton_store::{Editor, Error, Journal, Store};
 
@@ -165,6 +165,15 @@ impl Participant for Files {
         } else {
             Demand { in_the_way: pages, ..Demand::default() }
         }
+    }
+
+    fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
+        if Self::is_carried(handovers, hop) {
+            return 0;
+        }
+        let scratch = handovers.memory().scratch();
+        let outside = self.store.blocks().filter(|set| !scratch.overlaps(set.hull()));
+        outside.map(BlockSet::pages).sum()
     }
 
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {

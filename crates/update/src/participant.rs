@@ -46,6 +46,11 @@ pub trait Participant: Any {
         Demand::default()
     }
 
+    /// How many of its pages outside scratch `hop` drops, at least. The successor finds them free.
+    fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
+        0
+    }
+
     /// Preserves what `hop` carries. It runs at the load, at idle after a change, and at the jump.
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         Ok(())

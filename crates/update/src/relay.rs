@@ -57,6 +57,10 @@ impl Participant for Relay {
         }
     }
 
+    fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
+        if hop.relay { 0 } else { unclaimed_pages(handovers) }
+    }
+
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         if !hop.relay {
             return Ok(());

@@ -301,6 +301,10 @@ impl Participant for Reserved {
         }
     }
 
+    fn dropped_pages(&self, _: &Handovers, hop: &Hop) -> u64 {
+        if hop.relay { 0 } else { self.leftover_pages() }
+    }
+
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         // Not before, so that the leftovers stay whole for as long as the hop may not happen.
         let drops_some = !hop.relay && self.preserved.iter().any(|held| held.is_leftover);

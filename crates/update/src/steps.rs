@@ -1,10 +1,11 @@
 //! The steps that the transitions of an update are made of. Each asks all participants in turn.
 
+use alloc::format;
 use alloc::vec::Vec;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use baton_kho::radix::RadixTree;
-use baton_mem::{AllocError, Order};
+use baton_mem::{AllocError, Order, PAGE_SIZE, Size};
 
 use crate::handovers::Handovers;
 use crate::hop::Hop;
@@ -24,6 +25,8 @@ pub(crate) struct Budget {
     pub must_move: bool,
     /// What may be lacking.
     pub shortage: Option<Shortage>,
+    /// The pages that it takes for what it carries, and for the successor's image.
+    pub taken: u64,
 }
 
 impl<R: Roster> Parts<R> {
@@ -130,6 +133,7 @@ impl<R: Roster> Parts<R> {
 
     pub fn depart(&mut self, hop: &Hop) -> Result<()> {
         self.preserve(hop)?;
+        self.check_room_to_start(hop, 0)?;
         self.each(&|participant, handovers| participant.depart(handovers, hop))?;
         self.seal()?;
         // Linux would only keep the seal's page out of use.
@@ -143,23 +147,47 @@ impl<R: Roster> Parts<R> {
 
     /// Compares an upper bound on the memory that `hop` takes with what is free.
     pub fn budget(&self, hop: &Hop, for_loader: Demand) -> Budget {
-        let memory = self.handovers.memory();
-        let mut needed = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC);
-        let mut must_move = false;
-        let demands = self
-            .roster
-            .all()
-            .into_iter()
-            .map(|participant| participant.demand(&self.handovers, hop));
-        for demand in demands.chain([for_loader]) {
-            needed += demand.to_move + demand.in_the_way + demand.other;
-            must_move |= demand.to_move > 0 && self.handovers.hands_over();
+        let mut sum = for_loader;
+        sum.other += RadixTree::max_nodes(self.handovers.memory().ram(), Order::MAX_ALLOC);
+        for participant in self.roster.all() {
+            let demand = participant.demand(&self.handovers, hop);
+            sum.to_move += demand.to_move;
+            sum.in_the_way += demand.in_the_way;
+            sum.other += demand.other;
         }
-        let usage = memory.usage(None);
+        let taken = sum.to_move + sum.other;
+        Budget {
+            must_move: sum.to_move > 0 && self.handovers.hands_over(),
+            shortage: self.shortage(taken + sum.in_the_way),
+            taken,
+        }
+    }
+
+    /// Refuses `hop` if its successor could not start in what is left outside scratch, once `taken`
+    /// more pages are gone from there.
+    pub fn check_room_to_start(&self, hop: &Hop, taken: u64) -> Result<()> {
+        let needed = hop.image.needs_outside_scratch(self.handovers.memory().ram());
+        if needed == 0 || !self.handovers.hands_over() {
+            return Ok(());
+        }
+        let mut lacking = needed / PAGE_SIZE;
+        for participant in self.roster.all() {
+            lacking = lacking.saturating_sub(participant.dropped_pages(&self.handovers, hop));
+        }
+        match self.shortage(taken + lacking) {
+            Some(shortage) if lacking > 0 => Err(shortage).with_context(|| {
+                format!("{} needs {} of its own to start", hop.image.release(), Size(needed))
+            }),
+            _ => Ok(()),
+        }
+    }
+
+    /// What has to be freed for `needed` pages outside scratch, if anything.
+    fn shortage(&self, needed: u64) -> Option<Shortage> {
+        let usage = self.handovers.memory().usage(None);
         let lacking = needed.saturating_sub(usage.free - usage.scratch_free);
         // The pages that are freed may be scattered, and then the files need a larger index.
-        let to_free = lacking + lacking.div_ceil(4);
-        Budget { must_move, shortage: (lacking > 0).then_some(Shortage(to_free)) }
+        (lacking > 0).then_some(Shortage(lacking + lacking.div_ceil(4)))
     }
 
     /// Says what to do about a lack of memory.

@@ -190,6 +190,7 @@ impl<R: Roster, S> Update<R, S> {
         let for_loader = loader.demand(&parts.roster, &hop, handover.as_ref())?;
         // What has moved stays moved, so nothing may unless there is sure to be enough memory.
         let budget = parts.budget(&hop, for_loader);
+        parts.check_room_to_start(&hop, budget.taken)?;
         if let Some(shortage) = budget.shortage.filter(|_| budget.must_move) {
             bail!(shortage);
         }
