@@ -234,6 +234,13 @@ impl<'a> PageAllocator<'a> {
         }
     }
 
+    /// Makes all but `scratch` ordinary memory. Those are some of the regions that it was built with.
+    pub(crate) fn narrow_scratch(&mut self, scratch: &Scratch) {
+        for zone in &mut self.zones {
+            zone.scratch = scratch.overlaps(zone.buddy.span());
+        }
+    }
+
     /// Frees pages of which none is free.
     pub fn free(&mut self, span: Span) {
         self.for_parts(span, &mut |buddy, part| match Block::first_in(part) {

@@ -43,6 +43,7 @@ mod phys;
 pub mod progress;
 mod ram;
 mod scratch;
+mod shrink;
 mod site;
 mod size;
 mod tier;

@@ -3,6 +3,7 @@
 use alloc::collections::TryReserveError;
 use alloc::vec::Vec;
 
+use spin::Once;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use crate::addr::Span;
@@ -39,6 +40,8 @@ pub struct Memory {
     pub(crate) held: SpinMutex<Option<Vec<Span>>>,
     ram: Ram,
     scratch: Scratch,
+    /// What is left of it after [`Self::shrink_scratch`].
+    pub(crate) shrunk_scratch: Once<Scratch>,
     offset: usize,
 }
 
@@ -60,6 +63,7 @@ impl Memory {
             held: SpinMutex::new(None),
             ram,
             scratch,
+            shrunk_scratch: Once::new(),
             offset,
         }
     }
@@ -76,7 +80,7 @@ impl Memory {
 
     /// The scratch regions.
     pub fn scratch(&self) -> &Scratch {
-        &self.scratch
+        self.shrunk_scratch.get().unwrap_or(&self.scratch)
     }
 
     /// Where the direct map has the physical address `addr`.

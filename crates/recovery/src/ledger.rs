@@ -185,6 +185,18 @@ impl Notary {
         });
     }
 
+    /// Notes the scratch regions of a kernel that serves, if they have changed.
+    pub fn note_scratch(&self, handover: &Handover) {
+        let mut ledger = self.0.lock();
+        let count = ledger.get().scratch.iter().filter(|region| region.size != 0).count();
+        if ledger.get().is_live() && count != handover.scratch.regions().len() {
+            ledger.switch(|new, old| {
+                *new = *old;
+                new.set(LIVE, handover);
+            });
+        }
+    }
+
     fn witness(&self, side: usize) -> Witness {
         let ledger = self.0.clone();
         Box::new(move |tree, subtrees| {

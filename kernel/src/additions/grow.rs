@@ -1,29 +1,42 @@
-//! `kexec load --grow`: more scratch, for a successor that does not fit.
+//! `kexec load --grow`: more scratch, for a successor that does not fit. `kho shrink` gives it
+//! back.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::mem;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use baton_boot::grow;
 use baton_boot::loader::{LoadError, Room};
 use baton_kho::Handover;
-use baton_mem::{Pages, Site, Size};
+use baton_mem::{Pages, ScratchSize, Site, Size};
 use baton_store::Store;
 use baton_update::{Demand, Handovers, Hop, Loader, Participant};
-use log::info;
+use log::{info, warn};
 
 use crate::files::Shelves;
 use crate::hooks::{Addition, Moment};
 use crate::loader::{ImageLoader, Load, Plan, Successor};
 use crate::participants::{Keeper, Participants};
-use crate::{Boot, Kernel};
+use crate::shell::{Args, Command};
+use crate::{Boot, Kernel, println};
 
 const FLAG: &str = "--grow";
+
+const COMMANDS: &[Command] = &[Command {
+    name: "kho shrink",
+    usage: "",
+    help: "give back the scratch that --grow has added",
+    run: shrink,
+}];
 
 pub struct Hooks;
 
 impl Addition for Hooks {
+    fn commands(&self, _: &Kernel) -> &'static [Command] {
+        COMMANDS
+    }
+
     fn load_flags(&self) -> &'static [&'static str] {
         &[FLAG]
     }
@@ -60,7 +73,35 @@ impl Addition for Hooks {
         {
             info!("its scratch has grown to {}", Size(grown.bytes()));
         }
+        // The successor that scratch has grown for may have failed.
+        if moment == Moment::Prompt
+            && kernel.roster().hop.cut_off_time.is_some()
+            && kernel.is_kho_boot()
+            && kernel.memory.scratch().regions().len() > regions_at_cold_boot(kernel)
+        {
+            warn!("scratch stays as large as {FLAG} has made it: `kho shrink` gives that back");
+        }
     }
+}
+
+/// How many regions a cold boot makes with this kernel's options. `--grow` adds its own behind them.
+fn regions_at_cold_boot(kernel: &Kernel) -> usize {
+    let ram = kernel.memory.ram();
+    let nodes = ram.nodes().iter().filter(|node| ram.pages_on(**node) > 0).count();
+    match kernel.boot.options.kho_scratch.as_deref().map(str::parse) {
+        Some(Ok(ScratchSize::Fixed { global, per_node, .. })) => {
+            1 + usize::from(global > 0) + if per_node > 0 { nodes } else { 0 }
+        }
+        _ => 2 + nodes,
+    }
+}
+
+fn shrink(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let count = regions_at_cold_boot(kernel);
+    kernel.update.shrink_scratch(count).context("cannot shrink scratch")?;
+    println!("scratch has {}", Size(kernel.memory.scratch().bytes()));
+    Ok(())
 }
 
 /// Loads a successor into regions that are added to scratch. Dropping it frees them.

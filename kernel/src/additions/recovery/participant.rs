@@ -12,9 +12,9 @@ use core::slice;
 
 use anyhow::Result;
 use baton_boot::{Image, Source};
-use baton_kho::Outgoing;
 use baton_kho::radix::RadixTree;
 use baton_kho::salvage::Loan;
+use baton_kho::{Handover, Outgoing};
 use baton_mem::{FolioSet, Layout, Memory, Order, PAGE_SIZE, Pool, Span};
 use baton_recovery::{Identity, ImageCopy, Notary, VERSION};
 use baton_update::{Handovers, Hop, Loss, Participant};
@@ -195,7 +195,13 @@ impl Participant for Recovery {
     }
 
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
-        if self.is_in_charge { Ok(()) } else { self.take_charge(handovers) }
+        if !self.is_in_charge {
+            return self.take_charge(handovers);
+        }
+        // The scratch of a successor that is loaded may be larger than this kernel's.
+        let scratch = handovers.memory().scratch().clone();
+        self.notary.note_scratch(&Handover { scratch, ..handovers.make_outgoing()?.handover() });
+        Ok(())
     }
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
