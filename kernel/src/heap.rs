@@ -5,8 +5,10 @@
 
 use alloc::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
-use baton_mem::{Memory, Span};
+use baton_mem::{Memory, Pages, Span};
 use linked_list_allocator::Heap;
 use spin::Once;
 use spin::mutex::SpinMutex;
@@ -22,6 +24,7 @@ struct KernelHeap(SpinMutex<Heap>);
 #[cfg_attr(target_os = "none", global_allocator)]
 static HEAP: KernelHeap = KernelHeap(SpinMutex::new(Heap::empty()));
 static PAGES: Once<&'static Memory> = Once::new();
+static MAY_USE_SCRATCH: AtomicBool = AtomicBool::new(false);
 
 /// Sets up the fixed part.
 ///
@@ -33,9 +36,21 @@ pub unsafe fn init() {
     unsafe { HEAP.0.lock().init(heap.addr() as *mut u8, heap.bytes() as usize) }
 }
 
-/// Lets the heap grow.
-pub fn feed(memory: &'static Memory) {
+/// Lets the heap grow. In rescue mode it may do so in scratch, since there is nothing else.
+pub fn feed(memory: &'static Memory, is_rescue: bool) {
     PAGES.call_once(|| memory);
+    MAY_USE_SCRATCH.store(is_rescue, Relaxed);
+}
+
+/// Whole pages, from where the heap gets them.
+pub fn alloc_pages(bytes: u64, align: u64) -> Option<Pages> {
+    let memory = page_source()?;
+    match memory.alloc_pages(bytes, align, Span::ALL) {
+        Err(_) if MAY_USE_SCRATCH.load(Relaxed) => {
+            memory.alloc_scratch(bytes, align, Span::ALL, &mut ()).ok()
+        }
+        outcome => outcome.ok(),
+    }
 }
 
 /// The page allocator, once it runs.
@@ -53,9 +68,7 @@ unsafe impl GlobalAlloc for KernelHeap {
         {
             return block.as_ptr();
         }
-        let pages = page_source().and_then(|memory| {
-            memory.alloc_pages(layout.size() as u64, layout.align() as u64, Span::ALL).ok()
-        });
+        let pages = alloc_pages(layout.size() as u64, layout.align() as u64);
         pages.map_or(ptr::null_mut(), |pages| pages.into_raw().addr() as *mut u8)
     }
 

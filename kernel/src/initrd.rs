@@ -1,15 +1,24 @@
 //! The initrd: a cpio archive, or something that an addition can make one of.
 
-use core::cell::OnceCell;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::cell::{Cell, OnceCell, RefCell};
+use core::fmt::Display;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use baton_boot::cpio::{self, Archive};
 use baton_mem::Memory;
+use log::warn;
 
 use crate::ADDITIONS;
 
-/// Makes an archive of an initrd. It runs when a file is first asked for.
-pub type Unpacker = fn(&[u8], &'static Memory) -> Result<Archive<'static>, Unreadable>;
+/// Makes archives of an initrd, which stay until the next hop.
+pub struct Unpacker {
+    pub whole: fn(&[u8], &'static Memory) -> Result<Archive<'static>, Unreadable>,
+    /// Just enough to find the file with this name.
+    pub excerpt: fn(&[u8], &str) -> Result<Archive<'static>, Unreadable>,
+}
 
 /// Why an [`Unpacker`] has failed.
 pub struct Unreadable {
@@ -20,12 +29,27 @@ pub struct Unreadable {
 
 pub struct Initrd {
     raw: Archive<'static>,
-    unpacked: OnceCell<Archive<'static>>,
+    /// All of it, or the fault in it. Nothing is unpacked before a file is asked for.
+    unpacked: OnceCell<Result<Archive<'static>, String>>,
+    /// The files that have been unpacked alone, because there was no memory for all.
+    excerpts: RefCell<Vec<Excerpt>>,
+    /// One command may look a file up many times, and is to warn once.
+    pub has_warned: Cell<bool>,
+}
+
+struct Excerpt {
+    name: String,
+    archive: Archive<'static>,
 }
 
 impl Initrd {
     pub fn new(raw: Archive<'static>) -> Self {
-        Self { raw, unpacked: OnceCell::new() }
+        Self {
+            raw,
+            unpacked: OnceCell::new(),
+            excerpts: RefCell::default(),
+            has_warned: false.into(),
+        }
     }
 
     /// The bytes as they came, which a successor gets too.
@@ -44,27 +68,66 @@ impl Initrd {
 
     /// Whether it has the file, as far as that shows without unpacking.
     pub fn obviously_has(&self, name: &str) -> bool {
-        self.unpacked.get().unwrap_or(&self.raw).find(name).is_ok()
+        let unpacked = self.unpacked.get().and_then(|outcome| outcome.as_ref().ok());
+        unpacked.unwrap_or(&self.raw).find(name).is_ok()
     }
 
     pub fn archive(&self, memory: &'static Memory) -> Result<Archive<'static>, Unreadable> {
-        if let Some(archive) = self.unpacked.get() {
-            return Ok(*archive);
-        }
-        let archive = match self.unpacker() {
-            Some(unpack) => unpack(self.raw(), memory)?,
-            None => self.raw,
+        let known = match self.unpacked.get() {
+            Some(known) => known,
+            None => match self.unpacker().map_or(Ok(self.raw), |it| (it.whole)(self.raw(), memory))
+            {
+                Err(failure) if !failure.is_final => return Err(failure),
+                outcome => self
+                    .unpacked
+                    .get_or_init(|| outcome.map_err(|failure| format!("{:#}", failure.cause))),
+            },
         };
-        Ok(*self.unpacked.get_or_init(|| archive))
+        known.clone().map_err(|fault| Unreadable { cause: anyhow!(fault), is_final: true })
     }
 
     pub fn find(&self, memory: &'static Memory, name: &str) -> Result<&'static [u8]> {
-        match self.archive(memory) {
-            Ok(archive) => Ok(archive.find(name)?),
-            // The plain files in front of the fault are all that can ever be read.
-            Err(Unreadable { cause, is_final: true }) => self.raw.find(name).map_err(|_| cause),
-            // A plain file will not do, since the packed part may have a newer one of that name.
-            Err(Unreadable { cause, is_final: false }) => Err(cause),
+        match self.archive_with(memory, name) {
+            Ok(archive) => {
+                let bytes = archive.find(name)?;
+                if let Some(fault) = archive.entries().find_map(Result::err) {
+                    self.warn_of_unread(name, &fault);
+                }
+                Ok(bytes)
+            }
+            // Only the plain files at the start are left.
+            Err(Unreadable { cause, .. }) => {
+                let Ok(bytes) = self.raw.find(name) else { return Err(cause) };
+                self.warn_of_unread(name, &cause);
+                Ok(bytes)
+            }
+        }
+    }
+
+    /// All of the initrd or, if memory is too short for that, the part in which `name` is found.
+    fn archive_with(
+        &self,
+        memory: &'static Memory,
+        name: &str,
+    ) -> Result<Archive<'static>, Unreadable> {
+        if let Some(excerpt) = self.excerpts.borrow().iter().find(|excerpt| excerpt.name == name) {
+            return Ok(excerpt.archive);
+        }
+        let failure = match self.archive(memory) {
+            Err(failure) if !failure.is_final => failure,
+            outcome => return outcome,
+        };
+        let archive = (self.unpacker().ok_or(failure)?.excerpt)(self.raw(), name)?;
+        let mut excerpts = self.excerpts.borrow_mut();
+        if excerpts.try_reserve(1).is_ok() {
+            excerpts.push(Excerpt { name: name.into(), archive });
+        }
+        Ok(archive)
+    }
+
+    fn warn_of_unread(&self, name: &str, cause: &dyn Display) {
+        if !self.has_warned.replace(true) {
+            warn!("a newer {name} may lie in the part of the initrd that cannot be read: {cause}");
         }
     }
 }

@@ -16,6 +16,12 @@ pub enum Error {
     /// It has more than [`LIMIT`] bytes.
     #[error("the initrd unpacks to more than the limit of 1 GiB")]
     TooLarge,
+    /// A zstd frame looks back further than [`LIMIT`]: this many bytes.
+    #[error("the initrd's zstd data has a window of {} MiB, and the limit is 1 GiB: use --long=30 or less", .0 >> 20)]
+    WindowTooLarge(u64),
+    /// A gzip member has a method or a flag that the format does not define.
+    #[error("the initrd's gzip data has an unknown {0}")]
+    Unknown(&'static str),
     /// This many bytes in one piece are not to be had.
     #[error("out of memory: unpacking the initrd needs {} KiB in one piece", .0.div_ceil(1024))]
     OutOfMemory(u64),

@@ -16,7 +16,7 @@ pub fn is_at(bytes: &[u8]) -> bool {
 
 /// Returns what follows the member.
 pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
-    let mut rest = skip_header(bytes).ok_or(TRUNCATED)?;
+    let mut rest = skip_header(bytes)?;
     let (mut decompressor, mut window) = (DecompressorOxide::new(), Vec::new());
     window
         .try_reserve_exact(TINFL_LZ_DICT_SIZE)
@@ -41,17 +41,30 @@ pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
     if trailer == expected.as_flattened() { Ok(rest) } else { Err(DAMAGED) }
 }
 
-fn skip_header(bytes: &[u8]) -> Option<&[u8]> {
+fn skip_header(bytes: &[u8]) -> Result<&[u8], Error> {
+    const DEFLATE: u8 = 8;
     const CHECKSUM: u8 = 2;
     const EXTRA: u8 = 4;
     const NAME: u8 = 8;
     const COMMENT: u8 = 16;
-    let ([_, _, _, flags, ..], mut rest) = bytes.split_first_chunk::<10>()?;
+    const RESERVED: u8 = 0xe0;
+    let ([_, _, method, flags, ..], mut rest) = bytes.split_first_chunk::<10>().ok_or(TRUNCATED)?;
+    if *method != DEFLATE {
+        return Err(Error::Unknown("method"));
+    } else if flags & RESERVED != 0 {
+        return Err(Error::Unknown("flag"));
+    }
     if flags & EXTRA != 0 {
-        rest = rest.get(2 + usize::from(u16::from_le_bytes(*rest.first_chunk()?))..)?;
+        let len = u16::from_le_bytes(*rest.first_chunk().ok_or(TRUNCATED)?);
+        rest = rest.get(2 + usize::from(len)..).ok_or(TRUNCATED)?;
     }
     for _ in 0..(flags & (NAME | COMMENT)).count_ones() {
-        rest = &rest[rest.iter().position(|byte| *byte == 0)? + 1..];
+        rest = &rest[rest.iter().position(|byte| *byte == 0).ok_or(TRUNCATED)? + 1..];
     }
-    rest.get(if flags & CHECKSUM != 0 { 2 } else { 0 }..)
+    if flags & CHECKSUM == 0 {
+        return Ok(rest);
+    }
+    let expected = crc32fast::hash(&bytes[..bytes.len() - rest.len()]) as u16;
+    let (found, rest) = rest.split_first_chunk().ok_or(TRUNCATED)?;
+    if u16::from_le_bytes(*found) == expected { Ok(rest) } else { Err(DAMAGED) }
 }

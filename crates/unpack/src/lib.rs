@@ -6,6 +6,7 @@
 extern crate alloc;
 
 mod error;
+mod excerpt;
 mod gzip;
 mod zstd;
 
@@ -13,6 +14,7 @@ use baton_boot::cpio::Archive;
 use baton_mem::progress;
 use error::Sink;
 pub use error::{Error, LIMIT};
+pub use excerpt::Excerpt;
 
 /// Whether the first part of `initrd` that is not plain is one that [`unpack`] reads.
 pub fn is_packed(initrd: &[u8]) -> bool {

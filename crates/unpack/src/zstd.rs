@@ -13,8 +13,8 @@ const TRUNCATED: Error = Error::Truncated("zstd");
 const DAMAGED: Error = Error::Damaged("zstd");
 /// The most that one block adds to the window, even if it is damaged.
 const BLOCK_BYTES: u64 = 512 << 10;
-/// The decoder's tables and buffers, at their largest.
-const OTHER_BYTES: u64 = 4 << 20;
+/// The decoder's other buffers, at their largest: for sequences, literals and a block, and its tables.
+const OTHER_BYTES: [u64; 3] = [2 << 20, 1 << 20, 1 << 20];
 
 pub fn is_at(bytes: &[u8]) -> bool {
     matches!(bytes, [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..])
@@ -47,6 +47,9 @@ pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
         return rest.get(u32::from_le_bytes(*len) as usize..).ok_or(TRUNCATED);
     }
     let (window, mut decoder) = (window_size(bytes), FrameDecoder::new());
+    if window > LIMIT {
+        return Err(Error::WindowTooLarge(window));
+    }
     let mut input = Input { rest: bytes, has_run_out: false };
     decoder.set_max_window_size(LIMIT);
     decoder.init(&mut input).map_err(|_| input.fault())?;
@@ -58,10 +61,8 @@ pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
             .next_power_of_two()
             .min(window.next_power_of_two().max(BLOCK_BYTES));
         if needed > assured {
-            let bytes = 2 * needed + OTHER_BYTES;
-            let mut trial: Vec<u8> = Vec::new();
-            trial.try_reserve_exact(bytes as usize).map_err(|_| Error::OutOfMemory(bytes))?;
-            core::hint::black_box(trial);
+            // The window doubles as it fills, and is copied each time.
+            try_memory(&[needed + BLOCK_BYTES, needed / 2 + BLOCK_BYTES])?;
             assured = needed;
         }
         // Nothing comes out until the window is full, which can take long.
@@ -77,6 +78,17 @@ pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
         Some(sum) if Some(sum) != decoder.get_calculated_checksum() => Err(DAMAGED),
         _ => Ok(input.rest),
     }
+}
+
+/// Finds out whether buffers of these `sizes` are to be had, beside the decoder's others.
+fn try_memory(sizes: &[u64]) -> Result<(), Error> {
+    let mut buffers = Vec::new();
+    for &size in sizes.iter().chain(&OTHER_BYTES) {
+        let mut buffer: Vec<u8> = Vec::new();
+        buffer.try_reserve_exact(size as usize).map_err(|_| Error::OutOfMemory(size))?;
+        buffers.push(core::hint::black_box(buffer));
+    }
+    Ok(())
 }
 
 /// The decoder tells the size only when it refuses it.

@@ -8,7 +8,7 @@ mod memory;
 use alloc::boxed::Box;
 
 use baton_mem::{PAGE_SIZE, Size};
-use baton_update::{Handovers, Relay, Reserved, Update};
+use baton_update::{Arrived, Handovers, Relay, Reserved, Update};
 use log::{LevelFilter, info, warn};
 
 pub use self::info::Boot;
@@ -36,7 +36,7 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
 
     // Check the handover, and build the page allocator around it.
     let started = memory::start(&mut boot, &mut hop);
-    heap::feed(started.memory);
+    heap::feed(started.memory, matches!(started.arrived, Arrived::Refused(..)));
 
     // Let each participant take what is its own.
     let mut kernel = restore(Box::leak(Box::new(boot)), hop, started);

@@ -7,6 +7,7 @@ use core::iter;
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_boot::Reader;
+use baton_boot::cpio::Archive;
 use baton_console::{Escaped, write_escaped};
 use baton_mem::{Node, Size, progress};
 use baton_store::{Pattern, Placement};
@@ -191,7 +192,18 @@ pub fn ls_store(kernel: &Kernel) -> Result<()> {
 }
 
 pub fn ls_initrd(kernel: &mut Kernel) -> Result<()> {
-    let archive = kernel.boot.initrd.archive(kernel.memory).map_err(|failure| failure.cause)?;
+    let initrd = &kernel.boot.initrd;
+    match initrd.archive(kernel.memory) {
+        Ok(archive) => ls_archive(archive),
+        Err(failure) => {
+            // The plain files at its start can be read even so.
+            let _ = ls_archive(Archive(initrd.raw()));
+            Err(failure.cause)
+        }
+    }
+}
+
+fn ls_archive(archive: Archive<'_>) -> Result<()> {
     for entry in archive.entries() {
         let entry = entry?;
         let linked = || if entry.may_be_file() { archive.find(entry.name).ok() } else { None };

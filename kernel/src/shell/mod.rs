@@ -115,6 +115,7 @@ pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
     if words.is_empty() {
         return Ok(());
     }
+    kernel.boot.initrd.has_warned.set(false);
     // Making the next handover takes longer than a read, so right after a hop a read goes first.
     kernel.update.finish_restoring();
     if !files::only_reads_store(kernel, &words) {
