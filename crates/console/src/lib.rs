@@ -26,4 +26,4 @@ mod words;
 pub use editor::Editor;
 pub use escape::{Escaped, write_escaped};
 pub use nearest::distance;
-pub use words::{LineError, MAX_LINE, MAX_WORDS, split_words};
+pub use words::{LineError, MAX_LINE, MAX_WORDS, false_space, split_words};

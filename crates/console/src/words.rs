@@ -90,3 +90,10 @@ fn group(opener: char, rest: &str) -> Result<Option<(&str, &str)>, LineError> {
         rest.match_indices(closers).map(|(at, closer)| (&rest[..at], &rest[at + closer.len()..]));
     Ok(ends.find(|(_, after)| ends_word(after)))
 }
+
+/// The first character of `line` that looks like a space or like nothing, and does not end a word.
+/// Text that is pasted from a document often has one.
+pub fn false_space(line: &str) -> Option<char> {
+    let is_invisible = |c: char| matches!(c, '\u{ad}' | '\u{200b}' | '\u{2060}');
+    line.chars().find(|c| !c.is_ascii() && (c.is_whitespace() || is_invisible(*c)))
+}

@@ -13,8 +13,8 @@ use alloc::format;
 use alloc::string::String;
 use core::time::Duration;
 
-use anyhow::{Context, Result};
-use baton_console::{Editor, script, split_words};
+use anyhow::{Context, Result, anyhow};
+use baton_console::{Editor, false_space, script, split_words};
 use baton_mem::progress;
 use log::{error, warn};
 
@@ -107,7 +107,13 @@ fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
 /// Runs a line that has been typed or is in the script.
 fn run_request(kernel: &mut Kernel, line: &str) -> Result<()> {
     kernel.announce(Moment::Request);
-    run_line(kernel, line)
+    run_line(kernel, line).map_err(|error| match false_space(line) {
+        Some(space) => anyhow!(
+            "{error:#}; the line has a no-break or invisible space, U+{:04X}, which does not end a word: type it again",
+            u32::from(space)
+        ),
+        None => error,
+    })
 }
 
 pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
