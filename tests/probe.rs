@@ -116,8 +116,8 @@ fn overwrite_free_pages(kernel: &Kernel) -> u64 {
             taken.add(span);
         }
     }
-    // SAFETY: these are the pages that were allocated above.
     for span in taken.iter() {
+        // SAFETY: these are the pages that were allocated above.
         unsafe { kernel.memory.free(span) };
     }
     taken.pages()

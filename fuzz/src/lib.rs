@@ -122,13 +122,22 @@ fn archive(input: &[u8]) {
 
 fn packed_parts() -> Vec<Vec<u8>> {
     let gzip = include_bytes!("../../crates/unpack/tests/parts/named.cpio.gz");
-    vec![gzip.to_vec(), include_bytes!("../../crates/unpack/tests/parts/piped.cpio.zst").to_vec()]
+    let zstd = include_bytes!("../../crates/unpack/tests/parts/piped.cpio.zst");
+    let plain = include_bytes!("../../crates/boot/tests/archives/busybox.cpio");
+    vec![gzip.to_vec(), zstd.to_vec(), plain.to_vec()]
 }
 
 fn packed_initrd(input: &[u8]) {
     let mut seen = 0;
     let size = baton_unpack::unpack(input, &mut |piece| seen += piece.len() as u64);
     assert!(seen <= baton_unpack::LIMIT && size.is_err() || size == Ok(seen));
+    if seen < 1 << 20
+        && let Ok(excerpt) = baton_unpack::Excerpt::new(input, b"soft")
+    {
+        let mut kept = 0;
+        excerpt.unpack(&mut |piece| kept += piece.len() as u64).expect("it has been read before");
+        assert!(kept == excerpt.size() && kept <= seen);
+    }
 }
 
 /// An RSDP at 0, an RSDT at 32, and an SRAT at 80 with a CPU and some memory.
@@ -161,7 +170,7 @@ fn firmware(input: &[u8]) {
     {
         let table = tables.get(start..start + usize::from(*len.unwrap_or(&0))).unwrap_or(&[]);
         let sum = table.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
-        for byte in tables.get_mut(slot) {
+        if let Some(byte) = tables.get_mut(slot) {
             *byte = byte.wrapping_sub(sum);
         }
     }
@@ -169,6 +178,7 @@ fn firmware(input: &[u8]) {
         BootParams::read_from_prefix(input).map(|(params, _)| params).unwrap_or_default();
     let _ = (firmware::rsdp_from_efi(&params, &Flat(input)), power::soft_off(&Flat(&tables), 0));
     let _ = firmware::complete_e820(&mut params, &Flat(input));
+    let _ = (acpi::nmi_line(&Flat(&tables), 0, 0), acpi::is_irq_active_low(&Flat(&tables), 0, 8));
     assert!(
         EfiState::take(&mut params, &Flat(input)).pass_on(&mut params, 0).len() <= EfiState::ROOM
     );

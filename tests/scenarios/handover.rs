@@ -132,7 +132,7 @@ fn with_memory_full_kexec_says_what_to_free_and_that_is_enough() -> Result<()> {
 
     let refusal = machine.refuse("kexec teal.bzImage", "out of memory")?;
     machine.check_files()?;
-    for n in (0..number_after::<u64>(&refusal, "free ")?.div_ceil(256)) {
+    for n in 0..number_after::<u64>(&refusal, "free ")?.div_ceil(256) {
         machine.run(&format!("rm filler-{n}"))?;
     }
     machine.expect("kexec teal.bzImage", "hop 1")?;

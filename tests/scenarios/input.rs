@@ -1,18 +1,19 @@
 //! Input as Linux's users make and type it.
 
 use anyhow::Result;
+use baton::images;
 use baton::machine::Machine;
 use baton::qemu::Config;
 use baton_boot::cpio;
 
 use crate::tool::{finish, tool};
-use crate::{PROJECT, Scenario, assert_has, boot, boot_with};
+use crate::{PROBE, PROJECT, Scenario, assert_has, boot, boot_with};
 
 const GZIP: &[u8] = include_bytes!("../../crates/unpack/tests/parts/named.cpio.gz");
 const ZSTD: &[u8] = include_bytes!("../../crates/unpack/tests/parts/piped.cpio.zst");
 
 fn boot_initrd(flags: &str, parts: &[&[u8]]) -> Result<Machine> {
-    let plain = baton::images::initrd_with(&PROJECT, &[])?;
+    let plain = images::initrd_with(&PROJECT, &[])?;
     Machine::boot(
         &PROJECT,
         &Config {
@@ -30,7 +31,7 @@ fn a_compressed_initrd_is_unpacked_on_first_use_and_passed_on_as_it_is() -> Resu
     machine.run("kexec next")?;
     let files = machine.fill_memory()?;
     machine.refuse("get motd", "out of memory")?;
-    machine.refuse("sum teal.bzImage", "out of memory")?;
+    machine.expect("sum teal.bzImage", "warning: a newer teal.bzImage may lie")?;
     for file in 0..files {
         machine.run(&format!("rm poison-{file}"))?;
     }
@@ -58,12 +59,39 @@ fn a_part_that_cannot_be_read_is_named_and_the_plain_files_work() -> Result<()> 
     for (part, cause) in [
         (&GZIP[..900], "truncated in its gzip"),
         (&ZSTD[..900], "truncated in its zstd"),
+        (&[&GZIP[..GZIP.len() - 8], &[0; 8]].concat(), "gzip data is damaged"),
+        (&images::compress("zstd --long=31", b"short")?, "window of 2048 MiB, and the limit"),
         (b"\xfd7zXZ\0", "compressed with xz"),
     ] {
         let mut machine = boot_initrd("--memory 64M", &[part])?;
         machine.refuse("get motd", cause)?;
-        machine.expect("kexec teal.bzImage", "hop 1")?;
+        assert_has(&machine.expect("sum count", "warning: a newer count may lie")?, cause);
+        let output = machine.expect("kexec teal.bzImage", "hop 1")?;
+        assert_eq!(output.matches("a newer").count(), 1, "{output}");
         machine.shut_down()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn rescue_mode_finds_its_way_out_in_a_compressed_initrd() -> Result<()> {
+    let read = |name: &str| std::fs::read(PROJECT.dist.join(name)).unwrap();
+    let teal = read("teal.bzImage");
+    // Unpacked, it is larger than all of scratch.
+    let archive = cpio::write([("teal", &teal[..]), ("ballast", &vec![1; 30 << 20])]);
+    for command in ["gzip", "zstd"] {
+        let initrd = [cpio::write([("plain", &b"text"[..])]), images::compress(command, &archive)?];
+        let config = Config::from_flags("--memory 128M")?;
+        let config =
+            Config { kernel: Some(PROBE.clone()), initrd: Some(initrd.concat()), ..config };
+        let mut machine = Machine::boot(&PROJECT, &config)?;
+        machine.run("put note kept")?;
+        machine.run("publish crash-at-start")?;
+        machine.expect("fault null", "(rescue mode)")?;
+        assert_eq!(machine.run("get plain")?, "text\n");
+        machine.refuse("get none", "no such file")?;
+        machine.expect("kexec teal", "1 file(s)")?;
+        machine.expect("get note", "kept")?;
     }
     Ok(())
 }
@@ -87,6 +115,9 @@ fn commands_as_they_are_typed_on_linux() -> Result<()> {
     machine.run("put 'a b' it's")?;
     assert_eq!(machine.run("cat “a b” note")?, "it'shello, world\n");
     machine.refuse("kexce", "did you mean kexec?")?;
+    for line in ["put\u{a0}a\u{a0}b", "put a\u{a0}b", "get \u{a0}note"] {
+        machine.refuse(line, "no-break or invisible space, U+00A0")?;
+    }
     machine.refuse("mv none other", "no such file")?;
     machine.refuse("mv gz other", "read-only")?;
 

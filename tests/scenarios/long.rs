@@ -1,10 +1,11 @@
-//! Scenarios that only repeat, many times, what a shorter one checks. `test --long` runs them.
+//! Scenarios that only repeat, many times or at a large size, what a shorter one checks.
+//! `test --long` runs them.
 
 use anyhow::Result;
 use baton::released::SECOND;
 use baton::soak::{self, Fault, soak_crashes};
 
-use crate::{PROJECT, handover, link, programs, released};
+use crate::{PROJECT, handover, link, programs, released, watchdog};
 
 #[test]
 fn a_chain_of_50_hops() -> Result<()> {
@@ -34,6 +35,21 @@ fn the_second_release_shares_programs_and_the_safety_net() -> Result<()> {
 #[test]
 fn push_builds_and_starts_the_kernel_with_the_profile_for_editing() -> Result<()> {
     link::push_of_the_quick_build()
+}
+
+#[test]
+fn the_shortest_watchdog_lets_each_command_work_on_gigabytes() -> Result<()> {
+    watchdog::large_sizes()
+}
+
+#[test]
+fn the_shortest_watchdog_lets_a_jump_copy_a_large_initrd() -> Result<()> {
+    watchdog::large_staged_jump()
+}
+
+#[test]
+fn the_shortest_watchdog_lets_a_large_initrd_be_unpacked() -> Result<()> {
+    watchdog::large_compressed_initrds()
 }
 
 #[test]

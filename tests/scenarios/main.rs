@@ -22,6 +22,7 @@ mod released;
 mod shell;
 mod tool;
 mod update;
+mod watchdog;
 
 use std::sync::LazyLock;
 

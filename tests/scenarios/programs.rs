@@ -420,3 +420,22 @@ fn linux_starts_every_cpu_after_programs_have_run_there() -> Result<()> {
     crate::linux::to_linux(&mut machine, "--force", 4, 2)?;
     machine.shut_down()
 }
+
+#[test]
+fn the_date_is_right_in_each_mode_of_the_rtc() -> Result<()> {
+    // Each is on the 6th of May 2031, which began at this time.
+    const MIDNIGHT: u64 = 1_935_792_000;
+    for (hour, modes) in [(0, [0, 6]), (12, [4, 2]), (23, [0, 4])] {
+        let mut machine = boot(&format!("--memory 64M -- -rtc base=2031-05-06T{hour:02}:10:00"))?;
+        let mut qmp = Qmp::connect(machine.instance())?;
+        machine.run("mem")?;
+        for mode in modes {
+            for line in ["o /b 0x70 0x0b".to_owned(), format!("o /b 0x71 {mode}")] {
+                qmp.call("human-monitor-command", serde_json::json!({ "command-line": line }))?;
+            }
+            let date: u64 = run(&mut machine, "work date")?.0.trim().parse()?;
+            assert_eq!((date - MIDNIGHT) / 3600, hour, "mode {mode}");
+        }
+    }
+    Ok(())
+}

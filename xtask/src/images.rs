@@ -1,6 +1,7 @@
 //! Building kernels, initrds and disks.
 
 use std::fs::{self, File};
+use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -133,6 +134,18 @@ pub fn build_examples(project: &Project) -> Result<()> {
 /// The standard initrd with more files after it.
 pub fn initrd_with(project: &Project, files: &[(&str, &[u8])]) -> Result<Vec<u8>> {
     Ok([project::read(&project.dist.join(INITRD))?, cpio::write(files.iter().copied())].concat())
+}
+
+/// Pipes `bytes` through `command`, such as `zstd -19`.
+pub fn compress(command: &str, bytes: &[u8]) -> Result<Vec<u8>> {
+    let mut input = tempfile::tempfile()?;
+    input.write_all(bytes)?;
+    input.rewind()?;
+    let mut words = command.split(' ');
+    let output = Command::new(words.next().unwrap_or("")).args(words).stdin(input).output();
+    let output = output.with_context(|| format!("cannot run {command}"))?;
+    ensure!(output.status.success(), "{command}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(output.stdout)
 }
 
 /// Has Cargo build `what`, and returns the ELF files of the `programs`.

@@ -1,6 +1,7 @@
 //! A running QEMU and its serial console. Every wait has a time-out.
 
 use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Stdio};
@@ -140,6 +141,22 @@ impl Machine {
             bail!("`{line}` failed:\n{output}QEMU was started as: {}", self.command_line);
         }
         Ok(output)
+    }
+
+    /// Runs a short line while the console is not read for a `pause`, as under a pager. The guest
+    /// can print `room` bytes before it has to wait.
+    pub fn run_unread(&mut self, line: &str, room: usize, pause: Duration) -> Result<String> {
+        self.send(line)?;
+        let (before, _) = self.read_until(&[line], false)?;
+        self.aside += &before;
+        let ballast = vec![0; rustix::pipe::fcntl_getpipe_size(&self.output)? - room];
+        let pipe = format!("/proc/self/fd/{}", self.output.as_raw_fd());
+        std::fs::OpenOptions::new().write(true).open(pipe)?.write_all(&ballast)?;
+        self.send("\n")?;
+        thread::sleep(pause);
+        self.output.read_exact(&mut vec![0; ballast.len()])?;
+        let output = self.wait_for_prompt()?;
+        Ok(output.strip_prefix('\n').unwrap_or(&output).to_owned())
     }
 
     /// Waits at the prompt for a program to print `mark`, and adds all up to the end of that line to

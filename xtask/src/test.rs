@@ -118,6 +118,7 @@ fn prepare(project: &Project, options: &Options) -> Result<Option<PathBuf>> {
     };
     announce("System packages");
     let needs = [QEMU, OVMF, GDB].into_iter().chain(grub::NEEDS).chain(setup::PROGRAM_TOOLS);
+    let needs = needs.chain(setup::COMPRESSORS);
     setup::ensure_installed(project, &needs.collect::<Vec<_>>())?;
     announce("The kernel");
     images::build_standard(project)?;

@@ -102,3 +102,27 @@ fn a_command_line_is_never_cut_inside_an_option() {
         ("8M,0,0".into(), "a-b")
     );
 }
+
+#[test]
+fn the_madt_says_how_the_rtc_and_the_nmi_line_are_wired() {
+    let madt = |entries: &[&[u8]]| {
+        let entries = entries.concat();
+        acpi_with(0, 0, &[table(b"APIC", 1, 44 + entries.len(), &[(44, &entries)])])
+    };
+    let moved = |irq: u8, flags: u8| [2, 10, 0, irq, 20, 0, 0, 0, flags, 0];
+    for (irq, flags, expected) in [(8, 0, false), (8, 0xd, false), (8, 7, true), (9, 0xf, false)] {
+        assert_eq!(acpi::is_irq_active_low(&madt(&[&moved(irq, flags)]), 0, 8), expected);
+    }
+
+    // The CPU with the APIC id 6 has the number 3, and the one with 7 has 4.
+    let cpus: &[u8] = &[0, 8, 3, 6, 1, 0, 0, 0, 9, 16, 0, 0, 7, 0, 0, 0, 1, 0, 0, 0, 4, 0, 0, 0];
+    let line = |entry: &[u8], id: u8| {
+        acpi::nmi_line(&madt(&[cpus, entry]), 0, id).map(|line| (line.pin, line.is_active_low))
+    };
+    assert_eq!(line(&[], 6), None);
+    assert_eq!(line(&[4, 6, 0xff, 0, 0, 1], 6), Some((1, false)));
+    assert_eq!(line(&[4, 6, 3, 7, 0, 0], 6), Some((0, true)));
+    assert_eq!(line(&[4, 6, 6, 7, 0, 0], 6), None);
+    assert_eq!(line(&[10, 12, 3, 0, 4, 0, 0, 0, 1, 0, 0, 0], 7), Some((1, true)));
+    assert_eq!(line(&[10, 12, 5, 0, 0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0], 6), Some((0, false)));
+}

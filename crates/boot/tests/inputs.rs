@@ -134,3 +134,32 @@ fn all_ram_is_mapped_even_at_the_end_of_the_address_space() {
         assert!(params.ram().iter().all(|span| params.mapped().contains(span)));
     }
 }
+
+#[test]
+fn a_switch_for_linux_is_read_as_linux_reads_it() {
+    for on in [
+        "liveupdate=enable",
+        "liveupdate=Yes",
+        "\"liveupdate=ON\"",
+        "liveupdate=\"1\"",
+        "liveupdate=true liveupdate=maybe",
+        "x\u{a0}liveupdate=only",
+    ] {
+        assert!(Options::is_on(on, "liveupdate"), "{on}");
+    }
+    for off in [
+        "liveupdate",
+        "liveupdate=o",
+        "liveupdate=on liveupdate=disable",
+        "liveupdate=on liveupdate=0x1",
+        "-- liveupdate=on",
+        "x=\"a liveupdate=on\"",
+        "live\"update\"=on",
+    ] {
+        assert!(!Options::is_on(off, "liveupdate"), "{off}");
+    }
+    assert_eq!(
+        Vec::from_iter(Options::values("reserve-mem=a reserve_mem=\"b c\"", "reserve_mem")),
+        ["a", "b c"]
+    );
+}

@@ -1,7 +1,7 @@
 //! The two parts were made by `gzip -9` from a file, and by `zstd -19` from a pipe.
 
 use baton_boot::cpio::{self, Archive};
-use baton_unpack::{Error, LIMIT, is_packed, unpack};
+use baton_unpack::{Error, Excerpt, LIMIT, is_packed, unpack};
 
 const GZIP: &[u8] = include_bytes!("parts/named.cpio.gz");
 const ZSTD: &[u8] = include_bytes!("parts/piped.cpio.zst");
@@ -61,4 +61,41 @@ fn there_is_a_limit() {
     let mut seen = 0;
     assert_eq!(unpack(&frame, &mut |piece| seen += piece.len() as u64), Err(Error::TooLarge));
     assert_eq!(seen, LIMIT);
+}
+
+#[test]
+fn a_header_that_cannot_be_followed_is_named() {
+    let with = |at: usize, byte: u8| unpacked(&[&GZIP[..at], &[byte], &GZIP[at + 1..]]);
+    assert_eq!(with(2, 7), Err(Error::Unknown("method")));
+    assert_eq!(with(3, GZIP[3] | 0x20), Err(Error::Unknown("flag")));
+    // The window is 2 to the power of 10 plus the upper five bits of this byte.
+    assert_eq!(unpacked(&[b"\x28\xb5\x2f\xfd\0\xa8\x01\0\0"]), Err(Error::WindowTooLarge(2 << 30)));
+    assert_eq!(unpacked(&[b"\x28\xb5\x2f\xfd\0\xa0\x01\0\0"]), Ok(vec![]));
+
+    let header = b"\x1f\x8b\x08\x02\0\0\0\0\0\x03";
+    let (sum, empty) = (crc32fast::hash(header) as u16, b"\x03\0\0\0\0\0\0\0\0\0");
+    assert_eq!(unpacked(&[header, &sum.to_le_bytes(), empty]), Ok(vec![]));
+    assert_eq!(unpacked(&[header, &(!sum).to_le_bytes(), empty]), Err(Error::Damaged("gzip")));
+}
+
+#[test]
+fn an_excerpt_finds_what_the_whole_initrd_does() {
+    let gnu = &include_bytes!("../../boot/tests/archives/gnu.cpio")[..];
+    let busybox = &include_bytes!("../../boot/tests/archives/busybox.cpio")[..];
+    for parts in [&[gnu, GZIP, ZSTD][..], &[ZSTD, busybox, &[0; 3], GZIP], &[GZIP, gnu, b"junk"]] {
+        let (initrd, whole) = (parts.concat(), unpacked(parts).unwrap());
+        for name in
+            ["motd", "/etc/motd", "hard", "soft", "folder/up", "empty", "etc", "loop", "none", ""]
+        {
+            let (excerpt, mut bytes) = (Excerpt::new(&initrd, name.as_bytes()).unwrap(), vec![]);
+            excerpt.unpack(&mut |piece| bytes.extend(piece)).unwrap();
+            assert!(excerpt.size() == bytes.len() as u64 && bytes.len() < whole.len() / 100);
+            match Archive(&whole).find(name) {
+                Err(cpio::Error::Damaged(_)) => {
+                    assert!(matches!(Archive(&bytes).find(name), Err(cpio::Error::Damaged(_))))
+                }
+                expected => assert_eq!(Archive(&bytes).find(name), expected, "{name}"),
+            }
+        }
+    }
 }

@@ -35,6 +35,10 @@ pub const QEMU: Need = Need {
     packages: ["qemu-system-x86", "qemu-system-x86-core", "qemu-system-x86"],
 };
 pub const GDB: Need = Need { provides: &["gdb"], packages: ["gdb"; 3] };
+pub const COMPRESSORS: [Need; 2] = [
+    Need { provides: &["gzip"], packages: ["gzip"; 3] },
+    Need { provides: &["zstd"], packages: ["zstd"; 3] },
+];
 /// What the scenarios build and run programs with.
 pub const PROGRAM_TOOLS: [Need; 3] = [
     STATIC_LIBC,

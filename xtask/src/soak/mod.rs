@@ -4,6 +4,7 @@
 mod counter;
 mod crashes;
 mod model;
+mod strain;
 
 use std::collections::BTreeMap;
 
@@ -65,12 +66,17 @@ impl Flags {
 pub fn run(project: &Project, options: &Options) -> Result<()> {
     images::build_standard(project)?;
     let mut rng = Rng::with_seed(options.seed);
+    // A hop under strain takes as long as ten others.
+    let strained = options.hops.div_ceil(10);
     for (index, shape) in SHAPES.iter().enumerate() {
-        let hops = (index..options.hops).step_by(SHAPES.len()).count();
+        let hops = (index..options.hops - strained).step_by(SHAPES.len()).count();
         soak(project, shape, hops, &mut rng)
             .with_context(|| format!("seed {}, machine {shape}", options.seed))?;
         println!("{hops:>5} hops with {shape}");
     }
+    strain::soak(project, strained, &mut rng)
+        .with_context(|| format!("seed {}, machine {}", options.seed, strain::SHAPE))?;
+    println!("{strained:>5} hops under strain with {}", strain::SHAPE);
     println!(
         "{} hops with seed {}: no file or program lost or changed, and no drift in free memory",
         options.hops, options.seed

@@ -184,9 +184,8 @@ impl Net {
         }
         tables.map(0, Span::BELOW_4G, Access::Boot, &mut source).ok()?;
         // SAFETY: the root table has just been written, and is identity-mapped.
-        paging::with_tables(|kernel| {
-            kernel.share_upper_half(unsafe { &*(tables.root() as *const _) })
-        });
+        let root_table = unsafe { &*(tables.root() as *const _) };
+        paging::with_tables(|kernel| kernel.share_upper_half(root_table));
 
         let (net, used) = (Self(()), PAGES - pool.count() as u64);
         let Control { magic, physical, root, tables_used, .. } = net.control();
