@@ -107,8 +107,13 @@ pub fn build_core(project: &Project) -> Result<Vec<u8>> {
     install(project, &renamed(&elf, "core")?, "core")
 }
 
-/// Builds the shipped kernel alone, or else one of the examples.
-pub fn build_kernel(project: &Project, example: Option<&str>, profile: Profile) -> Result<Vec<u8>> {
+/// Builds the shipped kernel alone.
+pub fn build_kernel(project: &Project) -> Result<Vec<u8>> {
+    build_image(project, None, Profile::Kernel)
+}
+
+/// The same with any profile, or else one of the examples.
+pub fn build_image(project: &Project, example: Option<&str>, profile: Profile) -> Result<Vec<u8>> {
     let (target, path) = match example {
         Some(name) => (["--example", name], format!("examples/{name}")),
         None => (["--bin", "amber"], "amber".to_owned()),
@@ -123,7 +128,7 @@ pub fn build_kernel(project: &Project, example: Option<&str>, profile: Profile) 
 
 /// Builds one of the kernel's examples as `NAME.bzImage`.
 pub fn build_example(project: &Project, name: &str) -> Result<Vec<u8>> {
-    build_kernel(project, Some(name), Profile::Kernel)
+    build_image(project, Some(name), Profile::Kernel)
 }
 
 /// Builds all the examples in one go, which keeps more CPUs busy than one by one.

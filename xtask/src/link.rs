@@ -69,7 +69,7 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
             let example = instance::example(&instance);
             let name = example.as_ref().map_or(KERNEL.to_owned(), |name| format!("{name}.bzImage"));
             let profile = if options.release { Profile::Kernel } else { Profile::Edit };
-            let built = images::build_kernel(project, example.as_deref(), profile);
+            let built = images::build_image(project, example.as_deref(), profile);
             let image =
                 built.map_err(|error| anyhow!("{error:#}; the running kernel is as it was"))?;
             (name, image.len() as u64, Box::new(io::Cursor::new(image)))

@@ -1,5 +1,7 @@
 //! The kernels of earlier releases, built from the git history.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -46,6 +48,12 @@ fn build_from(project: &Project, source: &Path) -> Result<Vec<u8>> {
     for package in ["baton-kernel", "baton-boot", "baton-kho", "baton-mem", "baton-store"] {
         cargo.arg(format!("--config=profile.kernel.package.{package}.debug=false"));
     }
+    // Cargo would take the release's crates for this project's, which have the same names. It tells
+    // them apart by the path of a wrapper around rustc, and this one is new each time.
+    let wrapper = source.join("run-rustc");
+    fs::write(&wrapper, "#!/bin/sh\nexec \"$@\"\n")?;
+    fs::set_permissions(&wrapper, Permissions::from_mode(0o755))?;
+    cargo.env("RUSTC_WORKSPACE_WRAPPER", wrapper);
     let _lock = images::lock_programs(project)?;
     setup::output(cargo.current_dir(source))?;
     images::to_bzimage(&project::read(&images::built(project, Profile::Kernel, "amber")?)?)
