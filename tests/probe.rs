@@ -14,6 +14,7 @@ use baton_kernel::shell::{Args, Command};
 use baton_kernel::{Extension, Kernel, println};
 use baton_kho::abi::VmallocDescriptor;
 use baton_mem::{Folio, Layout, Order, PAGE_SIZE, Pages, Pool, Span, SpanSet, VmArea};
+use baton_update::{Handovers, Participant};
 use zerocopy::{FromBytes, IntoBytes};
 
 const COMMANDS: &[Command] = &[
@@ -54,10 +55,24 @@ const COMMANDS: &[Command] = &[
 
 /// If a subtree `crash-at-start` comes in, this frees all that came in and overwrites all free memory.
 fn start(kernel: &mut Kernel) {
+    if kernel.incoming().is_some_and(|incoming| incoming.blob("hang-later").is_ok()) {
+        kernel.join(Hanger);
+    }
     if kernel.incoming().is_some_and(|incoming| incoming.blob("crash-at-start").is_ok()) {
         kernel.incoming().map(baton_kho::Incoming::discard);
         overwrite_free_pages(kernel);
         panic!("asked to crash at the start");
+    }
+}
+
+/// Hangs in the work that a start puts off until after its prompt.
+struct Hanger;
+
+impl Participant for Hanger {
+    fn preserve_always(&mut self, _: &mut Handovers) -> Result<()> {
+        loop {
+            core::hint::spin_loop();
+        }
     }
 }
 

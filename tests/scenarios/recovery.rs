@@ -110,6 +110,18 @@ fn a_start_may_take_five_seconds_unless_the_watchdog_is_off() -> Result<()> {
 }
 
 #[test]
+fn a_command_that_is_waiting_does_not_end_the_watch_on_a_start() -> Result<()> {
+    let mut machine = boot_probe("--memory 64M")?;
+    machine.write_files()?;
+    machine.run("publish hang-later")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.send("kexec probe --relay\nls\nuname\n")?;
+    machine.read_until(&[&format!("{RECOVERED}baton-0.1.0-probe: watchdog timeout")], false)?;
+    machine.wait_for_prompt()?;
+    clear_and_finish(machine)
+}
+
+#[test]
 fn a_successor_that_frees_what_came_in_and_crashes_has_destroyed_nothing() -> Result<()> {
     let mut machine = boot_probe("--memory 64M")?;
     machine.write_files()?;

@@ -44,7 +44,7 @@ pub trait Loader<R, S> {
 
 enum State<S> {
     /// The participants take what came in. Whatever can wait for the prompt does.
-    Starting,
+    Starting { has_restored_all: bool },
     /// No successor is loaded.
     Serving,
     /// A successor is loaded, and the outgoing handover is sealed for it, memory permitting.
@@ -64,7 +64,7 @@ impl<S> State<S> {
     fn successor(&self) -> Option<&Successor<S>> {
         match self {
             Self::Loaded(successor) | Self::Changed(successor) => Some(successor),
-            Self::Starting | Self::Serving => None,
+            Self::Starting { .. } | Self::Serving => None,
         }
     }
 }
@@ -82,7 +82,13 @@ impl<R: Roster, S> Update<R, S> {
             participant.restore(&mut handovers);
         }
         let setbacks = handovers.take_setbacks();
-        (Self { state: State::Starting, parts: Parts { handovers, roster } }, setbacks)
+        (
+            Self {
+                state: State::Starting { has_restored_all: false },
+                parts: Parts { handovers, roster },
+            },
+            setbacks,
+        )
     }
 
     /// The two handovers.
@@ -100,6 +106,11 @@ impl<R: Roster, S> Update<R, S> {
         self.state.successor().map(|successor| (&successor.loaded, &successor.hop))
     }
 
+    /// Whether [`Self::begin`] is still to come.
+    pub fn is_starting(&self) -> bool {
+        matches!(self.state, State::Starting { .. })
+    }
+
     /// Whether the start has ended, and no successor is loaded.
     pub fn is_serving(&self) -> bool {
         matches!(self.state, State::Serving)
@@ -107,7 +118,7 @@ impl<R: Roster, S> Update<R, S> {
 
     /// Ends the start, and does what it has put off. Later calls do nothing.
     pub fn begin(&mut self) {
-        if let State::Starting = self.state {
+        if self.is_starting() {
             self.finish_restoring();
             self.state = State::Serving;
             if let Some(incoming) = self.parts.handovers.incoming_mut() {
@@ -120,7 +131,9 @@ impl<R: Roster, S> Update<R, S> {
 
     /// Does as much of [`Self::begin`] as it takes to read the data.
     pub fn finish_restoring(&mut self) {
-        if let (State::Starting, Parts { handovers, roster }) = (&self.state, &mut self.parts) {
+        if let State::Starting { has_restored_all: false } = self.state {
+            self.state = State::Starting { has_restored_all: true };
+            let Parts { handovers, roster } = &mut self.parts;
             for participant in roster.all_mut() {
                 participant.finish_restoring(handovers);
             }
@@ -152,7 +165,9 @@ impl<R: Roster, S> Update<R, S> {
     pub fn restore_late(&mut self, participant: &mut dyn Participant) -> Vec<Setback> {
         self.reopen();
         participant.restore(&mut self.parts.handovers);
-        if !matches!(self.state, State::Starting) {
+        if let State::Starting { has_restored_all } = &mut self.state {
+            *has_restored_all = false;
+        } else {
             let _ = participant.preserve_always(&mut self.parts.handovers);
         }
         self.parts.handovers.take_setbacks()

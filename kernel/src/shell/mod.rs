@@ -11,6 +11,7 @@ pub(crate) mod system;
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -106,8 +107,10 @@ fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
 
 /// Runs a line that has been typed or is in the script.
 fn run_request(kernel: &mut Kernel, line: &str) -> Result<()> {
+    let words = split_words(line)?;
+    get_ready(kernel, &words);
     kernel.announce(Moment::Request);
-    run_line(kernel, line).map_err(|error| match false_space(line) {
+    run_words(kernel, words).map_err(|error| match false_space(line) {
         Some(space) => anyhow!(
             "{error:#}; the line has a no-break or invisible space, U+{:04X}, which does not end a word: type it again",
             u32::from(space)
@@ -116,17 +119,27 @@ fn run_request(kernel: &mut Kernel, line: &str) -> Result<()> {
     })
 }
 
+/// Runs a line for an extension.
 pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
     let words = split_words(line)?;
+    get_ready(kernel, &words);
+    run_words(kernel, words)
+}
+
+/// Does what the start has put off, as far as a line needs it. Making the next handover takes longer
+/// than a read, so right after a hop a read goes first.
+fn get_ready(kernel: &mut Kernel, words: &[String]) {
+    kernel.update.finish_restoring();
+    if !files::only_reads_store(kernel, words) {
+        kernel.update.begin();
+    }
+}
+
+fn run_words(kernel: &mut Kernel, words: Vec<String>) -> Result<()> {
     if words.is_empty() {
         return Ok(());
     }
     kernel.boot.initrd.has_warned.set(false);
-    // Making the next handover takes longer than a read, so right after a hop a read goes first.
-    kernel.update.finish_restoring();
-    if !files::only_reads_store(kernel, &words) {
-        kernel.update.begin();
-    }
     let command = commands::find(kernel, &words)?;
     (command.run)(kernel, Args::new(command, words))
 }

@@ -72,6 +72,8 @@ impl Addition for Hooks {
                 }
                 recovery.policy.before_first_prompt();
             }
+            // The work that the start has put off is watched as part of it.
+            Moment::Request if kernel.update.is_starting() => {}
             Moment::Request => recovery.policy.at_work_for_user(),
             Moment::Chore | Moment::Idle => recovery.policy.at_work(),
             Moment::Loaded => copy_successor(kernel),
