@@ -2,9 +2,9 @@
 //! serving after them. [`exec`] takes the last two.
 //!
 //! 1. Check the image, and plan the hop.
-//! 2. Preserve the data, which moves it out of scratch.
+//! 2. Preserve the data, which moves it out of scratch, and seal the handover.
 //! 3. Put the successor into scratch.
-//! 4. Complete the handover, and seal it.
+//! 4. Bring the handover up to date with what has changed since, and seal it again.
 //! 5. Jump.
 
 use alloc::format;

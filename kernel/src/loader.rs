@@ -70,7 +70,7 @@ pub struct Departure<'a> {
     pub successor: &'a mut Successor,
 }
 
-/// Loads a successor into scratch as that is.
+/// Loads a successor into the scratch regions that this kernel has.
 pub struct ImageLoader {
     memory: &'static Memory,
     boot: &'static Boot,

@@ -84,7 +84,8 @@ impl Options {
     /// Each value that Linux would find on a command line for the option `name`.
     pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
         let cmdline = as_linux_sees(cmdline);
-        let words = Word::all(&cmdline).filter(|word| word.is(name));
+        let words =
+            Word::all(&cmdline).filter(|word| word.is(name) && word.text().len() > name.len());
         Vec::from_iter(words.map(|word| word.value().into())).into_iter()
     }
 
@@ -124,10 +125,8 @@ impl Options {
     }
 }
 
-/// Linux reads Latin-1, and takes two more bytes for spaces: one of them ends a no-break space.
+/// Linux takes two more bytes for spaces. One of them is the second byte of a no-break space.
 fn as_linux_sees(cmdline: &str) -> String {
-    cmdline
-        .bytes()
-        .map(|byte| if matches!(byte, 0x0b | 0xa0) { ' ' } else { byte.into() })
-        .collect()
+    let bytes = cmdline.bytes().map(|byte| if matches!(byte, 0x0b | 0xa0) { b' ' } else { byte });
+    String::from_utf8_lossy(&Vec::from_iter(bytes)).into_owned()
 }

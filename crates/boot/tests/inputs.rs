@@ -159,7 +159,10 @@ fn a_switch_for_linux_is_read_as_linux_reads_it() {
         assert!(!Options::is_on(off, "liveupdate"), "{off}");
     }
     assert_eq!(
-        Vec::from_iter(Options::values("reserve-mem=a reserve_mem=\"b c\"", "reserve_mem")),
-        ["a", "b c"]
+        Vec::from_iter(Options::values(
+            "reserve-mem=é reserve_mem reserve_mem=\"b c\"",
+            "reserve_mem"
+        )),
+        ["é", "b c"]
     );
 }

@@ -23,7 +23,7 @@ pub struct Files {
     /// How many files have come in and are not adopted yet.
     awaited: Option<u64>,
     writes: u64,
-    /// The store is to keep it from the end of the start on.
+    /// Where the store notes each write, once the start has ended. Only an addition gives one.
     journal: Option<&'static mut Journal>,
 }
 
@@ -143,7 +143,7 @@ impl Participant for Files {
             return vec![Loss::notice(warning)];
         }
         let loss = Loss::of_data(warning, "files", self.writes);
-        // A kernel that reads the other store is pushed as a file, which is no loss.
+        // To rescue a refused store, a user stores a kernel that reads it. That file is no loss.
         let is_only_the_image = files == 1 && self.store.file(hop.file.as_bytes()).is_some();
         vec![if !handovers.is_enabled() && handovers.refusal().is_none() {
             loss.needing_force(format!(

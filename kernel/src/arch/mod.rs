@@ -1,6 +1,6 @@
 //! All that talks to the CPU and to the PC's fixed devices.
 //!
-//! The kernel runs on one CPU. Interrupts are on only while that halts, so no code of the kernel is
+//! The kernel runs on one CPU. Interrupts are on only while it is idle, so no code of the kernel is
 //! ever interrupted.
 
 use core::arch::global_asm;

@@ -25,7 +25,7 @@ const CONVENTIONAL_MEMORY: Span = Span::covering(PAGE_SIZE, (640 << 10) - PAGE_S
 pub struct Started {
     pub memory: &'static Memory,
     pub arrived: Arrived,
-    /// There are none yet: they restore themselves from what has `arrived`.
+    /// The participant for the files. It takes them out of what has `arrived` a little later.
     pub files: Files,
 }
 
@@ -65,8 +65,10 @@ impl Builder<'_> {
     /// Starts the page allocator around the handover that the loader has attached, if there is one.
     pub fn start_as_usual(&mut self) -> Started {
         let found = self.find_handover();
-        // SAFETY: `Open` gets what `Incoming::new` asks for.
-        self.start(found, &mut |memory, validated| unsafe { Incoming::new(memory, validated) })
+        // SAFETY: `start_around` passes the memory whose allocator has validated the handover.
+        self.start_around(found, &mut |memory, validated| unsafe {
+            Incoming::new(memory, validated)
+        })
     }
 
     /// Reads that handover, as far as that needs no page allocator.
@@ -84,7 +86,7 @@ impl Builder<'_> {
     }
 
     /// Starts the page allocator around what was `found`.
-    pub fn start(&mut self, found: Found, open: Open<'_>) -> Started {
+    pub fn start_around(&mut self, found: Found, open: Open<'_>) -> Started {
         let scratch = self.choose_scratch(&found);
         let mut allocator = self.allocator(&scratch);
         let validated = match found {

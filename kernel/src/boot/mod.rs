@@ -80,7 +80,7 @@ fn restore(boot: &'static Boot, hop: HopData, started: Started) -> Kernel {
 
 fn greet(kernel: &Kernel) {
     let roster = kernel.roster();
-    // A Baton warns of slips when it loads a successor, and once is enough.
+    // A Baton has pointed out mistyped options when it loaded this kernel.
     if !roster.hop.is_from_baton() {
         cmdline::warn_of_slips(&kernel.boot.cmdline);
     }

@@ -54,7 +54,7 @@ impl Command {
 const OF_THE_CORE: [&[Command]; 5] =
     [files::COMMANDS, kexec::COMMANDS, kho::COMMANDS, reserve::COMMANDS, system::COMMANDS];
 
-/// The image's extension is the first addition, and has the last word here.
+/// The additions go in reverse, so that a command of the image's extension replaces any other.
 fn tables(kernel: &Kernel) -> impl Iterator<Item = &'static [Command]> {
     OF_THE_CORE.into_iter().chain(ADDITIONS.iter().rev().map(|addition| addition.commands(kernel)))
 }
@@ -92,7 +92,7 @@ fn unknown(kernel: &Kernel, word: &str) -> anyhow::Error {
     }
     let names = tables(kernel).flatten().filter_map(|command| command.name.split(' ').next());
     let nearest = names.min_by_key(|name| (distance(word, name), name.len().abs_diff(word.len())));
-    match nearest.filter(|name| usize::from(distance(word, name)) <= (word.len() / 2).max(3)) {
+    match nearest.filter(|name| usize::from(distance(word, name)) <= word.len().div_ceil(2)) {
         Some(name) => anyhow!("unknown command {word}: did you mean {name}? `help` lists them"),
         None => anyhow!("unknown command {word}: `help` lists them"),
     }

@@ -102,8 +102,8 @@ fn settle(mut inherited: Inherited, outcome: Outcome) -> Started {
 /// Starts around a handover that stays as it is, so that the predecessor can start from it again.
 fn borrow(builder: &mut Builder<'_>, found: Result<Option<Arrival>, Refusal>) -> Outcome {
     let mut loan: Option<Loan> = None;
-    // SAFETY: `Open` gets what both calls ask for.
-    let started = builder.start(found, &mut |memory, validated| unsafe {
+    // SAFETY: `start_around` passes the memory whose allocator has validated the handover.
+    let started = builder.start_around(found, &mut |memory, validated| unsafe {
         match Incoming::borrow(memory, validated) {
             Ok((incoming, granted)) => {
                 loan = Some(granted);
