@@ -156,3 +156,57 @@ fn without_the_orchestrator_the_files_end_and_the_load_says_why() -> Result<()> 
     assert!(!machine.run("mem")?.contains("LUO"));
     machine.shut_down()
 }
+
+#[test]
+#[ignore = "needs --linux"]
+fn linux_lives_in_the_least_memory_that_a_hop_leaves_it() -> Result<()> {
+    for (shape, large) in [("--memory 256M", 60), ("--memory 1G", 760), ("--numa 512M,512M", 700)] {
+        let mut machine = boot(&format!("{shape} --append quiet"), false)?;
+        machine.run(&format!("fill large {large}M --seed 7"))?;
+        let mut fillers = 0;
+        while machine.command(&format!("fill filler-{fillers} 2M"))?.is_empty() {
+            fillers += 1;
+        }
+        let mut refusal = String::new();
+        loop {
+            fillers -= 1;
+            machine.run(&format!("rm filler-{fillers}"))?;
+            match machine.command("kexec load linux.bzImage --grow")? {
+                output if output.contains("error: ") => refusal = output,
+                _ => break,
+            }
+        }
+        assert_has(&refusal, "MiB of its own to start: out of memory outside scratch: free ");
+        machine.run("fill late 8M")?;
+        machine.refuse("kexec exec", "of its own to start")?;
+        machine.run("rm late")?;
+        machine.run("kexec exec")?;
+        assert_eq!(machine.sum("large")?, pattern_crc(large * MIB, 7));
+        machine.run("fill more 4M")?;
+        machine.expect("kexec baton.bzImage", &format!("{} file(s)", fillers + 2))?;
+        machine.shut_down()?;
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn the_load_reads_a_switch_as_linux_then_does() -> Result<()> {
+    for (switch, travels) in
+        [("liveupdate=enable", true), ("liveupdate=on liveupdate=disable", false)]
+    {
+        let mut machine = boot("--memory 256M", false)?;
+        machine.run("put note text")?;
+        let cmdline = CMDLINE.replace("liveupdate=on", switch);
+        let load =
+            machine.run(&format!("kexec load linux.bzImage --grow --append \"{cmdline}\""))?;
+        assert_eq!(
+            [load.contains("as the memfds"), !load.contains("files end there")],
+            [travels; 2]
+        );
+        machine.run("kexec exec")?;
+        assert_eq!(machine.command("get note")? == "text\n", travels);
+        machine.shut_down()?;
+    }
+    Ok(())
+}

@@ -17,16 +17,26 @@ const LINUX_OTHER_BYTES: u64 = 8 << 20;
 /// Linux's bounce buffers, which it takes from low memory if there is RAM above 4 GiB.
 const LINUX_BOUNCE_BYTES: u64 = 68 << 20;
 
-/// What Linux allocates after its early boot, on any machine, and for each GiB of RAM.
-const LINUX_LATER_BYTES: u64 = 0 << 20;
-const LINUX_LATER_BYTES_PER_GIB: u64 = 0 << 20;
+/// With huge pages on, Linux keeps this much free in each zone, up to a twentieth of RAM.
+const LINUX_WATERMARK_BYTES: u64 = 22 << 20;
+/// What it allocates after its early boot, with a margin: on any machine, and for each GiB of RAM.
+const LINUX_LATER_BYTES: u64 = 24 << 20;
+const LINUX_LATER_BYTES_PER_GIB: u64 = 4 << 20;
 
 impl Image {
     /// The free memory outside scratch that it needs to start. Linux lends scratch only to movable
     /// data, and panics if it has nothing else. A Baton needs none.
     pub fn needs_outside_scratch(&self, ram: &Ram) -> u64 {
-        let gibs = (ram.spans().pages() * baton_mem::PAGE_SIZE).div_ceil(1 << 30);
-        if self.is_linux() { LINUX_LATER_BYTES + gibs * LINUX_LATER_BYTES_PER_GIB } else { 0 }
+        if !self.is_linux() {
+            return 0;
+        }
+        let bytes = ram.spans().pages() * baton_mem::PAGE_SIZE;
+        // One for the first 16 MiB, one for each node, and one more where a node crosses 4 GiB.
+        let above_4g = ram.spans().iter().any(|span| span.end_addr() > 1 << 32);
+        let zones = 1 + ram.nodes().len() as u64 + u64::from(above_4g);
+        let watermarks = (zones * LINUX_WATERMARK_BYTES).min(bytes / 20);
+        let later = LINUX_LATER_BYTES + bytes.div_ceil(1 << 30) * LINUX_LATER_BYTES_PER_GIB;
+        (watermarks + later).next_multiple_of(1 << 20)
     }
 }
 
