@@ -37,7 +37,7 @@ pub struct Unclaimed {
     pub open: Box<Opener>,
 }
 
-type Opener = dyn Fn(&Incoming) -> Result<Readable<'_>>;
+type Opener = dyn Fn(&Incoming) -> Result<Readable<'_>> + Send;
 
 /// Where a file is to be found. It borrows nothing, so the store can be written meanwhile.
 pub enum Place {

@@ -12,6 +12,14 @@ pub trait Source {
 
     /// The content, piece by piece.
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_>;
+
+    /// Fills `buffer` from `offset` on, with zeros beyond the end. By default this goes through all
+    /// that comes before.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) {
+        let mut reader = Reader { chunks: self.chunks(), current: &[] };
+        reader.consume(offset, |_| {});
+        reader.read(buffer);
+    }
 }
 
 impl Source for &[u8] {
@@ -21,6 +29,10 @@ impl Source for &[u8] {
 
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
         Box::new(progress::steps(self))
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) {
+        Reader::new(&self.get(offset as usize..).unwrap_or(&[]), 0).read(buffer);
     }
 }
 

@@ -94,14 +94,31 @@ impl Content {
 
     /// The entry that is at this place in the order of the offsets, if it names a folio.
     pub(crate) fn entry(&self, place: u32, memory: &dyn PhysMemory) -> Option<Entry> {
-        let number = self.sorted.as_ref().map_or(place, |sorted| sorted[place as usize]);
-        let FolioEntry { frame, offset } = self.raw_entry(number, memory)?;
+        let FolioEntry { frame, offset } = self.raw_entry(self.number_at(place), memory)?;
         let addr = frame.get() % FolioEntry::DIRTY * PAGE_SIZE;
         (addr != 0).then(|| Entry {
             addr,
             offset: offset.get(),
             has_data: frame.get() & FolioEntry::UP_TO_DATE != 0,
         })
+    }
+
+    /// The last entry with a folio that starts at page `offset` or before.
+    pub(crate) fn entry_before(&self, offset: u64, memory: &dyn PhysMemory) -> Option<Entry> {
+        let (mut low, mut high) = (0, self.entries);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            if self.raw_entry(self.number_at(middle), memory)?.offset.get() <= offset {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        (0..low).rev().find_map(|place| self.entry(place, memory))
+    }
+
+    fn number_at(&self, place: u32) -> u32 {
+        self.sorted.as_ref().map_or(place, |sorted| sorted[place as usize])
     }
 
     /// Checks and claims each folio, by rising offset, and shows it to `visit`.

@@ -1,6 +1,7 @@
 //! Reading a memfd that stays unclaimed.
 
 use alloc::boxed::Box;
+use alloc::sync::Arc;
 use core::iter;
 
 use baton_boot::Source;
@@ -16,7 +17,7 @@ static ZEROS: [u8; PAGE_SIZE as usize] = [0; _];
 /// A memfd of the incoming handover, open for reading.
 pub struct Foreign<'a> {
     incoming: &'a Incoming,
-    content: Content,
+    content: Arc<Content>,
 }
 
 impl<'a> Foreign<'a> {
@@ -24,7 +25,27 @@ impl<'a> Foreign<'a> {
     pub fn open(incoming: &'a Incoming, file: &Memfd) -> Result<Self, Error> {
         let content = Content::claim(file.record, incoming, &mut Rereading(incoming))?;
         content.claim_folios(incoming, &mut Rereading(incoming), &mut drop)?;
-        Ok(Self { incoming, content })
+        Ok(Self { incoming, content: content.into() })
+    }
+
+    /// What [`Self::open`] has found, which takes time by the size of the file.
+    pub fn content(&self) -> Arc<Content> {
+        self.content.clone()
+    }
+
+    /// Opens that file again at once. What has been claimed since reads as zeros.
+    pub fn reopen(incoming: &'a Incoming, content: Arc<Content>) -> Self {
+        Self { incoming, content }
+    }
+
+    /// The data from `offset` to the end of its folio, if a folio has any there.
+    fn data_at(&self, offset: u64) -> Option<&'a [u8]> {
+        let entry = self.content.entry_before(offset / PAGE_SIZE, self.incoming)?;
+        let folio =
+            self.incoming.block_at(Frame::at(entry.addr).filter(|_| entry.has_data)?).ok()?;
+        let start = entry.offset * PAGE_SIZE;
+        let len = folio.order().bytes().min(self.content.size.saturating_sub(start));
+        self.incoming.bytes(entry.addr, len)?.get((offset - start) as usize..)
     }
 
     /// Each folio that has data, after the number of bytes that come before it.
@@ -54,5 +75,15 @@ impl Source for Foreign<'_> {
             done += piece.len() as u64;
             Some(piece)
         }))
+    }
+
+    fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) {
+        while !buffer.is_empty() {
+            let data = self.data_at(offset).filter(|data| !data.is_empty());
+            let data = data.unwrap_or(&ZEROS[(offset % PAGE_SIZE) as usize..]);
+            let (now, later) = buffer.split_at_mut(data.len().min(buffer.len()));
+            now.copy_from_slice(&data[..now.len()]);
+            (offset, buffer) = (offset.saturating_add(now.len() as u64), later);
+        }
     }
 }

@@ -18,7 +18,7 @@ use zerocopy::FromZeros;
 
 use crate::error::Error;
 use crate::format::{LEAF_CAPACITY, Leaf, Overwrite, Record};
-use crate::index::{Cursor, Index, leaf_at, page_of};
+use crate::index::{Cursor, Index, leaf_at, new_edition, page_of};
 
 /// A change to the index that is not visible yet. Dropping it frees what it has allocated.
 pub(crate) struct Draft {
@@ -293,6 +293,7 @@ pub(crate) fn move_leaf(index: &mut Index, before: u64, addr: u64) -> Result<u64
 /// 1. Each address is that of a leaf of `index`.
 /// 2. Afterwards the index owns exactly the leaves and folios that its chain leads to.
 unsafe fn overwrite(index: &mut Index, leaves: Overwrite<'_>) {
+    index.edition = new_edition();
     let (memory, header) = (index.memory, index.header());
     let apply = || {
         for (addr, leaf) in leaves.into_iter().flatten() {

@@ -40,17 +40,27 @@ impl<'a> File<'a> {
     }
 
     /// Fills `buffer` from `offset` on, as far as the content reaches.
-    pub fn read_at(&self, mut offset: u64, buffer: &mut [u8]) {
-        let mut skip = |len: u64| offset.checked_sub(len).map(|rest| offset = rest).is_some();
-        let mut records = self.records().peekable();
-        while records.next_if(|record| skip(record.bytes)).is_some() {}
-        let chunks = content(self.index.memory, records).map(|chunk| {
-            let skipped = offset.min(chunk.len() as u64);
-            offset -= skipped;
-            // SAFETY: as in `chunks`.
-            unsafe { &(&*chunk)[skipped as usize..] }
-        });
-        copy_chunks(chunks, &mut [buffer].into_iter());
+    pub fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) {
+        for record in self.records() {
+            if offset >= record.bytes {
+                offset -= record.bytes;
+                continue;
+            }
+            let mut left = record.bytes;
+            for span in record.folios.spans() {
+                let len = span.bytes().min(left);
+                let skipped = offset.min(len);
+                let count = ((len - skipped) as usize).min(buffer.len());
+                let from = self.index.memory.ptr(span.addr() + skipped);
+                let (now, later) = buffer.split_at_mut(count);
+                // SAFETY: as in `chunks`.
+                now.copy_from_slice(unsafe { slice::from_raw_parts(from, count) });
+                if later.is_empty() {
+                    return;
+                }
+                (buffer, left, offset) = (later, left - len, offset - skipped);
+            }
+        }
     }
 
     /// The place after its last record.

@@ -77,7 +77,12 @@ impl Store {
         core::iter::successors(self.file_at(self.index.start()), |file| self.file_at(file.end()))
     }
 
-    fn file_at(&self, start: Cursor) -> Option<File<'_>> {
+    /// The first file whose name comes after `name`.
+    pub fn file_after(&self, name: &[u8]) -> Option<File<'_>> {
+        self.file_at(self.index.seek(&[name, &[0]].concat()))
+    }
+
+    pub(crate) fn file_at(&self, start: Cursor) -> Option<File<'_>> {
         Some(File { index: &self.index, name: self.index.records(start).next()?.name, start })
     }
 

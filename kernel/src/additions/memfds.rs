@@ -7,6 +7,7 @@ use anyhow::Result;
 use baton_luo::{Foreign, Memfds, SESSION};
 use baton_update::{Files, Handovers};
 use log::info;
+use spin::Once;
 
 use crate::cmdline::KnownOption;
 use crate::files::Unclaimed;
@@ -43,9 +44,13 @@ impl Addition for Hooks {
 
     fn find_file(&self, files: &Memfds, name: &str) -> Option<Unclaimed> {
         let memfd = files.find(name)?;
+        let checked = Once::new();
         Some(Unclaimed {
             kind: "memfd",
-            open: Box::new(move |incoming| Ok(Box::new(Foreign::open(incoming, &memfd)?))),
+            open: Box::new(move |incoming| {
+                let check = || Foreign::open(incoming, &memfd).map(|file| file.content());
+                Ok(Box::new(Foreign::reopen(incoming, checked.try_call_once(check)?.clone())))
+            }),
         })
     }
 

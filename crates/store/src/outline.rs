@@ -1,0 +1,64 @@
+//! Reading a large file in many small pieces, without a walk from its start for each. A reader who
+//! is here for KHO alone can skip this.
+#![forbid(unsafe_code)]
+
+use alloc::vec::Vec;
+
+use crate::index::Cursor;
+use crate::store::Store;
+
+/// How many records lie between two marks.
+const SPACING: usize = 4;
+
+/// Where the parts of one file are listed. Any change to the store outdates it.
+pub struct Outline {
+    edition: u64,
+    size: u64,
+    marks: Vec<Mark>,
+}
+
+/// The place of a record, and how many bytes of the file come before it.
+struct Mark {
+    offset: u64,
+    place: Cursor,
+}
+
+impl Outline {
+    /// The length of the file in bytes.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+}
+
+impl Store {
+    /// A number that no other store has, and that each change replaces.
+    pub fn edition(&self) -> u64 {
+        self.index.edition
+    }
+
+    /// The outline of the file called `name`.
+    pub fn outline(&self, name: &[u8]) -> Option<Outline> {
+        let start = self.file(name)?.start;
+        let (mut size, mut marks) = (0, alloc::vec![Mark { offset: 0, place: start }]);
+        let mut place = start;
+        let records = self.index.walk(start).take_while(|(record, _)| record.name == name);
+        for (number, (record, after)) in records.enumerate() {
+            // If memory is short there are fewer marks, and reading only takes longer.
+            if number % SPACING == SPACING - 1 && marks.try_reserve(1).is_ok() {
+                marks.push(Mark { offset: size, place });
+            }
+            (size, place) = (size + record.bytes, after);
+        }
+        Some(Outline { edition: self.edition(), size, marks })
+    }
+
+    /// [`File::read_at`](crate::File::read_at) for the file of `outline`, unless that is outdated.
+    pub fn read_outlined(&self, outline: &Outline, offset: u64, buffer: &mut [u8]) -> Option<()> {
+        if outline.edition != self.edition() {
+            return None;
+        }
+        let mark = &outline.marks[outline.marks.partition_point(|mark| mark.offset <= offset) - 1];
+        self.file_at(mark.place)?.read_at(offset - mark.offset, buffer);
+        Some(())
+    }
+}
