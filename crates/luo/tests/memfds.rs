@@ -106,7 +106,13 @@ fn files(update: &Update<All, ()>) -> BTreeMap<Vec<u8>, Vec<u8>> {
         let file =
             Foreign::open(update.handovers().incoming().unwrap(), &memfds.find(&name).unwrap())
                 .unwrap();
-        all.insert(name.into(), file.chunks().collect::<Vec<_>>().concat());
+        let whole = file.chunks().collect::<Vec<_>>().concat();
+        for offset in (0..whole.len()).step_by(whole.len() / 7 + 1) {
+            let mut part = vec![1; (whole.len() - offset).min(9000)];
+            file.read_at(offset as u64, &mut part);
+            assert!(whole[offset..].starts_with(&part), "{name} at {offset}");
+        }
+        all.insert(name.into(), whole);
     }
     all
 }
