@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use baton_kho::{Incoming, Outgoing};
 use baton_mem::{Frame, Memory};
 use baton_programs::format::{ADDRESS, MAX_PROGRAMS, Table, state};
-use baton_programs::{Host, Programs};
+use baton_programs::{Host, Programs, Unavailable};
 use baton_sim::Machine;
 use baton_update::{Arrived, Handovers, Participant};
 use zerocopy::IntoBytes;
@@ -19,12 +19,12 @@ use crate::original::{Original, RAM};
 /// Where the executable is loaded, and its size.
 const CODE: u64 = 0x40_0000;
 const EXECUTABLE_SIZE: usize = 128;
-/// Where it has a `syscall` instruction, and the name of a file.
+/// Where it has a `syscall` instruction, and the names of a file and of the directory.
 const ENTRY: u64 = CODE + 120;
 const PATH: u64 = CODE + 122;
 const BUFFER: u64 = ADDRESS - 6000;
 /// A call is its number and four arguments.
-const CALLS: [[u64; 5]; 14] = [
+const CALLS: [[u64; 5]; 24] = [
     [2, PATH, 0, 0, 0],
     [0, 3, BUFFER, 5000, 0],
     [8, 3, 7, 1, 0],
@@ -39,6 +39,16 @@ const CALLS: [[u64; 5]; 14] = [
     [11, 1 << 30, 0x2000, 0, 0],
     [228, 1, BUFFER, 0, 0],
     [318, BUFFER, 16, 0, 0],
+    [33, 3, 9, 0, 0],
+    [72, 9, 0, 20, 0],
+    [2, PATH + 2, 0, 0, 0],
+    [217, 4, BUFFER, 200, 0],
+    [9, 0, 1 << 40, 3, 0x4022],
+    [13, 10, BUFFER, BUFFER, 8],
+    [23, 4, BUFFER, 0, 0],
+    [202, BUFFER, 1, 1, 0],
+    [63, BUFFER, 0, 0, 0],
+    [97, 3, BUFFER, 0, 0],
 ];
 
 thread_local! {
@@ -65,13 +75,17 @@ impl Host for Kernel {
     }
 
     fn note_progress(&self) {}
+
+    fn name_after(&self, name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
+        Ok((name < b"f".as_slice()).then(|| b"f".to_vec()))
+    }
 }
 
 /// An ELF header, one segment that is all of the file, and the code.
 fn executable() -> Vec<u8> {
     let header = [0x01_0102_464c_457f, 0, 0x01_003e_0002, ENTRY, 64, 0, 56 << 48 | 64 << 32, 1];
     let segment = [5 << 32 | 1, 0, CODE, 0, EXECUTABLE_SIZE as u64, 0x2000, 0x1000];
-    [header.as_bytes(), segment.as_bytes(), b"\x0f\x05f\0\0\0\0\0"].concat()
+    [header.as_bytes(), segment.as_bytes(), b"\x0f\x05f\0.\0\0\0"].concat()
 }
 
 fn open(outgoing: &mut Outgoing, levels: u32) -> Programs {

@@ -9,7 +9,7 @@ use baton::machine::Machine;
 use baton::qemu::Config;
 use baton::released::FIRST;
 
-use crate::{CORE_IMAGE, PROJECT, Scenario, assert_has};
+use crate::{CORE_IMAGE, PROJECT, Scenario, assert_has, toolbox};
 
 /// The kernel of `commit`, unless the history does not reach that far.
 pub fn build(commit: &str) -> Result<Option<Vec<u8>>> {
@@ -24,7 +24,10 @@ pub fn build(commit: &str) -> Result<Option<Vec<u8>>> {
 /// Boots `image`, which is `old` in the initrd.
 fn boot_release(flags: &str, image: &[u8]) -> Result<Machine> {
     let broken = std::fs::read(PROJECT.dist.join(BROKEN))?;
-    let files = [("old", image), (CORE, &CORE_IMAGE), (BROKEN, &broken)];
+    let [work, text] =
+        ["work", "text"].map(|name| std::fs::read(toolbox::FOLDER.join(name)).unwrap());
+    let files =
+        [("old", image), (CORE, &CORE_IMAGE), (BROKEN, &broken), ("work", &work), ("text", &text)];
     let initrd = Some(images::initrd_with(&PROJECT, &files)?);
     let config = Config { kernel: Some(image.to_vec()), initrd, ..Config::from_flags(flags)? };
     Machine::boot(&PROJECT, &config)
@@ -54,35 +57,60 @@ pub fn there_and_back(commit: &str) -> Result<()> {
     machine.shut_down()
 }
 
-/// For a release that has both. Each kernel has to take over after a crash of the other.
+/// For a release that has both, and whose programs are in version 1 of their format.
 pub fn with_programs_and_crashes(commit: &str) -> Result<()> {
     let Some(image) = build(commit)? else { return Ok(()) };
     let present = std::fs::read(PROJECT.dist.join(images::KERNEL))?;
     let [released, present] =
         [&image, &present].map(|image| format!("build {:08x}", images::build_id(image).unwrap()));
     for cpus in [1, 2] {
-        let mut machine = boot_release(&format!("--memory 80M --cpus {cpus}"), &image)?;
+        let mut machine = boot_release(&format!("--memory 96M --cpus {cpus}"), &image)?;
         machine.write_files()?;
-        machine.run("start count")?;
-        for (next, predecessor) in [("baton.bzImage", &released), ("old", &present)] {
-            assert_has(&machine.expect("kexec broken.bzImage", "recovered from")?, predecessor);
+        let id = toolbox::start(&mut machine, "work steady 9999999")?;
+        machine.await_aside("steady 1 ")?;
+        assert_has(&machine.expect("kexec broken.bzImage", "recovered from")?, &released);
+        machine.await_aside("steady")?;
+        machine.run("kexec baton.bzImage")?;
+        machine.poison()?;
+        machine.await_aside("steady")?;
+        machine.refuse("kexec old", "cannot adopt programs in version 2")?;
+        // The release cannot take over the programs any more, so it is not what comes back.
+        assert_has(&machine.expect("kexec broken.bzImage", "recovered from")?, &present);
+        machine.await_aside("steady")?;
+        machine.run("put stop now")?;
+        let outcome = toolbox::finish(&mut machine, &id)?;
+        let steps = outcome.text.lines().count();
+        assert_eq!(outcome, toolbox::on_host(&format!("work steady {steps}"))?);
+
+        // Without programs, each kernel takes over after a crash of the other.
+        for (next, predecessor) in [("old", &present), ("baton.bzImage", &released)] {
             machine.run(&format!("kexec {next}"))?;
             machine.run("put written-here text")?;
-            Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
-            machine.read_until(&["recovered from a crash"], false)?;
-            machine.wait_for_prompt()?;
+            crash(&mut machine)?;
             machine.expect("uname", predecessor)?;
             machine.run("rm written-here")?;
             machine.run(&format!("kexec {next}"))?;
             machine.poison()?;
             machine.check_files()?;
-            machine.await_aside("count ")?;
         }
-        machine.run("kill 1")?;
+
+        machine.run("kexec old")?;
+        toolbox::start(&mut machine, "work deep 1")?;
+        machine.run("kexec baton.bzImage")?;
+        machine.expect("ps", "work")?;
+        crash(&mut machine)?;
+        machine.expect("uname", &present)?;
+        machine.expect("ps", "work")?;
         machine.run("crash clear")?;
         machine.finish()?;
     }
     Ok(())
+}
+
+fn crash(machine: &mut Machine) -> Result<()> {
+    Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
+    machine.read_until(&["recovered from a crash"], false)?;
+    machine.wait_for_prompt().map(drop)
 }
 
 #[test]

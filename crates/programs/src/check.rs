@@ -9,12 +9,14 @@ use baton_kho::{Checksum, Claims, Error, Violation};
 use baton_mem::{Block, BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
 use zerocopy::FromBytes;
 
+use crate::annex::Annex;
 use crate::format::{
-    Blob, Context, Fixed, MAGIC, MAX_CPUS, Program, Shared, Table, USER_CODE, VERSION, state,
+    Blob, Context, Fixed, MAGIC, MAX_CPUS, OLDEST_VERSION, Program, Shared, Table, USER_CODE,
+    VERSION, state,
 };
 use crate::region::bits::*;
 use crate::region::{TABLE_INDEX, runner_table};
-use crate::space::MAPPED;
+use crate::space::{MAPPED, ON_DEMAND, WANTS_FRAME};
 
 const TABLE: &str = "the table of programs";
 const PAGE_TABLE: &str = "a program's page table";
@@ -34,7 +36,7 @@ pub fn claim(
     let (addr, levels) = (blob.table.get(), blob.levels.get());
     if blob.magic != MAGIC {
         return Err(Violation::BadMagic("its blob").into());
-    } else if blob.version != VERSION {
+    } else if !(OLDEST_VERSION..=VERSION).contains(&blob.version.get()) {
         return Err(Violation::UnknownVersion("its blob", blob.version.to_string()).into());
     }
     let outside = || Violation::OutsideRam(TABLE, addr);
@@ -68,12 +70,15 @@ pub fn claim(
         .filter(|(_, code)| *code != state::FREE)
     {
         count += 1;
-        let context = addr + (offset_of!(Table, programs) + slot * size_of::<Program>()) as u64;
-        let context: Context = memory.read(context).ok_or_else(outside)?;
+        let program = addr + (offset_of!(Table, programs) + slot * size_of::<Program>()) as u64;
+        let context: Context = memory.read(program).ok_or_else(outside)?;
         if code > state::ENDED || context.cs != USER_CODE || context.rflags & !USER_FLAGS != 0 {
             return Err(Violation::Structure("a program has an impossible state").into());
         } else if code != state::ENDED {
             walk.page_table(context.cr3, levels)?;
+            if let Some(annex) = walk.follow(program + offset_of!(Program, process.annex) as u64)? {
+                walk.follow(annex + offset_of!(Annex, held_output) as u64)?;
+            }
         }
     }
     walk.take("a program's page", walk.pending)?;
@@ -94,13 +99,24 @@ impl Walk<'_> {
         if is_there { Ok(()) } else { Err(Violation::NotPreserved(what, set.hull().addr()).into()) }
     }
 
+    /// Claims the page that the word at `pointer` leads to, unless that is 0.
+    fn follow(&mut self, pointer: u64) -> Result<Option<u64>, Error> {
+        const WHAT: &str = "a program's annex";
+        let addr: u64 = self.memory.read(pointer).ok_or(Violation::OutsideRam(WHAT, pointer))?;
+        if addr == 0 {
+            return Ok(None);
+        }
+        self.take(WHAT, Block::around(Violation::check_pointer(WHAT, addr)?, Order::PAGE).into())?;
+        Ok(Some(addr))
+    }
+
     fn page_table(&mut self, addr: u64, level: u32) -> Result<(), Error> {
         let frame = Violation::check_pointer(PAGE_TABLE, addr)?;
         self.take(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
         let entries = self.memory.words(frame).ok_or(Violation::OutsideRam(PAGE_TABLE, addr))?;
         // How many entries are the program's. At level 4, the next one leads to the runner.
         let used = match level {
-            5 if entries[0] != 0 => 1,
+            5 if entries[0].get() & PRESENT != 0 => 1,
             4 if entries[TABLE_INDEX] == runner_table(self.table, 3) | LINK => TABLE_INDEX,
             1..=3 => entries.len(),
             _ => return Err(BAD_ENTRY.into()),
@@ -112,11 +128,16 @@ impl Walk<'_> {
             let (addr, flags) = (entry & FRAME, entry & !FRAME);
             if level > 1 && flags == LINK | USER {
                 self.page_table(addr, level - 1)?;
-            } else if level > 1
-                || flags & !(PRESENT | WRITABLE | NO_EXECUTE) != MAPPED | USER | USED
-            {
+                continue;
+            }
+            let allowed = match addr {
+                0 => WANTS_FRAME,
+                _ if level == 1 => PRESENT,
+                _ => return Err(BAD_ENTRY.into()),
+            };
+            if flags & !(allowed | WRITABLE | NO_EXECUTE | ON_DEMAND) != MAPPED | USER | USED {
                 return Err(BAD_ENTRY.into());
-            } else if addr != 0 || flags & PRESENT != 0 {
+            } else if addr != 0 {
                 self.page(Block::around(
                     Violation::check_pointer("a program's page", addr)?,
                     Order::PAGE,

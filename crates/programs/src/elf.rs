@@ -1,19 +1,19 @@
-//! Loading a static executable, and laying out its stack as Linux does.
+//! Loading a static executable.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Result, ensure};
 use baton_boot::{Reader, Source};
 use baton_mem::{AllocError, PAGE_SIZE};
+use linux_raw_sys::elf::{PF_W, PF_X, PT_GNU_STACK, PT_INTERP, PT_LOAD};
+use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::space::{EXECUTE, READ, STACK, Space, WRITE};
+use crate::space::{Backing, READ_WRITE, STACK, Space};
 
 /// Where a position-independent executable is put.
 const BASE: u64 = 0x5555_5540_0000;
-const LOAD: u32 = 1;
-const INTERPRETER: u32 = 3;
 
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
@@ -50,13 +50,18 @@ pub struct Executable<'a> {
     /// Those that are loaded, at the addresses that they get.
     segments: Vec<Segment>,
     base: u64,
+    stack_access: u32,
 }
 
-/// Where a program starts.
-pub struct Start {
-    pub rip: u64,
-    pub rsp: u64,
+/// What a program has to be told of its executable in memory.
+pub struct Loaded {
+    pub entry: u64,
     pub brk: u64,
+    /// The list of its segments.
+    pub segments_at: u64,
+    pub segment_size: u64,
+    pub segments: u64,
+    pub stack_access: u32,
 }
 
 fn read<T: FromBytes + IntoBytes>(reader: &mut Reader<'_>) -> T {
@@ -91,12 +96,14 @@ impl<'a> Executable<'a> {
         let (base, mut reader) =
             (if header.kind == 3 { BASE } else { 0 }, Reader::new(file, header.segments_at));
         let mut segments: Vec<Segment> = (0..header.segments).map(|_| read(&mut reader)).collect();
-        let is_static = segments.iter().all(|segment| segment.kind != INTERPRETER);
+        let is_static = segments.iter().all(|segment| segment.kind != PT_INTERP);
         ensure!(
             is_static,
             "it is linked dynamically: link it with -static, or in Rust with crt-static"
         );
-        segments.retain(|segment| segment.kind == LOAD && segment.size > 0);
+        let stack = segments.iter().find(|segment| segment.kind == PT_GNU_STACK);
+        let stack_access = stack.map_or(0, Segment::access);
+        segments.retain(|segment| segment.kind == PT_LOAD && segment.size > 0);
         for segment in &mut segments {
             ensure!(is_in_file(segment.offset, segment.file_size), "it is truncated");
             segment.addr = segment.addr.saturating_add(base);
@@ -109,71 +116,49 @@ impl<'a> Executable<'a> {
         }
         let entry = header.entry.wrapping_add(base);
         let has_entry = segments.iter().any(|segment| {
-            segment.flags & 1 != 0 && (segment.addr..segment.addr + segment.size).contains(&entry)
+            segment.flags & PF_X != 0
+                && (segment.addr..segment.addr + segment.size).contains(&entry)
         });
         ensure!(has_entry, "it has no entry point in its code: is it a library?");
-        Ok(Self { file, header, segments, base })
+        Ok(Self { file, header, segments, base, stack_access })
     }
 
-    /// Fills an empty `space`. `seed` is for the program's random bytes.
-    pub fn load(&self, space: &mut Space<'_>, args: &[&str], seed: u64) -> Result<Start> {
+    /// Fills an empty `space`, but for its stack.
+    pub fn load(&self, space: &mut Space<'_>) -> Result<Loaded, AllocError> {
         let mut brk = 0;
         for segment in &self.segments {
             let pages = segment.addr - segment.addr % PAGE_SIZE
                 ..(segment.addr + segment.size).next_multiple_of(PAGE_SIZE);
+            // The segment before may end in this one's first page.
             let (first, shared) = (pages.start..pages.start + PAGE_SIZE, space.access(pages.start));
-            space.map(pages.clone(), READ | WRITE)?;
+            space.fill(pages.clone(), READ_WRITE, Backing::Reserved)?;
+            space.protect(pages.clone(), READ_WRITE)?;
             let mut reader = Reader::new(self.file, segment.offset);
-            space.visit(segment.addr, segment.file_size, WRITE, &mut |_, piece| reader.read(piece));
-            let access =
-                READ | u64::from(segment.flags & 2) | (u64::from(segment.flags & 1) * EXECUTE);
+            space.visit(segment.addr, segment.file_size, PROT_WRITE, &mut |piece| {
+                reader.read(piece)
+            });
             brk = pages.end.max(brk);
-            space.map(pages, access)?;
-            space.map(first, access | shared)?;
+            space.protect(pages, segment.access())?;
+            space.protect(first, segment.access() | shared)?;
         }
-        let rip = self.header.entry.wrapping_add(self.base);
-        Ok(Start {
-            rip,
-            rsp: self.write_stack(space, args, rip, seed).context(AllocError::OutOfMemory)?,
+        let at = self.header.segments_at;
+        let holds_list =
+            |segment: &&Segment| (segment.offset..segment.offset + segment.file_size).contains(&at);
+        let holder = self.segments.iter().find(holds_list);
+        Ok(Loaded {
+            entry: self.header.entry.wrapping_add(self.base),
             brk,
+            segments_at: holder.map_or(0, |segment| segment.addr + (at - segment.offset)),
+            segment_size: self.header.segment_size.into(),
+            segments: self.header.segments.into(),
+            stack_access: READ_WRITE | self.stack_access,
         })
     }
+}
 
-    fn write_stack(
-        &self,
-        space: &mut Space<'_>,
-        args: &[&str],
-        entry: u64,
-        seed: u64,
-    ) -> Option<u64> {
-        let mut top = STACK.end;
-        let mut push = |bytes: &[u8], align: u64| {
-            top = (top - bytes.len() as u64) / align * align;
-            space.write(top, bytes).map(|()| top)
-        };
-        let mut words = alloc::vec![args.len() as u64];
-        for arg in args {
-            words.push(push(&[arg.as_bytes(), &[0]].concat(), 1)?);
-        }
-        let random = push([seed, seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)].as_bytes(), 8)?;
-        let at = self.header.segments_at;
-        let holder = self
-            .segments
-            .iter()
-            .find(|segment| (segment.offset..segment.offset + segment.file_size).contains(&at));
-        let segments = holder.map_or(0, |segment| segment.addr + (at - segment.offset));
-        // The ends of the arguments and of the environment, and then the auxiliary vector.
-        words.extend([
-            0,
-            0,
-            3,
-            segments,
-            4,
-            size_of::<Segment>() as u64,
-            5,
-            self.header.segments.into(),
-        ]);
-        words.extend([6, PAGE_SIZE, 9, entry, 11, 0, 12, 0, 13, 0, 14, 0, 23, 0, 25, random, 0, 0]);
-        push(words.as_bytes(), 16)
+impl Segment {
+    fn access(&self) -> u32 {
+        let bit = |flag: u32, access: u32| if self.flags & flag != 0 { access } else { 0 };
+        PROT_READ | bit(PF_W, PROT_WRITE) | bit(PF_X, PROT_EXEC)
     }
 }

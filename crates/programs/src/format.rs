@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! Blob ──> Table: | runner | IDT | its page tables | Shared | a page per CPU | a slot per program |
-//!                                                                               └─> page tables ──> pages
+//!                                                                               ├─> page tables ──> pages
+//!                                                                               └─> annex ──> held output
 //! ```
 //!
 //! Every page is preserved at order 0. A slot's state says who may touch it:
@@ -22,7 +23,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 /// The subtree's name.
 pub const NAME: &str = "baton-programs";
 /// The version of all layouts here, and of the runner's two entry points.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+/// The oldest version that is adopted. It has an older runner, no annexes, and no mapping without
+/// frames but in tables of level 1. Where version 2 has more fields it has zeros, so both have one
+/// layout, and [`Programs::renew_runner`](crate::Programs::renew_runner) is all the migration.
+pub const OLDEST_VERSION: u32 = 1;
 pub(crate) const MAGIC: [u8; 8] = *b"BATNPROG";
 /// The most programs, counting those that have ended and that nobody has waited for.
 pub const MAX_PROGRAMS: usize = 128;
@@ -34,6 +39,9 @@ pub const MAX_FILES: usize = 24;
 pub const ADDRESS: u64 = 0x7f80_0000_0000;
 /// Where the local APIC is mapped, from [`ADDRESS`] on.
 pub const APIC_OFFSET: u64 = 511 << 12;
+/// Where a program's vDSO page has two words for its clocks: the nanoseconds in 2^32 ticks of the
+/// time-stamp counter, and [`Shared::epoch`].
+pub const VDSO_CLOCK: usize = 4096 - 16;
 /// The selector of a program's data.
 pub const USER_DATA: u64 = 0x33;
 /// The selector of its code.
@@ -118,6 +126,10 @@ pub struct Shared {
     pub epoch: AtomicU64,
     /// The id of the program that was started last.
     pub last_id: AtomicU64,
+    /// Not 0 while the kernel keeps looking for traps, and needs no interrupt.
+    pub is_kernel_polling: AtomicU64,
+    /// For how many ticks a CPU looks for the answer to a trap before it halts.
+    pub polling_ticks: AtomicU64,
 }
 
 /// One CPU. Its two stacks take the rest of the page.
@@ -139,6 +151,10 @@ pub struct Cpu {
     pub has_program: AtomicU64,
     /// On the kernel's CPU, the kernel's stack pointer and CR3.
     pub kernel: [AtomicU64; 2],
+    /// The time-stamp counter when it last entered a program.
+    pub entered_at: AtomicU64,
+    /// Not 0 while its timer is known to run.
+    pub is_timed: AtomicU64,
 }
 
 /// One slot.
@@ -168,7 +184,8 @@ pub struct Context {
     pub cr2: u64,
     pub cr3: u64,
     pub fs_base: u64,
-    _padding: u64,
+    /// For how many ticks it has run.
+    pub user_ticks: u64,
     /// As FXSAVE writes it.
     pub fpu: [u8; 512],
 }
@@ -189,19 +206,22 @@ pub(crate) struct Process {
     pub outcome: u64,
     pub brk_start: u64,
     pub brk: u64,
-    /// `mmap` looks for room below this.
+    /// `mmap` looks for room below this, unless a gap above may do.
     pub mapped_from: u64,
     pub name: Text<120>,
     /// Output after the last newline.
     pub line: Text<744>,
-    /// From descriptor 3 on.
+    /// The annex says which descriptors lead to each. Without one they are those from 3 on.
     pub files: [OpenFile; MAX_FILES],
+    /// The page of its [`Annex`](crate::annex::Annex). A program of version 1 has none until its
+    /// next trap.
+    pub annex: u64,
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 pub(crate) struct OpenFile {
-    /// Empty if the descriptor is not in use.
+    /// For the directory, the last name that has been listed. Without an annex, empty if not in use.
     pub name: Text<256>,
     pub offset: u64,
 }
@@ -217,6 +237,11 @@ pub(crate) struct Text<const N: usize> {
 impl<const N: usize> Text<N> {
     pub fn get(&self) -> &[u8] {
         &self.bytes[..(self.len as usize).min(N)]
+    }
+
+    /// How many more bytes fit.
+    pub fn room(&self) -> usize {
+        N - self.get().len()
     }
 
     /// Keeps the start of `bytes`.
@@ -239,5 +264,5 @@ impl<const N: usize> Text<N> {
 
 // Released kernels hand these over. A change to them needs a new `VERSION`.
 const _: () = assert!(
-    size_of::<Table>() == 296 << 12 && size_of::<Context>() == 720 && size_of::<Process>() == 7464
+    size_of::<Table>() == 296 << 12 && size_of::<Context>() == 720 && size_of::<Process>() == 7472
 );

@@ -1,5 +1,18 @@
 //! What programs need of the kernel.
 
+use alloc::string::String;
+use alloc::vec::Vec;
+
+/// Why a file cannot be opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unavailable {
+    /// There is none of that name.
+    Missing,
+    /// There may be one, but it cannot be read.
+    Unreadable,
+}
+
 /// The console, the clock and the files.
 pub trait Host {
     /// The time-stamp counter.
@@ -16,4 +29,29 @@ pub trait Host {
 
     /// Is called again and again during long work.
     fn note_progress(&self);
+
+    /// The size of a file.
+    fn size(&self, name: &[u8]) -> Result<u64, Unavailable> {
+        self.read(name, 0, &mut []).ok_or(Unavailable::Missing)
+    }
+
+    /// The name of the file that comes next after `name` in the order of the bytes.
+    fn name_after(&self, _name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
+        Err(Unavailable::Unreadable)
+    }
+
+    /// Whether a line is being typed, which output would break up.
+    fn is_typing(&self) -> bool {
+        false
+    }
+
+    /// The kernel's release, build and hop, for `uname`.
+    fn version(&self) -> String {
+        String::new()
+    }
+
+    /// The vDSO: an ELF file that ends before [`VDSO_CLOCK`](crate::format::VDSO_CLOCK).
+    fn vdso(&self) -> Option<&'static [u8]> {
+        None
+    }
 }

@@ -12,17 +12,26 @@
 
 extern crate alloc;
 
+mod annex;
 mod check;
+mod clock;
 mod elf;
 pub mod format;
 mod host;
+mod next;
+mod output;
 mod participant;
 mod programs;
+mod random;
 mod region;
+mod serve;
 mod space;
+mod stack;
+mod supply;
+#[cfg_attr(not(target_arch = "x86_64"), path = "syscalls/elsewhere.rs")]
 mod syscalls;
 
 pub use check::claim;
-pub use host::Host;
+pub use host::{Host, Unavailable};
 pub use programs::{Listing, Programs};
 pub use region::Region;

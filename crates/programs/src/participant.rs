@@ -4,25 +4,21 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 use core::ops::ControlFlow;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
 use baton_kho::{Claims, Outgoing, Rehearsal};
 use baton_mem::BlockSet;
 use baton_update::{Handovers, Hop, Loss, Participant};
+use zerocopy::FromBytes;
 
 use crate::check::claim;
-use crate::format::{MAX_PROGRAMS, NAME, VERSION};
+use crate::format::{Blob, MAX_PROGRAMS, NAME, OLDEST_VERSION};
 use crate::host::Host;
 use crate::programs::Programs;
 use crate::region::Region;
 
-/// Whether the successor takes the programs over. In rescue mode it gets the handover that came in,
-/// whatever its options say.
-fn is_adopted(handovers: &Handovers, hop: &Hop) -> bool {
-    let (options, _) = Options::parse(&hop.cmdline);
-    let is_on = handovers.is_enabled() && options.kho != Some(false);
-    hop.image.abilities().is_some_and(|abilities| abilities.adopts_programs(VERSION))
-        && (is_on || handovers.refusal().is_some())
+fn adopts(hop: &Hop, version: u32) -> bool {
+    hop.image.abilities().is_some_and(|abilities| abilities.adopts_programs(version))
 }
 
 /// Whether CPUs may be running programs that this kernel has not adopted.
@@ -50,6 +46,16 @@ impl Host for Nobody {
 }
 
 impl Programs {
+    /// Whether the successor takes the programs over. In rescue mode it gets the handover that came
+    /// in, whatever its options say.
+    fn is_adopted(&self, handovers: &Handovers, hop: &Hop) -> bool {
+        let (options, _) = Options::parse(&hop.cmdline);
+        let is_on = handovers.is_enabled() && options.kho != Some(false);
+        // A successor that cannot read strays leaves them running, as this kernel has.
+        let version = if self.region.is_some() { self.version } else { OLDEST_VERSION };
+        adopts(hop, version) && (is_on || handovers.refusal().is_some())
+    }
+
     /// Has to come before what is unclaimed is freed, since CPUs may be running in that.
     pub fn stop_strays(&self, handovers: &Handovers) {
         if has_strays(handovers) {
@@ -75,6 +81,7 @@ impl Programs {
             process.hops = process.hops.wrapping_add(1);
         }
         self.abandon_cut_off();
+        self.reserve.top_up(outgoing.memory());
         self.close_if_empty(outgoing);
         Ok(())
     }
@@ -92,6 +99,7 @@ impl Participant for Programs {
             incoming.finish_subtree(NAME);
             // SAFETY: the span has that size, and has just been claimed.
             self.region = Some(unsafe { Region::new(incoming.memory(), span, levels) });
+            self.version = Blob::read_from_prefix(&blob).map_or(0, |(blob, _)| blob.version.get());
             self.arrived = Some((blob, blocks));
             Ok(())
         });
@@ -105,10 +113,20 @@ impl Participant for Programs {
         }
     }
 
+    fn check(&self, _: &Handovers, hop: &Hop) -> Result<()> {
+        let is_way_back = adopts(hop, OLDEST_VERSION) && !adopts(hop, self.version);
+        ensure!(
+            self.region.is_none() || !is_way_back || hop.force,
+            "it cannot adopt programs in version {} of their format: end them first, or add --force",
+            self.version
+        );
+        Ok(())
+    }
+
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let (count, newest) = (self.list().count(), self.list().map(|program| program.id).max());
         let newest = match newest {
-            _ if is_adopted(handovers, hop) => return vec![],
+            _ if self.is_adopted(handovers, hop) => return vec![],
             Some(newest) => newest,
             // Nobody knows whether there are any.
             None if has_strays(handovers) => {
@@ -127,7 +145,7 @@ impl Participant for Programs {
     }
 
     fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
-        if is_adopted(handovers, hop) {
+        if self.is_adopted(handovers, hop) {
             return 0;
         }
         self.list().fold(0, |sum, program| sum.saturating_add(program.pages))
@@ -141,7 +159,7 @@ impl Participant for Programs {
         if self.region.is_none() && !has_strays(handovers) {
             return Ok(());
         }
-        let is_adopted = is_adopted(handovers, hop);
+        let is_adopted = self.is_adopted(handovers, hop);
         let passes_strays_on = hop.relay || handovers.refusal().is_some();
         if !(is_adopted && passes_strays_on) {
             self.stop_strays(handovers);

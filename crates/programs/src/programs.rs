@@ -1,31 +1,39 @@
-//! Starting, serving and ending programs.
+//! Starting and removing programs.
 
 use alloc::vec::Vec;
-use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context as _, Result, ensure};
 use baton_boot::Source;
 use baton_kho::radix::RadixTree;
 use baton_kho::{Outgoing, Published};
-use baton_mem::{BlockSet, Frame, Order, PAGE_SIZE, Span};
+use baton_mem::{AllocError, BlockSet, Frame, Order, PAGE_SIZE, Span};
 use zerocopy::{FromZeros, IntoBytes};
 
+use crate::clock::Clock;
 use crate::elf::Executable;
 use crate::format::state::*;
-use crate::format::{Context, Fixed, MAX_PROGRAMS, NAME, Process, Table, USER_CODE, USER_DATA};
+use crate::format::{
+    Fixed, MAX_PROGRAMS, NAME, Process, Program, Table, USER_CODE, USER_DATA, VERSION,
+};
 use crate::host::Host;
+use crate::next::End;
+use crate::random::random_word;
 use crate::region::Region;
-use crate::space::{STACK, Space};
-use crate::syscalls::{Call, Clock, Next};
-
-/// As a shell on Linux reports a program that SIGKILL has ended.
-const KILLED: u8 = 137;
+use crate::serve::{end, furnish};
+use crate::space::{MAPPINGS_END, Space};
+use crate::stack;
+use crate::supply::{Reserve, Supply};
 
 /// All programs. The table is there only while there are any.
 pub struct Programs {
     pub(crate) region: Option<Region>,
     pub(crate) published: Option<Published>,
+    /// That of the table's format.
+    pub(crate) version: u32,
+    pub(crate) reserve: Reserve,
+    /// Whether a program may have output that has been held back.
+    pub(crate) may_hold_output: bool,
     /// The blob and the blocks that came in, until they are preserved again.
     pub(crate) arrived: Option<(Vec<u8>, RadixTree)>,
     /// Whether this kernel was started by a kexec, and not by a crash.
@@ -58,7 +66,17 @@ pub struct Listing<'a> {
 impl Programs {
     /// No programs. `stop_cpus` stops every other CPU, in good order if it is given their table.
     pub fn new(has_hopped: bool, stop_cpus: fn(Option<&Region>)) -> Self {
-        Self { region: None, published: None, arrived: None, has_hopped, last_id: 0, stop_cpus }
+        Self {
+            region: None,
+            published: None,
+            version: VERSION,
+            reserve: Reserve::default(),
+            may_hold_output: true,
+            arrived: None,
+            has_hopped,
+            last_id: 0,
+            stop_cpus,
+        }
     }
 
     /// The table, if there is one and this kernel is in charge of it.
@@ -129,6 +147,7 @@ impl Programs {
         if let Some(region) = self.region.take_if(|_| is_empty) {
             (self.stop_cpus)(Some(&region));
             self.last_id = region.shared().last_id.load(SeqCst);
+            (self.version, self.reserve) = (VERSION, Reserve::default());
             if let Some(published) = self.published.take() {
                 outgoing.withdraw(published);
             }
@@ -160,74 +179,57 @@ impl Programs {
                 "there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it"
             )
         })?;
-        let (levels, link, seed, mut pages) = (region.levels, region.link(), host.ticks(), 0);
-        // SAFETY: there are no tables yet.
-        let mut space = unsafe { Space::new(outgoing, host, 0, levels, &mut pages) };
-        let cr3 = space.create(link, levels)?;
-        let start = match executable.load(&mut space, args, seed) {
-            Ok(start) => start,
-            Err(error) => {
-                space.destroy(cr3);
-                return Err(error);
-            }
-        };
-
-        let id = region.shared().last_id.fetch_add(1, SeqCst).wrapping_add(1);
+        let mut space = Space::create(Supply::new(outgoing, &mut self.reserve, 0), region)?;
+        let clock = Clock::of(region.shared());
         let program = region.program(slot);
         program.zero();
-        let (context, process) = (&mut program.context, &mut program.process);
-        (context.rip, context.rsp, context.cr3) = (start.rip, start.rsp, cr3);
-        (context.cs, context.ss, context.rflags) = (USER_CODE, USER_DATA, 0x202);
-        // The control words of the x87 and of SSE, with every exception masked.
-        context.fpu[..2].copy_from_slice(&[0x7f, 0x03]);
-        context.fpu[24..26].copy_from_slice(&[0x80, 0x1f]);
-        (process.id, process.pages, process.brk_start, process.brk) =
-            (id, pages, start.brk, start.brk);
-        process.mapped_from = STACK.start - (1 << 30);
-        process.name.set(args.first().unwrap_or(&"").as_bytes());
+        if let Err(error) = set_up(program, &mut space, &executable, host, clock, args) {
+            space.destroy();
+            return Err(error.into());
+        }
+        self.reserve.top_up(outgoing.memory());
+
+        let id = region.shared().last_id.fetch_add(1, SeqCst).wrapping_add(1);
+        region.process_mut(slot).id = id;
         region.shared().is_wanted[slot].store(0, SeqCst);
         region.set_state(slot, READY);
         Ok(id)
     }
 
-    /// Answers each trap that waits, and wakes the programs whose time has come.
-    pub fn serve(&mut self, outgoing: &mut Outgoing, host: &mut dyn Host) {
-        let Some(region) = self.region.as_mut().filter(|_| self.arrived.is_none()) else { return };
-        let clock = Clock::read(region.shared(), host.ticks());
-        for slot in 0..MAX_PROGRAMS {
-            let next = match region.state(slot) {
-                SLEEPING if region.process(slot).outcome <= clock.now => Next::Run,
-                TRAPPED => answer_trap(region, slot, outgoing, host),
-                // Only a crash, or a CPU that has been stopped, leaves a slot like this.
-                SERVING => {
-                    report(
-                        region.process(slot),
-                        host,
-                        format_args!("its state was lost in a crash, or when its CPU was stopped"),
-                    );
-                    Next::End(KILLED)
-                }
-                _ => continue,
-            };
-            match next {
-                Next::Run => region.set_state(slot, READY),
-                Next::SleepUntil(time) => {
-                    region.process_mut(slot).outcome = time;
-                    region.set_state(slot, SLEEPING);
-                }
-                Next::End(status) => end(region, slot, status, outgoing, host),
-            }
-        }
+    /// Whether the table is from a kernel with an older format.
+    pub fn has_old_runner(&self) -> bool {
+        self.region().is_some() && self.version != VERSION
+    }
+
+    /// Stops the other CPUs, and lets `install` replace the runner. The caller starts them again.
+    /// From then on only a kernel that reads the present format can adopt the programs.
+    pub fn renew_runner(
+        &mut self,
+        outgoing: &mut Outgoing,
+        install: &dyn Fn(&mut Fixed),
+    ) -> Result<()> {
+        (self.stop_cpus)(self.region.as_ref());
+        self.abandon_cut_off();
+        let (region, published) =
+            self.region.as_mut().zip(self.published.as_mut()).context("there is no table")?;
+        outgoing.rewrite(published, region.install(install).as_bytes())?;
+        self.version = VERSION;
+        Ok(())
+    }
+
+    /// Takes the program in `slot` for the kernel's own CPU to run, if it is ready.
+    pub fn take(&self, slot: usize) -> bool {
+        let state = self.region().and_then(|region| region.shared().states.get(slot));
+        state.is_some_and(|state| {
+            state.load(SeqCst) == READY
+                && state.compare_exchange(READY, RUNNING, SeqCst, SeqCst).is_ok()
+        })
     }
 
     /// Takes a program that is ready, the first after `last`, for the kernel's own CPU to run.
     pub fn take_next(&self, last: usize) -> Option<usize> {
-        let states = &self.region()?.shared().states;
         let mut slots = (1..=MAX_PROGRAMS).map(|step| last.wrapping_add(step) % MAX_PROGRAMS);
-        slots.find(|slot| {
-            states[*slot].load(SeqCst) == READY
-                && states[*slot].compare_exchange(READY, RUNNING, SeqCst, SeqCst).is_ok()
-        })
+        slots.find(|slot| self.take(*slot))
     }
 
     /// Ends a program if it has not ended, and forgets it. While another CPU is running it, this
@@ -254,7 +256,7 @@ impl Programs {
         match region.shared().states[slot].fetch_update(SeqCst, SeqCst, take) {
             Err(RUNNING) => return Ok(false),
             Err(_) => {}
-            Ok(_) => end(region, slot, KILLED, outgoing, host),
+            Ok(_) => end(region, slot, End::Killed, outgoing, &mut self.reserve, host),
         }
         region.set_state(slot, FREE);
         self.close_if_empty(outgoing);
@@ -272,62 +274,28 @@ impl Programs {
     }
 }
 
-fn report(process: &Process, host: &mut dyn Host, cause: fmt::Arguments<'_>) {
-    host.report(format_args!(
-        "program {} ({}) is ended: {cause}",
-        process.id,
-        process.name.get().escape_ascii()
-    ));
-}
-
-fn answer_trap(
-    region: &mut Region,
-    slot: usize,
-    outgoing: &mut Outgoing,
-    host: &mut dyn Host,
-) -> Next {
-    const INVALID_OPCODE: u64 = 6;
-    const PAGE_FAULT: u64 = 14;
-    const SYSCALL: [u8; 2] = [0x0f, 0x05];
-    region.set_state(slot, SERVING);
-    let (levels, clock) = (region.levels, Clock::read(region.shared(), host.ticks()));
-    let program = region.program(slot);
-    let (context, process) = (&mut program.context, &mut program.process);
-    let Context { vector, rip, cr2, cr3, .. } = *context;
-    let mut pages = process.pages;
-    // SAFETY: this kernel has made or checked the tables, and no CPU runs the program.
-    let mut space = unsafe { Space::new(outgoing, host, cr3, levels, &mut pages) };
-    // Each fault has the status that a shell on Linux would report.
-    let fault = |space: &mut Space<'_>, process: &Process, status: u8, what: fmt::Arguments<'_>| {
-        report(process, space.host(), format_args!("{what}, at instruction {rip:#x}"));
-        Next::End(status)
-    };
-    let next = match vector {
-        // The instruction is not turned on, so that all traps take one way.
-        INVALID_OPCODE if space.read(rip) == Some(SYSCALL) => {
-            Call { context, space: &mut space, process, clock, next: Next::Run }.run()
-        }
-        INVALID_OPCODE => fault(&mut space, process, 132, format_args!("an invalid instruction")),
-        PAGE_FAULT if space.grow_stack(cr2) => Next::Run,
-        PAGE_FAULT => fault(&mut space, process, 139, format_args!("a page fault at {cr2:#x}")),
-        0 | 16 | 19 => fault(&mut space, process, 136, format_args!("an arithmetic error")),
-        32..Context::BROKEN => Next::Run,
-        _ => fault(&mut space, process, 139, format_args!("exception {vector}")),
-    };
-    process.pages = pages;
-    next
-}
-
-/// Frees all but the slot, which the kernel has in hand.
-fn end(region: &mut Region, slot: usize, status: u8, outgoing: &mut Outgoing, host: &mut dyn Host) {
-    let (levels, program) = (region.levels, region.program(slot));
-    host.print(program.process.line.get());
-    program.process.line.set(&[]);
-    (program.process.outcome, program.process.pages) = (status.into(), 0);
-    let (cr3, mut pages) = (program.context.cr3, 0);
-    // First, so that a crash finds no table that leads to a free page.
-    region.set_state(slot, ENDED);
-    // SAFETY: this kernel has made or checked the tables, and the program will never run again.
-    unsafe { Space::new(outgoing, host, cr3, levels, &mut pages) }.destroy(cr3);
-    outgoing.trim();
+/// Fills an empty `space`, and a slot of zeros.
+fn set_up(
+    Program { context, process }: &mut Program,
+    space: &mut Space<'_>,
+    executable: &Executable<'_>,
+    host: &dyn Host,
+    clock: Clock,
+    args: &[&str],
+) -> Result<(), AllocError> {
+    const INTERRUPTS_ON: u64 = 0x202;
+    let loaded = executable.load(space)?;
+    let vdso = host.vdso().map(|image| stack::map_vdso(space, image, clock)).transpose()?;
+    context.rsp = stack::write(space, &loaded, args, vdso, [random_word(host), random_word(host)])?;
+    // Last, since a failure after it would leak the annex.
+    furnish(process, space)?;
+    (context.rip, context.cr3) = (loaded.entry, space.cr3());
+    (context.cs, context.ss, context.rflags) = (USER_CODE, USER_DATA, INTERRUPTS_ON);
+    // The control words of the x87 and of SSE, with every exception masked.
+    context.fpu[..2].copy_from_slice(&[0x7f, 0x03]);
+    context.fpu[24..26].copy_from_slice(&[0x80, 0x1f]);
+    (process.brk_start, process.brk) = (loaded.brk, loaded.brk);
+    (process.pages, process.mapped_from) = (space.supply.pages, MAPPINGS_END);
+    process.name.set(args.first().unwrap_or(&"").as_bytes());
+    Ok(())
 }

@@ -8,8 +8,8 @@ use baton_mem::{Frame, Memory, PAGE_SIZE, Span};
 use zerocopy::IntoBytes;
 
 use crate::format::{
-    ADDRESS, APIC_OFFSET, Blob, Cpu, Fixed, MAGIC, MAX_CPUS, Process, Program, Shared, Table,
-    VERSION,
+    ADDRESS, APIC_OFFSET, Blob, Cpu, Fixed, MAGIC, MAX_CPUS, MAX_PROGRAMS, Process, Program,
+    Shared, Table, VERSION, state,
 };
 
 /// The bits of an entry of a page table. The last two are set beforehand, so no CPU writes to a table.
@@ -55,7 +55,6 @@ impl Region {
         use bits::*;
         // SAFETY: no other CPU knows of it, and any bytes are valid there.
         let (fixed, start) = (unsafe { &mut (*self.table()).fixed }, self.span.addr());
-        install(fixed);
         for (entry, offset) in
             fixed.tables[0].iter_mut().zip((0..self.span.bytes()).step_by(PAGE_SIZE as usize))
         {
@@ -72,20 +71,31 @@ impl Region {
             fixed.tables[level as usize][if level == 3 { TABLE_INDEX } else { 0 }] =
                 runner_table(start, level) | LINK;
         }
-        let checksum = Checksum::of(fixed.as_bytes()).into();
         self.shared().idle_root.store(runner_table(start, self.levels), SeqCst);
+        self.install(install)
+    }
+
+    /// Lets `install` write the runner, which no CPU is using, and returns the table's blob.
+    pub(crate) fn install(&mut self, install: &dyn Fn(&mut Fixed)) -> Blob {
+        // SAFETY: no other CPU is using it, and any bytes are valid there.
+        let fixed = unsafe { &mut (*self.table()).fixed };
+        install(fixed);
         Blob {
             magic: MAGIC,
             version: VERSION.into(),
             levels: self.levels.into(),
-            table: start.into(),
-            checksum,
+            table: self.span.addr().into(),
+            checksum: Checksum::of(fixed.as_bytes()).into(),
         }
     }
 
     /// The index and the value of the entry that maps it, in a page table of level 4.
     pub fn link(&self) -> (usize, u64) {
-        (TABLE_INDEX, runner_table(self.span.addr(), 3) | bits::LINK)
+        (TABLE_INDEX, self.link_entry())
+    }
+
+    pub(crate) fn link_entry(&self) -> u64 {
+        runner_table(self.span.addr(), 3) | bits::LINK
     }
 
     /// What all CPUs read and write.
@@ -127,9 +137,24 @@ impl Region {
 
     /// A slot that no other CPU has, or can take before its state changes.
     pub(crate) fn program(&mut self, slot: usize) -> &mut Program {
-        use crate::format::state::{READY, RUNNING};
-        assert!(!matches!(self.state(slot), READY | RUNNING), "a CPU may be using the slot");
+        assert!(
+            !matches!(self.state(slot), state::READY | state::RUNNING),
+            "a CPU may be using the slot"
+        );
         // SAFETY: only the kernel makes a slot ready, and that takes a borrow of `self`.
         unsafe { &mut (*self.table()).programs[slot] }
+    }
+
+    /// The same, and a test for whether an id is that of the program in another slot.
+    pub(crate) fn program_and_others(
+        &mut self,
+        slot: usize,
+    ) -> (&mut Program, impl Fn(u64) -> bool) {
+        let view = Self { ..*self };
+        let is_other = move |id: u64| {
+            let mut others = (0..MAX_PROGRAMS).filter(|other| *other != slot);
+            others.any(|other| view.state(other) != state::FREE && view.process(other).id == id)
+        };
+        (self.program(slot), is_other)
     }
 }

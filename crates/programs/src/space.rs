@@ -1,280 +1,402 @@
 //! A program's address space. Its page tables are the only record of it.
 //!
+//! | an entry | stands for |
+//! | --- | --- |
+//! | 0 | addresses that are not mapped |
+//! | [`MAPPED`], with no frame | addresses that have no memory yet. At any level, so a terabyte takes two. |
+//! | [`MAPPED`], with a frame | a page |
+//! | any other | a table of the level below |
+//!
 //! A page is preserved before a table leads to it, and unpreserved after none does. So the tables
 //! are sound at every instruction, whenever the kernel crashes.
 
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 use core::sync::atomic::{Ordering, compiler_fence};
 
-use baton_kho::Outgoing;
-use baton_mem::{AllocError, Block, Frame, Order, PAGE_SIZE};
+use baton_mem::{AllocError, PAGE_SIZE, progress};
+use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use crate::format::ADDRESS;
-use crate::host::Host;
 use crate::region::bits::*;
+use crate::region::{Region, TABLE_INDEX};
+use crate::supply::Supply;
 
-/// The stack ends where the table starts, and grows as it is touched.
+/// The stack ends where the table starts.
 pub const STACK: Range<u64> = ADDRESS - (8 << 20)..ADDRESS;
-pub const READ: u64 = 1;
-pub const WRITE: u64 = 2;
-pub const EXECUTE: u64 = 4;
-/// The page is the program's. It has no frame until it may first be touched.
+/// Mappings go below this.
+pub const MAPPINGS_END: u64 = STACK.start - (1 << 30);
+pub const READ_WRITE: u32 = PROT_READ | PROT_WRITE;
+
+/// Bits that the CPU ignores. The addresses are the program's.
 pub const MAPPED: u64 = 1 << 9;
-/// Pages that programs leave for the kernel, beyond those that have to leave scratch at a load.
-const SPARED_PAGES: u64 = 1024;
+/// They have no frame, and may be touched.
+pub const WANTS_FRAME: u64 = 1 << 10;
+/// They get a frame only then, and not when they are mapped.
+pub const ON_DEMAND: u64 = 1 << 11;
+
+/// When a mapping gets its memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backing {
+    /// As soon as it may be touched, so that none is lacking then.
+    Reserved,
+    OnDemand,
+}
+
+/// What becomes of each entry of a range.
+#[derive(Clone, Copy)]
+enum Change {
+    Unmap,
+    /// It becomes this if it is 0.
+    FillHoles(u64),
+    Protect(u32),
+    /// It gets a frame if it wants one, and has none of these bits.
+    Populate {
+        except: u64,
+    },
+}
+
+/// Why a page has got no frame.
+pub enum Untouchable {
+    Forbidden,
+    OutOfMemory,
+}
 
 /// The address space of a program that no CPU is running.
 pub struct Space<'a> {
-    outgoing: &'a mut Outgoing,
-    host: &'a mut dyn Host,
-    /// The table of level 4.
+    pub supply: Supply<'a>,
+    /// The root, and the table of level 4.
+    cr3: u64,
     top: u64,
-    /// How many pages the program has, and how many more it may take.
-    pages: &'a mut u64,
-    allowance: u64,
 }
 
-type Visit<'a, 'b> = &'a mut dyn FnMut(&mut Space<'b>, *mut u64) -> Result<(), AllocError>;
+/// `entry` with the protection `access`.
+fn protected(entry: u64, access: u32) -> u64 {
+    let reachable = if entry & FRAME == 0 { WANTS_FRAME } else { PRESENT };
+    let bit = |wanted: u32, bit: u64| if access & wanted != 0 { bit } else { 0 };
+    entry & (FRAME | ON_DEMAND)
+        | (MAPPED | USER | USED)
+        | bit(READ_WRITE | PROT_EXEC, reachable)
+        | bit(PROT_WRITE, WRITABLE)
+        | (NO_EXECUTE ^ bit(PROT_EXEC, NO_EXECUTE))
+}
+
+/// How many bytes an entry of a table of this level stands for.
+fn reach(level: u32) -> u64 {
+    PAGE_SIZE << (9 * (level - 1))
+}
 
 impl<'a> Space<'a> {
-    /// The space whose root is `cr3`, or none yet if that is 0.
+    /// The space whose root is `cr3`.
     ///
     /// # Safety
-    /// 1. The tables are sound, they and their pages are preserved in `outgoing`, and nothing else
-    ///    uses them meanwhile.
-    pub unsafe fn new(
-        outgoing: &'a mut Outgoing,
-        host: &'a mut dyn Host,
-        cr3: u64,
-        levels: u32,
-        pages: &'a mut u64,
-    ) -> Self {
-        let usage = outgoing.memory().usage(None);
-        let allowance = usage.free.saturating_sub(usage.scratch + SPARED_PAGES);
-        let mut space = Self { outgoing, host, top: cr3, pages, allowance };
-        if levels == 5 && cr3 != 0 {
+    /// 1. The tables are sound, they and their pages are preserved in the handover of `supply`, and
+    ///    nothing else uses them meanwhile.
+    pub unsafe fn new(supply: Supply<'a>, cr3: u64, levels: u32) -> Self {
+        let mut space = Self { supply, cr3, top: cr3 };
+        if levels == 5 {
             space.top = space.table(cr3)[0] & FRAME;
         }
         space
     }
 
-    pub fn host(&mut self) -> &mut dyn Host {
-        self.host
+    /// A space that maps only the runner of `region`.
+    pub fn create(mut supply: Supply<'a>, region: &Region) -> Result<Self, AllocError> {
+        let top = supply.take()?;
+        let mut space = Self { supply, cr3: top, top };
+        space.table(top)[TABLE_INDEX] = region.link_entry();
+        if region.levels == 5 {
+            match space.supply.take() {
+                Ok(root) => (space.cr3, space.table(root)[0]) = (root, top | LINK | USER),
+                Err(error) => {
+                    space.destroy();
+                    return Err(error);
+                }
+            }
+        }
+        Ok(space)
     }
 
-    /// Makes the root, with this entry for the runner, and returns its CR3.
-    pub fn create(&mut self, (index, link): (usize, u64), levels: u32) -> Result<u64, AllocError> {
-        let top = self.take_page()?;
-        (self.top, self.table(top)[index]) = (top, link);
-        if levels == 4 {
-            return Ok(top);
-        }
-        let root = self.take_page();
-        if root.is_err() {
-            self.release(top);
-        }
-        let root = root?;
-        self.table(root)[0] = top | LINK | USER;
-        Ok(root)
+    pub fn cr3(&self) -> u64 {
+        self.cr3
     }
 
     /// Frees all of it.
-    pub fn destroy(mut self, cr3: u64) {
-        self.unmap(0..ADDRESS);
-        if cr3 != self.top {
-            self.release(cr3);
+    pub fn destroy(mut self) {
+        // Only a range that ends inside an entry can take memory, and this one does not.
+        let _ = self.unmap(0..ADDRESS);
+        // SAFETY: these are the last pages of the space.
+        unsafe {
+            if self.cr3 != self.top {
+                self.supply.release(self.cr3);
+            }
+            self.supply.release(self.top);
         }
-        self.release(self.top);
     }
 
     fn table(&mut self, addr: u64) -> &mut [u64; 512] {
         // SAFETY: it is a page of this space.
-        unsafe { &mut *self.outgoing.memory().ptr(addr).cast() }
+        unsafe { &mut *self.supply.memory().ptr(addr).cast() }
     }
 
-    fn take_page(&mut self) -> Result<u64, AllocError> {
-        self.host.note_progress();
-        self.allowance = self.allowance.checked_sub(1).ok_or(AllocError::OutOfMemory)?;
-        let page = self.outgoing.memory().alloc_zeroed(Order::PAGE)?;
-        // SAFETY: the page is new, and only `release` frees it.
-        unsafe { self.outgoing.preserve_set(page.block().into()) }
-            .map_err(|_| AllocError::OutOfMemory)?;
-        *self.pages += 1;
+    /// Replaces an entry, and frees the page that only it has led to.
+    fn set(&mut self, table: u64, index: usize, new: u64) {
         compiler_fence(Ordering::SeqCst);
-        Ok(page.into_raw().frame().addr())
-    }
-
-    fn release(&mut self, addr: u64) {
-        compiler_fence(Ordering::SeqCst);
-        self.host.note_progress();
-        if let Some(frame) = Frame::at(addr).filter(|_| addr != 0) {
-            // SAFETY: it is a page of this space, to which no table leads any more.
-            unsafe {
-                self.outgoing.unpreserve_set(Block::around(frame, Order::PAGE).into());
-                self.outgoing.memory().free(frame.span());
-            }
-            (*self.pages, self.allowance) = (self.pages.saturating_sub(1), self.allowance + 1);
+        let old = core::mem::replace(&mut self.table(table)[index], new);
+        if old & FRAME != new & FRAME {
+            // SAFETY: it is a page of this space. If it is a table, it leads to no page.
+            unsafe { self.supply.release(old & FRAME) };
         }
     }
 
-    /// Shows `visit` the entry of each page of `range`, and frees the tables that end up empty. It
-    /// makes the tables that are missing if it is to `create`, and else passes over them.
-    fn walk(
+    /// Makes `change` below `table`. After a failure it has been made in a part of `range`.
+    fn change(
         &mut self,
         table: u64,
         level: u32,
         range: Range<u64>,
-        create: bool,
-        visit: Visit<'_, 'a>,
+        change: Change,
     ) -> Result<(), AllocError> {
-        let (step, mut addr) = (PAGE_SIZE << (9 * (level - 1)), range.start);
+        progress::note();
+        let (step, mut addr) = (reach(level), range.start);
         while addr < range.end {
-            let (index, end) =
-                ((addr / step % 512) as usize, range.end.min((addr / step + 1) * step));
-            if level == 1 {
-                let entry = &raw mut self.table(table)[index];
-                visit(self, entry)?;
-            } else if create || self.table(table)[index] != 0 {
-                if self.table(table)[index] == 0 {
-                    self.table(table)[index] = self.take_page()? | LINK | USER;
+            let index = (addr / step % 512) as usize;
+            let part = addr..range.end.min((addr / step + 1) * step);
+            addr = part.end;
+            let entry = self.table(table)[index];
+            if level == 1 || entry & PRESENT == 0 {
+                let new = match change {
+                    Change::Unmap => Some(0),
+                    Change::FillHoles(new) => Some(if entry == 0 { new } else { entry }),
+                    Change::Protect(_) if entry == 0 => Some(0),
+                    Change::Protect(access) => Some(protected(entry, access)),
+                    Change::Populate { except }
+                        if entry & (WANTS_FRAME | except) != WANTS_FRAME =>
+                    {
+                        Some(entry)
+                    }
+                    Change::Populate { .. } if level == 1 => {
+                        Some(entry & !(FRAME | WANTS_FRAME) | PRESENT | self.supply.take()?)
+                    }
+                    Change::Populate { .. } => None,
+                };
+                if let Some(new) = new.filter(|new| *new == entry || part.end - part.start == step)
+                {
+                    self.set(table, index, new);
+                    continue;
                 }
-                self.host.note_progress();
-                let child = self.table(table)[index] & FRAME;
-                let outcome = self.walk(child, level - 1, addr..end, create, visit);
-                if self.table(child).iter().all(|entry| *entry == 0) {
-                    self.table(table)[index] = 0;
-                    self.release(child);
-                }
-                outcome?;
+                // Its addresses are about to differ, so they need a table.
+                let child = self.supply.take()?;
+                self.table(child).fill(entry);
+                self.set(table, index, child | LINK | USER);
             }
-            addr = end;
+            let child = self.table(table)[index] & FRAME;
+            let outcome = self.change(child, level - 1, part, change);
+            let [first, rest @ ..] = &*self.table(child);
+            let is_alike = first & FRAME == 0 && rest.iter().all(|entry| entry == first);
+            if let Some(first) = is_alike.then_some(*first) {
+                self.set(table, index, first);
+            }
+            outcome?;
         }
         Ok(())
     }
 
-    /// Replaces each entry of `range` by what `change` makes of it. A frame that it loses is freed.
-    fn rewrite(
+    fn change_all(&mut self, range: Range<u64>, change: Change) -> Result<(), AllocError> {
+        self.change(self.top, 4, range.start..range.end.min(ADDRESS), change)
+    }
+
+    /// Shows `visit` each part of `range` with the entry that stands for it, from the top down.
+    fn walk_down<B>(
+        &mut self,
+        table: u64,
+        level: u32,
+        range: Range<u64>,
+        visit: &mut impl FnMut(Range<u64>, u64) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        progress::note();
+        let (step, mut end) = (reach(level), range.end.min(ADDRESS));
+        while end > range.start {
+            let part = range.start.max((end - 1) & !(step - 1))..end;
+            end = part.start;
+            match self.table(table)[(end >> step.trailing_zeros()) as usize % 512] {
+                entry if level == 1 || entry & PRESENT == 0 => visit(part, entry)?,
+                link => self.walk_down(link & FRAME, level - 1, part, visit)?,
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// Shows `visit` each part of `range` that is not mapped, from the top down. A gap may come in
+    /// several parts.
+    pub fn walk_gaps<B>(
         &mut self,
         range: Range<u64>,
-        create: bool,
-        change: &mut dyn FnMut(&mut Self, u64) -> Result<u64, AllocError>,
-    ) -> Result<(), AllocError> {
-        self.walk(self.top, 4, range.start..range.end.min(ADDRESS), create, &mut |space, entry| {
-            // SAFETY: the walk gives an entry of one of this space's tables, which `change` leaves alone.
-            let old = unsafe { *entry };
-            let new = change(space, old)?;
-            // SAFETY: as above.
-            unsafe { *entry = new };
-            if old & FRAME != new & FRAME {
-                space.release(old & FRAME);
-            }
-            Ok(())
-        })
+        mut visit: impl FnMut(Range<u64>) -> ControlFlow<B>,
+    ) -> Option<B> {
+        let mut visit = |part: Range<u64>, entry: u64| match entry {
+            0 => visit(part),
+            _ => ControlFlow::Continue(()),
+        };
+        self.walk_down(self.top, 4, range, &mut visit).break_value()
     }
 
-    /// How many pages of `range` are mapped.
-    pub fn count(&mut self, range: Range<u64>) -> u64 {
-        let mut count = 0;
-        let _ = self.rewrite(range, false, &mut |_, entry| {
-            count += u64::from(entry != 0);
-            Ok(entry)
+    /// How many pages of `range` have an entry that is `wanted`.
+    fn count(&mut self, range: Range<u64>, wanted: fn(u64) -> bool) -> u64 {
+        let mut pages = 0;
+        let _: ControlFlow<()> = self.walk_down(self.top, 4, range, &mut |part, entry| {
+            pages += if wanted(entry) { (part.end - part.start) / PAGE_SIZE } else { 0 };
+            ControlFlow::Continue(())
         });
-        count
+        pages
     }
 
-    /// Gives each page of `range` this `access`, and maps those that are not. After a failure some are.
-    pub fn map(&mut self, range: Range<u64>, access: u64) -> Result<(), AllocError> {
-        let pages = (range.end - range.start) / PAGE_SIZE;
-        if if access == 0 { pages / 512 } else { pages } > self.allowance + *self.pages {
-            return Err(AllocError::OutOfMemory);
+    pub fn is_free(&mut self, range: Range<u64>) -> bool {
+        self.count(range, |entry| entry != 0) == 0
+    }
+
+    pub fn is_mapped(&mut self, range: Range<u64>) -> bool {
+        range.end <= ADDRESS && self.count(range, |entry| entry == 0) == 0
+    }
+
+    /// Refuses `pages` more pages if they cannot be had, with their tables.
+    fn afford(&mut self, pages: u64) -> Result<(), AllocError> {
+        let can = pages == 0 || pages + pages / 256 + 6 <= self.supply.allowance();
+        if can { Ok(()) } else { Err(AllocError::OutOfMemory) }
+    }
+
+    /// Maps the pages of `range` that are not mapped. After a failure some may be.
+    pub fn fill(
+        &mut self,
+        range: Range<u64>,
+        access: u32,
+        backing: Backing,
+    ) -> Result<(), AllocError> {
+        let entry = protected(if backing == Backing::OnDemand { ON_DEMAND } else { 0 }, access);
+        if entry & (WANTS_FRAME | ON_DEMAND) == WANTS_FRAME {
+            let missing = self.count(range.clone(), |entry| entry == 0);
+            self.afford(missing)?;
         }
-        let bit = |wanted: u64, bit: u64| if access & wanted != 0 { bit } else { 0 };
-        let flags = MAPPED
-            | USER
-            | USED
-            | bit(!0, PRESENT)
-            | bit(WRITE, WRITABLE)
-            | (NO_EXECUTE ^ bit(EXECUTE, NO_EXECUTE));
-        self.rewrite(range, true, &mut |space, entry| match entry & FRAME {
-            0 if access != 0 => Ok(space.take_page()? | flags),
-            frame => Ok(frame | flags),
-        })
+        self.change_all(range.clone(), Change::FillHoles(entry))?;
+        self.change_all(range, Change::Populate { except: ON_DEMAND })
     }
 
-    /// The same for a range that is free, and stays so after a failure.
-    pub fn map_new(&mut self, range: Range<u64>, access: u64) -> Result<(), AllocError> {
-        let outcome = self.map(range.clone(), access);
+    /// Maps `range` afresh, in place of whatever is there. If memory is short, that stays.
+    pub fn map(
+        &mut self,
+        range: Range<u64>,
+        access: u32,
+        backing: Backing,
+    ) -> Result<(), AllocError> {
+        if access != 0 && backing == Backing::Reserved {
+            let missing = self.count(range.clone(), |entry| entry & FRAME == 0);
+            self.afford(missing)?;
+        }
+        self.unmap(range.clone())?;
+        let outcome = self.fill(range.clone(), access, backing);
         if outcome.is_err() {
-            self.unmap(range);
+            let _ = self.unmap(range);
         }
         outcome
     }
 
-    pub fn unmap(&mut self, range: Range<u64>) {
-        let _ = self.rewrite(range, false, &mut |_, _| Ok(0));
+    /// Gives `range`, which is mapped, this `access`.
+    pub fn protect(&mut self, range: Range<u64>, access: u32) -> Result<(), AllocError> {
+        if access != 0 {
+            let missing = self.count(range.clone(), |entry| entry & (FRAME | ON_DEMAND) == 0);
+            self.afford(missing)?;
+        }
+        self.change_all(range.clone(), Change::Protect(access))?;
+        self.change_all(range, Change::Populate { except: ON_DEMAND })
     }
 
+    /// It takes memory if `range` ends inside a large mapping that has no frames.
+    pub fn unmap(&mut self, range: Range<u64>) -> Result<(), AllocError> {
+        self.change_all(range, Change::Unmap)
+    }
+
+    /// The entry that stands for `addr`.
     fn entry(&mut self, addr: u64) -> u64 {
-        let top = if addr < ADDRESS { self.top } else { 0 };
-        let step = |entry: u64, level: u32| match entry & FRAME {
-            0 => 0,
-            table => self.table(table)[(addr >> (12 + 9 * level)) as usize % 512],
-        };
-        (0..4).rev().fold(top, step)
+        let mut entry = if addr < ADDRESS { self.top | PRESENT } else { 0 };
+        for shift in [39, 30, 21, 12] {
+            if entry & PRESENT != 0 {
+                entry = self.table(entry & FRAME)[(addr >> shift) as usize % 512];
+            }
+        }
+        entry
     }
 
     /// What the program may do with the page of `addr`.
-    pub fn access(&mut self, addr: u64) -> u64 {
+    pub fn access(&mut self, addr: u64) -> u32 {
         let entry = self.entry(addr);
-        let has = |bit: u64| u64::from(entry & bit != 0);
-        has(PRESENT) * (READ + has(WRITABLE) * WRITE + (1 - has(NO_EXECUTE)) * EXECUTE)
+        let write = if entry & WRITABLE != 0 { PROT_WRITE } else { 0 };
+        let execute = if entry & NO_EXECUTE == 0 { PROT_EXEC } else { 0 };
+        if entry & (PRESENT | WANTS_FRAME) != 0 { PROT_READ | write | execute } else { 0 }
     }
 
-    /// Gives the stack the page of `addr`, and says whether that was all that was missing.
-    pub fn grow_stack(&mut self, addr: u64) -> bool {
+    /// Gives the page of `addr` the frame that it wants.
+    pub fn touch(&mut self, addr: u64) -> Result<(), Untouchable> {
+        if self.entry(addr) & WANTS_FRAME == 0 {
+            return Err(Untouchable::Forbidden);
+        }
         let page = addr - addr % PAGE_SIZE;
-        STACK.contains(&addr)
-            && self.entry(addr) == 0
-            && self.map_new(page..page + PAGE_SIZE, READ | WRITE).is_ok()
+        self.supply.is_urgent = STACK.contains(&addr);
+        let outcome = self.change_all(page..page + PAGE_SIZE, Change::Populate { except: 0 });
+        self.supply.is_urgent = false;
+        outcome.map_err(|_| Untouchable::OutOfMemory)
     }
 
-    /// Shows `visit` the `len` bytes at `addr`, up to the first page to which the program lacks `access`.
+    /// The bytes from `addr` to the end of its page, if the program may do `access` with them.
+    pub fn rest_of_page(&mut self, addr: u64, access: u32) -> Option<&mut [u8]> {
+        let mut entry = self.entry(addr);
+        if entry & WANTS_FRAME != 0 {
+            self.touch(addr).ok()?;
+            entry = self.entry(addr);
+        }
+        let needed = if access & PROT_WRITE != 0 { PRESENT | WRITABLE } else { PRESENT };
+        (entry & needed == needed).then(|| {
+            // SAFETY: it is a page of this space, which is borrowed exclusively.
+            let page: &mut [u8; PAGE_SIZE as usize] =
+                unsafe { &mut *self.supply.memory().ptr(entry & FRAME).cast() };
+            &mut page[(addr % PAGE_SIZE) as usize..]
+        })
+    }
+
+    /// Shows `visit` the `len` bytes at `addr`, up to the first page with which the program may not
+    /// do `access`. It returns how many that were.
     pub fn visit(
         &mut self,
-        mut addr: u64,
+        addr: u64,
         len: u64,
-        access: u64,
-        visit: &mut dyn FnMut(&mut dyn Host, &mut [u8]),
-    ) -> Option<()> {
-        let end = addr.checked_add(len)?;
-        while addr < end {
-            self.grow_stack(addr);
-            (self.access(addr) & access == access).then_some(())?;
-            let (start, len) = (
-                (self.entry(addr) & FRAME) + addr % PAGE_SIZE,
-                (end - addr).min(PAGE_SIZE - addr % PAGE_SIZE),
-            );
-            // SAFETY: the bytes lie in a page of this space.
-            visit(self.host, unsafe {
-                core::slice::from_raw_parts_mut(self.outgoing.memory().ptr(start), len as usize)
-            });
-            addr += len;
+        access: u32,
+        visit: &mut dyn FnMut(&mut [u8]),
+    ) -> u64 {
+        let mut done = 0;
+        while done < len
+            && let Some(bytes) = self.rest_of_page(addr + done, access)
+        {
+            let count = (bytes.len() as u64).min(len - done);
+            visit(&mut bytes[..count as usize]);
+            done += count;
+            if done < len {
+                progress::note();
+            }
         }
-        Some(())
+        done
     }
 
     pub fn read<const N: usize>(&mut self, addr: u64) -> Option<[u8; N]> {
         let (mut bytes, mut done) = ([0; N], 0);
-        self.visit(addr, N as u64, READ, &mut |_, piece| {
+        self.visit(addr, N as u64, PROT_READ, &mut |piece| {
             bytes[done..][..piece.len()].copy_from_slice(piece);
             done += piece.len();
-        })?;
-        Some(bytes)
+        });
+        (done == N).then_some(bytes)
     }
 
     pub fn write(&mut self, addr: u64, mut bytes: &[u8]) -> Option<()> {
-        self.visit(addr, bytes.len() as u64, WRITE, &mut |_, piece| {
+        self.visit(addr, bytes.len() as u64, PROT_WRITE, &mut |piece| {
             piece.copy_from_slice(bytes.split_off(..piece.len()).unwrap_or_default())
-        })
+        });
+        bytes.is_empty().then_some(())
     }
 }

@@ -50,6 +50,8 @@ pub const ABILITIES: Abilities = Abilities::new(
     ],
     &[
         #[cfg(feature = "programs")]
+        baton_programs::format::OLDEST_VERSION,
+        #[cfg(feature = "programs")]
         baton_programs::format::VERSION,
     ],
 );

@@ -1,96 +1,162 @@
-//! `brk`, and anonymous `mmap`. Memory is there from the call on, so that none runs out at a fault.
+//! `brk`, and anonymous `mmap`. Memory is there from the call on, so that none runs out at a fault,
+//! unless the program says `MAP_NORESERVE`.
 
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 
 use baton_mem::PAGE_SIZE;
+use linux_raw_sys::errno::*;
+use linux_raw_sys::general::*;
 
-use super::{Answer, Call, EINVAL, ENOMEM, Errno};
+use super::{Answer, Errno};
 use crate::format::ADDRESS;
-use crate::space::{EXECUTE, READ, WRITE};
+use crate::serve::Caller;
+use crate::space::{Backing, MAPPINGS_END, READ_WRITE};
 
-const EEXIST: Errno = Errno(17);
-const ENODEV: Errno = Errno(19);
-const FIXED: u64 = 0x10;
-const ANONYMOUS: u64 = 0x20;
-const FIXED_IF_FREE: u64 = 0x10_0000;
+/// Nothing is mapped below this, so that a null pointer faults.
+const LOWEST: u64 = 64 << 10;
+/// Where `MAP_32BIT` looks for room.
+const SECOND_GIB: Range<u64> = 1 << 30..2 << 30;
+const ALL_ACCESS: u32 = READ_WRITE | PROT_EXEC;
 
-fn pages(addr: u64, len: u64) -> Result<Range<u64>, Errno> {
-    if !addr.is_multiple_of(PAGE_SIZE) || len == 0 {
-        return Err(EINVAL);
-    }
-    let end = len.checked_next_multiple_of(PAGE_SIZE).and_then(|len| addr.checked_add(len));
-    Ok(addr..end.filter(|end| addr > 0 && *end <= ADDRESS).ok_or(ENOMEM)?)
+/// The pages of `len` bytes from `addr` on, if those are addresses at all.
+fn pages(addr: u64, len: u64) -> Option<Range<u64>> {
+    let end = addr.checked_add(len.checked_next_multiple_of(PAGE_SIZE)?)?;
+    (end < 1 << 47).then_some(addr..end)
 }
 
-impl Call<'_, '_> {
+/// The result of a search for room.
+struct Room {
+    start: u64,
+    /// The largest gap above it, which was too small.
+    largest_passed: u64,
+}
+
+impl Caller<'_, '_> {
     pub(super) fn brk(&mut self, wanted: u64) -> u64 {
         if (self.process.brk_start..ADDRESS).contains(&wanted) {
             let [old, new] =
                 [self.process.brk.min(ADDRESS), wanted].map(|end| end.next_multiple_of(PAGE_SIZE));
-            self.space.unmap(new..old);
-            if new <= old
-                || (self.space.count(old..new) == 0
-                    && self.space.map_new(old..new, READ | WRITE).is_ok())
-            {
+            let is_done = if new <= old {
+                self.space.unmap(new..old).is_ok()
+            } else {
+                self.space.is_free(old..new)
+                    && self.space.map(old..new, READ_WRITE, Backing::Reserved).is_ok()
+            };
+            if is_done {
                 self.process.brk = wanted;
             }
         }
         self.process.brk
     }
 
-    pub(super) fn mmap(&mut self, addr: u64, len: u64, access: u64, flags: u64) -> Answer {
-        if flags & ANONYMOUS == 0 {
-            return Err(ENODEV);
+    pub(super) fn mmap(
+        &mut self,
+        addr: u64,
+        len: u64,
+        access: u32,
+        flags: u32,
+        fd: u64,
+        offset: u64,
+    ) -> Answer {
+        let has = |wanted: u32| flags & wanted != 0;
+        if !offset.is_multiple_of(PAGE_SIZE) {
+            return Err(EINVAL);
+        } else if !has(MAP_ANONYMOUS) {
+            return self.opened_as(fd).and(Err(ENODEV));
+        } else if len == 0
+            || !matches!(flags & MAP_TYPE, MAP_SHARED | MAP_PRIVATE)
+            || has(MAP_GROWSDOWN)
+        {
+            return Err(EINVAL);
+        } else if has(MAP_HUGETLB) {
+            return Err(ENOMEM);
         }
-        let is_fixed = flags & (FIXED | FIXED_IF_FREE) != 0;
-        let range = if is_fixed {
-            pages(addr, len)?
+        let len = pages(0, len).ok_or(ENOMEM)?.end;
+        let start = if has(MAP_FIXED | MAP_FIXED_NOREPLACE) {
+            self.check_fixed(addr, len, has(MAP_FIXED_NOREPLACE))?
+        } else if let Ok(hint) = self.check_fixed(addr - addr % PAGE_SIZE, len, true) {
+            hint
+        } else if has(MAP_32BIT) {
+            self.find_room(SECOND_GIB, len)?.start
         } else {
-            self.find_room(pages(PAGE_SIZE, len)?.end - PAGE_SIZE)?
+            self.find_highest_room(len)?
         };
-        if flags & FIXED_IF_FREE != 0 && self.space.count(range.clone()) > 0 {
-            return Err(EEXIST);
+        let is_on_demand = has(MAP_NORESERVE) && !has(MAP_POPULATE | MAP_LOCKED);
+        let backing = if is_on_demand { Backing::OnDemand } else { Backing::Reserved };
+        if self.space.map(start..start + len, access & ALL_ACCESS, backing).is_err() {
+            self.note_gap(start + len);
+            return Err(ENOMEM);
         }
-        self.space.unmap(range.clone());
-        self.space.map_new(range.clone(), access & (READ | WRITE | EXECUTE)).map_err(|_| ENOMEM)?;
-        if !is_fixed {
-            self.process.mapped_from = range.start;
-        }
-        Ok(range.start)
+        Ok(start)
     }
 
-    /// Addresses are plentiful, so it goes on below the last mapping and looks for no gap above.
-    fn find_room(&mut self, len: u64) -> Result<Range<u64>, Errno> {
-        let (mut end, mut step) = (self.process.mapped_from, len);
-        loop {
-            let range = pages(end.checked_sub(len).ok_or(ENOMEM)?, len)?;
-            if self.space.count(range.clone()) == 0 {
-                return Ok(range);
-            }
-            // Ever larger steps, since what is in the way may be vast.
-            (end, step) = (end.saturating_sub(step), step.saturating_mul(2));
+    fn check_fixed(&mut self, addr: u64, len: u64, must_be_free: bool) -> Answer {
+        let range = pages(addr, len).filter(|range| range.end <= ADDRESS).ok_or(ENOMEM)?;
+        match addr {
+            _ if !addr.is_multiple_of(PAGE_SIZE) => Err(EINVAL),
+            ..LOWEST => Err(EPERM),
+            _ if must_be_free && !self.space.is_free(range) => Err(EEXIST),
+            _ => Ok(addr),
         }
+    }
+
+    /// Searches from the top down, and passes over the addresses where it knows that no gap will do.
+    fn find_highest_room(&mut self, len: u64) -> Answer {
+        let last = self.process.mapped_from.min(MAPPINGS_END) & !(PAGE_SIZE - 1);
+        let skips = len > self.annex.largest_gap;
+        let room = match self.find_room(LOWEST..if skips { last } else { MAPPINGS_END }, len) {
+            Ok(room) if skips => {
+                Room { largest_passed: room.largest_passed.max(self.annex.largest_gap), ..room }
+            }
+            Ok(room) => room,
+            // A gap may reach across the place at which that search began.
+            Err(_) => self.find_room(LOWEST..MAPPINGS_END, len)?,
+        };
+        (self.process.mapped_from, self.annex.largest_gap) = (room.start, room.largest_passed);
+        Ok(room.start)
+    }
+
+    /// The highest place for `len` bytes `within` a range.
+    fn find_room(&mut self, within: Range<u64>, len: u64) -> Result<Room, Errno> {
+        let (mut gap, mut largest_passed) = (0..0, 0);
+        let room = self.space.walk_gaps(within, |part| {
+            if part.end != gap.start {
+                largest_passed = (gap.end - gap.start).max(largest_passed);
+                gap.end = part.end;
+            }
+            gap.start = part.start;
+            match gap.end - gap.start >= len {
+                true => ControlFlow::Break(Room { start: gap.end - len, largest_passed }),
+                false => ControlFlow::Continue(()),
+            }
+        });
+        room.ok_or(ENOMEM)
+    }
+
+    /// Has the next search begin no lower than at `end`, below which addresses have become free.
+    fn note_gap(&mut self, end: u64) {
+        // The gaps that have been passed over may adjoin them.
+        let top = end.saturating_add(self.annex.largest_gap).min(MAPPINGS_END);
+        self.process.mapped_from = self.process.mapped_from.max(top);
     }
 
     pub(super) fn munmap(&mut self, addr: u64, len: u64) -> Answer {
-        let range = pages(addr, len).map_err(|_| EINVAL)?;
-        if range.start == self.process.mapped_from
-            && self.space.count(range.clone()) * PAGE_SIZE >= len
-        {
-            self.process.mapped_from = range.end;
-        }
-        self.space.unmap(range);
-        Ok(0)
+        let is_valid = addr.is_multiple_of(PAGE_SIZE) && len > 0;
+        let range = pages(addr, len).filter(|_| is_valid).ok_or(EINVAL)?;
+        self.note_gap(range.end);
+        self.space.unmap(range).or(Err(ENOMEM)).and(Ok(0))
     }
 
     pub(super) fn mprotect(&mut self, addr: u64, len: u64, access: u64) -> Answer {
-        if len > 0 {
-            let range = pages(addr, len)?;
-            if self.space.count(range.clone()) * PAGE_SIZE < len {
-                return Err(ENOMEM);
-            }
-            self.space.map(range, access & (READ | WRITE | EXECUTE)).map_err(|_| ENOMEM)?;
+        if !addr.is_multiple_of(PAGE_SIZE) {
+            return Err(EINVAL);
+        } else if len == 0 {
+            return Ok(0);
+        } else if access & !u64::from(ALL_ACCESS | PROT_SEM) != 0 {
+            return Err(EINVAL);
         }
-        Ok(0)
+        let range =
+            pages(addr, len).filter(|range| self.space.is_mapped(range.clone())).ok_or(ENOMEM)?;
+        self.space.protect(range, access as u32 & ALL_ACCESS).or(Err(ENOMEM)).and(Ok(0))
     }
 }

@@ -1,184 +1,164 @@
 //! Linux's system calls, as far as a program with one thread needs them.
+//!
+//! Each does what Linux does, or fails with the error that makes a C library fall back or say so.
+//! None invents a success.
 #![forbid(unsafe_code)]
 
-mod files;
+#[macro_use]
+mod layout;
+
+mod descriptors;
+mod directory;
 mod memory;
+mod paths;
+mod signals;
+mod system;
+mod time;
+mod transfer;
+mod waiting;
 
-use core::sync::atomic::Ordering::Relaxed;
+use linux_raw_sys::errno::{EFAULT, ENOSYS};
+use linux_raw_sys::general::*;
 
-use zerocopy::IntoBytes;
+use self::waiting::Unit;
+use crate::next::{End, Next};
+use crate::serve::Caller;
 
-use crate::format::{ADDRESS, Context, Process, Shared};
-use crate::space::{Space, WRITE};
-
-const EBADF: Errno = Errno(9);
-const ENOMEM: Errno = Errno(12);
-const EFAULT: Errno = Errno(14);
-const EINVAL: Errno = Errno(22);
-const ENOSYS: Errno = Errno(38);
-const NANOS: u64 = 1_000_000_000;
-/// The most that one call reads or writes, so that the shell and the other programs get their turn.
-const MAX_TRANSFER: u64 = 1 << 20;
-
-#[derive(Clone, Copy)]
-struct Errno(u64);
-
+type Errno = u32;
 type Answer = Result<u64, Errno>;
 
-/// What becomes of a program after a trap.
-#[derive(Clone, Copy)]
-pub enum Next {
-    Run,
-    SleepUntil(u64),
-    End(u8),
-}
+/// The directory of the calls that take none.
+const HERE: u64 = AT_FDCWD as u64;
 
-/// The monotonic clock, in nanoseconds.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    pub now: u64,
-    epoch: u64,
-}
-
-impl Clock {
-    pub fn read(shared: &Shared, ticks: u64) -> Self {
-        let now =
-            u128::from(ticks) * 1_000_000 / u128::from(shared.ticks_per_ms.load(Relaxed).max(1));
-        Self { now: now as u64, epoch: shared.epoch.load(Relaxed) }
+/// Answers the call that the registers describe.
+pub fn run(caller: &mut Caller<'_, '_>) -> Next {
+    let [rax, _, _, rdx, rsi, rdi, _, r8, r9, r10, ..] = caller.context.registers;
+    let answer = caller.dispatch(rax as u32, [rdi, rsi, rdx, r10, r8, r9]);
+    // An end may be put off, and then the call is made again.
+    if !matches!(caller.next, Next::End(_)) {
+        caller.context.registers[0] =
+            answer.unwrap_or_else(|errno| u64::from(errno).wrapping_neg());
+        caller.context.rip += 2;
     }
-
-    /// What the clock with this id read when the monotonic one read 0.
-    fn origin(self, id: u64) -> Answer {
-        match id as u32 {
-            0 | 5 | 11 => Ok(self.epoch),
-            1..=7 => Ok(0),
-            _ => Err(EINVAL),
-        }
-    }
+    caller.next
 }
 
-/// One system call in the making.
-pub struct Call<'a, 'b> {
-    pub context: &'a mut Context,
-    pub space: &'a mut Space<'b>,
-    pub process: &'a mut Process,
-    pub clock: Clock,
-    pub next: Next,
-}
+impl Caller<'_, '_> {
+    #[expect(non_upper_case_globals, reason = "they are Linux's names")]
+    fn dispatch(&mut self, number: u32, args: [u64; 6]) -> Answer {
+        match (number, args) {
+            (__NR_read, [fd, buffer, len, ..]) => self.read(fd, buffer, len, None),
+            (__NR_pread64, [fd, buffer, len, offset, ..]) => {
+                self.read(fd, buffer, len, Some(offset))
+            }
+            (__NR_readv, [fd, list, count, ..]) => self.readv(fd, list, count),
+            (__NR_write, [fd, buffer, len, ..]) => self.write(fd, buffer, len),
+            (__NR_writev, [fd, list, count, ..]) => self.writev(fd, list, count),
+            (__NR_lseek, [fd, distance, whence, ..]) => {
+                self.lseek(fd, distance as i64, whence as u32)
+            }
 
-impl Call<'_, '_> {
-    /// Answers the call that the registers describe, and steps over its instruction.
-    pub fn run(mut self) -> Next {
-        let [number, _, _, third, second, first, _, fifth, sixth, fourth, ..] =
-            self.context.registers;
-        let answer = self.answer(number, [first, second, third, fourth, fifth, sixth]);
-        self.context.registers[0] = answer.unwrap_or_else(|Errno(code)| code.wrapping_neg());
-        self.context.rip += 2;
-        self.next
-    }
+            (__NR_close, [fd, ..]) => self.close(fd),
+            (__NR_dup, [fd, ..]) => self.dup(fd, 0, false),
+            (__NR_dup2, [fd, new, ..]) => self.dup2(fd, new),
+            (__NR_dup3, [fd, new, flags, ..]) => self.dup3(fd, new, flags as u32),
+            (__NR_fcntl, [fd, command, value, ..]) => self.fcntl(fd, command as u32, value),
+            (__NR_ioctl, [fd, request, value, ..]) => self.ioctl(fd, request as u32, value),
 
-    fn answer(&mut self, number: u64, [a, b, c, d, ..]: [u64; 6]) -> Answer {
-        match number {
-            0 => self.read(a, b, c, None),
-            1 => self.write(a, b, c),
-            2 => self.open(a, b),
-            3 => self.close(a),
-            4 | 6 => self.stat_path(a, b),
-            5 => self.stat(a, b),
-            7 => self.poll(a, b),
-            8 => self.seek(a, b, c),
-            9 => self.mmap(a, b, c, d),
-            10 => self.mprotect(a, b, c),
-            11 => self.munmap(a, b),
-            12 => Ok(self.brk(a)),
-            16 => self.ioctl(a, b, c),
-            17 => self.read(a, b, c, Some(d)),
-            19 => self.each_buffer(b, c, &|call, addr, len| call.read(a, addr, len, None)),
-            20 => self.each_buffer(b, c, &|call, addr, len| call.write(a, addr, len)),
-            72 => self.fcntl(a, b),
-            257 => self.open(b, c),
-            262 if self.space.read(b) == Some([0]) => self.stat(a, c),
-            262 => self.stat_path(b, c),
+            (__NR_open, [path, flags, ..]) => self.openat(HERE, path, flags as u32),
+            (__NR_openat, [dir, path, flags, ..]) => self.openat(dir, path, flags as u32),
+            (__NR_stat | __NR_lstat, [path, out, ..]) => self.fstatat(HERE, path, out, 0),
+            (__NR_fstat, [fd, out, ..]) => self.fstat(fd, out),
+            (__NR_newfstatat, [dir, path, out, flags, ..]) => {
+                self.fstatat(dir, path, out, flags as u32)
+            }
+            (__NR_access, [path, mode, ..]) => self.faccessat(HERE, path, mode as u32),
+            (__NR_faccessat, [dir, path, mode, ..]) => self.faccessat(dir, path, mode as u32),
+            (__NR_readlink, [path, _, len, ..]) => self.readlinkat(HERE, path, len as i32),
+            (__NR_readlinkat, [dir, path, _, len, ..]) => self.readlinkat(dir, path, len as i32),
+            (__NR_getdents64, [fd, buffer, len, ..]) => self.getdents(fd, buffer, len as u32),
+            (__NR_getcwd, [buffer, len, ..]) => self.getcwd(buffer, len),
+            (__NR_chdir, [path, ..]) => self.chdir(path),
+            (__NR_fchdir, [fd, ..]) => self.fchdir(fd),
 
-            35 => self.sleep(1, false, a),
-            230 => self.sleep(a, b & 1 != 0, c),
-            96 => self
-                .time(0)
-                .and_then(|time| self.put_unless_null(a, &[time / NANOS, time % NANOS / 1000])),
-            201 => self
-                .time(0)
-                .and_then(|time| self.put_unless_null(a, &[time / NANOS]).and(Ok(time / NANOS))),
-            228 => self.time(a).and_then(|time| self.put(b, &[time / NANOS, time % NANOS])),
-            229 => self.time(a).and_then(|_| self.put_unless_null(b, &[0, 1])),
+            (__NR_brk, [end, ..]) => Ok(self.brk(end)),
+            (__NR_mmap, [addr, len, access, flags, fd, offset]) => {
+                self.mmap(addr, len, access as u32, flags as u32, fd, offset)
+            }
+            (__NR_munmap, [addr, len, ..]) => self.munmap(addr, len),
+            (__NR_mprotect, [addr, len, access, ..]) => self.mprotect(addr, len, access),
 
-            60 | 231 => {
-                self.next = Next::End(a as u8);
+            (__NR_clock_gettime, [clock, out, ..]) => self.clock_gettime(clock as u32, out),
+            (__NR_clock_getres, [clock, out, ..]) => self.clock_getres(clock as u32, out),
+            (__NR_gettimeofday, [out, zone, ..]) => self.gettimeofday(out, zone),
+            (__NR_time, [out, ..]) => self.time(out),
+            (__NR_times, [out, ..]) => self.times(out),
+            (__NR_getrusage, [who, out, ..]) => self.getrusage(who as i32, out),
+
+            (__NR_nanosleep, [time, ..]) => self.clock_nanosleep(CLOCK_MONOTONIC, 0, time),
+            (__NR_clock_nanosleep, [clock, flags, time, ..]) => {
+                self.clock_nanosleep(clock as u32, flags as u32, time)
+            }
+            (__NR_poll, [list, count, millis, ..]) => self.poll(
+                list,
+                count as u32,
+                u64::try_from(millis as i32).ok().map(|ms| ms * 1_000_000),
+            ),
+            (__NR_ppoll, [list, count, time, ..]) => self.ppoll(list, count as u32, time),
+            (__NR_select, [count, read, write, except, time, _]) => {
+                self.select(count as i32, [read, write, except], time, Unit::Micros)
+            }
+            (__NR_pselect6, [count, read, write, except, time, _]) => {
+                self.select(count as i32, [read, write, except], time, Unit::Nanos)
+            }
+            (__NR_futex, [addr, operation, value, time, _, mask]) => {
+                self.futex(addr, operation as u32, value as u32, time, mask as u32)
+            }
+            (__NR_pause, _) => self.sleep_for(None),
+            (__NR_sched_yield, _) => Ok(0),
+
+            (__NR_rt_sigaction, [signal, new, old, set_size, ..]) => {
+                self.sigaction(signal as u32, new, old, set_size)
+            }
+            (__NR_rt_sigprocmask, [how, new, old, set_size, ..]) => {
+                self.sigprocmask(how as u32, new, old, set_size)
+            }
+            (__NR_kill, [id, signal, ..]) => self.kill(id as i32, signal as u32),
+            (__NR_tkill, [id, signal, ..]) => self.tgkill(id as i32, id as i32, signal as u32),
+            (__NR_tgkill, [group, id, signal, ..]) => {
+                self.tgkill(group as i32, id as i32, signal as u32)
+            }
+            (__NR_exit | __NR_exit_group, [status, ..]) => {
+                self.next = Next::End(End::Exit(status as u8));
                 Ok(0)
             }
-            // arch_prctl: the base of thread-local storage.
-            158 if a == 0x1002 && b < ADDRESS => {
-                self.context.fs_base = b;
-                Ok(0)
+
+            // A program is alone in its group. Its parent, the kernel, has no id, and all is root's.
+            (__NR_getpid | __NR_gettid | __NR_getpgrp | __NR_set_tid_address, _) => {
+                Ok(self.process.id)
             }
-            158 if a == 0x1003 => self.put(b, &[self.context.fs_base]),
-            158 => Err(EINVAL),
-            318 => self.random(a, b),
-            // getpid, gettid, set_tid_address.
-            39 | 186 | 218 => Ok(self.process.id),
-            // sched_yield, and the ids of user and group.
-            24 | 102 | 104 | 107 | 108 => Ok(0),
-            // Libraries end a program if these fail. No signal comes, and a futex has nobody to wake.
-            13 => self.put_unless_null(c, &[0; 4]),
-            14 => self.put_unless_null(c, &[0]),
-            202 if b & 0x7f == 1 => Ok(0),
+            (__NR_getppid | __NR_getuid | __NR_geteuid | __NR_getgid | __NR_getegid, _) => Ok(0),
+            (__NR_umask, [mask, ..]) => Ok(core::mem::replace(&mut self.annex.umask, mask & 0o777)),
+            (__NR_uname, [out, ..]) => self.uname(out),
+            (__NR_getrlimit, [resource, out, ..]) => self.getrlimit(resource as u32, out),
+            (__NR_prlimit64, [id, resource, new, old, ..]) => {
+                self.prlimit(id as i32, resource as u32, new, old)
+            }
+            (__NR_arch_prctl, [operation, addr, ..]) => self.arch_prctl(operation as u32, addr),
+            (__NR_getrandom, [buffer, len, flags, ..]) => self.getrandom(buffer, len, flags as u32),
             _ => Err(ENOSYS),
         }
     }
 
-    fn put(&mut self, addr: u64, words: &[u64]) -> Answer {
-        self.space.write(addr, words.as_bytes()).map(|()| 0).ok_or(EFAULT)
+    fn get<const N: usize>(&mut self, addr: u64) -> Result<[u8; N], Errno> {
+        self.space.read(addr).ok_or(EFAULT)
     }
 
-    fn put_unless_null(&mut self, addr: u64, words: &[u64]) -> Answer {
-        if addr == 0 { Ok(0) } else { self.put(addr, words) }
+    fn put(&mut self, addr: u64, bytes: &[u8]) -> Answer {
+        self.space.write(addr, bytes).map(|()| 0).ok_or(EFAULT)
     }
 
-    fn get_pair(&mut self, addr: u64) -> Result<[u64; 2], Errno> {
-        Ok(zerocopy::transmute!(self.space.read::<16>(addr).ok_or(EFAULT)?))
-    }
-
-    fn time(&self, clock: u64) -> Answer {
-        Ok(self.clock.origin(clock)?.wrapping_add(self.clock.now))
-    }
-
-    fn sleep(&mut self, clock: u64, is_absolute: bool, request: u64) -> Answer {
-        let (origin, [seconds, nanos]) = (self.clock.origin(clock)?, self.get_pair(request)?);
-        if seconds >> 63 != 0 || nanos >= NANOS {
-            return Err(EINVAL);
-        }
-        let time = seconds.saturating_mul(NANOS).saturating_add(nanos);
-        self.next = Next::SleepUntil(if is_absolute {
-            time.saturating_sub(origin)
-        } else {
-            time.saturating_add(self.clock.now)
-        });
-        Ok(0)
-    }
-
-    /// Good enough to seed a hash table, and not for secrets.
-    fn random(&mut self, addr: u64, len: u64) -> Answer {
-        let (len, mut state) = (len.min(MAX_TRANSFER), self.clock.now);
-        let mut fill = |byte: &mut u8| {
-            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-            *byte = (state >> 56) as u8;
-        };
-        self.space
-            .visit(addr, len, WRITE, &mut |_, piece| {
-                for byte in piece {
-                    fill(byte);
-                }
-            })
-            .map(|()| len)
-            .ok_or(EFAULT)
+    fn put_unless_null(&mut self, addr: u64, bytes: &[u8]) -> Answer {
+        if addr == 0 { Ok(0) } else { self.put(addr, bytes) }
     }
 }

@@ -20,6 +20,9 @@ use crate::arch::{clock, paging, power};
 const LOW_PAGES: Span = Span::covering(0x8000, 0x5000).unwrap();
 const PATIENCE: Duration = Duration::from_secs(20);
 const TURN: Duration = Duration::from_millis(10);
+/// For how long each side of a system call looks for the other before it halts. It is a little more
+/// than waking a CPU takes under an emulator.
+const POLLING_MICROS: u64 = 150;
 
 global_asm!(include_str!("trampoline.s"), page = const LOW_PAGES.addr(), runner = const ADDRESS, options(att_syntax));
 
@@ -50,6 +53,8 @@ pub fn start(region: &Region, firmware: &BootParams) {
         return;
     };
     shared.turn.store(apic::timer_counts(TURN), SeqCst);
+    shared.polling_ticks.store(clock::ticks_per_ms() * POLLING_MICROS / 1000, SeqCst);
+    shared.is_closing.store(0, SeqCst);
     for id in others {
         let number = region.other_cpus().count() + 1;
         let cpu = region.cpu(number);
@@ -57,6 +62,7 @@ pub fn start(region: &Region, firmware: &BootParams) {
         cpu.apic.store(id.into(), SeqCst);
         cpu.is_up.store(0, SeqCst);
         cpu.has_program.store(0, SeqCst);
+        cpu.is_timed.store(0, SeqCst);
         // SAFETY: it is the trampoline's last word, which no CPU is reading.
         unsafe { words.add(4).write_volatile(runner::address_of_cpu(number)) };
         apic::send(Some(id), apic::INIT);
@@ -116,7 +122,13 @@ fn write_trampoline(region: &Region, firmware: &BootParams) -> Option<*mut u64> 
 pub fn wake(region: &Region) {
     let ready =
         region.shared().states.iter().filter(|state| state.load(SeqCst) == state::READY).count();
-    for cpu in region.other_cpus().filter(|cpu| cpu.is_idle.swap(0, SeqCst) != 0).take(ready) {
+    for _ in 0..ready.min(MAX_CPUS) {
+        wake_one(region);
+    }
+}
+
+pub fn wake_one(region: &Region) {
+    if let Some(cpu) = region.other_cpus().find(|cpu| cpu.is_idle.swap(0, SeqCst) != 0) {
         apic::send(Some(cpu.apic.load(SeqCst) as u8), WAKE_VECTOR.into());
     }
 }

@@ -7,20 +7,21 @@ mod commands;
 mod cpus;
 mod output;
 mod runner;
+mod services;
+mod turns;
+mod vdso;
 
 use alloc::boxed::Box;
-use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use baton_boot::Reader;
 use baton_kho::Outgoing;
-use baton_mem::progress;
+use baton_programs::Programs;
 use baton_programs::format::{ADDRESS, NAME};
-use baton_programs::{Host, Programs};
 use baton_update::Participant;
 
+use self::services::Services;
 use super::pc::rtc;
 use crate::arch::{apic, clock, paging};
 use crate::files::Shelves;
@@ -28,7 +29,7 @@ use crate::hooks::{Addition, Moment};
 use crate::hop::HopData;
 use crate::shell::Command;
 use crate::vmalloc::VMALLOC_END;
-use crate::{Boot, Kernel, println};
+use crate::{Boot, Kernel};
 
 const _: () = assert!(VMALLOC_END <= ADDRESS, "the runner is mapped into the kernel's tables too");
 
@@ -41,15 +42,23 @@ impl Addition for Hooks {
     }
 
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
-        // A kernel that leaves a guard has had the programs itself, and has kept their CPUs going.
-        if moment == Moment::Started && !kernel.boot.is_guarded {
-            revive_cpus(kernel);
+        match moment {
+            // A kernel that leaves a guard has had the programs itself, and has kept their CPUs going.
+            Moment::Started if !kernel.boot.is_guarded => revive_cpus(kernel),
+            Moment::Request => services::forget_files(),
+            _ => {}
         }
     }
 
     fn work_while_waiting(&self, kernel: &mut Kernel, is_typing: bool) -> bool {
-        // Serving a program may print, which would cut into the line that is being typed.
-        step(kernel, !is_typing)
+        if programs(kernel).list().next().is_none() {
+            return false;
+        }
+        let is_busy = with_programs(kernel, |programs, outgoing, services| {
+            services.is_typing = is_typing;
+            Ok(turns::step(programs, outgoing, services))
+        });
+        matches!(is_busy, Ok(Some(true)))
     }
 
     fn commands(&self, _: &Kernel) -> &'static [Command] {
@@ -59,39 +68,6 @@ impl Addition for Hooks {
 
 fn programs(kernel: &Kernel) -> &Programs {
     kernel.roster().additions.get().expect("they join every kernel")
-}
-
-/// What programs get from the kernel.
-struct Services<'a>(Shelves<'a>);
-
-impl Host for Services<'_> {
-    fn ticks(&self) -> u64 {
-        clock::now()
-    }
-
-    fn print(&mut self, bytes: &[u8]) {
-        output::print(bytes);
-    }
-
-    fn report(&mut self, line: fmt::Arguments<'_>) {
-        output::end_line();
-        println!("{line}");
-    }
-
-    fn read(&self, name: &[u8], offset: u64, buffer: &mut [u8]) -> Option<u64> {
-        let name = str::from_utf8(name).ok()?;
-        if let Some(file) = self.0.stored(name) {
-            file.read_at(offset, buffer);
-            return Some(file.size());
-        }
-        let file = self.0.open(name).ok()?;
-        Reader::new(&*file, offset).read(buffer);
-        Some(file.size())
-    }
-
-    fn note_progress(&self) {
-        progress::note();
-    }
 }
 
 fn with_programs<T>(
@@ -104,14 +80,20 @@ fn with_programs<T>(
     let (roster, handovers) = kernel.update.change();
     handovers.make_outgoing()?;
     let (outgoing, incoming) = handovers.sides();
+    let outgoing = outgoing.context("there is no handover")?;
     let shelves = Shelves {
         files: &roster.files,
         incoming,
         initrd: &kernel.boot.initrd,
         memory: kernel.memory,
     };
-    let programs = roster.additions.get_mut().expect("they join every kernel");
-    act(programs, outgoing.context("there is no handover")?, &mut Services(shelves))
+    let programs: &mut Programs = roster.additions.get_mut().expect("they join every kernel");
+    // Not before the start has ended: until then a crash brings back the kernel that they came from.
+    if programs.has_old_runner() {
+        programs.renew_runner(outgoing, &runner::install)?;
+        cpus::start(programs.region().context("there is no table")?, &kernel.boot.params);
+    }
+    act(programs, outgoing, &mut Services { shelves, hops: roster.hop.count, is_typing: false })
 }
 
 /// Starts the file that is the first of `args`, and returns the program's id.
@@ -120,7 +102,7 @@ fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
     ensure!(!has_others, "the programs that came in were refused: `kho discard` ends them");
     let firmware = &kernel.boot.params;
     with_programs(kernel, |programs, outgoing, services| {
-        let (shelves, is_first) = (services.0, programs.region().is_none());
+        let (shelves, is_first) = (services.shelves, programs.region().is_none());
         let file = shelves.open(args[0])?;
         if is_first {
             let levels = if paging::mode().five_levels { 5 } else { 4 };
@@ -170,28 +152,4 @@ fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
         ensure!(outcome?, "the CPU that runs program {id} does not answer");
         Ok(())
     })
-}
-
-/// Serves the programs if it `may_serve`, and gives one a turn if no other CPU can. It returns
-/// `false` if the kernel can halt until the next interrupt.
-fn step(kernel: &mut Kernel, may_serve: bool) -> bool {
-    if programs(kernel).list().next().is_none() {
-        return false;
-    }
-    let stepped = with_programs(kernel, |programs, outgoing, services| {
-        if may_serve {
-            programs.serve(outgoing, services);
-        }
-        let region = programs.region().context("they are not preserved")?;
-        if region.other_cpus().next().is_some() {
-            cpus::wake(region);
-            return Ok(false);
-        }
-        let slot = programs.take_next(region.cpu(0).slot.load(SeqCst) as usize);
-        if let Some(slot) = slot {
-            runner::visit(region, slot);
-        }
-        Ok(slot.is_some())
-    });
-    stepped.unwrap_or(false)
 }

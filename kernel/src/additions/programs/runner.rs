@@ -9,9 +9,10 @@ use baton_programs::format::{
     ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_PROGRAMS, Program, Table, state,
 };
 use spin::Once;
+use x86_64::VirtAddr;
 use x86_64::instructions::tlb;
 use x86_64::registers::control::{Cr0, Cr0Flags, Cr3, Cr4, Cr4Flags, Efer, EferFlags};
-use x86_64::registers::model_specific::Msr;
+use x86_64::registers::model_specific::{GsBase, Msr};
 use x86_64::structures::gdt::DescriptorFlags;
 
 use crate::additions::pc::apic::LATCH_VECTOR;
@@ -24,6 +25,8 @@ const NMI_STACK: u64 = 2048;
 const TRAP_STACK: u64 = 4096 - 16;
 const MISSED_NMI: u64 = 1;
 const MISSED_LATCH: u64 = 2;
+/// While this register is 0, `sysenter` is a fault.
+const SYSENTER_CS: u32 = 0x174;
 
 global_asm!(
     include_str!("runner.s"),
@@ -35,6 +38,8 @@ global_asm!(
     turn = const offset_of!(Table, shared.turn),
     kernel_apic = const offset_of!(Table, shared.kernel_apic),
     is_closing = const offset_of!(Table, shared.is_closing),
+    is_kernel_polling = const offset_of!(Table, shared.is_kernel_polling),
+    polling_ticks = const offset_of!(Table, shared.polling_ticks),
     missed = const offset_of!(Table, shared.missed),
     cpus = const offset_of!(Table, cpus),
     programs = const offset_of!(Table, programs),
@@ -44,12 +49,15 @@ global_asm!(
     slot = const offset_of!(Cpu, slot),
     has_program = const offset_of!(Cpu, has_program),
     kernel = const offset_of!(Cpu, kernel),
+    entered_at = const offset_of!(Cpu, entered_at),
+    is_timed = const offset_of!(Cpu, is_timed),
     trap_stack = const TRAP_STACK,
     program_size = const size_of::<Program>(),
     vector = const offset_of!(Context, vector),
     cs = const offset_of!(Context, cs),
     cr3 = const offset_of!(Context, cr3),
     fs_base = const offset_of!(Context, fs_base),
+    user_ticks = const offset_of!(Context, user_ticks),
     fpu = const offset_of!(Context, fpu),
     broken = const Context::BROKEN,
     slots = const MAX_PROGRAMS,
@@ -58,6 +66,7 @@ global_asm!(
     trapped = const state::TRAPPED,
     missed_nmi = const MISSED_NMI,
     missed_latch = const MISSED_LATCH,
+    sysenter_cs = const SYSENTER_CS,
     wake_vector = const WAKE_VECTOR,
     options(att_syntax),
 );
@@ -81,6 +90,9 @@ pub fn install(fixed: &mut Fixed) {
     trap::fill_idt(&mut fixed.idt, ADDRESS + exceptions, &|vector| {
         ADDRESS + if vector == LATCH_VECTOR { latched } else { interrupt }
     });
+    const BREAKPOINT: usize = 3;
+    const OPEN_TO_RING_3: u128 = 3 << 45;
+    fixed.idt[BREAKPOINT] |= OPEN_TO_RING_3;
 }
 
 /// Where the runner finds the page of this CPU.
@@ -128,15 +140,17 @@ pub fn describe_cpu(region: &Region, number: usize) {
 }
 
 /// Turns SSE on, and off whatever firmware or Linux may have left by which a program could enter
-/// the kernel or have state that is not saved.
+/// the kernel or have state that is not saved. The other CPUs copy the control registers from here,
+/// and the runner does the rest for them.
 pub fn prepare_this_cpu() {
     static DONE: Once = Once::new();
-    const SYSENTER_CS: u32 = 0x174;
     // SAFETY: the kernel uses none of these features, and paging stays as it is.
     DONE.call_once(|| unsafe {
         Cr0::update(|flags| {
             flags.remove(Cr0Flags::EMULATE_COPROCESSOR | Cr0Flags::TASK_SWITCHED);
-            flags.insert(Cr0Flags::MONITOR_COPROCESSOR | Cr0Flags::NUMERIC_ERROR);
+            flags.insert(
+                Cr0Flags::MONITOR_COPROCESSOR | Cr0Flags::NUMERIC_ERROR | Cr0Flags::ALIGNMENT_MASK,
+            );
         });
         let kept = Cr4Flags::PHYSICAL_ADDRESS_EXTENSION
             | Cr4Flags::L5_PAGING
@@ -144,38 +158,61 @@ pub fn prepare_this_cpu() {
         Cr4::write(Cr4::read() & kept | Cr4Flags::OSFXSR | Cr4Flags::OSXMMEXCPT_ENABLE);
         Efer::update(|flags| flags.remove(EferFlags::SYSTEM_CALL_EXTENSIONS));
         Msr::new(SYSENTER_CS).write(0);
+        GsBase::write(VirtAddr::zero());
+        // After a reset the LDT lies at address 0, and the debug registers may be Linux's.
+        asm!("lldt {0:x}", "mov dr7, {0}", in(reg) 0u64);
     });
 }
 
-/// Runs the program in `slot`, which has been taken for this CPU, until it traps or is interrupted.
-pub fn visit(region: &Region, slot: usize) {
-    prepare_this_cpu();
-    // Anew, so that this CPU never loads descriptors that came in.
-    describe_cpu(region, 0);
-    let (root, (index, link)) = (Cr3::read().0.start_address().as_u64(), region.link());
-    // SAFETY: the kernel's tables are identity-mapped, and map nothing at that entry. The runner
-    // comes back with the tables, the stack and the descriptors as they were.
-    unsafe {
-        let top = table_of_level_4(root);
-        *top.add(index) = link;
-        asm!(
-            "push rbx", "push rbp", "mov rbx, rdi", "call rax", "pop rbp", "pop rbx",
-            in("rax") ADDRESS + 8, in("rdi") address_of_cpu(0), inout("r13") slot => _,
-            out("r12") _, out("r14") _, out("r15") _, clobber_abi("C"),
-        );
-        *top.add(index) = 0;
+/// The runner, mapped into the kernel's own tables for as long as this lives.
+pub struct Visit {
+    entry: *mut u64,
+}
+
+impl Visit {
+    pub fn begin(region: &Region) -> Self {
+        prepare_this_cpu();
+        // Anew, so that this CPU never loads descriptors that came in.
+        describe_cpu(region, 0);
+        let ((root, _), (index, link)) = (Cr3::read(), region.link());
+        // SAFETY: the kernel's tables are identity-mapped, and map nothing at that entry.
+        unsafe {
+            let entry = table_of_level_4(root.start_address().as_u64()).add(index);
+            entry.write_volatile(link);
+            Self { entry }
+        }
     }
-    // The runner has touched its pages on the way out, and the next table may lie elsewhere.
-    tlb::flush_all();
-    let missed = region.shared().missed.swap(0, SeqCst);
-    // SAFETY: the kernel's handlers take these at any time.
-    unsafe {
-        if missed & MISSED_LATCH != 0 {
-            asm!("int {}", const LATCH_VECTOR);
+
+    /// Runs the program in `slot`, which has been taken for this CPU, until it traps or is interrupted.
+    pub fn run(&self, region: &Region, slot: usize) {
+        // SAFETY: the runner is mapped, and comes back with the tables, the stack and the
+        // descriptors as they were.
+        unsafe {
+            asm!(
+                "push rbx", "push rbp", "mov rbx, rdi", "call rax", "pop rbp", "pop rbx",
+                in("rax") ADDRESS + 8, in("rdi") address_of_cpu(0), inout("r13") slot => _,
+                out("r12") _, out("r14") _, out("r15") _, clobber_abi("C"),
+            );
         }
-        if missed & MISSED_NMI != 0 {
-            asm!("int 2");
+        let missed = region.shared().missed.swap(0, SeqCst);
+        // SAFETY: the kernel's handlers take these at any time.
+        unsafe {
+            if missed & MISSED_LATCH != 0 {
+                asm!("int {}", const LATCH_VECTOR);
+            }
+            if missed & MISSED_NMI != 0 {
+                asm!("int 2");
+            }
         }
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        // SAFETY: it is the entry that `begin` has written.
+        unsafe { self.entry.write_volatile(0) };
+        // The runner has touched its pages on the way out, and the next table may lie elsewhere.
+        tlb::flush_all();
     }
 }
 

@@ -14,6 +14,13 @@
     call .Lwrite_apic
 .endm
 
+# RAX becomes the time-stamp counter. It changes RDX too.
+.macro read_ticks
+    rdtsc
+    shlq $32, %rdx
+    orq %rdx, %rax
+.endm
+
 .balign 16
 runner:
     jmp .Lstart
@@ -26,16 +33,27 @@ runner:
     movq %rax, %cr3
     leaq {trap_stack}(%rbx), %rsp
     call .Lload_tables
+    xorl %eax, %eax                 # INIT leaves an LDT at address 0, and SYSENTER as it was
+    lldt %ax
+    movl ${sysenter_cs}, %ecx
+    xorl %edx, %edx
+    wrmsr
     set_apic 0x0f, 0x1ff            # on
     set_apic 0x3e, 0x0b             # its timer is not divided,
     set_apic 0x32, 0x40             # and fires once, at vector 64
     movq $1, {is_up}(%rbx)
 
 .Lschedule:
+    xorl %r14d, %r14d
+.Lpoll:                             # until the counter reaches R14
     leaq {trap_stack}(%rbx), %rsp
+    read_ticks
+    cmpq %r14, %rax
+    jb 1f
+    xorl %r14d, %r14d
     movl $1, %eax                   # said before looking, so that no wake-up is lost
     xchgq %rax, {is_idle}(%rbx)
-    cmpq $0, runner + {is_closing}(%rip)
+1:  cmpq $0, runner + {is_closing}(%rip)
     jne .Lclose
     movl {slot}(%rbx), %r13d
     movl ${slots}, %edx
@@ -50,10 +68,16 @@ runner:
     je 3f
 2:  decl %edx
     jnz 1b
+    testq %r14, %r14
+    jnz .Lpoll
     sti
-    hlt                             # the interrupt leads back to the top
+    hlt                             # an interrupt leads back to the top, and an NMI returns here
+    cli
+    jmp .Lschedule
 
 3:  movq $0, {is_idle}(%rbx)
+    btsq $0, {is_timed}(%rbx)       # starting it anew for each system call would be slow
+    jc .Lenter
     movl $0x38, %ecx                # start the timer
     movl runner + {turn}(%rip), %eax
     call .Lwrite_apic
@@ -91,6 +115,8 @@ runner:
     movl {fs_base} + 4(%rbp), %edx
     wrmsr
     fxrstor64 {fpu}(%rbp)
+    read_ticks
+    movq %rax, {entered_at}(%rbx)
     movq {cr3}(%rbp), %rax
     movq %rax, %cr3
     movq %rbp, %rsp
@@ -132,10 +158,14 @@ runner_interrupt:
     cld
     movq %rsp, %rbx
     andq $-4096, %rbx
+    leaq runner + {cpus}(%rip), %rax
+    cmpq %rax, %rbx
+    je 1f
     movq runner + {idle_root}(%rip), %rax   # the kernel may free the program's tables soon
     movq %rax, %cr3
-    cmpq $32, {vector}(%rsp)
+1:  cmpq $32, {vector}(%rsp)
     jne 1f
+    movq $0, {is_timed}(%rbx)
     set_apic 0x0b, 0                # the end of the interrupt
 1:  movl ${ready}, %r12d            # the slot's next state
     btrq $0, {has_program}(%rbx)
@@ -153,6 +183,9 @@ runner_interrupt:
     movq %cr2, %rax
     stosq
     fxsave64 {fpu}(%rbp)
+    read_ticks
+    subq {entered_at}(%rbx), %rax
+    addq %rax, {user_ticks}(%rbp)
     leaq runner + {is_wanted}(%rip), %rsi
     cmpb $0, (%rsi, %r13)
     jne .Lfor_the_kernel
@@ -171,6 +204,11 @@ runner_interrupt:
     je .Lleave
     cmpl ${trapped}, %r12d
     jne .Lschedule
+    read_ticks
+    addq runner + {polling_ticks}(%rip), %rax
+    movq %rax, %r14
+    cmpq $0, runner + {is_kernel_polling}(%rip)
+    jne .Lpoll
     movl runner + {kernel_apic}(%rip), %edi # wake the kernel, if there is one
     call .Lis_x2apic
     jc 1f
@@ -180,7 +218,7 @@ runner_interrupt:
 1:  movl $0x30, %ecx
     movl $0x4000 + {wake_vector}, %eax
     call .Lwrite_apic_with_destination
-    jmp .Lschedule
+    jmp .Lpoll
 
 # The kernel's IDT comes back last, so that it never meets the runner's stacks.
 .Lleave:
@@ -246,4 +284,5 @@ runner_interrupt:
     ret
 runner_end:
 .purgem set_apic
+.purgem read_ticks
 .popsection

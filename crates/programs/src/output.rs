@@ -1,0 +1,54 @@
+//! A program's output. Only whole lines are printed, so that nothing of the shell's or another
+//! program's cuts one. What waits lies in preserved memory, and so outlasts a hop.
+#![forbid(unsafe_code)]
+
+use crate::annex::HeldOutput;
+use crate::format::Process;
+use crate::host::Host;
+
+pub struct Output<'a> {
+    pub process: &'a mut Process,
+    pub held: Option<&'a mut HeldOutput>,
+}
+
+impl Output<'_> {
+    pub fn write(&mut self, host: &mut dyn Host, bytes: &[u8]) {
+        for part in bytes.split_inclusive(|byte| *byte == b'\n') {
+            if part.ends_with(b"\n") || !self.process.line.push(part) {
+                self.pass_on(host, part);
+            }
+        }
+    }
+
+    /// Prints the line that has been begun and then `rest`, or holds both back if there is room.
+    fn pass_on(&mut self, host: &mut dyn Host, rest: &[u8]) {
+        let line = self.process.line.get();
+        match &mut self.held {
+            Some(held) if host.is_typing() && line.len() + rest.len() <= held.room() => {
+                held.push(line);
+                held.push(rest);
+            }
+            _ => {
+                self.release(host);
+                host.print(self.process.line.get());
+                host.print(rest);
+            }
+        }
+        self.process.line.set(&[]);
+    }
+
+    /// Prints the lines that have been held back.
+    pub fn release(&mut self, host: &mut dyn Host) {
+        if let Some(held) = &mut self.held {
+            host.print(held.get());
+            held.set(&[]);
+        }
+    }
+
+    /// Prints all that is left.
+    pub fn flush(&mut self, host: &mut dyn Host) {
+        self.release(host);
+        host.print(self.process.line.get());
+        self.process.line.set(&[]);
+    }
+}

@@ -1,0 +1,21 @@
+//! Random bytes from the jitter of the clock. They seed a hash table well, and are not for secrets.
+#![forbid(unsafe_code)]
+
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use baton_kho::Checksum;
+
+use crate::host::Host;
+
+/// All times at which a word has been asked for, stirred together.
+static POOL: AtomicU64 = AtomicU64::new(0);
+
+pub fn random_word(host: &dyn Host) -> u64 {
+    let mut stirred = Checksum::default();
+    for word in [POOL.load(Relaxed), host.ticks(), 0, 0] {
+        stirred.add(word);
+    }
+    POOL.store(stirred.get(), Relaxed);
+    stirred.get()
+}

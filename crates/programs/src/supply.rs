@@ -1,0 +1,125 @@
+//! Where programs get their pages, each of which is preserved from the start.
+
+use alloc::vec::Vec;
+use core::sync::atomic::{Ordering, compiler_fence};
+
+use baton_kho::Outgoing;
+use baton_mem::{AllocError, Block, FolioSet, Frame, Layout, Memory, Order, PAGE_SIZE, Pool};
+
+use crate::space::STACK;
+
+/// Pages that programs leave for the kernel, beyond those that have to leave scratch at a load.
+const SPARED_PAGES: u64 = 1024;
+/// One whole stack, with its page tables and its share of the radix tree.
+const RESERVE_PAGES: u64 = (STACK.end - STACK.start) / PAGE_SIZE + 32;
+
+/// Memory that is kept from files and mappings, so that a stack can grow however full the rest is.
+/// It is not handed over: a successor finds it free, and takes it again.
+#[derive(Default)]
+pub struct Reserve(Vec<FolioSet>);
+
+impl Reserve {
+    /// Takes what it lacks, as far as that leaves the kernel some room.
+    pub fn top_up(&mut self, memory: &'static Memory) {
+        let usage = memory.usage(None);
+        let spare = (usage.free - usage.scratch_free).saturating_sub(SPARED_PAGES / 4);
+        self.hold(memory, spare.min(RESERVE_PAGES.saturating_sub(self.pages())));
+    }
+
+    fn pages(&self) -> u64 {
+        self.0.iter().map(|folios| folios.set().pages()).sum()
+    }
+
+    fn hold(&mut self, memory: &'static Memory, mut pages: u64) {
+        while self.0.try_reserve(1).is_ok()
+            && let Ok(folios) = memory.alloc_set(pages, Layout::Dense, Pool::Unmovable, None)
+        {
+            pages -= folios.set().pages();
+            self.0.push(folios);
+        }
+    }
+
+    /// Lets `take` allocate from it.
+    fn lend(
+        &mut self,
+        memory: &'static Memory,
+        take: impl FnOnce() -> Result<u64, AllocError>,
+    ) -> Result<u64, AllocError> {
+        let held = Some(self.pages()).filter(|pages| *pages > 0).ok_or(AllocError::OutOfMemory)?;
+        self.0.clear();
+        let free = memory.free_pages();
+        let outcome = take();
+        self.hold(memory, held.saturating_sub(free.saturating_sub(memory.free_pages())));
+        outcome
+    }
+}
+
+/// The supply of one program.
+pub struct Supply<'a> {
+    outgoing: &'a mut Outgoing,
+    reserve: &'a mut Reserve,
+    /// How many pages the program has.
+    pub pages: u64,
+    /// How many more it may take. Most traps take none, so this is found out when it is needed.
+    allowance: Option<u64>,
+    /// Whether the program cannot go on without the next pages, which may come from the reserve.
+    pub is_urgent: bool,
+}
+
+impl<'a> Supply<'a> {
+    pub fn new(outgoing: &'a mut Outgoing, reserve: &'a mut Reserve, pages: u64) -> Self {
+        Self { outgoing, reserve, pages, allowance: None, is_urgent: false }
+    }
+
+    pub fn memory(&self) -> &'static Memory {
+        self.outgoing.memory()
+    }
+
+    pub fn allowance(&mut self) -> u64 {
+        *self.allowance.get_or_insert_with(|| {
+            let usage = self.outgoing.memory().usage(None);
+            usage.free.saturating_sub(usage.scratch + SPARED_PAGES)
+        })
+    }
+
+    /// The address of a page of zeros.
+    pub fn take(&mut self) -> Result<u64, AllocError> {
+        let addr = match self.allowance().checked_sub(1) {
+            Some(left) => {
+                self.allowance = Some(left);
+                new_page(self.outgoing)?
+            }
+            None if self.is_urgent => {
+                self.reserve.lend(self.memory(), || new_page(self.outgoing))?
+            }
+            None => return Err(AllocError::OutOfMemory),
+        };
+        self.pages = self.pages.saturating_add(1);
+        Ok(addr)
+    }
+
+    /// Frees the page at `addr`, unless that is 0.
+    ///
+    /// # Safety
+    /// 1. It is a page of this program, to which nothing leads any more.
+    pub unsafe fn release(&mut self, addr: u64) {
+        compiler_fence(Ordering::SeqCst);
+        if let Some(frame) = Frame::at(addr).filter(|_| addr != 0) {
+            // SAFETY: the caller vouches for the page.
+            unsafe {
+                self.outgoing.unpreserve_set(Block::around(frame, Order::PAGE).into());
+                self.outgoing.memory().free(frame.span());
+            }
+            self.pages = self.pages.saturating_sub(1);
+            self.allowance = None;
+        }
+    }
+}
+
+fn new_page(outgoing: &mut Outgoing) -> Result<u64, AllocError> {
+    let page = outgoing.memory().alloc_zeroed(Order::PAGE)?;
+    // SAFETY: the page is new, and only `release` frees it.
+    unsafe { outgoing.preserve_set(page.block().into()) }.map_err(|_| AllocError::OutOfMemory)?;
+    compiler_fence(Ordering::SeqCst);
+    Ok(page.into_raw().frame().addr())
+}

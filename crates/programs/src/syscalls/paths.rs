@@ -1,0 +1,203 @@
+//! Paths. There is one directory, the root, on a file system that is read-only. A name in it may
+//! have slashes. An open file is a name and an offset, so one that is replaced shows its new content.
+
+use alloc::vec::Vec;
+
+use baton_kho::Checksum;
+use linux_raw_sys::errno::*;
+use linux_raw_sys::general::*;
+
+use super::descriptors::Open;
+use super::{Answer, Errno, HERE};
+use crate::annex::{Descriptor, Mode};
+use crate::host::Unavailable;
+use crate::serve::Caller;
+
+pub const ROOT_INODE: u64 = 1;
+const CONSOLE_INODE: u64 = 2;
+/// The console is listed as a pseudo-terminal, for which C libraries write each line at once.
+const CONSOLE_DEVICE: u64 = 136 << 8;
+
+/// What a path or a descriptor names.
+enum Node {
+    Console,
+    Root,
+    File { name: Vec<u8>, size: u64 },
+}
+
+/// It follows from the name, so it is the same in every kernel.
+pub fn inode_of(name: &[u8]) -> u64 {
+    Checksum::of(name) >> 1 | 4
+}
+
+impl Caller<'_, '_> {
+    fn get_path(&mut self, addr: u64) -> Result<Vec<u8>, Errno> {
+        let mut path = Vec::new();
+        while path.len() < PATH_MAX as usize {
+            let at = addr.wrapping_add(path.len() as u64);
+            let bytes = self.space.rest_of_page(at, PROT_READ).ok_or(EFAULT)?;
+            let end = bytes.iter().position(|byte| *byte == 0);
+            path.extend(&bytes[..end.unwrap_or(bytes.len())]);
+            if end.is_some() && path.len() < PATH_MAX as usize {
+                return Ok(path);
+            }
+        }
+        Err(ENAMETOOLONG)
+    }
+
+    fn find_file(&self, name: &[u8]) -> Result<Node, Errno> {
+        match self.host.size(name) {
+            Ok(size) if name.len() <= NAME_MAX as usize => {
+                Ok(Node::File { name: name.to_vec(), size })
+            }
+            Ok(_) => Err(ENAMETOOLONG),
+            Err(Unavailable::Missing) => Err(ENOENT),
+            Err(Unavailable::Unreadable) => Err(EIO),
+        }
+    }
+
+    /// What the path at `addr` names, from the directory `dir` on.
+    fn find(&mut self, dir: u64, addr: u64) -> Result<Node, Errno> {
+        let path = self.get_path(addr)?;
+        if path.is_empty() {
+            return Err(ENOENT);
+        }
+        if !path.starts_with(b"/") && dir as i32 != AT_FDCWD {
+            self.fchdir(dir)?;
+        }
+        let parts = || path.split(|byte| *byte == b'/');
+        let (mut name, mut passes_file) = (Vec::new(), false);
+        for part in parts() {
+            passes_file |= !name.is_empty() && self.find_file(&name).is_ok();
+            match part {
+                _ if part.len() > NAME_MAX as usize => return Err(ENAMETOOLONG),
+                b"" | b"." | b".." if passes_file => return Err(ENOTDIR),
+                b".." if !name.is_empty() => return Err(ENOENT),
+                b"" | b"." | b".." => {}
+                _ if name.is_empty() => name.extend(part),
+                _ => name.extend(b"/".iter().chain(part)),
+            }
+        }
+        if name.is_empty() {
+            return Ok(Node::Root);
+        }
+        match self.find_file(&name) {
+            // A stored file may be called `/a` or `./a`.
+            Err(ENOENT) if name != path && !passes_file => self.find_file(&path),
+            Err(ENOENT) if passes_file => Err(ENOTDIR),
+            found => found,
+        }
+    }
+
+    fn node_of(&self, fd: u64) -> Result<Node, Errno> {
+        match self.named_by(fd)? {
+            Open::Console => Ok(Node::Console),
+            Open::Directory(_) => Ok(Node::Root),
+            Open::File(number) => {
+                self.find_file(self.process.files[number].name.get()).or(Err(EIO))
+            }
+        }
+    }
+
+    pub(super) fn openat(&mut self, dir: u64, path: u64, mut flags: u32) -> Answer {
+        const NOT_KEPT: u32 = O_CREAT | O_EXCL | O_NOCTTY | O_TRUNC | O_CLOEXEC;
+        if flags & O_PATH != 0 {
+            flags &= O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC;
+        } else {
+            flags |= O_LARGEFILE;
+        }
+        let has = |wanted: u32| flags & wanted != 0;
+        let (writes, creates) = (has(O_ACCMODE | O_TRUNC), has(O_CREAT));
+        let name = match self.find(dir, path) {
+            Err(ENOENT) if creates => return Err(EROFS),
+            Err(errno) => return Err(errno),
+            Ok(_) if creates && has(O_EXCL) => return Err(EEXIST),
+            Ok(Node::File { .. }) if has(O_DIRECTORY) => return Err(ENOTDIR),
+            Ok(Node::File { .. }) if writes => return Err(EROFS),
+            Ok(Node::File { name, .. }) => name,
+            Ok(_) if has(__O_TMPFILE) => return Err(EROFS),
+            Ok(_) if writes || creates => return Err(EISDIR),
+            Ok(_) => Vec::new(),
+        };
+        let number = self.unused_file()?;
+        self.process.files[number].name.set(&name);
+        self.process.files[number].offset = 0;
+        self.annex.modes[number] =
+            Mode { flags: flags & !NOT_KEPT, is_directory: name.is_empty().into() };
+        self.add_descriptor(0, Descriptor::new(number, has(O_CLOEXEC)))
+    }
+
+    pub(super) fn fstat(&mut self, fd: u64, out: u64) -> Answer {
+        let node = self.node_of(fd)?;
+        self.put_status(out, &node)
+    }
+
+    pub(super) fn fstatat(&mut self, dir: u64, path: u64, out: u64, flags: u32) -> Answer {
+        if flags & !(AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH | AT_STATX_SYNC_TYPE)
+            != 0
+        {
+            return Err(EINVAL);
+        }
+        let node = match flags & AT_EMPTY_PATH != 0 && self.get(path)? == [0] {
+            true if dir as i32 == AT_FDCWD => Node::Root,
+            true => self.node_of(dir)?,
+            false => self.find(dir, path)?,
+        };
+        self.put_status(out, &node)
+    }
+
+    /// Nothing has an owner but root, or any time.
+    fn put_status(&mut self, out: u64, node: &Node) -> Answer {
+        let (inode, mode, size) = match node {
+            Node::Console => (CONSOLE_INODE, S_IFCHR | 0o620, 0),
+            Node::Root => (ROOT_INODE, S_IFDIR | 0o555, 0),
+            Node::File { name, size } => (inode_of(name), S_IFREG | 0o444, *size),
+        };
+        let status = encode!(stat {
+            st_dev: 1,
+            st_ino: inode,
+            st_nlink: if matches!(node, Node::Root) { 2 } else { 1 },
+            st_mode: mode,
+            st_rdev: if matches!(node, Node::Console) { CONSOLE_DEVICE } else { 0 },
+            st_size: size,
+            st_blksize: 4096,
+            st_blocks: size.div_ceil(4096) * 8,
+        });
+        self.put(out, &status)
+    }
+
+    pub(super) fn faccessat(&mut self, dir: u64, path: u64, mode: u32) -> Answer {
+        if mode & !(R_OK | W_OK | X_OK) != 0 {
+            return Err(EINVAL);
+        }
+        match self.find(dir, path)? {
+            _ if mode & W_OK != 0 => Err(EROFS),
+            Node::File { .. } if mode & X_OK != 0 => Err(EACCES),
+            _ => Ok(0),
+        }
+    }
+
+    /// Nothing is a symbolic link: those of the initrd appear as the files that they lead to.
+    pub(super) fn readlinkat(&mut self, dir: u64, path: u64, len: i32) -> Answer {
+        if len > 0 {
+            self.find(dir, path)?;
+        }
+        Err(EINVAL)
+    }
+
+    pub(super) fn getcwd(&mut self, buffer: u64, len: u64) -> Answer {
+        const ROOT: &[u8] = b"/\0";
+        if len < ROOT.len() as u64 {
+            return Err(ERANGE);
+        }
+        self.put(buffer, ROOT).and(Ok(ROOT.len() as u64))
+    }
+
+    pub(super) fn chdir(&mut self, path: u64) -> Answer {
+        if matches!(self.find(HERE, path)?, Node::Root) { Ok(0) } else { Err(ENOTDIR) }
+    }
+
+    pub(super) fn fchdir(&self, fd: u64) -> Answer {
+        if matches!(self.named_by(fd)?, Open::Directory(_)) { Ok(0) } else { Err(ENOTDIR) }
+    }
+}

@@ -1,0 +1,117 @@
+//! Signals. None comes from outside, and no handler is ever run. But a program may end itself with
+//! one, as `abort` does, so its actions and its mask are kept.
+
+use linux_raw_sys::errno::*;
+use linux_raw_sys::general::*;
+use zerocopy::IntoBytes;
+
+use super::Answer;
+use crate::next::{End, Next};
+use crate::serve::Caller;
+
+const SET_SIZE: u64 = size_of::<kernel_sigset_t>() as u64;
+const UNSTOPPABLE: u64 = bit(SIGKILL) | bit(SIGSTOP);
+/// The two handlers that are no addresses.
+const DEFAULT: u64 = 0;
+const IGNORE: u64 = 1;
+
+const fn bit(signal: u32) -> u64 {
+    1 << (signal - 1)
+}
+
+#[derive(PartialEq, Eq)]
+enum Effect {
+    Nothing,
+    End,
+    /// It would run a handler, or stop the program.
+    Impossible,
+}
+
+impl Caller<'_, '_> {
+    fn effect(&self, signal: u32) -> Effect {
+        let [handler, ..] = self.annex.actions[signal as usize - 1];
+        match (handler, signal) {
+            (IGNORE, _) | (DEFAULT, SIGCHLD | SIGCONT | SIGURG | SIGWINCH) => Effect::Nothing,
+            (DEFAULT, SIGSTOP | SIGTSTP | SIGTTIN | SIGTTOU) => Effect::Impossible,
+            (DEFAULT, _) => Effect::End,
+            _ => Effect::Impossible,
+        }
+    }
+
+    pub(super) fn sigaction(&mut self, signal: u32, new: u64, old: u64, set_size: u64) -> Answer {
+        if set_size != SET_SIZE || !(1..=_NSIG).contains(&signal) {
+            return Err(EINVAL);
+        }
+        let before = self.annex.actions[signal as usize - 1];
+        if new != 0 {
+            let action: [u8; size_of::<kernel_sigaction>()] = self.get(new)?;
+            if bit(signal) & UNSTOPPABLE != 0 {
+                return Err(EINVAL);
+            }
+            self.annex.actions[signal as usize - 1] = zerocopy::transmute!(action);
+            if self.effect(signal) == Effect::Nothing {
+                self.annex.pending &= !bit(signal);
+            }
+        }
+        self.put_unless_null(old, before.as_bytes())
+    }
+
+    pub(super) fn sigprocmask(&mut self, how: u32, new: u64, old: u64, set_size: u64) -> Answer {
+        if set_size != SET_SIZE {
+            return Err(EINVAL);
+        }
+        let before = self.annex.blocked;
+        if new != 0 {
+            let set = u64::from_le_bytes(self.get(new)?) & !UNSTOPPABLE;
+            self.annex.blocked = match how {
+                SIG_BLOCK => before | set,
+                SIG_UNBLOCK => before & !set,
+                SIG_SETMASK => set,
+                _ => return Err(EINVAL),
+            };
+        }
+        if self.deliver() {
+            return Ok(0);
+        }
+        self.put_unless_null(old, before.as_bytes())
+    }
+
+    /// Acts on the signals that are pending and not blocked, and says whether one ends the program.
+    /// So does one that has got a handler meanwhile, since it is too late to refuse it.
+    fn deliver(&mut self) -> bool {
+        let due = self.annex.pending & !self.annex.blocked;
+        let mut signals = (1..=_NSIG).filter(|signal| due & bit(*signal) != 0);
+        match signals.find(|signal| self.effect(*signal) != Effect::Nothing) {
+            Some(signal) => self.next = Next::End(End::Signal(signal)),
+            None => self.annex.pending &= !due,
+        }
+        matches!(self.next, Next::End(_))
+    }
+
+    pub(super) fn kill(&mut self, id: i32, signal: u32) -> Answer {
+        // 0 and the negative ids name groups, and each program is alone in its own.
+        let target = if id == 0 { self.process.id } else { id.unsigned_abs().into() };
+        if id == -1 || (self.is_other_program)(target) {
+            return Err(EPERM);
+        } else if target != self.process.id {
+            return Err(ESRCH);
+        } else if signal > _NSIG {
+            return Err(EINVAL);
+        } else if signal == 0 {
+            return Ok(0);
+        } else if self.effect(signal) == Effect::Impossible {
+            return Err(ENOSYS);
+        }
+        self.annex.pending |= bit(signal);
+        self.deliver();
+        Ok(0)
+    }
+
+    pub(super) fn tgkill(&mut self, group: i32, id: i32, signal: u32) -> Answer {
+        match id {
+            _ if group <= 0 || id <= 0 => Err(EINVAL),
+            _ if group != id => Err(ESRCH),
+            _ => self.kill(id, signal),
+        }
+    }
+}

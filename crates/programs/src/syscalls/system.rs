@@ -1,0 +1,89 @@
+//! What a program can learn of the system and of its own limits.
+
+use linux_raw_sys::errno::*;
+use linux_raw_sys::general::*;
+use linux_raw_sys::system::new_utsname;
+use zerocopy::IntoBytes;
+
+use super::transfer::{MAX_TRANSFER, moved};
+use super::{Answer, Errno};
+use crate::annex::MAX_DESCRIPTORS;
+use crate::random::random_word;
+use crate::serve::Caller;
+use crate::space::STACK;
+
+/// C libraries insist on a number that is no older than the Linux that they were built for.
+const RELEASE: &str = "6.1.0-baton";
+const ARCH_GET_FS: u32 = ARCH_SET_FS + 1;
+
+/// None can be changed, so the soft limit is the hard one.
+fn limit(resource: u32) -> Result<[u8; size_of::<rlimit64>()], Errno> {
+    let limit = match resource {
+        RLIMIT_STACK => STACK.end - STACK.start,
+        RLIMIT_NOFILE => MAX_DESCRIPTORS as u64,
+        RLIMIT_NPROC | RLIMIT_CORE | RLIMIT_MSGQUEUE | RLIMIT_NICE | RLIMIT_RTPRIO => 0,
+        RLIM_NLIMITS.. => return Err(EINVAL),
+        _ => RLIM64_INFINITY as u64,
+    };
+    Ok(encode!(rlimit64 { rlim_cur: limit, rlim_max: limit }))
+}
+
+impl Caller<'_, '_> {
+    pub(super) fn uname(&mut self, out: u64) -> Answer {
+        let (mut names, version) = ([0; size_of::<new_utsname>()], self.host.version());
+        for (place, text) in [
+            (place_of!(new_utsname, sysname), "Linux"),
+            (place_of!(new_utsname, nodename), "baton"),
+            (place_of!(new_utsname, release), RELEASE),
+            (place_of!(new_utsname, version), &version),
+            (place_of!(new_utsname, machine), "x86_64"),
+            (place_of!(new_utsname, domainname), "(none)"),
+        ] {
+            let len = text.len().min(place.len() - 1);
+            names[place][..len].copy_from_slice(&text.as_bytes()[..len]);
+        }
+        self.put(out, &names)
+    }
+
+    pub(super) fn getrlimit(&mut self, resource: u32, out: u64) -> Answer {
+        self.put(out, &limit(resource)?)
+    }
+
+    pub(super) fn prlimit(&mut self, id: i32, resource: u32, new: u64, old: u64) -> Answer {
+        if id != 0 && id as u64 != self.process.id {
+            return Err(if (self.is_other_program)(id as u64) { EPERM } else { ESRCH });
+        }
+        let limit = limit(resource)?;
+        if new != 0 && self.get(new)? != limit {
+            return Err(EPERM);
+        }
+        self.put_unless_null(old, &limit)
+    }
+
+    /// The base of FS is that of thread-local storage.
+    pub(super) fn arch_prctl(&mut self, operation: u32, addr: u64) -> Answer {
+        match operation {
+            ARCH_SET_FS if addr >= 1 << 47 => Err(EPERM),
+            ARCH_SET_FS => {
+                self.context.fs_base = addr;
+                Ok(0)
+            }
+            ARCH_GET_FS => self.put(addr, &self.context.fs_base.to_le_bytes()),
+            _ => Err(EINVAL),
+        }
+    }
+
+    pub(super) fn getrandom(&mut self, buffer: u64, len: u64, flags: u32) -> Answer {
+        const CONTRADICTION: u32 = GRND_RANDOM | GRND_INSECURE;
+        if flags & !(GRND_NONBLOCK | CONTRADICTION) != 0 || flags & CONTRADICTION == CONTRADICTION {
+            return Err(EINVAL);
+        }
+        let len = len.min(MAX_TRANSFER);
+        let done = self.space.visit(buffer, len, PROT_WRITE, &mut |piece| {
+            for part in piece.chunks_mut(8) {
+                part.copy_from_slice(&random_word(self.host).as_bytes()[..part.len()]);
+            }
+        });
+        moved(done, len)
+    }
+}

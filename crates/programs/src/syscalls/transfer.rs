@@ -1,0 +1,147 @@
+//! Reading files, and writing to the console. Nothing can be read from that: it is at its end.
+
+use alloc::vec::Vec;
+
+use linux_raw_sys::errno::*;
+use linux_raw_sys::general::*;
+
+use super::descriptors::Open;
+use super::{Answer, Errno};
+use crate::output::Output;
+use crate::serve::Caller;
+
+/// The most that one call moves, as in Linux.
+pub const MAX_TRANSFER: u64 = 0x7fff_f000;
+
+/// The answer of a call that has moved `done` of `len` bytes, up to a page that it may not touch.
+pub fn moved(done: u64, len: u64) -> Answer {
+    if done == 0 && len > 0 { Err(EFAULT) } else { Ok(done) }
+}
+
+/// Refuses a buffer that reaches beyond the lower half of the addresses.
+fn check_buffer(addr: u64, len: u64) -> Result<(), Errno> {
+    if addr.checked_add(len).is_some_and(|end| end <= 1 << 47) { Ok(()) } else { Err(EFAULT) }
+}
+
+struct Buffer {
+    addr: u64,
+    len: u64,
+}
+
+impl Caller<'_, '_> {
+    fn size_of_file(&self, number: usize) -> Answer {
+        self.host.size(self.process.files[number].name.get()).or(Err(EIO))
+    }
+
+    /// Reads from the offset `at`, or else from the file's own, which then advances.
+    pub(super) fn read(&mut self, fd: u64, buffer: u64, len: u64, at: Option<u64>) -> Answer {
+        if at.is_some_and(|offset| (offset as i64) < 0) {
+            return Err(EINVAL);
+        }
+        let open = self.opened_as(fd)?;
+        check_buffer(buffer, len)?;
+        let number = match open {
+            Open::Console if at.is_some() => return Err(ESPIPE),
+            Open::Console => return Ok(0),
+            Open::Directory(_) => return Err(EISDIR),
+            Open::File(number) => number,
+        };
+        let size = self.size_of_file(number)?;
+        let file = &mut self.process.files[number];
+        let mut offset = at.unwrap_or(file.offset);
+        let len = len.min(MAX_TRANSFER).min(size.saturating_sub(offset));
+        let mut has_failed = false;
+        let done = self.space.visit(buffer, len, PROT_WRITE, &mut |piece| {
+            has_failed |= self.host.read(file.name.get(), offset, piece).is_none();
+            offset += piece.len() as u64;
+        });
+        if has_failed {
+            return Err(EIO);
+        } else if at.is_none() {
+            file.offset = offset;
+        }
+        moved(done, len)
+    }
+
+    pub(super) fn write(&mut self, fd: u64, buffer: u64, len: u64) -> Answer {
+        let Open::Console = self.opened_as(fd)? else { return Err(EBADF) };
+        check_buffer(buffer, len)?;
+        let mut output = Output { process: self.process, held: self.held.as_deref_mut() };
+        let len = len.min(MAX_TRANSFER);
+        moved(
+            self.space.visit(buffer, len, PROT_READ, &mut |piece| output.write(self.host, piece)),
+            len,
+        )
+    }
+
+    pub(super) fn readv(&mut self, fd: u64, list: u64, count: u64) -> Answer {
+        self.opened_as(fd)?;
+        self.each_buffer(list, count, &|caller, buffer| {
+            caller.read(fd, buffer.addr, buffer.len, None)
+        })
+    }
+
+    pub(super) fn writev(&mut self, fd: u64, list: u64, count: u64) -> Answer {
+        self.write(fd, 0, 0)?;
+        self.each_buffer(list, count, &|caller, buffer| caller.write(fd, buffer.addr, buffer.len))
+    }
+
+    fn each_buffer(
+        &mut self,
+        list: u64,
+        count: u64,
+        transfer: &dyn Fn(&mut Self, &Buffer) -> Answer,
+    ) -> Answer {
+        if count > UIO_MAXIOV.into() {
+            return Err(EINVAL);
+        }
+        let mut buffers = Vec::with_capacity(count as usize);
+        for index in 0..count {
+            let entry: [u8; size_of::<iovec>()] =
+                self.get(list.wrapping_add(index * size_of::<iovec>() as u64))?;
+            let buffer =
+                Buffer { addr: field!(entry, iovec, iov_base), len: field!(entry, iovec, iov_len) };
+            if (buffer.len as i64) < 0 {
+                return Err(EINVAL);
+            }
+            buffers.push(buffer);
+        }
+        let mut done = 0;
+        for buffer in &buffers {
+            match transfer(self, buffer) {
+                Ok(count) if count == buffer.len => done += count,
+                Ok(count) => return Ok(done + count),
+                Err(errno) => return if done == 0 { Err(errno) } else { Ok(done) },
+            }
+        }
+        Ok(done)
+    }
+
+    pub(super) fn lseek(&mut self, fd: u64, distance: i64, whence: u32) -> Answer {
+        let from = |origin: u64| {
+            origin.checked_add_signed(distance).filter(|target| *target as i64 >= 0).ok_or(EINVAL)
+        };
+        let number = match (self.opened_as(fd)?, whence) {
+            (Open::Console, _) => return Err(ESPIPE),
+            (Open::Directory(number), SEEK_SET) => return self.seek_directory(number, from(0)?),
+            (Open::Directory(number), SEEK_CUR) => {
+                return self.seek_directory(number, from(self.process.files[number].offset)?);
+            }
+            (Open::Directory(_), _) => return Err(EINVAL),
+            (Open::File(number), _) => number,
+        };
+        let size = self.size_of_file(number)?;
+        let target = match whence {
+            SEEK_SET => from(0)?,
+            SEEK_CUR => from(self.process.files[number].offset)?,
+            SEEK_END => from(size)?,
+            // All of a file counts as data.
+            SEEK_DATA | SEEK_HOLE if distance as u64 >= size => return Err(ENXIO),
+            SEEK_DATA => distance as u64,
+            SEEK_HOLE => size,
+            _ => return Err(EINVAL),
+        };
+        self.process.files[number].offset = target;
+        Ok(target)
+    }
+}

@@ -1,0 +1,63 @@
+//! Serving programs while the shell waits, and running them if there is no other CPU.
+
+use core::sync::atomic::Ordering::SeqCst;
+use core::time::Duration;
+
+use baton_kho::Outgoing;
+use baton_programs::{Host, Programs};
+
+use super::cpus;
+use super::runner::Visit;
+use crate::arch::clock;
+
+/// The shell gets its turn after this long, however many calls keep coming.
+const LONGEST_POLLING: Duration = Duration::from_millis(2);
+
+/// Does what is due, and returns `false` if the kernel can halt until the next interrupt.
+pub fn step(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
+    if programs.region()?.other_cpus().next().is_some() {
+        return poll(programs, outgoing, host);
+    }
+    programs.serve(outgoing, host);
+    give_turn(programs, outgoing, host)
+}
+
+/// Runs the next program that is ready until it waits, or an interrupt comes.
+fn give_turn(
+    programs: &mut Programs,
+    outgoing: &mut Outgoing,
+    host: &mut dyn Host,
+) -> Option<bool> {
+    let slot = programs.take_next(programs.region()?.cpu(0).slot.load(SeqCst) as usize)?;
+    let visit = Visit::begin(programs.region()?);
+    loop {
+        visit.run(programs.region()?, slot);
+        if !(programs.serve_slot(slot, outgoing, host) && programs.take(slot)) {
+            return Some(true);
+        }
+    }
+}
+
+/// Answers traps for as long as one follows the other closely. Waking a CPU takes longer than a call.
+fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
+    let region = programs.region()?;
+    let (start, patience) = (clock::now(), region.shared().polling_ticks.load(SeqCst));
+    let end = start + clock::ticks_per_ms() * LONGEST_POLLING.as_millis() as u64;
+    let mut last_slot = 0;
+    let mut last_answer = if programs.next_trap(0).is_some() { start } else { 0 };
+    region.shared().is_kernel_polling.store(1, SeqCst);
+    while clock::now() < end.min(last_answer.saturating_add(patience)) {
+        if let Some(slot) = programs.next_trap(last_slot) {
+            last_slot = slot;
+            if programs.serve_slot(slot, outgoing, host) {
+                cpus::wake_one(programs.region()?);
+                last_answer = clock::now();
+            }
+        }
+    }
+    programs.region()?.shared().is_kernel_polling.store(0, SeqCst);
+    // A trap may have come too late to be seen, and too early to send an interrupt.
+    programs.serve(outgoing, host);
+    cpus::wake(programs.region()?);
+    Some(clock::now() >= end)
+}
