@@ -88,7 +88,7 @@ impl Keeper {
         self.peer_file.as_ref().context("there is no memfd")
     }
 
-    pub fn set_own(&mut self, file: File) {
+    pub fn set_peer_file(&mut self, file: File) {
         (self.peer_file, self.outgoing) = (Some(file), None);
     }
 }

@@ -8,6 +8,8 @@ mod session;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use baton_console::{Escaped, write_escaped};
@@ -27,6 +29,7 @@ fill NAME SIZE [--seed N]
 stale                   how many bytes after the files' ends are not zero
 memfd fill SIZE SEED    make a memfd in a session of its own
 memfd sum, memfd peek   its CRC-32; its first bytes
+run FILE [ARG...]       run a program of the initrd
 reserve                 the reserve_mem regions
 log [WORD]              the kernel's messages that contain WORD
 warnings                the kernel's warnings and errors
@@ -101,7 +104,7 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
             println!("{}", keeper.files().values().map(memfd::stale_bytes).sum::<Result<usize>>()?)
         }
         ["memfd", "fill", bytes, seed] => {
-            keeper.set_own(memfd::filled(size(bytes)?, seed.parse()?)?)
+            keeper.set_peer_file(memfd::filled(size(bytes)?, seed.parse()?)?)
         }
         ["memfd", "sum"] => println!("{:08x}", memfd::crc(keeper.peer_file()?)?),
         ["memfd", "peek"] => println!("{:02x?}", memfd::read(keeper.peer_file()?, 8)?),
@@ -120,6 +123,9 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
             let has_flag =
                 fs::read_to_string("/proc/cpuinfo")?.split_whitespace().any(|word| word == flag);
             println!("{}", if has_flag { "yes" } else { "no" });
+        }
+        ["run", file, ref args @ ..] => {
+            println!("{}", Command::new(Path::new("/").join(file)).args(args).status()?)
         }
         ["uname"] => uname()?,
         ["help"] => println!("{HELP}"),

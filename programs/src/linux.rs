@@ -2,16 +2,19 @@
 
 use core::arch::{asm, naked_asm};
 
-pub fn call(number: u64, [first, second, third]: [u64; 3]) {
+use linux_raw_sys::general::{__NR_exit_group, __NR_nanosleep, __NR_write};
+
+pub fn call(number: u32, [first, second, third]: [u64; 3]) {
     // SAFETY: the callers pass what each system call expects.
     unsafe {
-        asm!("syscall", inout("rax") number => _, in("rdi") first, in("rsi") second, in("rdx") third, out("rcx") _, out("r11") _)
+        asm!("syscall", inout("rax") u64::from(number) => _, in("rdi") first, in("rsi") second, in("rdx") third, out("rcx") _, out("r11") _)
     }
 }
 
+#[allow(dead_code, reason = "not every program sleeps")]
 pub fn sleep(milliseconds: u64) {
     let time = [milliseconds / 1000, milliseconds % 1000 * 1_000_000];
-    call(35, [time.as_ptr() as u64, 0, 0]);
+    call(__NR_nanosleep, [time.as_ptr() as u64, 0, 0]);
 }
 
 /// Prints a line of `label` and `number`.
@@ -21,31 +24,58 @@ pub fn print(label: &str, mut number: u64) {
         start -= 1;
         (digits[start % 21], number) = (b'0' + (number % 10) as u8, number / 10);
     }
-    call(1, [1, label.as_ptr() as u64, label.len() as u64]);
-    call(1, [1, (digits.as_ptr() as usize + start) as u64, (21 - start) as u64]);
+    call(__NR_write, [1, label.as_ptr() as u64, label.len() as u64]);
+    call(__NR_write, [1, (digits.as_ptr() as usize + start) as u64, (21 - start) as u64]);
 }
 
 #[unsafe(no_mangle)]
 #[unsafe(naked)]
 extern "C" fn _start() -> ! {
-    naked_asm!("mov rdi, [rsp + 16]", "call {}", sym begin)
+    naked_asm!("mov rdi, rsp", "call {}", sym begin)
 }
 
-/// Calls `main` with the first argument as a number, or 0.
-unsafe extern "C" fn begin(mut text: *const u8) -> ! {
-    let mut number: u64 = 0;
-    // SAFETY: an argument ends with a zero byte, and the list of them with a null pointer.
-    while let Some(digit @ b'0'..=b'9') = unsafe { text.as_ref() } {
-        (number, text) =
-            (number.wrapping_mul(10).wrapping_add((digit - b'0').into()), text.wrapping_add(1));
-    }
-    crate::main(number);
+unsafe extern "C" fn begin(stack: *const usize) -> ! {
+    crate::main(Start(stack));
     exit(0)
+}
+
+/// The stack that a program starts with: the number of arguments, those, the environment, and the
+/// auxiliary vector. Each list ends with a 0.
+#[derive(Clone, Copy)]
+pub struct Start(*const usize);
+
+impl Start {
+    /// The first argument as a number, or 0.
+    pub fn number(self) -> u64 {
+        // SAFETY: this is that argument, or the 0 after the program's name.
+        let (mut text, mut number) = (unsafe { *self.0.add(2) } as *const u8, 0u64);
+        // SAFETY: an argument ends with a zero byte.
+        while let Some(digit @ b'0'..=b'9') = unsafe { text.as_ref() } {
+            number = number.wrapping_mul(10).wrapping_add((digit - b'0').into());
+            text = text.wrapping_add(1);
+        }
+        number
+    }
+
+    /// The value with this key in the auxiliary vector.
+    #[allow(dead_code, reason = "not every program asks")]
+    pub fn auxiliary(self, key: u32) -> Option<usize> {
+        // SAFETY: no list is read beyond its end.
+        unsafe {
+            let mut at = self.0.add(*self.0 + 2);
+            while *at != 0 {
+                at = at.add(1);
+            }
+            let pairs = (0..).map(|n| *at.add(1 + 2 * n).cast::<[usize; 2]>());
+            let mut pairs = pairs.take_while(|[key, _]| *key != 0);
+            pairs.find(|[found, _]| *found == key as usize).map(|[_, value]| value)
+        }
+    }
 }
 
 fn exit(status: u64) -> ! {
     loop {
-        call(231, [status, 0, 0]);
+        call(__NR_exit_group, [status, 0, 0]);
     }
 }
 

@@ -88,12 +88,18 @@ pub fn build_standard(project: &Project) -> Result<()> {
         return Ok(());
     }
     let what = ["--package", "baton-kernel", "--package", "baton-examples", "--bins"];
-    let [amber, broken, count, pause] =
-        compile(project, Profile::Kernel, &what, ["amber", "broken", "count", "pause"])?;
+    let [amber, broken, calls, count, pause] =
+        compile(project, Profile::Kernel, &what, ["amber", "broken", "calls", "count", "pause"])?;
     install(project, &broken, "broken")?;
     let teal = install(project, &renamed(&amber, "teal")?, "teal")?;
     let amber = install(project, &amber, "baton")?;
-    let files = [(KERNEL, &amber[..]), (TEAL, &teal), ("count", &count), ("pause", &pause)];
+    let files = [
+        (KERNEL, &amber[..]),
+        (TEAL, &teal),
+        ("calls", &calls),
+        ("count", &count),
+        ("pause", &pause),
+    ];
     project::write(&project.dist.join(INITRD), &cpio::write(files))
 }
 

@@ -5,7 +5,8 @@
 #[path = "../linux.rs"]
 mod linux;
 
-fn main(last: u64) {
+fn main(start: linux::Start) {
+    let last = start.number();
     for number in 1..=if last == 0 { u64::MAX } else { last } {
         linux::print("count ", number);
         linux::sleep(100);

@@ -153,6 +153,9 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     for cpus in [1, 2].into_iter().filter(|_| is_chosen("programs")) {
         results.others.extend(others::pauses(project, &options.accel, cpus, 5 * rounds)?);
     }
+    if is_chosen("programs") {
+        results.others.extend(others::calls(project, &options.accel, peer.as_ref(), 3 * rounds)?);
+    }
     if let Some(peer) = peer.as_ref().filter(|_| is_chosen("to-linux")) {
         results.others.extend(others::to_linux(project, &options.accel, peer, rounds)?);
     }

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use super::GIB;
 use super::results::{Other, Series};
 use super::subject::{PAUSE, config, time};
-use crate::images::KERNEL;
+use crate::images::{self, KERNEL};
 use crate::inspect::Qmp;
 use crate::linux::{self, Peer};
 use crate::machine::Machine;
@@ -17,7 +17,9 @@ use crate::qemu::Config;
 use crate::shell::{number_after, pattern_crc};
 
 /// How long a program looks for a pause, in milliseconds.
-const WINDOW: u32 = 200;
+const WINDOW: u32 = 400;
+/// How many calls of each kind are timed at once.
+const CALLS: u32 = 20_000;
 
 fn other(key: &str, title: &str, series: Series) -> Other {
     Other { key: key.into(), title: title.into(), series }
@@ -40,15 +42,15 @@ pub fn crash(project: &Project, accel: &str, rounds: usize) -> Result<Other> {
     Ok(other("crash", "from a crash to the prompt", series))
 }
 
-/// The longest pause that a spinning program sees in a hop, that with no hop, and the blackout.
+/// The longest pause that a program sees on its clock in a load and a hop, that with no hop, and the blackout.
 pub fn pauses(project: &Project, accel: &str, cpus: u8, rounds: usize) -> Result<[Other; 3]> {
     let mut machine = Machine::boot(project, &Config { cpus, ..config(GIB, accel)? })?;
     let [mut with_hop, mut without, mut blackout]: [Series; 3] = Default::default();
     for hops in [true, false].into_iter().cycle().take(2 * rounds) {
-        machine.run(&format!("kexec load {KERNEL}"))?;
         let id = machine.run(&format!("start pause {WINDOW}"))?;
         machine.await_aside("spinning")?;
         if hops {
+            machine.run(&format!("kexec load {KERNEL}"))?;
             blackout.push(time(&mut machine, "kexec exec", PAUSE / 10)?.0);
         }
         // Typing would keep the kernel, and the host, busy meanwhile.
@@ -58,13 +60,64 @@ pub fn pauses(project: &Project, accel: &str, cpus: u8, rounds: usize) -> Result
         machine.run(&format!("wait {}", id.trim()))?;
     }
     Ok([
-        ("pause", "a program's longest pause in a hop", with_hop),
+        ("pause", "longest pause in a load and a hop", with_hop),
         ("calm", "the same with no hop", without),
         ("blackout", "the blackout of those hops", blackout),
     ]
     .map(|(key, title, series)| {
         other(&format!("{key}-{cpus}"), &format!("{cpus} CPU(s): {title}"), series)
     }))
+}
+
+/// The time of a thousand calls of `getpid`, and of the clock: on one CPU, on two, and on Linux.
+pub fn calls(
+    project: &Project,
+    accel: &str,
+    peer: Option<&Peer>,
+    rounds: usize,
+) -> Result<Vec<Other>> {
+    let mut configs = Vec::new();
+    for cpus in [1, 2] {
+        configs.push((
+            cpus.to_string(),
+            format!("{cpus} CPU(s)"),
+            Config { cpus, ..config(GIB, accel)? },
+        ));
+    }
+    if let Some(peer) = peer {
+        let mut linux = config(GIB, accel)?;
+        peer.equip(&mut linux, true);
+        linux.initrd = Some([&peer.initrd[..], &images::initrd_with(project, &[])?].concat());
+        configs.push(("linux".into(), "Linux".into(), linux));
+    }
+    let mut others = Vec::new();
+    for (key, title, config) in configs {
+        let mut machine = Machine::boot(project, &config)?;
+        let [mut getpid, mut clock]: [Series; 2] = Default::default();
+        for _ in 0..rounds {
+            let output = if key == "linux" {
+                machine.run(&format!("run calls {CALLS}"))?
+            } else {
+                let id = machine.run(&format!("start calls {CALLS}"))?;
+                machine.await_aside("clock in")?;
+                machine.run(&format!("wait {}", id.trim()))?;
+                std::mem::take(&mut machine.aside)
+            };
+            getpid.push(number_after::<f64>(&output, "getpid in ns: ")? / 1e3);
+            clock.push(number_after::<f64>(&output, "clock in ns: ")? / 1e3);
+        }
+        others.push(other(
+            &format!("getpid-{key}"),
+            &format!("{title}: 1,000 calls of getpid"),
+            getpid,
+        ));
+        others.push(other(
+            &format!("clock-{key}"),
+            &format!("{title}: 1,000 readings of the clock"),
+            clock,
+        ));
+    }
+    Ok(others)
 }
 
 /// The load and the blackout of a hop to Linux with 1 GiB of files.

@@ -159,8 +159,12 @@ impl Results {
         let added_pause = || Some((other("pause-2")? - other("calm-2")?) / other("blackout-2")?);
         let scaling = [
             (
-                "what a hop adds to a pause on two CPUs, against its blackout".to_owned(),
+                "what a load and a hop add to a pause on two CPUs, against its blackout".to_owned(),
                 added_pause(),
+            ),
+            (
+                "a program's clock against Linux's".to_owned(),
+                other("clock-1").zip(other("clock-linux")).map(|(baton, linux)| baton / linux),
             ),
             (
                 "16 GiB against 1 GiB".to_owned(),
