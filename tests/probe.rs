@@ -19,6 +19,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 const COMMANDS: &[Command] = &[
     Command { name: "fault", usage: "KIND", help: "crash", run: fault },
+    Command { name: "nmi others", usage: "", help: "interrupt each other CPU", run: nmi_others },
     Command { name: "poison", usage: "", help: "overwrite every free page", run: poison },
     Command { name: "publish", usage: "NAME", help: "add a subtree", run: publish },
     Command {
@@ -111,6 +112,15 @@ fn fault(kernel: &mut Kernel, args: Args) -> Result<()> {
         }
     }
     bail!("the fault went unnoticed")
+}
+
+fn nmi_others(_: &mut Kernel, args: Args) -> Result<()> {
+    const COMMAND_REGISTER: *mut u32 = 0xfee0_0300_usize as _;
+    const NMI_TO_ALL_OTHERS: u32 = 0xc_4400;
+    args.end()?;
+    // SAFETY: the kernel has the local APIC identity-mapped there, and is sending nothing itself.
+    unsafe { COMMAND_REGISTER.write_volatile(NMI_TO_ALL_OTHERS) };
+    Ok(())
 }
 
 fn poison(kernel: &mut Kernel, args: Args) -> Result<()> {

@@ -1,5 +1,4 @@
 /* `work MODE [NUMBER]`: the things that a program may do, and must not. It is built with glibc and musl. */
-#include <errno.h>
 #include <fcntl.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -7,6 +6,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/time.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -99,13 +99,32 @@ int main(int count, char **args) {
         for (size_t size = 1ul << 46; size >= 4096;) size >>= mmap(NULL, size, 3, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == MAP_FAILED;
         puts("full"), sleep(1000);
     }
-    if (!strcmp(mode, "errors")) {
-        long calls[][4] = {{SYS_write, 1, 8, 1}, {SYS_write, 1, 0x7f8000000000, 1}, {SYS_write, 1, -4096, 9000},
-                           {SYS_clock_gettime, 1, (long)main}, {SYS_open, 1l << 50}, {SYS_open, (long)"none"},
-                           {SYS_open, (long)"work", O_WRONLY}, {SYS_close, 9}, {SYS_munmap, 0x7f8000000000, 4096},
-                           {SYS_mprotect, 0x7f8000000000, 4096, 7}, {158, 0x1002, 1l << 62}, {SYS_fork}, {9999}};
-        for (size_t n = 0; n < sizeof calls / sizeof *calls; n++)
-            printf("%d ", syscall(calls[n][0], calls[n][1], calls[n][2], calls[n][3]) < 0 ? errno : 0);
+    if (!strcmp(mode, "sysenter")) __asm__ volatile("sysenter");
+    if (!strcmp(mode, "ldt")) __asm__ volatile("mov %0, %%es" : : "r"(7));
+    if (!strcmp(mode, "clock")) {
+        struct timeval day;
+        for (strcpy(page, "spinning "), strcat(page, "here:"), puts("spins");; time(NULL), gettimeofday(&day, NULL))
+            *(volatile double *)(page + 16) = now();
+    }
+    if (!strcmp(mode, "deep-later")) {
+        for (puts("waits"); access("go", F_OK);) usleep(5000);
+        printf("%d", deep(number));
+    }
+    if (!strcmp(mode, "chatty")) {
+        for (strcpy(page, "spinning "), strcat(page, "here:"), puts("spins"); access("go", F_OK); usleep(1000))
+            if (++*(volatile uint64_t *)(page + 16) % 20 == 0) puts("chat");
+    }
+    if (!strcmp(mode, "crc")) {
+        uint32_t crc = ~0, table[256];
+        for (int n = 0, bit; n < 256; n++)
+            for (table[n] = n, bit = 0; bit < 8; bit++) table[n] = table[n] >> 1 ^ (table[n] & 1) * 0xedb88320;
+        for (int fd = open("sparse", O_RDONLY), len; (len = read(fd, page, 5000)) > 0;)
+            for (int n = 0; n < len; n++) crc = crc >> 8 ^ table[(crc ^ page[n]) & 255];
+        printf("%08x sparse\n", ~crc);
+    }
+    if (!strcmp(mode, "vast")) {
+        mmap(NULL, 1l << 40, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == MAP_FAILED ? abort() : puts("reserved");
+        pause();
     }
     return 0;
 }

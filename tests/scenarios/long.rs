@@ -5,7 +5,7 @@ use anyhow::Result;
 use baton::released::SECOND;
 use baton::soak::{self, Fault, soak_crashes};
 
-use crate::{PROJECT, handover, link, programs, released, watchdog};
+use crate::{PROJECT, answers, handover, link, programs, released, watchdog};
 
 #[test]
 fn a_chain_of_50_hops() -> Result<()> {
@@ -20,6 +20,11 @@ fn programs_notice_nothing_of_100_hops_on_one_cpu() -> Result<()> {
 #[test]
 fn programs_notice_nothing_of_100_hops_on_four_cpus() -> Result<()> {
     programs::across_hops(100, 4)
+}
+
+#[test]
+fn sqlite_and_lua_do_what_they_do_on_linux() -> Result<()> {
+    answers::sqlite_and_lua()
 }
 
 #[test]

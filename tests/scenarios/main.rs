@@ -1,5 +1,6 @@
 //! Scenarios that boot QEMU. Each ends through the exit device, and a failure shows QEMU's command.
 
+mod answers;
 mod api;
 mod boot;
 mod core_alone;
@@ -19,8 +20,10 @@ mod programs;
 mod recovery;
 mod refusal;
 mod released;
+mod runner;
 mod shell;
 mod tool;
+mod toolbox;
 mod update;
 mod watchdog;
 

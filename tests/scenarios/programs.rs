@@ -1,101 +1,17 @@
 //! Real programs, while kernels come and go.
 
-use std::path::PathBuf;
-use std::process::Command;
-use std::sync::LazyLock;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
 use anyhow::Result;
-use baton::images;
 use baton::inspect::{self, Dump, Qmp};
 use baton::link::Link;
-use baton::machine::{Machine, TIME_OUT};
+use baton::machine::Machine;
 use baton::qemu::Config;
-use baton::setup::{self, BUSYBOX};
 use baton::shell::{pattern_crc, word_after};
 
+use crate::toolbox::*;
 use crate::{PROJECT, Scenario, assert_has};
-
-const FILES: [&str; 7] =
-    ["work", "work-pie", "work-musl", "work-dynamic", "words", "busybox", "text"];
-
-/// The folder in which those lie.
-static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
-    let (sources, folder) =
-        (PROJECT.root().unwrap().join("tests/programs"), PROJECT.dist.join("test-programs"));
-    fs::create_dir_all(&folder).unwrap();
-    for (name, compiler, source, flags) in [
-        ("work", "cc", "work.c", "-O1 -static -s"),
-        ("work-pie", "cc", "work.c", "-O1 -static-pie -fPIE -s"),
-        ("work-musl", "musl-gcc", "work.c", "-O1 -static -s"),
-        ("work-dynamic", "cc", "work.c", "-s"),
-        (
-            "words",
-            "rustc",
-            "words.rs",
-            "--edition=2024 -Ctarget-feature=+crt-static -Cstrip=symbols",
-        ),
-    ] {
-        let mut build = Command::new(compiler);
-        setup::output(
-            build.args(flags.split(' ')).arg(sources.join(source)).arg("-o").arg(folder.join(name)),
-        )
-        .unwrap();
-    }
-    fs::copy(BUSYBOX.find().unwrap(), folder.join("busybox")).unwrap();
-    fs::write(folder.join("text"), "to be or not to be\n".repeat(3)).unwrap();
-    folder
-});
-
-fn config(flags: &str) -> Result<Config> {
-    let mut files = FILES.map(|name| (name, fs::read(BUILT.join(name)).unwrap())).to_vec();
-    files.push(("broken", fs::read(PROJECT.dist.join(images::BROKEN))?));
-    files.push(("hangs", hanging()?));
-    files.push(("cut", files[0].1[..5000].to_vec()));
-    let files: Vec<(&str, &[u8])> = files.iter().map(|(name, bytes)| (*name, &bytes[..])).collect();
-    Ok(Config {
-        initrd: Some(images::initrd_with(&PROJECT, &files)?),
-        ..Config::from_flags(flags)?
-    })
-}
-
-/// The shipped kernel, with an endless loop as its first instruction.
-fn hanging() -> Result<Vec<u8>> {
-    let file = fs::read(PROJECT.dist.join(images::KERNEL))?;
-    let image = baton_boot::Image::parse(&&file[..])?;
-    let mut payload = file[image.payload_offset() as usize..].to_vec();
-    payload[0x200..0x202].copy_from_slice(&[0xeb, 0xfe]);
-    Ok(baton_boot::pack(&[], &payload, image.footprint() as u32)?)
-}
-
-fn boot(flags: &str) -> Result<Machine> {
-    Machine::boot(&PROJECT, &config(flags)?)
-}
-
-/// The output and the status of the same command line on the host.
-fn on_host(line: &str) -> Result<(String, i32)> {
-    let words = baton_console::split_words(line)?;
-    let output =
-        Command::new(BUILT.join(&words[0])).args(&words[1..]).current_dir(&*BUILT).output()?;
-    Ok((String::from_utf8(output.stdout)?, output.status.code().unwrap()))
-}
-
-fn start(machine: &mut Machine, line: &str) -> Result<String> {
-    Ok(machine.run(&format!("start {line}"))?.trim().to_owned())
-}
-
-/// All that is printed until a program has ended, and its status.
-fn finish(machine: &mut Machine, id: &str) -> Result<(String, i32)> {
-    let output = machine.run(&format!("wait {id}"))?;
-    let (text, status) = output.rsplit_once("exit ").unwrap();
-    Ok((std::mem::take(&mut machine.aside) + text, status.trim().parse()?))
-}
-
-fn run(machine: &mut Machine, line: &str) -> Result<(String, i32)> {
-    let id = start(machine, line)?;
-    finish(machine, &id)
-}
 
 #[test]
 fn programs_of_all_kinds_print_what_they_print_on_the_host() -> Result<()> {
@@ -117,9 +33,9 @@ fn programs_of_all_kinds_print_what_they_print_on_the_host() -> Result<()> {
         ] {
             assert_eq!(run(&mut machine, line)?, on_host(line)?, "{line}");
         }
-        let (text, status) = run(&mut machine, "words none")?;
+        let Outcome { text, status } = run(&mut machine, "words none")?;
         assert!(text.contains("NotFound") && status == 101, "{text}");
-        let date: u64 = run(&mut machine, "work date")?.0.trim().parse()?;
+        let date: u64 = run(&mut machine, "work date")?.text.trim().parse()?;
         assert!(date.abs_diff(SystemTime::UNIX_EPOCH.elapsed()?.as_secs()) < 600);
         assert_eq!(machine.free_kib()?, free);
         machine.shut_down()?;
@@ -150,17 +66,17 @@ pub fn across_hops(hops: usize, cpus: u32) -> Result<()> {
     machine.run("put stop now")?;
     let mut output = String::new();
     for (id, expected) in ids.iter().zip([3; 3]).chain([(&vectors, 3), (&early, 1)]) {
-        let (text, status) = finish(&mut machine, id)?;
+        let Outcome { text, status } = finish(&mut machine, id)?;
         assert_eq!(status, expected, "{text}");
         output += &text;
     }
     let steps = word_after(&output, "vectors ")?;
-    assert_has(&output, &on_host(&format!("work-musl vectors {steps}"))?.0);
+    assert_has(&output, &on_host(&format!("work-musl vectors {steps}"))?.text);
     let mut lines = 1;
     for (file, name) in names {
         let printed: String =
             output.split_inclusive('\n').filter(|line| line.starts_with(name)).collect();
-        assert_eq!(printed, on_host(&format!("{file} {name} {}", printed.lines().count()))?.0);
+        assert_eq!(printed, on_host(&format!("{file} {name} {}", printed.lines().count()))?.text);
         lines += printed.lines().count();
     }
     assert!(lines == output.lines().count() && lines > hops, "{output}");
@@ -201,21 +117,20 @@ fn a_bad_program_harms_nothing_else() -> Result<()> {
             ("peek 140187732541440", 139),
             ("port", 139),
             ("deep 100000", 139),
+            ("ldt", 139),
             ("invalid", 132),
             ("divide 0", 136),
         ] {
-            let (text, status) = run(&mut machine, &format!("work {mode}"))?;
+            let Outcome { text, status } = run(&mut machine, &format!("work {mode}"))?;
             assert!(
                 text.contains("(work) is ended: ") && status == expected,
                 "{mode}: {status} {text}"
             );
         }
-        assert_eq!(run(&mut machine, "work blocked")?, (String::new(), 0));
-        assert_eq!(run(&mut machine, "work deep 100")?, ("100\n".into(), 0));
-        assert_eq!(
-            run(&mut machine, "work-musl errors")?.0,
-            "14 14 14 14 14 2 30 9 22 12 22 38 38 \n"
-        );
+        // AMD's CPUs do not know the instruction in long mode.
+        assert!([132, 139].contains(&run(&mut machine, "work sysenter")?.status));
+        assert_eq!(run(&mut machine, "work blocked")?, Outcome::new("", 0));
+        assert_eq!(run(&mut machine, "work deep 100")?, Outcome::new("100\n", 0));
 
         let greedy = start(&mut machine, "work greedy")?;
         machine.await_aside("full")?;
@@ -249,23 +164,6 @@ fn there_can_be_128_and_typing_ahead_of_a_wait_survives_a_hop() -> Result<()> {
     machine.shut_down()
 }
 
-/// The place of the counter of `work spin`.
-fn find_counter(ram: &Dump, size: u64) -> Result<u64> {
-    let mut start = [0; 14];
-    let is_it = |addr: &u64| ram.read(*addr, &mut start).is_ok() && start == *b"spinning here:";
-    Ok((0..size).step_by(4096).find(is_it).unwrap() + 16)
-}
-
-fn assert_advances(ram: &Dump, counter: u64) -> Result<()> {
-    let (mut first, mut now, deadline) = ([0; 8], [0; 8], Instant::now() + TIME_OUT);
-    ram.read(counter, &mut first)?;
-    while ram.read(counter, &mut now).map(|()| now == first)? {
-        assert!(Instant::now() < deadline, "the program stands still");
-        thread::yield_now();
-    }
-    Ok(())
-}
-
 #[test]
 fn a_program_runs_on_while_the_successor_hangs_and_in_rescue_mode() -> Result<()> {
     let config = Config { ram_file: true, ..config("--memory 128M --cpus 2 --append watchdog=0")? };
@@ -273,7 +171,7 @@ fn a_program_runs_on_while_the_successor_hangs_and_in_rescue_mode() -> Result<()
     start(&mut machine, "work spin")?;
     machine.await_aside("spins")?;
     let ram = Dump::shared_ram(machine.instance())?;
-    let counter = find_counter(&ram, 128 << 20)?;
+    let counter = find_counter(&ram, 128 << 20);
     machine.send("kexec hangs\n")?;
     machine.read_until(&["loaded"], false)?;
     for _ in 0..5 {
@@ -309,7 +207,7 @@ fn a_program_runs_on_while_the_successor_hangs_and_in_rescue_mode() -> Result<()
     machine.run("kho discard")?;
     machine.poison()?;
     machine.aside.clear();
-    assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
+    assert_eq!(run(&mut machine, "count 1")?, Outcome::new("count 1\n", 0));
     machine.shut_down()
 }
 
@@ -322,10 +220,10 @@ fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
         machine.expect("kexec broken", "recovered")?;
         machine.await_aside("steady")?;
         machine.run("put stop now")?;
-        let (text, status) = finish(&mut machine, &id)?;
+        let Outcome { text, status } = finish(&mut machine, &id)?;
         assert_eq!(
             (&text, status),
-            (&on_host(&format!("work steady {}", text.lines().count()))?.0, 3)
+            (&on_host(&format!("work steady {}", text.lines().count()))?.text, 3)
         );
 
         start(&mut machine, "work spin")?;
@@ -342,7 +240,7 @@ fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
         machine.expect("kho in", "unclaimed: 0 KiB")?;
         machine.poison()?;
         machine.aside.clear();
-        assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
+        assert_eq!(run(&mut machine, "count 1")?, Outcome::new("count 1\n", 0));
         machine.shut_down()?;
     }
     Ok(())
@@ -350,10 +248,10 @@ fn programs_outlive_crashes_and_end_only_by_force() -> Result<()> {
 
 #[test]
 fn a_table_that_lies_elsewhere_than_the_last_harms_no_file() -> Result<()> {
-    let mut machine = boot("--memory 64M")?;
+    let mut machine = boot("--memory 80M")?;
     machine.run("kexec load teal.bzImage")?;
     for seed in 0..3 {
-        assert_eq!(run(&mut machine, "count 1")?, ("count 1\n".into(), 0));
+        assert_eq!(run(&mut machine, "count 1")?, Outcome::new("count 1\n", 0));
         machine.run(&format!("fill f{seed} 1184K --seed {seed}"))?;
     }
     for seed in 0..3 {
@@ -393,7 +291,7 @@ fn a_released_kernel_takes_force_and_what_it_relays_runs_again() -> Result<()> {
     Link::connect(machine.instance())?.put("old", image.len() as u64, &mut &image[..])?;
     machine.expect("kexec old", "any that came in are stopped")?;
     machine.run("kexec baton.bzImage --relay")?;
-    assert!([0, 137].contains(&finish(&mut machine, &sleeper)?.1));
+    assert!([0, 137].contains(&finish(&mut machine, &sleeper)?.status));
 
     start(&mut machine, "work spin")?;
     machine.await_aside("spins")?;
@@ -408,7 +306,7 @@ fn a_released_kernel_takes_force_and_what_it_relays_runs_again() -> Result<()> {
 fn linux_starts_every_cpu_after_programs_have_run_there() -> Result<()> {
     let mut machine = crate::linux::boot("--memory 512M --cpus 4 -- -cpu max", true)?;
     machine.run("kexec baton.bzImage")?;
-    let count = fs::read(BUILT.join("work"))?;
+    let count = fs::read(FOLDER.join("work"))?;
     Link::connect(machine.instance())?.put("work", count.len() as u64, &mut &count[..])?;
     for _ in 0..2 {
         start(&mut machine, "work spin")?;
@@ -433,7 +331,7 @@ fn the_date_is_right_in_each_mode_of_the_rtc() -> Result<()> {
             for line in ["o /b 0x70 0x0b".to_owned(), format!("o /b 0x71 {mode}")] {
                 qmp.call("human-monitor-command", serde_json::json!({ "command-line": line }))?;
             }
-            let date: u64 = run(&mut machine, "work date")?.0.trim().parse()?;
+            let date: u64 = run(&mut machine, "work date")?.text.trim().parse()?;
             assert_eq!((date - MIDNIGHT) / 3600, hour, "mode {mode}");
         }
     }

@@ -45,6 +45,17 @@ pub const PROGRAM_TOOLS: [Need; 3] = [
     Need { provides: &["musl-gcc"], packages: ["musl-tools", "musl-gcc", "musl"] },
     BUSYBOX,
 ];
+/// SQLite and Lua, of which a long scenario makes static programs.
+pub const LIBRARIES: [Need; 2] = [
+    Need {
+        provides: &["/usr/lib/x86_64-linux-gnu/libsqlite3.a", "/usr/lib64/libsqlite3.a"],
+        packages: ["libsqlite3-dev", "sqlite-devel", "sqlite"],
+    },
+    Need {
+        provides: &["/usr/lib/x86_64-linux-gnu/liblua5.4.a", "/usr/lib64/liblua.a"],
+        packages: ["liblua5.4-dev", "lua-static", "lua"],
+    },
+];
 pub const STATIC_LIBC: Need = Need {
     provides: &["/usr/lib/x86_64-linux-gnu/libc.a", "/usr/lib64/libc.a", "/usr/lib/libc.a"],
     packages: ["libc6-dev", "glibc-static", "glibc"],
