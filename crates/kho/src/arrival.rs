@@ -97,7 +97,7 @@ impl Arrival {
     fn unchecked_scratch(memory: &dyn PhysMemory, handover: Handover) -> Result<Self, Violation> {
         let root = Root::read(memory, handover.fdt_addr, handover.fdt_size)?;
         Ok(Self {
-            seal: Seal::find(memory, &root.subtrees)?,
+            seal: seal::find(memory, &root.subtrees)?,
             handover,
             root,
             amends: Amends::default(),

@@ -32,7 +32,6 @@ extern crate alloc;
 pub mod abi;
 mod amends;
 mod arrival;
-mod checksum;
 mod claims;
 mod devicetree;
 mod error;
@@ -52,7 +51,7 @@ mod withhold;
 mod witness;
 
 pub use arrival::{Arrival, Refusal, Validated};
-pub use checksum::Checksum;
+pub use baton_abi::Checksum;
 pub use claims::{Audit, Claims};
 pub use devicetree::DeviceTree;
 pub use error::{Error, Rejected, Violation};

@@ -7,9 +7,9 @@ use baton_mem::{PhysMemory, Span};
 use vm_fdt::FdtWriter;
 
 use crate::abi::{
-    ADDR_PROPERTY, COMPATIBLE, FDT_SIZE, MAX_NAME, MAX_SUBTREES, SIZE_PROPERTY, TREE_PROPERTY,
+    ADDR_PROPERTY, COMPATIBLE, Checksum, FDT_SIZE, MAX_NAME, MAX_SUBTREES, SIZE_PROPERTY,
+    TREE_PROPERTY,
 };
-use crate::checksum::Checksum;
 use crate::devicetree::{DeviceTree, Item, check_compatible_value};
 use crate::error::{Error, Violation};
 

@@ -3,19 +3,16 @@
 use alloc::boxed::Box;
 use alloc::string::ToString;
 
-use baton_mem::{PhysMemory, Scratch};
+use baton_mem::PhysMemory;
+use zerocopy::FromBytes;
 use zerocopy::little_endian::U64;
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use crate::abi::{
-    SEAL_CLOSED, SEAL_MAGIC, SEAL_NAME, SEAL_OPEN, SEAL_VERSION, SEALED_BLOB_BYTES, ScratchRegion,
-    Seal,
+    Checksum, SEAL_MAGIC, SEAL_NAME, SEAL_OPEN, SEAL_VERSION, SEALED_BLOB_BYTES, Seal,
 };
-use crate::checksum::Checksum;
 use crate::error::Violation;
 use crate::radix::Step;
 use crate::root::Subtree;
-use crate::setup_data::scratch_array;
 
 /// Whether a handover has checksums.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,62 +25,29 @@ pub enum SealState {
     Closed,
 }
 
-impl Seal {
-    pub(crate) fn init(&mut self, scratch: &Scratch) {
-        self.zero();
-        self.magic = SEAL_MAGIC.into();
-        self.version = SEAL_VERSION.into();
-        self.state = SEAL_OPEN.into();
-        for (slot, region) in self.scratch.iter_mut().zip(scratch_array(scratch)) {
-            *slot = region;
-            self.scratch_count += 1;
-        }
-    }
-
-    /// Finds the seal by its name or else by its magic: one flipped bit cannot hide both.
-    pub(crate) fn find(
-        memory: &dyn PhysMemory,
-        subtrees: &[Subtree],
-    ) -> Result<Option<Box<Self>>, Violation> {
-        const WHAT: &str = "the seal";
-        let has_magic =
-            |subtree: &&Subtree| memory.read(subtree.addr) == Some(U64::new(SEAL_MAGIC));
-        let named = subtrees.iter().find(|subtree| subtree.name == SEAL_NAME);
-        let Some(subtree) = named.or_else(|| subtrees.iter().find(has_magic)) else {
-            return Ok(None);
-        };
-        subtree.fault.clone().map_or(Ok(()), Err)?;
-        let bytes = memory.bytes(subtree.addr, size_of::<Self>() as u64);
-        let seal = bytes.and_then(|bytes| Self::ref_from_bytes(bytes).ok());
-        let seal = seal.ok_or(Violation::OutsideRam(WHAT, subtree.addr))?;
-        if seal.magic != SEAL_MAGIC {
-            Err(Violation::BadMagic(WHAT))
-        } else if seal.version != SEAL_VERSION {
-            Err(Violation::UnknownVersion(WHAT, seal.version.to_string()))
-        } else if seal.state != SEAL_OPEN
-            && (seal.state != SEAL_CLOSED || seal.checksum != seal.sum_of_fields())
-        {
-            Err(Violation::Checksum(WHAT))
-        } else {
-            Ok(Some(Box::new(seal.clone())))
-        }
-    }
-
-    pub(crate) fn close(&mut self) {
-        self.state = SEAL_CLOSED.into();
-        self.checksum = self.sum_of_fields().into();
-    }
-
-    pub(crate) fn is_closed(&self) -> bool {
-        self.state == SEAL_CLOSED
-    }
-
-    pub(crate) fn regions(&self) -> &[ScratchRegion] {
-        self.scratch.get(..self.scratch_count.get() as usize).unwrap_or(&[])
-    }
-
-    fn sum_of_fields(&self) -> u64 {
-        Checksum::of(&self.as_bytes()[..size_of::<Self>() - size_of::<U64>()])
+/// Finds the seal by its name or else by its magic: one flipped bit cannot hide both.
+pub(crate) fn find(
+    memory: &dyn PhysMemory,
+    subtrees: &[Subtree],
+) -> Result<Option<Box<Seal>>, Violation> {
+    const WHAT: &str = "the seal";
+    let has_magic = |subtree: &&Subtree| memory.read(subtree.addr) == Some(U64::new(SEAL_MAGIC));
+    let named = subtrees.iter().find(|subtree| subtree.name == SEAL_NAME);
+    let Some(subtree) = named.or_else(|| subtrees.iter().find(has_magic)) else {
+        return Ok(None);
+    };
+    subtree.fault.clone().map_or(Ok(()), Err)?;
+    let bytes = memory.bytes(subtree.addr, size_of::<Seal>() as u64);
+    let seal = bytes.and_then(|bytes| Seal::ref_from_bytes(bytes).ok());
+    let seal = seal.ok_or(Violation::OutsideRam(WHAT, subtree.addr))?;
+    if seal.magic != SEAL_MAGIC {
+        Err(Violation::BadMagic(WHAT))
+    } else if seal.version != SEAL_VERSION {
+        Err(Violation::UnknownVersion(WHAT, seal.version.to_string()))
+    } else if seal.state != SEAL_OPEN && !seal.is_intact() {
+        Err(Violation::Checksum(WHAT))
+    } else {
+        Ok(Some(Box::new(seal.clone())))
     }
 }
 

@@ -4,7 +4,7 @@ use core::ops::ControlFlow;
 
 use baton_mem::{BlockSet, Frame, Order, PageAllocator, PhysMemory, Ram, Scratch, Span};
 
-use crate::checksum::Checksum;
+use crate::abi::Checksum;
 use crate::error::Violation;
 use crate::radix::{self, Census, Step};
 use crate::seal;

@@ -9,12 +9,12 @@ use baton_mem::{BlockSet, Folio};
 use zerocopy::FromBytes;
 
 use super::{Outgoing, Raw};
-use crate::abi::{SEAL_NAME, SEAL_OPEN, SEALED_BLOB_BYTES, Seal};
-use crate::checksum::Checksum;
+use crate::abi::{Checksum, SEAL_NAME, SEAL_OPEN, SEALED_BLOB_BYTES, Seal};
 use crate::error::{Error, Violation};
 use crate::radix::{self, Step};
 use crate::root::Subtree;
 use crate::seal;
+use crate::setup_data::scratch_array;
 
 /// What the seal is written from. The seal's own page is never read.
 #[derive(Default)]
@@ -105,7 +105,7 @@ impl Outgoing {
     }
 
     pub(super) fn write_open_seal(&mut self) {
-        seal_in(&mut self.seal).init(&self.scratch);
+        seal_in(&mut self.seal).open(scratch_array(&self.scratch));
     }
 
     pub(super) fn open_seal(&mut self) {

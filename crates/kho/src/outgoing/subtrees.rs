@@ -9,8 +9,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use baton_mem::{AllocError, Folio, Order};
 
 use super::Outgoing;
-use crate::abi::SEAL_NAME;
-use crate::checksum::Checksum;
+use crate::abi::{Checksum, SEAL_NAME};
 use crate::error::{Error, Rejected};
 use crate::incoming::Incoming;
 use crate::preserved::Preserved;
