@@ -60,7 +60,7 @@ pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
         }
         let loaded = &mut departure.successor.loaded;
         // SAFETY: the core starts no other CPU and no DMA, and the additions have just stopped
-        // theirs. The kernel is identity-mapped, and all that the successor gets has left scratch.
+        // theirs. All that the successor gets has left scratch.
         unsafe { baton_jump(loaded.entry(), loaded, guard) }
     });
     outcome.map_err(|error| name_remedies(kernel, error))

@@ -121,7 +121,7 @@ impl ImageLoader {
     pub fn fill(&self, room: Room<'_>, shelves: Shelves<'_>, hop: &Hop) -> Result<Successor> {
         let file = shelves.open(&hop.file)?;
         let initrd = open_initrd(shelves, self.initrd.as_deref())?;
-        Ok(self.successor(room.fill_with(&*file, &*initrd, &self.boot.efi)))
+        Ok(self.successor(room.try_fill_with(&*file, &*initrd, &self.boot.efi)?))
     }
 
     fn successor(&self, loaded: Loaded) -> Successor {
@@ -163,7 +163,7 @@ impl Loader<Participants, Successor> for ImageLoader {
         let request = self.request(hop, handover);
         if let Some(room) = self.room_beside_initrd(request) {
             let (file, no_initrd): (_, &[u8]) = (shelves.open(&hop.file)?, &[]);
-            return Ok(self.successor(room.fill_with(&*file, &no_initrd, &self.boot.efi)));
+            return Ok(self.successor(room.try_fill_with(&*file, &no_initrd, &self.boot.efi)?));
         }
         self.fill(Room::reserve_beside(self.memory, request, &self.pinned, &mut ())?, shelves, hop)
     }

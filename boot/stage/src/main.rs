@@ -23,19 +23,19 @@ use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
 use bootloader_api::{BootInfo, BootloaderConfig};
 use linked_list_allocator::LockedHeap;
 use uart_16550::Uart16550;
-use x86_64::registers::control::Cr3;
 
 const KERNEL: &str = "baton.bzImage";
 const CMDLINE: &str = "boot/cmdline";
-const UPPER_HALF: u64 = 0xffff_8000_0000_0000;
+/// Where a PC has its firmware, so the bootloader maps nothing of its own there. The kernel's first
+/// page tables do, and so each boot from a disk shows that the jump needs no identity mapping.
+const STAGE_ADDRESS: u64 = 0xff00_0000;
 const HEAP_SIZE: usize = 256 << 10;
 /// The stage needs only a few MiB, and this bounds its allocator's metadata.
 const WORKING_MEMORY: Span = Span::covering(0, 2 << 30).unwrap();
 
-/// With everything in the upper half, the stage keeps running on the kernel's first page tables.
 const CONFIG: BootloaderConfig = {
     let mut config = BootloaderConfig::new_default();
-    config.mappings.dynamic_range_start = Some(UPPER_HALF);
+    config.mappings.kernel_base = Mapping::FixedAddress(STAGE_ADDRESS);
     config.mappings.physical_memory = Some(Mapping::Dynamic);
     config
 };
@@ -82,15 +82,9 @@ fn start_kernel(info: &BootInfo) -> Result<Infallible> {
         may_stage: false,
     };
     let memory = free_memory(&info.memory_regions, &firmware, offset);
-    let mut loaded = Room::reserve(memory, request, &mut ())?.fill(&file, &initrd);
-
-    let running_root = memory.ptr(Cr3::read().0.start_address().as_u64());
-    // SAFETY: the root table is mapped with all physical memory, and its upper half maps this code.
-    // The firmware has parked the other CPUs and finished with its devices.
-    unsafe {
-        loaded.tables_mut().share_upper_half(&*running_root.cast());
-        loaded.jump()
-    }
+    let mut loaded = Room::reserve(memory, request, &mut ())?.try_fill(&file, &initrd)?;
+    // SAFETY: the firmware has parked the other CPUs and finished with its devices.
+    unsafe { loaded.jump() }
 }
 
 fn e820(regions: &[MemoryRegion]) -> Vec<E820Entry> {

@@ -61,7 +61,7 @@ impl<'a> Room<'a> {
         request.check_header()?;
         let mut loaded = Loaded::in_place(memory, &request, &mut |need| cut(&mut regions, need))?;
         loaded.control.append(&mut regions);
-        Ok(Self { request, loaded })
+        Self::new(memory, request, loaded)
     }
 }
 

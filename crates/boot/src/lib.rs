@@ -24,7 +24,7 @@
 //!     paging: paging::Mode::default(),
 //!     may_stage: false,
 //! };
-//! let loaded = Room::reserve(machine.cold_boot(), request, &mut ())?.fill(&file, &&[][..]);
+//! let loaded = Room::reserve(machine.cold_boot(), request, &mut ())?.try_fill(&file, &&[][..])?;
 //! assert_eq!(loaded.entry() % 4096, 0x200);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```

@@ -6,6 +6,7 @@
 
 use alloc::vec::Vec;
 
+use baton_kho::Handover;
 use baton_mem::{
     AllocError, FolioSet, Layout, Memory, Mover, Order, PAGE_SIZE, Pages, Pool, Span, SpanSet,
 };
@@ -13,6 +14,8 @@ use zerocopy::IntoBytes;
 
 use crate::firmware::EfiState;
 use crate::image::ENTRY_OFFSET;
+#[cfg(target_arch = "x86_64")]
+pub use crate::jump::JumpError;
 use crate::paging::{Access, PageTables};
 use crate::params::BootParams;
 use crate::request::{CMDLINE_OFFSET, COPY_SIZE, EFI_OFFSET, Need, SETUP_DATA_OFFSET};
@@ -67,7 +70,7 @@ impl Segment {
     }
 }
 
-/// Memory for a successor. Filling it cannot fail.
+/// Memory for a successor. Filling it with the files of its request cannot fail.
 pub struct Room<'a> {
     pub(crate) request: Request<'a>,
     pub(crate) loaded: Loaded,
@@ -106,12 +109,25 @@ impl<'a> Room<'a> {
                 memory.alloc_pages(need.room, need.align, need.within)
             })
         };
-        Ok(Self { request, loaded: loaded? })
+        Self::new(memory, request, loaded?)
     }
 
-    /// Writes the kernel from its `file`, the initrd and the parameters.
-    pub fn fill(self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
-        self.fill_with(file, initrd, &EfiState::default())
+    pub(crate) fn new(
+        memory: &Memory,
+        request: Request<'a>,
+        loaded: Loaded,
+    ) -> Result<Self, LoadError> {
+        // The successor's page tables are made from the firmware's map, and the jump runs on them.
+        let mapped = request.firmware.mapped();
+        let targets = loaded.segments.iter().zip(request.needs());
+        let targets = targets.filter_map(|(part, need)| Span::covering(part.addr(), need.room));
+        if let Some(span) = loaded.spans().chain(targets).find(|span| !mapped.contains(*span)) {
+            return Err(LoadError::NotInMemoryMap(span));
+        }
+        if request.handover.is_some_and(|handover| handover.is_dropped(memory)) {
+            return Err(LoadError::HandoverDropped);
+        }
+        Ok(Self { request, loaded })
     }
 
     /// Gives the successor an initrd that already lies where it can stay. The request has none.
@@ -120,9 +136,38 @@ impl<'a> Room<'a> {
         self
     }
 
-    /// The same as [`Self::fill`], with the state of UEFI that came with the request's `firmware`.
-    pub fn fill_with(mut self, file: &dyn Source, initrd: &dyn Source, efi: &EfiState) -> Loaded {
-        let Request { image, firmware, .. } = self.request;
+    /// [`Self::try_fill`], with a panic for an error.
+    #[deprecated(note = "use `try_fill`")]
+    pub fn fill(self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
+        self.try_fill(file, initrd).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// [`Self::try_fill_with`], with a panic for an error.
+    #[deprecated(note = "use `try_fill_with`")]
+    pub fn fill_with(self, file: &dyn Source, initrd: &dyn Source, efi: &EfiState) -> Loaded {
+        self.try_fill_with(file, initrd, efi).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// Writes the kernel from its `file`, the initrd and the parameters.
+    pub fn try_fill(self, file: &dyn Source, initrd: &dyn Source) -> Result<Loaded, LoadError> {
+        self.try_fill_with(file, initrd, &EfiState::default())
+    }
+
+    /// The same, with the state of UEFI that came with the request's `firmware`.
+    pub fn try_fill_with(
+        mut self,
+        file: &dyn Source,
+        initrd: &dyn Source,
+        efi: &EfiState,
+    ) -> Result<Loaded, LoadError> {
+        let Request { image, firmware, initrd_size, .. } = self.request;
+        if file.size() != image.payload_offset + image.payload_size {
+            return Err(LoadError::OtherFile);
+        }
+        // The room is whole pages.
+        if initrd.size() > initrd_size.max(1).next_multiple_of(PAGE_SIZE) {
+            return Err(LoadError::InitrdTooLong { size: initrd.size(), reserved: initrd_size });
+        }
         let [kernel, ramdisk, parameters] = &mut self.loaded.segments;
         kernel.write(Reader::new(file, image.payload_offset));
         ramdisk.write(Reader::new(initrd, 0));
@@ -154,7 +199,7 @@ impl<'a> Room<'a> {
         bytes.resize(EFI_OFFSET as usize, 0);
         bytes.extend(efi);
         parameters.write(Reader::new(&&bytes[..], 0));
-        self.loaded
+        Ok(self.loaded)
     }
 }
 
@@ -166,6 +211,10 @@ pub struct Loaded {
     /// The page from which the jump runs, then page tables, the list of copies and spare scratch.
     pub(crate) control: Vec<Pages>,
     pub(crate) tables: PageTables,
+    /// The tables in which every address leads to the page from which the jump runs.
+    pub(crate) bridge: PageTables,
+    /// The one that it was loaded with.
+    pub(crate) handover: Option<Handover>,
     /// The first of a linked list of `[next, from, to, bytes]`, or 0.
     pub(crate) copies: u64,
 }
@@ -208,10 +257,14 @@ impl Loaded {
             control.push(alloc_page()?);
             Ok(control[control.len() - 1].span().start())
         };
-        add_page()?;
+        let (trampoline, offset) = (add_page()?, memory.ptr(0) as usize);
         // SAFETY: the pages stay in `control`, which nothing else writes to, and `memory` maps them.
-        let mut tables =
-            unsafe { PageTables::new(request.paging, memory.ptr(0) as usize, &mut add_page) }?;
+        let (bridge, mut tables) = unsafe {
+            (
+                PageTables::funnel(request.paging, offset, trampoline, &mut add_page)?,
+                PageTables::new(request.paging, offset, &mut add_page)?,
+            )
+        };
         for span in request.firmware.mapped().iter() {
             tables.map(span.addr(), span, Access::Boot, &mut add_page)?;
         }
@@ -226,7 +279,8 @@ impl Loaded {
             unsafe { memory.ptr(slot).cast::<[u64; 4]>().write(entry) };
             (copies, slot) = (slot, slot + COPY_SIZE);
         }
-        Ok(Self { segments, initrd_in_place: None, control, tables, copies })
+        let handover = request.handover.cloned();
+        Ok(Self { segments, initrd_in_place: None, control, tables, bridge, handover, copies })
     }
 
     /// The address of the kernel's 64-bit entry point.

@@ -20,6 +20,12 @@ pub struct Mode {
     pub giant_pages: bool,
 }
 
+impl Mode {
+    pub(crate) fn levels(self) -> u32 {
+        if self.five_levels { 5 } else { 4 }
+    }
+}
+
 /// What may be done with a page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u64)]
@@ -34,6 +40,24 @@ pub enum Access {
     Device = WRITABLE | UNCACHED | NO_EXECUTE,
     /// Everything, as the boot protocol expects of a loader's tables.
     Boot = WRITABLE,
+}
+
+/// Why pages cannot be mapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MapError {
+    /// This address leads to another page already.
+    #[error("{0:#x} is mapped to another page already")]
+    Taken(u64),
+    /// This address is not at the start of a page.
+    #[error("{0:#x} is not at the start of a page")]
+    Misaligned(u64),
+    /// They reach into an upper half that is shared.
+    #[error("the upper half of these tables is shared")]
+    Shared,
+    /// There is no page for a table.
+    #[error(transparent)]
+    Alloc(#[from] AllocError),
 }
 
 /// Supplies pages for tables.
@@ -80,8 +104,26 @@ impl PageTables {
         self.root
     }
 
-    /// Maps `span` at `virt`. Pages that are mapped already stay as they are. It fails with
-    /// [`AllocError::BadSize`] if that reaches into an upper half that is shared.
+    /// Maps `span` at `virt`. A page that leads to the same place already keeps its access.
+    /// After a failure, some of the pages may be mapped.
+    pub fn try_map(
+        &mut self,
+        virt: u64,
+        span: Span,
+        access: Access,
+        source: TableSource<'_>,
+    ) -> Result<(), MapError> {
+        if !virt.is_multiple_of(PAGE_SIZE) {
+            return Err(MapError::Misaligned(virt));
+        }
+        if self.unshared_part(virt, span.bytes()) < span.bytes() {
+            return Err(MapError::Shared);
+        }
+        let entry = span.addr() | access as u64 | PRESENT | ACCESSED | DIRTY;
+        self.fill(self.root, self.top_level(), virt, span.bytes(), entry, source)
+    }
+
+    /// The same, with [`AllocError::BadSize`] for each cause but a lack of memory.
     pub fn map(
         &mut self,
         virt: u64,
@@ -89,11 +131,10 @@ impl PageTables {
         access: Access,
         source: TableSource<'_>,
     ) -> Result<(), AllocError> {
-        if self.unshared_part(virt, span.bytes()) < span.bytes() {
-            return Err(AllocError::BadSize);
-        }
-        let entry = span.addr() | access as u64 | PRESENT | ACCESSED | DIRTY;
-        self.fill(self.root, self.top_level(), virt, span.bytes(), entry, source)
+        self.try_map(virt, span, access, source).map_err(|error| match error {
+            MapError::Alloc(error) => error,
+            _ => AllocError::BadSize,
+        })
     }
 
     fn fill(
@@ -104,7 +145,7 @@ impl PageTables {
         mut len: u64,
         mut entry: u64,
         source: TableSource<'_>,
-    ) -> Result<(), AllocError> {
+    ) -> Result<(), MapError> {
         let step = PAGE_SIZE << (9 * level);
         let has_pages = level <= 1 || (level == 2 && self.mode.giant_pages);
         let huge = if level > 0 { HUGE } else { 0 };
@@ -130,8 +171,10 @@ impl PageTables {
                     self.table(table)[index] = old;
                 }
                 self.fill(old & ADDRESS, level - 1, virt, part, entry, source)?;
+            } else if (old & ADDRESS) + virt % step != entry & ADDRESS {
+                return Err(MapError::Taken(virt));
             }
-            (virt, len, entry) = (virt + part, len - part, entry + part);
+            (virt, len, entry) = (virt.wrapping_add(part), len - part, entry + part);
         }
         Ok(())
     }
@@ -196,8 +239,41 @@ impl PageTables {
         self.table(self.root)[256..].copy_from_slice(&other[256..]);
     }
 
+    /// Tables in which every address leads to `page`.
+    ///
+    /// # Safety
+    /// 1. The terms of [`Self::new`] hold, and nothing is mapped or unmapped later.
+    pub(crate) unsafe fn funnel(
+        mode: Mode,
+        offset: usize,
+        page: Frame,
+        source: TableSource<'_>,
+    ) -> Result<Self, AllocError> {
+        let mut tables = Self { root: page.addr(), offset, mode, shares_upper_half: false };
+        for _ in 0..mode.levels() {
+            let table = source()?.addr();
+            let entry = tables.root | PRESENT | WRITABLE | ACCESSED;
+            tables.table(table).fill(entry);
+            tables.root = table;
+        }
+        Ok(tables)
+    }
+
+    /// Takes over the upper half of `other`.
+    pub(crate) fn share_upper_half_of(&mut self, other: &mut Self) {
+        self.share_upper_half(other.table(other.root));
+    }
+
+    pub(crate) fn is_sharing(&self) -> bool {
+        self.shares_upper_half
+    }
+
+    pub(crate) fn mode(&self) -> Mode {
+        self.mode
+    }
+
     fn top_level(&self) -> u32 {
-        if self.mode.five_levels { 4 } else { 3 }
+        self.mode.levels() - 1
     }
 
     fn table(&mut self, addr: u64) -> &mut [u64; 512] {

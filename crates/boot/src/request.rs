@@ -64,6 +64,26 @@ pub enum LoadError {
     /// No memory can be cleared for a new scratch region of this size.
     #[error("scratch cannot grow: no {0} in one piece is free or holds only files")]
     NoRoomToGrow(Size),
+    /// The command line has a zero byte, where the kernel would stop reading.
+    #[error("the command line has a zero byte")]
+    CmdlineHasZero,
+    /// The request's `firmware` does not list these pages.
+    #[error("the firmware's memory map has no RAM at {0}, which the successor needs")]
+    NotInMemoryMap(Span),
+    /// The `Outgoing` that the request's handover came from is gone.
+    #[error("the Outgoing of this handover has been dropped")]
+    HandoverDropped,
+    /// The kernel's file is not the one that the request's image was parsed from.
+    #[error("the kernel's file has another size than the image that room was reserved for")]
+    OtherFile,
+    /// The initrd does not fit in its room.
+    #[error("the initrd has {size} bytes, and room was reserved for {reserved}")]
+    InitrdTooLong {
+        /// Its size.
+        size: u64,
+        /// The request's `initrd_size`.
+        reserved: u64,
+    },
     /// Memory is short.
     #[error(transparent)]
     Alloc(#[from] AllocError),
@@ -105,10 +125,11 @@ impl Request<'_> {
     pub fn check(&self, memory: &Memory, pinned: &SpanSet) -> Result<u64, LoadError> {
         self.check_header()?;
         let parts = self.needs().map(|need| need.content.div_ceil(PAGE_SIZE)).iter().sum::<u64>();
-        // A table for each GiB, a few above those, and a list that may name each staged page.
+        // The bridge, a table for each GiB, a few above those, and a list that may name each staged page.
         let mapped = self.firmware.mapped();
         let tables: u64 = mapped.iter().map(|span| (span.bytes() >> 30) + 6).sum();
-        let control = 2 + tables + parts.div_ceil(PAGE_SIZE / COPY_SIZE);
+        let control =
+            2 + u64::from(self.paging.levels()) + tables + parts.div_ceil(PAGE_SIZE / COPY_SIZE);
         let Some(handover) = self.handover else {
             return Ok(self.needs().map(|need| need.room.div_ceil(PAGE_SIZE)).iter().sum::<u64>()
                 + control);
@@ -132,6 +153,9 @@ impl Request<'_> {
         let cmdline_limit = u64::from(header.cmdline_size.get()).min(PAGE_SIZE - 1);
         if self.cmdline.len() as u64 > cmdline_limit {
             return Err(LoadError::CmdlineTooLong(self.cmdline.len(), cmdline_limit));
+        }
+        if self.cmdline.contains('\0') {
+            return Err(LoadError::CmdlineHasZero);
         }
         if self.paging.five_levels && header.xloadflags & SetupHeader::XLF_5LEVEL == 0 {
             return Err(LoadError::FiveLevels);

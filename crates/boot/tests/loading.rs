@@ -1,9 +1,9 @@
 //! Checking images, and placing them.
 
-use baton_boot::loader::{LoadError, Loaded, Request, Room};
-use baton_boot::paging::{Access, Mode, PageTables};
+use baton_boot::loader::{JumpError, LoadError, Loaded, Request, Room};
+use baton_boot::paging::{Access, MapError, Mode, PageTables};
 use baton_boot::{BootParams, E820Entry, Image, ImageError, Manifest};
-use baton_kho::Handover;
+use baton_kho::{Handover, Outgoing};
 use baton_mem::{Memory, Order, Span};
 use baton_sim::{Machine, starve};
 use zerocopy::FromBytes;
@@ -52,7 +52,7 @@ fn load(
         paging: Mode::default(),
         may_stage: true,
     };
-    Ok(Room::reserve(memory, adjust(request), &mut ())?.fill(&file, &INITRD))
+    Room::reserve(memory, adjust(request), &mut ())?.try_fill(&file, &INITRD)
 }
 
 #[test]
@@ -129,8 +129,9 @@ fn staging_fails_cleanly_at_each_allocation() {
         memory.alloc_scratch(memory.scratch().bytes() - (1 << 20), 1, Span::ALL, &mut ()).unwrap();
     assert!(load(memory, &file, |request| Request { may_stage: false, ..request }).is_err());
     let (loaded, failures) = starve(memory, || load(memory, &file, |request| request));
-    // The payload, the initrd, the parameters, the trampoline, the page tables, the list of copies.
-    assert_eq!((loaded.is_staged(), failures), (true, 5 + 2 + 3 + 1 + 7 + 1));
+    // The payload, the initrd, the parameters, the trampoline, the bridge, the page tables, and
+    // the list of copies.
+    assert_eq!((loaded.is_staged(), failures), (true, 5 + 2 + 3 + 1 + 4 + 7 + 1));
 }
 
 #[test]
@@ -190,4 +191,74 @@ fn tables_never_follow_a_half_that_they_share() {
     assert!(!tables.has_writable_code() && victim.iter().sum::<u8>() == 3);
     tables.map(0, pages, Access::Boot, &mut source).unwrap();
     assert!(tables.has_writable_code());
+}
+
+#[test]
+fn nothing_is_cut_without_a_word() {
+    let (machine, file) = (Machine::new(64 << 20), baton(1 << 20));
+    let memory = machine.cold_boot();
+    let outcome = load(memory, &file, |request| Request { initrd_size: 4096, ..request });
+    assert_eq!(outcome.err(), Some(LoadError::InitrdTooLong { size: 5000, reserved: 4096 }));
+    let outcome = load(memory, &file, |request| Request { cmdline: "a\0b", ..request });
+    assert_eq!(outcome.err(), Some(LoadError::CmdlineHasZero));
+    let shorter = Box::leak(Box::new(parse(&foreign(&[])).unwrap()));
+    let longer = [foreign(&[]), vec![1; 9]].concat();
+    let outcome = load(memory, &longer, |request| Request { image: shorter, ..request });
+    assert_eq!(outcome.err(), Some(LoadError::OtherFile));
+}
+
+#[test]
+fn no_page_of_the_jump_lies_outside_the_firmwares_map() {
+    let machine = Machine::new(5 << 30);
+    let (memory, no_map) = (machine.cold_boot(), Box::leak(Box::default()));
+    let _low = memory.alloc_pages(3 << 30, 4096, Span::BELOW_4G).unwrap();
+    let mut held = Vec::new();
+    for bytes in [4 << 20, 4096] {
+        held.extend(std::iter::from_fn(|| memory.alloc_pages(bytes, 4096, Span::BELOW_4G).ok()));
+    }
+    let outcome = load(memory, &baton(1 << 20), |request| Request {
+        firmware: no_map,
+        handover: None,
+        ..request
+    });
+    assert!(matches!(outcome, Err(LoadError::NotInMemoryMap(span)) if span.addr() >= 4 << 30));
+}
+
+#[test]
+fn a_handover_that_is_dropped_or_swapped_is_an_error() {
+    let (machine, file) = (Machine::new(64 << 20), baton(1 << 20));
+    let memory = machine.cold_boot();
+    let [first, mut second] = [(); 2].map(|()| Outgoing::new(memory).unwrap());
+    let handover = &*Box::leak(Box::new(first.handover()));
+    let load = || load(memory, &file, |request| Request { handover: Some(handover), ..request });
+    let mut loaded = load().unwrap();
+    drop(first);
+    // SAFETY: both fail before anything that needs ring 0.
+    unsafe {
+        assert_eq!(loaded.hand_over(&mut second), Err(JumpError::OtherHandover));
+        let panic = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| loaded.jump()));
+        let text = panic.unwrap_err().downcast::<String>().unwrap();
+        assert_eq!(*text, JumpError::HandoverDropped.to_string());
+    }
+    drop(loaded);
+    assert_eq!(load().err(), Some(LoadError::HandoverDropped));
+}
+
+#[test]
+fn an_address_is_not_mapped_to_two_places() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut source = || Ok(memory.alloc_folio(Order::PAGE)?.into_raw().frame());
+    // SAFETY: the pages are leaked.
+    let mut tables =
+        unsafe { PageTables::new(Mode::default(), memory.ptr(0) as usize, &mut source) }.unwrap();
+    let mut map = |virt, addr, len| {
+        tables.try_map(virt, Span::exact(addr, len).unwrap(), Access::Boot, &mut source)
+    };
+    map(0, 0, 0x201000).unwrap();
+    for virt in [0x5000, 0x200000] {
+        assert_eq!(map(virt, virt, 4096), Ok(()));
+        assert_eq!(map(virt, 0x9000, 4096), Err(MapError::Taken(virt)));
+    }
+    assert_eq!(map(0x300008, 0, 4096), Err(MapError::Misaligned(0x300008)));
 }

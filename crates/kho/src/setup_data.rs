@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use baton_mem::{PhysMemory, Ram, Scratch, Span};
+use baton_mem::{Memory, PhysMemory, Ram, Scratch, Span};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::abi::{HandoverData, MAX_SCRATCH_REGIONS, SETUP_KEXEC_KHO, ScratchRegion, SetupData};
@@ -11,6 +11,8 @@ use crate::error::Violation;
 /// A longer `setup_data` list is taken for a cycle.
 const MAX_SETUP_ENTRIES: usize = 256;
 const HEAD_SIZE: u64 = size_of::<SetupData>() as u64;
+/// What an `Outgoing` leaves in place of the start of its root FDT.
+pub(crate) const DROPPED: [u8; 8] = *b"dropped!";
 
 /// What a loader passes on so that the successor finds a handover.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,6 +72,13 @@ impl Handover {
             next = head.next.get();
         }
         Err(Violation::Structure("the setup_data list has a cycle"))
+    }
+
+    /// Whether it is from an `Outgoing` that has been dropped. That shows until the page of its
+    /// root FDT is used again.
+    pub fn is_dropped(&self, memory: &Memory) -> bool {
+        let mut start = [0; DROPPED.len()];
+        memory.snapshot(self.fdt_addr, &mut start).is_some() && start == DROPPED
     }
 
     /// Checks a scratch array. Entries of size 0 are left out.

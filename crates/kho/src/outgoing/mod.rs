@@ -21,7 +21,7 @@ use crate::error::{Error, Rejected};
 use crate::preserved::{Blocks, OutgoingId, Preservable, Preserved, Visit};
 use crate::radix::RadixTree;
 use crate::root::Subtree;
-use crate::setup_data::Handover;
+use crate::setup_data::{DROPPED, Handover};
 use crate::witness::Audience;
 
 /// The handover that a kernel is putting together. A kernel has at most one.
@@ -317,7 +317,7 @@ impl Outgoing {
 
 impl Drop for Outgoing {
     fn drop(&mut self) {
-        // Otherwise a tool that searches RAM would find a handover that is over.
-        self.fdt[..4].fill(0);
+        // Otherwise a loader, or a tool that searches RAM, would find a handover that is over.
+        self.fdt[..DROPPED.len()].copy_from_slice(&DROPPED);
     }
 }
