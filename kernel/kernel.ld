@@ -33,7 +33,7 @@ SECTIONS {
     .noinit (NOLOAD) : ALIGN(4K) {
         __stack_guard = .;      . += 4K + 128K;
         __trap_stack_guard = .; . += 4K + 32K;
-        __heap_start = .;       . += 512K;
+        __heap_start = .;       . += 256K;
         __arena_start = .;      . += 1M;
         __image_end = .;
     }

@@ -69,7 +69,7 @@ fn faults_print_registers_and_a_backtrace_with_names() -> Result<()> {
     for (kind, cause, function) in [
         ("null", "page fault (vector 14, error code 0x2)", "probe::fault"),
         ("write-code", "page fault (vector 14, error code 0x3)", "probe::fault"),
-        ("run-data", "page fault (vector 14, error code 0x11)", "run_line"),
+        ("run-data", "page fault (vector 14, error code 0x11)", "run_words"),
         ("overflow", "stack overflow", "probe::recurse"),
         ("panic", "asked for panic", "probe::fault"),
     ] {
