@@ -18,6 +18,7 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/sysinfo.h>
 #include <sys/time.h>
 #include <sys/times.h>
 #include <sys/uio.h>
@@ -95,6 +96,9 @@ static void writing(void) {
     ASK(writev, 1, WILD, 1), ASK(writev, 1, P(parts), 5000), ASK(writev, CLOSED, P(parts), 1);
     ASK(ioctl, 3, TIOCGWINSZ, P(buffer)), ASK(ioctl, CLOSED, TIOCGWINSZ, P(buffer)), ASK(ioctl, 3, FIOCLEX), ASK(fcntl, 3, F_GETFD);
     EXPECT(CALL(ioctl, 1, TIOCGWINSZ, P(buffer)), 0);
+    for (int at = 0; at < 5000; at++) buffer[at] = at % 50 == 49 ? '\n' : 'a' + at % 23;
+    struct iovec slices[] = {{buffer, 5000}, {buffer, 0}, {buffer + 7, 4993}};
+    ASK(write, 1, P(buffer), 5000), ASK(writev, 1, P(slices), 3), ASK(pread64, 3, P(buffer), 9, -1ul >> 1);
 }
 
 static void descriptors(void) {
@@ -107,6 +111,8 @@ static void descriptors(void) {
     ASK(dup, CLOSED), ASK(dup2, CLOSED, 5), ASK(dup2, 3, 3), ASK(dup2, 3, -1), ASK(dup3, 3, 3, 0), ASK(dup3, 3, 4, 1);
     ASK(fcntl, CLOSED, F_GETFL), ASK(fcntl, 3, 9999), ASK(fcntl, 3, F_DUPFD, -1), ASK(close, -1);
     ASK(fcntl, 3, F_SETLK, P(&lock)), ASK(fcntl, 3, F_GETLK, P(&lock)), SHOW(lock.l_type), ASK(fcntl, 3, F_SETLK, WILD);
+    struct flock wrong[] = {{F_RDLCK, 77}, {F_RDLCK, SEEK_SET, -1}, {F_RDLCK, SEEK_END, 0, -999}, {F_RDLCK, SEEK_SET, 9, -1ul >> 1}};
+    for (int at = 0; at < 4; at++) ASK(fcntl, 3, F_SETLK, P(&wrong[at]));
     lock.l_type = F_WRLCK, ASK(fcntl, 3, F_SETLK, P(&lock));
     ASK(read, open("text", O_PATH), P(buffer), 1);
     while (!on_host && open("text", O_RDONLY) >= 0) {}
@@ -217,7 +223,14 @@ static void waiting(void) {
     ASK(nanosleep, P(&impossible), 0), ASK(nanosleep, WILD, 0), ASK(clock_nanosleep, 99, 0, P(&nap), 0), ASK(poll, WILD, 1, 0);
     ASK(ppoll, 0, 0, P(&impossible), 0, 8), ASK(pselect6, 0, 0, 0, 0, P(&impossible));
     ASK(futex, P(&word), WAIT, 2, 0), ASK(futex, P(&word), WAKE, 1), ASK(futex, P(&word) + 1, WAKE, 1), ASK(futex, WILD, WAIT, 1, 0);
-    ASK(futex, P(&word), WAIT_BITSET, 1, P(&nap), 0, 0), ASK(futex, P(&word), 99);
+    ASK(futex, P(&word), WAIT_BITSET, 1, P(&nap), 0, 0), ASK(futex, P(&word), 99), ASK(futex, WILD, WAKE, 1);
+    /* A wait with a mask of its own lets a pending signal in, and that ends this group. */
+    unsigned long term = 1 << (SIGTERM - 1), none = 0;
+    long masks[][2] = {{P(&term), 8}, {P(&none), 4}};
+    struct timespec zero = {0};
+    CALL(rt_sigprocmask, SIG_BLOCK, P(&term), 0, 8), CALL(kill, getpid(), SIGTERM);
+    ASK(ppoll, 0, 0, P(&zero), P(&none), 4), ASK(pselect6, 0, 0, 0, 0, P(&zero), P(masks[0])), ASK(pselect6, 0, 0, 0, 0, P(&zero), P(masks[1]));
+    ASK(ppoll, 0, 0, P(&zero), P(&none), 8);
 }
 
 static void handler(int signal) { (void)signal; }
@@ -252,6 +265,11 @@ static void itself(void) {
     EXPECT(CALL(prlimit64, 0, RLIMIT_STACK, P(&limit), 0), -EPERM);
     ASK(arch_prctl, GET_FS, P(&base)), SHOW(*(long *)base == base), ASK(arch_prctl, SET_FS, 1l << 62), ASK(arch_prctl, 9, 0);
     ASK(getrandom, P(random), 16, 0), SHOW(random[0] != random[1]), ASK(getrandom, WILD, 1, 0), ASK(getrandom, P(random), 1, 99);
+    struct sysinfo system;
+    unsigned long cpus[128] = {0};
+    ASK(sysinfo, P(&system)), SHOW(system.freeram > 0 && system.freeram < system.totalram && system.procs > 0 && system.uptime > 0), ASK(sysinfo, WILD);
+    SHOW(CALL(sched_getaffinity, 0, sizeof cpus, P(cpus)) > 0), ASK(sched_getaffinity, 0, 3, P(cpus)), ASK(sched_getaffinity, 0, sizeof cpus, WILD);
+    EXPECT(__builtin_popcountl(cpus[0]), 1);
     SHOW(raw(9999, (long[6]){0}));
     EXPECT(CALL(fork), -ENOSYS);
     CALL(exit, 0x142);

@@ -122,6 +122,10 @@ int main(int count, char **args) {
             for (int n = 0; n < len; n++) crc = crc >> 8 ^ table[(crc ^ page[n]) & 255];
         printf("%08x sparse\n", ~crc);
     }
+    if (!strcmp(mode, "flood")) {
+        char *zeros = mmap(NULL, 1 << 30, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+        puts("floods"), fflush(stdout), printf("%zd\n", write(1, zeros, 1 << 30));
+    }
     if (!strcmp(mode, "vast")) {
         mmap(NULL, 1l << 40, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == MAP_FAILED ? abort() : puts("reserved");
         pause();

@@ -82,12 +82,12 @@ pub fn with_programs_and_crashes(commit: &str) -> Result<()> {
         let steps = outcome.text.lines().count();
         assert_eq!(outcome, toolbox::on_host(&format!("work steady {steps}"))?);
 
-        // Without programs, each kernel takes over after a crash of the other.
-        for (next, predecessor) in [("old", &present), ("baton.bzImage", &released)] {
+        // The release cannot take over from this kernel, which may have started programs.
+        for next in ["old", "baton.bzImage"] {
             machine.run(&format!("kexec {next}"))?;
             machine.run("put written-here text")?;
             crash(&mut machine)?;
-            machine.expect("uname", predecessor)?;
+            machine.expect("uname", &present)?;
             machine.run("rm written-here")?;
             machine.run(&format!("kexec {next}"))?;
             machine.poison()?;

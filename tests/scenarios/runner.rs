@@ -75,6 +75,17 @@ fn a_terabyte_of_addresses_takes_a_few_pages_and_holds_up_no_hop() -> Result<()>
 }
 
 #[test]
+fn a_program_can_be_killed_in_the_middle_of_a_write() -> Result<()> {
+    let mut machine = boot("--memory 128M")?;
+    let id = start(&mut machine, "work flood")?;
+    machine.read_until(&["floods\n\0"], false)?;
+    machine.send(format!("kill {id}\nuname\n"))?;
+    let (printed, _) = machine.read_until(&["hop 0"], false)?;
+    assert!(printed.len() < 1 << 20);
+    machine.shut_down()
+}
+
+#[test]
 fn a_stack_grows_after_files_have_filled_memory() -> Result<()> {
     let mut machine = boot("--memory 96M")?;
     let id = start(&mut machine, "work deep-later 150")?;

@@ -24,6 +24,8 @@ pub struct Annex {
     pub umask: u64,
     /// Not 0 once it has been reported as waiting for memory.
     pub has_waited: u64,
+    /// How many bytes of the write that it is in have been printed.
+    pub written: u64,
     /// Bit `n` stands for signal `n + 1`.
     pub blocked: u64,
     pub pending: u64,
@@ -79,4 +81,4 @@ impl Annex {
     }
 }
 
-const _: () = assert!(size_of::<Annex>() == 2824 && size_of::<HeldOutput>() == 4096);
+const _: () = assert!(size_of::<Annex>() == 2832 && size_of::<HeldOutput>() == 4096);

@@ -14,6 +14,8 @@ pub enum Next {
     Run,
     /// Until this time of the monotonic clock.
     SleepUntil(u64),
+    /// It runs, and makes the same call again, which is not finished.
+    Again,
     /// The trap stays, and is looked at again.
     Later,
     End(End),

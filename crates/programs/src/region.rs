@@ -146,15 +146,33 @@ impl Region {
     }
 
     /// The same, and a test for whether an id is that of the program in another slot.
-    pub(crate) fn program_and_others(
-        &mut self,
-        slot: usize,
-    ) -> (&mut Program, impl Fn(u64) -> bool) {
-        let view = Self { ..*self };
-        let is_other = move |id: u64| {
-            let mut others = (0..MAX_PROGRAMS).filter(|other| *other != slot);
-            others.any(|other| view.state(other) != state::FREE && view.process(other).id == id)
-        };
-        (self.program(slot), is_other)
+    pub(crate) fn program_and_others(&mut self, slot: usize) -> (&mut Program, Others) {
+        let others = Others { view: Self { ..*self }, slot };
+        (self.program(slot), others)
+    }
+}
+
+/// All of a table but one slot, which may be borrowed meanwhile.
+pub(crate) struct Others {
+    view: Region,
+    slot: usize,
+}
+
+impl Others {
+    /// Those of the other programs.
+    pub fn ids(&self) -> impl Iterator<Item = u64> {
+        let slots = (0..MAX_PROGRAMS).filter(|slot| *slot != self.slot);
+        slots
+            .filter(|slot| self.view.state(*slot) != state::FREE)
+            .map(|it| self.view.process(it).id)
+    }
+
+    pub fn has(&self, id: u64) -> bool {
+        self.ids().any(|other| other == id)
+    }
+
+    /// How many CPUs there are beside the kernel's.
+    pub fn cpus(&self) -> usize {
+        self.view.other_cpus().count()
     }
 }

@@ -15,7 +15,7 @@ use crate::host::Host;
 use crate::next::{End, INVALID_OPCODE, Next, PAGE_FAULT};
 use crate::output::Output;
 use crate::programs::Programs;
-use crate::region::Region;
+use crate::region::{Others, Region};
 use crate::space::{Backing, READ_WRITE, STACK, Space, Untouchable};
 use crate::supply::{Reserve, Supply};
 use crate::syscalls;
@@ -29,8 +29,7 @@ pub struct Caller<'a, 'b> {
     pub space: &'a mut Space<'b>,
     pub host: &'a mut dyn Host,
     pub clock: Clock,
-    /// Whether an id is that of another program.
-    pub is_other_program: &'a dyn Fn(u64) -> bool,
+    pub others: Others,
     pub next: Next,
 }
 
@@ -118,7 +117,7 @@ impl Programs {
         self.may_hold_output |= host.is_typing();
         let next = answer_trap(region, slot, outgoing, &mut self.reserve, host);
         match next {
-            Next::Run => region.set_state(slot, READY),
+            Next::Run | Next::Again => region.set_state(slot, READY),
             Next::SleepUntil(time) => {
                 region.process_mut(slot).outcome = time;
                 region.set_state(slot, SLEEPING);
@@ -129,7 +128,7 @@ impl Programs {
             }
             Next::End(_) | Next::Later => region.set_state(slot, TRAPPED),
         }
-        matches!(next, Next::Run)
+        matches!(next, Next::Run | Next::Again)
     }
 }
 
@@ -163,7 +162,7 @@ fn answer_trap(
             space: &mut space,
             host,
             clock,
-            is_other_program: &others,
+            others,
             next: Next::Run,
         }
         .answer();
@@ -193,7 +192,7 @@ impl Caller<'_, '_> {
     }
 
     /// The program has done nothing wrong, so it is not ended.
-    fn wait_for_memory(&mut self) -> Next {
+    pub fn wait_for_memory(&mut self) -> Next {
         if self.annex.has_waited == 0 && !self.host.is_typing() {
             self.annex.has_waited = 1;
             report(

@@ -64,6 +64,8 @@ pub enum Untouchable {
 /// The address space of a program that no CPU is running.
 pub struct Space<'a> {
     pub supply: Supply<'a>,
+    /// Whether a page of the stack has been touched, for which there was no memory.
+    pub lacks_stack: bool,
     /// The root, and the table of level 4.
     cr3: u64,
     top: u64,
@@ -92,7 +94,7 @@ impl<'a> Space<'a> {
     /// 1. The tables are sound, they and their pages are preserved in the handover of `supply`, and
     ///    nothing else uses them meanwhile.
     pub unsafe fn new(supply: Supply<'a>, cr3: u64, levels: u32) -> Self {
-        let mut space = Self { supply, cr3, top: cr3 };
+        let mut space = Self { supply, lacks_stack: false, cr3, top: cr3 };
         if levels == 5 {
             space.top = space.table(cr3)[0] & FRAME;
         }
@@ -102,7 +104,7 @@ impl<'a> Space<'a> {
     /// A space that maps only the runner of `region`.
     pub fn create(mut supply: Supply<'a>, region: &Region) -> Result<Self, AllocError> {
         let top = supply.take()?;
-        let mut space = Self { supply, cr3: top, top };
+        let mut space = Self { supply, lacks_stack: false, cr3: top, top };
         space.table(top)[TABLE_INDEX] = region.link_entry();
         if region.levels == 5 {
             match space.supply.take() {
@@ -164,6 +166,7 @@ impl<'a> Space<'a> {
             addr = part.end;
             let entry = self.table(table)[index];
             if level == 1 || entry & PRESENT == 0 {
+                // What all of the entry's addresses would become, if one entry can say that.
                 let new = match change {
                     Change::Unmap => Some(0),
                     Change::FillHoles(new) => Some(if entry == 0 { new } else { entry }),
@@ -341,6 +344,7 @@ impl<'a> Space<'a> {
         let page = addr - addr % PAGE_SIZE;
         self.supply.is_urgent = STACK.contains(&addr);
         let outcome = self.change_all(page..page + PAGE_SIZE, Change::Populate { except: 0 });
+        self.lacks_stack |= self.supply.is_urgent && outcome.is_err();
         self.supply.is_urgent = false;
         outcome.map_err(|_| Untouchable::OutOfMemory)
     }

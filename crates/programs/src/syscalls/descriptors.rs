@@ -120,8 +120,20 @@ impl Caller<'_, '_> {
     fn lock(&mut self, fd: u64, command: u32, addr: u64) -> Answer {
         let open = self.opened_as(fd)?;
         let mut lock: [u8; size_of::<flock>()] = self.get(addr)?;
+        let (Open::File(number) | Open::Directory(number)) = open else { return Err(ENOLCK) };
+        let origin = match (field!(lock, flock, l_whence) as u32, open) {
+            (SEEK_CUR, _) => self.process.files[number].offset,
+            (SEEK_END, Open::File(_)) => self.size_of_file(number)?,
+            (SEEK_SET | SEEK_END, _) => 0,
+            _ => return Err(EINVAL),
+        };
+        let start = (origin as i64).checked_add(field!(lock, flock, l_start) as i64);
+        let (start, len) = (start.ok_or(EOVERFLOW)?, field!(lock, flock, l_len) as i64);
+        if start < 0 || start + len.min(0) < 0 {
+            return Err(EINVAL);
+        }
+        start.checked_add(len.max(1) - 1).ok_or(EOVERFLOW)?;
         match (field!(lock, flock, l_type) as u32, command) {
-            _ if matches!(open, Open::Console) => Err(ENOLCK),
             (F_RDLCK, F_GETLK) => {
                 super::layout::write_number(&mut lock[place_of!(flock, l_type)], F_UNLCK.into());
                 self.put(addr, &lock)

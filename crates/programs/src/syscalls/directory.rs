@@ -44,7 +44,14 @@ impl Caller<'_, '_> {
     pub(super) fn getdents(&mut self, fd: u64, buffer: u64, len: u32) -> Answer {
         let Open::Directory(number) = self.opened_as(fd)? else { return Err(ENOTDIR) };
         let mut done = 0;
-        while let Some(name) = self.next_name(number)? {
+        // An error waits for the next call, if this one has entries to give.
+        let after = |done: u64, errno: Errno| if done == 0 { Err(errno) } else { Ok(done) };
+        loop {
+            let name = match self.next_name(number) {
+                Ok(Some(name)) => name,
+                Ok(None) => return Ok(done),
+                Err(errno) => return after(done, errno),
+            };
             let head_size = offset_of!(linux_dirent64, d_name);
             let size = (head_size + name.len() + 1).next_multiple_of(8);
             let is_root = DOTS.contains(&&name[..]);
@@ -60,12 +67,11 @@ impl Caller<'_, '_> {
             let written =
                 if fits { self.put(buffer.wrapping_add(done), &entry) } else { Err(EINVAL) };
             if let Err(errno) = written {
-                return if done == 0 { Err(errno) } else { Ok(done) };
+                return after(done, errno);
             }
             self.pass(number, &name);
             done += size as u64;
         }
-        Ok(done)
     }
 
     /// Makes the listing go on after `count` entries.

@@ -100,7 +100,8 @@ impl Caller<'_, '_> {
         }
     }
 
-    /// Searches from the top down, and passes over the addresses where it knows that no gap will do.
+    /// Searches from the top down. No gap above `mapped_from` is larger than `largest_gap`, so a
+    /// larger mapping can start its search there. Each search and each unmapping keeps that true.
     fn find_highest_room(&mut self, len: u64) -> Answer {
         let last = self.process.mapped_from.min(MAPPINGS_END) & !(PAGE_SIZE - 1);
         let skips = len > self.annex.largest_gap;

@@ -34,8 +34,11 @@ const HERE: u64 = AT_FDCWD as u64;
 pub fn run(caller: &mut Caller<'_, '_>) -> Next {
     let [rax, _, _, rdx, rsi, rdi, _, r8, r9, r10, ..] = caller.context.registers;
     let answer = caller.dispatch(rax as u32, [rdi, rsi, rdx, r10, r8, r9]);
-    // An end may be put off, and then the call is made again.
-    if !matches!(caller.next, Next::End(_)) {
+    if answer == Err(EFAULT) && caller.space.lacks_stack {
+        return caller.wait_for_memory();
+    }
+    // Otherwise the call is made again. That holds for an end too, which may be put off.
+    if matches!(caller.next, Next::Run | Next::SleepUntil(_)) {
         caller.context.registers[0] =
             answer.unwrap_or_else(|errno| u64::from(errno).wrapping_neg());
         caller.context.rip += 2;
@@ -104,12 +107,14 @@ impl Caller<'_, '_> {
                 count as u32,
                 u64::try_from(millis as i32).ok().map(|ms| ms * 1_000_000),
             ),
-            (__NR_ppoll, [list, count, time, ..]) => self.ppoll(list, count as u32, time),
+            (__NR_ppoll, [list, count, time, mask, mask_size, _]) => {
+                self.wait_with_mask(mask, mask_size, &|it| it.ppoll(list, count as u32, time))
+            }
             (__NR_select, [count, read, write, except, time, _]) => {
                 self.select(count as i32, [read, write, except], time, Unit::Micros)
             }
-            (__NR_pselect6, [count, read, write, except, time, _]) => {
-                self.select(count as i32, [read, write, except], time, Unit::Nanos)
+            (__NR_pselect6, [count, read, write, except, time, mask]) => {
+                self.pselect(count as i32, [read, write, except], time, mask)
             }
             (__NR_futex, [addr, operation, value, time, _, mask]) => {
                 self.futex(addr, operation as u32, value as u32, time, mask as u32)
@@ -140,6 +145,10 @@ impl Caller<'_, '_> {
             (__NR_getppid | __NR_getuid | __NR_geteuid | __NR_getgid | __NR_getegid, _) => Ok(0),
             (__NR_umask, [mask, ..]) => Ok(core::mem::replace(&mut self.annex.umask, mask & 0o777)),
             (__NR_uname, [out, ..]) => self.uname(out),
+            (__NR_sysinfo, [out, ..]) => self.sysinfo(out),
+            (__NR_sched_getaffinity, [id, len, out, ..]) => {
+                self.affinity(id as i32, len as u32, out)
+            }
             (__NR_getrlimit, [resource, out, ..]) => self.getrlimit(resource as u32, out),
             (__NR_prlimit64, [id, resource, new, old, ..]) => {
                 self.prlimit(id as i32, resource as u32, new, old)

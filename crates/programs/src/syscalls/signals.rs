@@ -76,6 +76,28 @@ impl Caller<'_, '_> {
         self.put_unless_null(old, before.as_bytes())
     }
 
+    /// Runs a call that may `wait`, with the signals at `mask` blocked in place of the usual ones.
+    pub(super) fn wait_with_mask(
+        &mut self,
+        mask: u64,
+        set_size: u64,
+        wait: &dyn Fn(&mut Self) -> Answer,
+    ) -> Answer {
+        if mask == 0 {
+            return wait(self);
+        } else if set_size != SET_SIZE {
+            return Err(EINVAL);
+        }
+        let mask = u64::from_le_bytes(self.get(mask)?) & !UNSTOPPABLE;
+        let ready = wait(self)?;
+        if ready == 0 {
+            let usual = core::mem::replace(&mut self.annex.blocked, mask);
+            self.deliver();
+            self.annex.blocked = usual;
+        }
+        Ok(ready)
+    }
+
     /// Acts on the signals that are pending and not blocked, and says whether one ends the program.
     /// So does one that has got a handler meanwhile, since it is too late to refuse it.
     fn deliver(&mut self) -> bool {
@@ -91,7 +113,7 @@ impl Caller<'_, '_> {
     pub(super) fn kill(&mut self, id: i32, signal: u32) -> Answer {
         // 0 and the negative ids name groups, and each program is alone in its own.
         let target = if id == 0 { self.process.id } else { id.unsigned_abs().into() };
-        if id == -1 || (self.is_other_program)(target) {
+        if id == -1 || self.others.has(target) {
             return Err(EPERM);
         } else if target != self.process.id {
             return Err(ESRCH);

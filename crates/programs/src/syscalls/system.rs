@@ -1,13 +1,15 @@
 //! What a program can learn of the system and of its own limits.
 
+use baton_mem::PAGE_SIZE;
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
-use linux_raw_sys::system::new_utsname;
+use linux_raw_sys::system::{new_utsname, sysinfo};
 use zerocopy::IntoBytes;
 
 use super::transfer::{MAX_TRANSFER, moved};
 use super::{Answer, Errno};
 use crate::annex::MAX_DESCRIPTORS;
+use crate::clock::NANOS;
 use crate::random::random_word;
 use crate::serve::Caller;
 use crate::space::STACK;
@@ -45,14 +47,45 @@ impl Caller<'_, '_> {
         self.put(out, &names)
     }
 
+    /// No load average is kept, and there is no swap.
+    pub(super) fn sysinfo(&mut self, out: u64) -> Answer {
+        let usage = self.space.supply.memory().usage(None);
+        let info = encode!(sysinfo {
+            uptime: self.now().div_ceil(NANOS),
+            totalram: usage.total * PAGE_SIZE,
+            freeram: usage.free * PAGE_SIZE,
+            procs: 1 + self.others.ids().count(),
+            mem_unit: 1,
+        });
+        self.put(out, &info)
+    }
+
+    /// The CPUs that run programs: the others, or else the kernel's.
+    pub(super) fn affinity(&mut self, id: i32, len: u32, out: u64) -> Answer {
+        if len == 0 || !len.is_multiple_of(8) {
+            return Err(EINVAL);
+        }
+        self.check_is_itself(id)?;
+        let mask: u64 = match self.others.cpus() {
+            0 => 1,
+            count => ((1 << count) - 1) << 1,
+        };
+        self.put(out, mask.as_bytes()).and(Ok(8))
+    }
+
+    fn check_is_itself(&self, id: i32) -> Result<(), Errno> {
+        if id == 0 || id as u64 == self.process.id {
+            return Ok(());
+        }
+        Err(if self.others.has(id as u64) { EPERM } else { ESRCH })
+    }
+
     pub(super) fn getrlimit(&mut self, resource: u32, out: u64) -> Answer {
         self.put(out, &limit(resource)?)
     }
 
     pub(super) fn prlimit(&mut self, id: i32, resource: u32, new: u64, old: u64) -> Answer {
-        if id != 0 && id as u64 != self.process.id {
-            return Err(if (self.is_other_program)(id as u64) { EPERM } else { ESRCH });
-        }
+        self.check_is_itself(id)?;
         let limit = limit(resource)?;
         if new != 0 && self.get(new)? != limit {
             return Err(EPERM);

@@ -7,11 +7,14 @@ use linux_raw_sys::general::*;
 
 use super::descriptors::Open;
 use super::{Answer, Errno};
+use crate::next::Next;
 use crate::output::Output;
 use crate::serve::Caller;
 
 /// The most that one call moves, as in Linux.
 pub const MAX_TRANSFER: u64 = 0x7fff_f000;
+/// The console is slow, and the kernel serves nobody else while it prints.
+const PRINTED_AT_ONCE: u64 = 4096;
 
 /// The answer of a call that has moved `done` of `len` bytes, up to a page that it may not touch.
 pub fn moved(done: u64, len: u64) -> Answer {
@@ -29,7 +32,7 @@ struct Buffer {
 }
 
 impl Caller<'_, '_> {
-    fn size_of_file(&self, number: usize) -> Answer {
+    pub(super) fn size_of_file(&self, number: usize) -> Answer {
         self.host.size(self.process.files[number].name.get()).or(Err(EIO))
     }
 
@@ -49,6 +52,9 @@ impl Caller<'_, '_> {
         let size = self.size_of_file(number)?;
         let file = &mut self.process.files[number];
         let mut offset = at.unwrap_or(file.offset);
+        if offset.saturating_add(len) > i64::MAX as u64 {
+            return Err(EINVAL);
+        }
         let len = len.min(MAX_TRANSFER).min(size.saturating_sub(offset));
         let mut has_failed = false;
         let done = self.space.visit(buffer, len, PROT_WRITE, &mut |piece| {
@@ -57,41 +63,64 @@ impl Caller<'_, '_> {
         });
         if has_failed {
             return Err(EIO);
+        } else if self.space.lacks_stack {
+            // The whole call is made again when there is memory.
+            return Err(EFAULT);
         } else if at.is_none() {
             file.offset = offset;
         }
         moved(done, len)
     }
 
-    pub(super) fn write(&mut self, fd: u64, buffer: u64, len: u64) -> Answer {
-        let Open::Console = self.opened_as(fd)? else { return Err(EBADF) };
-        check_buffer(buffer, len)?;
-        let mut output = Output { process: self.process, held: self.held.as_deref_mut() };
-        let len = len.min(MAX_TRANSFER);
-        moved(
-            self.space.visit(buffer, len, PROT_READ, &mut |piece| output.write(self.host, piece)),
-            len,
-        )
-    }
-
     pub(super) fn readv(&mut self, fd: u64, list: u64, count: u64) -> Answer {
         self.opened_as(fd)?;
-        self.each_buffer(list, count, &|caller, buffer| {
-            caller.read(fd, buffer.addr, buffer.len, None)
-        })
+        let mut done = 0;
+        for buffer in self.get_buffers(list, count)? {
+            match self.read(fd, buffer.addr, buffer.len, None) {
+                Ok(count) if count == buffer.len => done += count,
+                Ok(count) => return Ok(done + count),
+                Err(errno) => return if done == 0 { Err(errno) } else { Ok(done) },
+            }
+        }
+        Ok(done)
+    }
+
+    pub(super) fn write(&mut self, fd: u64, addr: u64, len: u64) -> Answer {
+        let Open::Console = self.opened_as(fd)? else { return Err(EBADF) };
+        self.print(&[Buffer { addr, len }])
     }
 
     pub(super) fn writev(&mut self, fd: u64, list: u64, count: u64) -> Answer {
-        self.write(fd, 0, 0)?;
-        self.each_buffer(list, count, &|caller, buffer| caller.write(fd, buffer.addr, buffer.len))
+        let Open::Console = self.opened_as(fd)? else { return Err(EBADF) };
+        let buffers = self.get_buffers(list, count)?;
+        self.print(&buffers)
     }
 
-    fn each_buffer(
-        &mut self,
-        list: u64,
-        count: u64,
-        transfer: &dyn Fn(&mut Self, &Buffer) -> Answer,
-    ) -> Answer {
+    /// Prints the next slice of `buffers`. While more is left, the call is made again.
+    fn print(&mut self, buffers: &[Buffer]) -> Answer {
+        for buffer in buffers {
+            check_buffer(buffer.addr, buffer.len)?;
+        }
+        let total = buffers.iter().map(|buffer| buffer.len).sum::<u64>().min(MAX_TRANSFER);
+        let mut done = core::mem::take(&mut self.annex.written).min(total);
+        let (goal, mut start) = (total.min(done + PRINTED_AT_ONCE), 0);
+        let mut output = Output { process: self.process, held: self.held.as_deref_mut() };
+        for buffer in buffers {
+            let end = goal.min(start + buffer.len);
+            if (start..end).contains(&done) {
+                let addr = buffer.addr + (done - start);
+                let print = &mut |piece: &mut [u8]| output.write(self.host, piece);
+                done += self.space.visit(addr, end - done, PROT_READ, print);
+            }
+            start += buffer.len;
+        }
+        if done == goal && done < total {
+            (self.annex.written, self.next) = (done, Next::Again);
+        }
+        moved(done, total)
+    }
+
+    fn get_buffers(&mut self, list: u64, count: u64) -> Result<Vec<Buffer>, Errno> {
         if count > UIO_MAXIOV.into() {
             return Err(EINVAL);
         }
@@ -106,15 +135,7 @@ impl Caller<'_, '_> {
             }
             buffers.push(buffer);
         }
-        let mut done = 0;
-        for buffer in &buffers {
-            match transfer(self, buffer) {
-                Ok(count) if count == buffer.len => done += count,
-                Ok(count) => return Ok(done + count),
-                Err(errno) => return if done == 0 { Err(errno) } else { Ok(done) },
-            }
-        }
-        Ok(done)
+        Ok(buffers)
     }
 
     pub(super) fn lseek(&mut self, fd: u64, distance: i64, whence: u32) -> Answer {

@@ -89,6 +89,13 @@ impl Caller<'_, '_> {
         self.use_up(time, ready)
     }
 
+    /// At `mask` lie the address and the size of a set of signals.
+    pub(super) fn pselect(&mut self, count: i32, sets: [u64; 3], time: u64, mask: u64) -> Answer {
+        let bytes: [u8; 16] = if mask == 0 { [0; 16] } else { self.get(mask)? };
+        let [mask, set_size]: [u64; 2] = zerocopy::transmute!(bytes);
+        self.wait_with_mask(mask, set_size, &|it| it.select(count, sets, time, Unit::Nanos))
+    }
+
     /// `sets` are those for reading, for writing and for exceptions.
     pub(super) fn select(&mut self, count: i32, sets: [u64; 3], time: u64, unit: Unit) -> Answer {
         let time_out = self.get_time_out(time, unit)?;
@@ -147,7 +154,10 @@ impl Caller<'_, '_> {
         {
             return Err(EINVAL);
         } else if matches!(command, FUTEX_WAKE | FUTEX_WAKE_BITSET) {
-            // There is nobody else to wake.
+            // There is nobody else to wake. Linux looks only at a word that may be shared.
+            if operation & FUTEX_PRIVATE_FLAG == 0 || addr >= 1 << 47 {
+                self.get::<4>(addr)?;
+            }
             return Ok(0);
         }
         let time_out = self.get_time_out(time, Unit::Nanos)?;

@@ -20,9 +20,6 @@ use crate::arch::{clock, paging, power};
 const LOW_PAGES: Span = Span::covering(0x8000, 0x5000).unwrap();
 const PATIENCE: Duration = Duration::from_secs(20);
 const TURN: Duration = Duration::from_millis(10);
-/// For how long each side of a system call looks for the other before it halts. It is a little more
-/// than waking a CPU takes under an emulator.
-const POLLING_MICROS: u64 = 150;
 
 global_asm!(include_str!("trampoline.s"), page = const LOW_PAGES.addr(), runner = const ADDRESS, options(att_syntax));
 
@@ -53,7 +50,6 @@ pub fn start(region: &Region, firmware: &BootParams) {
         return;
     };
     shared.turn.store(apic::timer_counts(TURN), SeqCst);
-    shared.polling_ticks.store(clock::ticks_per_ms() * POLLING_MICROS / 1000, SeqCst);
     shared.is_closing.store(0, SeqCst);
     for id in others {
         let number = region.other_cpus().count() + 1;

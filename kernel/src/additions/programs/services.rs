@@ -48,9 +48,11 @@ enum Content {
 
 static RECENT: SpinMutex<Recent> = SpinMutex::new(Recent { edition: 0, files: Vec::new() });
 
-/// Has to be called before a command, which may take away a file that is not in the store.
+/// Has to be called before a command, which may take away a file that is not in the store, or
+/// needs the memory.
 pub fn forget_files() {
     RECENT.lock().files.clear();
+    *INITRD_NAMES.lock() = None;
 }
 
 impl Services<'_> {
@@ -86,19 +88,31 @@ impl Services<'_> {
     }
 }
 
-/// The first name after `last` of a file at the top of `archive`.
-fn name_in_initrd(archive: Archive<'static>, mut last: &[u8]) -> Option<&'static [u8]> {
-    loop {
-        let entries = archive.entries().flatten().filter(|entry| entry.may_be_file());
-        let names = entries.map(|entry| {
-            entry.name.strip_prefix(b"./").or(entry.name.strip_prefix(b"/")).unwrap_or(entry.name)
-        });
-        let name = names.filter(|name| *name > last && !name.contains(&b'/')).min()?;
-        // A link may lead to a folder, or nowhere.
-        if archive.find(name).is_ok() {
-            return Some(name);
+/// The names of the files at the top of the initrd, in order.
+struct InitrdNames {
+    names: Vec<&'static [u8]>,
+    /// If not, a part of it cannot be read.
+    are_all: bool,
+}
+
+static INITRD_NAMES: SpinMutex<Option<InitrdNames>> = SpinMutex::new(None);
+
+impl InitrdNames {
+    fn read(Shelves { initrd, memory, .. }: Shelves<'_>) -> Result<Self, Unavailable> {
+        let whole = initrd.archive(memory).ok();
+        let (archive, mut names) = (whole.unwrap_or(Archive(initrd.raw())), Vec::new());
+        for entry in archive.entries().flatten().filter(|entry| entry.may_be_file()) {
+            let name = entry.name;
+            let name = name.strip_prefix(b"./").or(name.strip_prefix(b"/")).unwrap_or(name);
+            // A link may lead to a folder, or nowhere.
+            let is_file = || entry.own_content().is_some() || archive.find(name).is_ok();
+            if !name.contains(&b'/') && is_file() {
+                names.try_reserve(1).or(Err(Unavailable::Unreadable))?;
+                names.push(name);
+            }
         }
-        last = name;
+        names.sort_unstable();
+        Ok(Self { names, are_all: whole.is_some() })
     }
 }
 
@@ -140,10 +154,17 @@ impl Host for Services<'_> {
     }
 
     fn name_after(&self, name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
-        let Shelves { files, initrd, memory, .. } = self.shelves;
-        let archive = initrd.archive(memory).or(Err(Unavailable::Unreadable))?;
-        let stored = files.get().store().file_after(name).map(|file| file.name());
-        Ok(stored.into_iter().chain(name_in_initrd(archive, name)).min().map(<[u8]>::to_vec))
+        let mut initrd = INITRD_NAMES.lock();
+        let InitrdNames { names, are_all } = match &mut *initrd {
+            Some(names) => names,
+            empty => empty.insert(InitrdNames::read(self.shelves)?),
+        };
+        let in_initrd = names.get(names.partition_point(|other| *other <= name)).copied();
+        let stored = self.shelves.files.get().store().file_after(name).map(|file| file.name());
+        match stored.into_iter().chain(in_initrd).min() {
+            None if !*are_all => Err(Unavailable::Unreadable),
+            next => Ok(next.map(<[u8]>::to_vec)),
+        }
     }
 
     fn is_typing(&self) -> bool {

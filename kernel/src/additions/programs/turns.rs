@@ -1,5 +1,6 @@
 //! Serving programs while the shell waits, and running them if there is no other CPU.
 
+use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
@@ -12,6 +13,12 @@ use crate::arch::clock;
 
 /// The shell gets its turn after this long, however many calls keep coming.
 const LONGEST_POLLING: Duration = Duration::from_millis(2);
+/// For how long each side of a system call looks for the other before it halts. It is a little more
+/// than waking a CPU takes under an emulator.
+const POLLING_MICROS: u64 = 150;
+
+/// How many traps in a row no other has followed closely.
+static LONE_TRAPS: AtomicU32 = AtomicU32::new(0);
 
 /// Does what is due, and returns `false` if the kernel can halt until the next interrupt.
 pub fn step(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
@@ -41,10 +48,12 @@ fn give_turn(
 /// Answers traps for as long as one follows the other closely. Waking a CPU takes longer than a call.
 fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
     let region = programs.region()?;
-    let (start, patience) = (clock::now(), region.shared().polling_ticks.load(SeqCst));
+    let (start, patience) = (clock::now(), polling_ticks());
+    region.shared().polling_ticks.store(patience, SeqCst);
     let end = start + clock::ticks_per_ms() * LONGEST_POLLING.as_millis() as u64;
-    let mut last_slot = 0;
-    let mut last_answer = if programs.next_trap(0).is_some() { start } else { 0 };
+    let (mut last_slot, mut answers) = (0, 0);
+    let has_trap = programs.next_trap(0).is_some();
+    let mut last_answer = if has_trap { start } else { 0 };
     region.shared().is_kernel_polling.store(1, SeqCst);
     while clock::now() < end.min(last_answer.saturating_add(patience)) {
         if let Some(slot) = programs.next_trap(last_slot) {
@@ -52,12 +61,26 @@ fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -
             if programs.serve_slot(slot, outgoing, host) {
                 cpus::wake_one(programs.region()?);
                 last_answer = clock::now();
+                answers += 1;
             }
         }
+    }
+    if answers > 1 {
+        LONE_TRAPS.store(0, SeqCst);
+    } else if has_trap {
+        LONE_TRAPS.fetch_add(1, SeqCst);
     }
     programs.region()?.shared().is_kernel_polling.store(0, SeqCst);
     // A trap may have come too late to be seen, and too early to send an interrupt.
     programs.serve(outgoing, host);
     cpus::wake(programs.region()?);
     Some(clock::now() >= end)
+}
+
+/// Where two emulated CPUs share a core, one that polls only keeps the other from running. So
+/// polling that has been in vain for a while is only tried now and then.
+fn polling_ticks() -> u64 {
+    let lone_traps = LONE_TRAPS.load(SeqCst);
+    let is_worth_it = lone_traps < 4 || lone_traps % 64 < 2;
+    if is_worth_it { clock::ticks_per_ms() * POLLING_MICROS / 1000 } else { 0 }
 }
