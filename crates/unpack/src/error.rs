@@ -25,6 +25,9 @@ pub enum Error {
     /// This many bytes in one piece are not to be had.
     #[error("out of memory: unpacking the initrd needs {} KiB in one piece", .0.div_ceil(1024))]
     OutOfMemory(u64),
+    /// The zstd decoder cannot get this many bytes.
+    #[error("out of memory: the window of the initrd's zstd data takes {} KiB; gzip, or zstd at a lower level, takes less", .0.div_ceil(1024))]
+    NoRoomForWindow(u64),
 }
 
 /// Takes the unpacked bytes, or refuses them.

@@ -82,10 +82,10 @@ pub fn unpack<'a>(bytes: &'a [u8], sink: Sink<'_>) -> Result<&'a [u8], Error> {
 
 /// Finds out whether buffers of these `sizes` are to be had, beside the decoder's others.
 fn try_memory(sizes: &[u64]) -> Result<(), Error> {
-    let mut buffers = Vec::new();
+    let (mut buffers, total) = (Vec::new(), sizes.iter().chain(&OTHER_BYTES).sum());
     for &size in sizes.iter().chain(&OTHER_BYTES) {
         let mut buffer: Vec<u8> = Vec::new();
-        buffer.try_reserve_exact(size as usize).map_err(|_| Error::OutOfMemory(size))?;
+        buffer.try_reserve_exact(size as usize).map_err(|_| Error::NoRoomForWindow(total))?;
         buffers.push(core::hint::black_box(buffer));
     }
     Ok(())

@@ -23,7 +23,10 @@ impl Addition for Hooks {
 
 impl From<Error> for Unreadable {
     fn from(error: Error) -> Self {
-        Self { cause: error.into(), is_final: !matches!(error, Error::OutOfMemory(_)) }
+        Self {
+            cause: error.into(),
+            is_final: !matches!(error, Error::OutOfMemory(_) | Error::NoRoomForWindow(_)),
+        }
     }
 }
 
