@@ -1,0 +1,300 @@
+//! Keeping values, buffers and frames under names.
+
+use core::slice;
+
+use baton_abi::Checksum;
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use crate::area::{PAGE, whole_pages};
+use crate::catalog::{Entry, kind};
+use crate::error::Error;
+use crate::map;
+use crate::start::Live;
+
+/// A name, and the version of what it stands for. A plain `"name"` has version 0.
+#[derive(Clone, Copy, Debug)]
+pub struct Key {
+    name: &'static str,
+    version: u32,
+}
+
+/// A name with a version. Raise that whenever the bytes come to mean something else.
+pub const fn versioned(name: &'static str, version: u32) -> Key {
+    Key { name, version }
+}
+
+impl From<&'static str> for Key {
+    fn from(name: &'static str) -> Self {
+        versioned(name, 0)
+    }
+}
+
+/// Memory that the kernel is about to get the only reference to.
+struct Loan {
+    start: *mut u8,
+    is_new: bool,
+}
+
+impl Live {
+    /// The value that is kept under `key`. If there is none yet, `first` makes it.
+    ///
+    /// It lies where the successor will find it, so each write to it is kept. A pointer in it
+    /// would mean nothing there.
+    pub fn keep<T: FromBytes + IntoBytes>(
+        &mut self,
+        key: impl Into<Key>,
+        first: impl FnOnce() -> T,
+    ) -> Result<&'static mut T, Error> {
+        const { assert!(align_of::<T>() <= PAGE as usize, "a value is aligned to a page at most") };
+        let loan = self.lend(key.into(), size_of::<T>() as u64)?;
+        let value = loan.start.cast::<T>();
+        // SAFETY: the memory has the size and the alignment of a `T`, and any bytes are one.
+        unsafe {
+            if loan.is_new {
+                value.write(first());
+            }
+            Ok(&mut *value)
+        }
+    }
+
+    /// The `len` bytes that are kept under `key`, which are zeros at first. They are contiguous in
+    /// physical memory too, and start a page.
+    pub fn keep_buffer(
+        &mut self,
+        key: impl Into<Key>,
+        len: usize,
+    ) -> Result<&'static mut [u8], Error> {
+        let loan = self.lend(key.into(), len as u64)?;
+        // SAFETY: the memory has that size.
+        Ok(unsafe { slice::from_raw_parts_mut(loan.start, len) })
+    }
+
+    fn lend(&mut self, key: Key, size: u64) -> Result<Loan, Error> {
+        let found = self.find(key, kind::BYTES)?;
+        let slot = match found {
+            Some(slot) if self.is_asked_for[slot] => return Err(Error::AskedTwice(key.name)),
+            Some(slot) if self.entry(slot).size != size => return Err(self.changed(key, slot)),
+            Some(slot) => slot,
+            None => {
+                let slot = self.unused_slot(key)?;
+                self.check_spare(key, size)?;
+                let addr = self.spare.take(size.max(1)).addr;
+                self.record(slot, Entry { addr, size, ..key.entry(kind::BYTES) });
+                slot
+            }
+        };
+        self.is_asked_for[slot] = true;
+        Ok(Loan { start: self.machine.pointer(self.entry(slot).addr), is_new: found.is_none() })
+    }
+
+    /// Keeps frames of 4 KiB from the kernel's own allocator, given by their physical addresses,
+    /// in place of those that `key` has stood for. They will not be `Usable` for the successor.
+    pub fn keep_frames(
+        &mut self,
+        key: impl Into<Key>,
+        frames: impl IntoIterator<Item = u64>,
+    ) -> Result<(), Error> {
+        let key = key.into();
+        let found = self.find(key, kind::FRAMES)?;
+        let slot = found.map_or_else(|| self.unused_slot(key), Ok)?;
+        let old = self.entry(slot);
+        self.erase(slot);
+        let outcome = self.write_list(key, frames.into_iter(), found.map(|_| old));
+        self.record(slot, outcome.unwrap_or(old));
+        self.is_asked_for[slot] |= outcome.is_ok();
+        outcome.map(drop)
+    }
+
+    /// Checks `frames`, and writes their list over the `old` one or else to the spare.
+    fn write_list(
+        &mut self,
+        key: Key,
+        mut frames: impl Iterator<Item = u64>,
+        old: Option<Entry>,
+    ) -> Result<Entry, Error> {
+        // The list grows at the start of the spare, and its frames are marked, to find doubles.
+        let (draft, mut count) = (self.spare.reborrow().into_words(), 0);
+        let mut preserved = self.outgoing.preserved();
+        let outcome = frames.try_for_each(|addr| {
+            let refuse = |cause| Err(Error::BadFrame { addr, cause });
+            if !addr.is_multiple_of(PAGE) {
+                return refuse("its address is not a multiple of 4096");
+            } else if !self.keepable.has(addr) {
+                return refuse("it is not Usable memory above the first MiB");
+            } else if preserved.has(addr) {
+                return refuse("it is kept already");
+            }
+            let left = size_of_val(draft) as u64;
+            let full = Error::SpareFull { name: key.name, needed: left + PAGE, left };
+            *draft.get_mut(count).ok_or(full)? = addr;
+            preserved.add(addr..addr + PAGE);
+            count += 1;
+            Ok(())
+        });
+        for addr in &draft[..count] {
+            preserved.remove(*addr..addr + PAGE);
+        }
+        outcome?;
+
+        let (checksum, size) = (Checksum::of(draft[..count].as_bytes()), 8 * count as u64);
+        let from = self.spare.addr;
+        let addr = match old.filter(|old| size <= whole_pages(old.size.max(1))) {
+            Some(old) => old.addr,
+            None => {
+                self.check_spare(key, size)?;
+                self.spare.split_off(size.max(1)).addr
+            }
+        };
+        // SAFETY: both places have that size, and nobody holds a reference to the second.
+        unsafe { self.machine.pointer(addr).copy_from(self.machine.pointer(from), size as usize) };
+        Ok(Entry { addr, size, checksum, ..key.entry(kind::FRAMES) })
+    }
+
+    /// The frames that are kept under `key`, in the order in which they were given. If there is no
+    /// such name, there are none.
+    pub fn frames(&mut self, key: impl Into<Key>) -> Result<&[u64], Error> {
+        let Some(slot) = self.find(key.into(), kind::FRAMES)? else { return Ok(&[]) };
+        self.is_asked_for[slot] = true;
+        // SAFETY: the entry is in the catalog, and `self` stays borrowed.
+        Ok(unsafe { self.list(self.entry(slot)) })
+    }
+
+    /// The names of all that is kept, whether or not this kernel has asked for it.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        let entries = self.outgoing.catalog.entries.iter().filter(|it| it.kind != kind::UNUSED);
+        entries.filter_map(|entry| str::from_utf8(entry.name()).ok())
+    }
+
+    /// Stops keeping `name`, and says whether it was kept. Its memory can be used until the kexec,
+    /// and is `Usable` for the successor.
+    pub fn forget(&mut self, name: &str) -> bool {
+        let Some(slot) = self.slot_of(name) else { return false };
+        self.erase(slot);
+        self.is_asked_for[slot] = false;
+        self.outgoing.seal();
+        true
+    }
+
+    /// Forgets all that this kernel has not asked for so far.
+    pub fn forget_the_rest(&mut self) {
+        for slot in 0..self.is_asked_for.len() {
+            if !self.is_asked_for[slot] {
+                self.erase(slot);
+            }
+        }
+        self.outgoing.seal();
+    }
+
+    /// Checks an entry that came in, and keeps it.
+    pub(crate) fn adopt(&mut self, slot: usize, entry: Entry) -> Result<(), Error> {
+        if entry.kind == kind::UNUSED {
+            return Ok(());
+        }
+        let map = self.machine.map;
+        if !map::is_reserved(map, &entry.pages()) {
+            return Err(Error::DamagedHandover("something kept lies in memory that is not"));
+        }
+        // SAFETY: the pages are RAM that the kernel does not use, and nothing writes to them.
+        let frames = unsafe { self.list(entry) };
+        if entry.kind == kind::FRAMES && Checksum::of(frames.as_bytes()) != entry.checksum {
+            return Err(Error::DamagedHandover("a list of frames has the wrong checksum"));
+        }
+        let mut preserved = self.outgoing.preserved();
+        let pages = frames.iter().map(|addr| *addr..addr.saturating_add(PAGE));
+        for range in pages.chain([entry.pages()]) {
+            if !map::is_reserved(map, &range) || preserved.has_any(range.clone()) {
+                return Err(Error::DamagedHandover("a page is kept twice, or not at all"));
+            }
+            preserved.add(range);
+        }
+        for addr in frames {
+            self.keepable.add(*addr..addr + PAGE);
+        }
+        self.outgoing.catalog.entries[slot] = entry;
+        Ok(())
+    }
+
+    /// The frames that `entry` lists, if it is of that kind.
+    ///
+    /// # Safety
+    /// 1. Its pages are RAM, and are not written to during `'a`.
+    unsafe fn list<'a>(&self, entry: Entry) -> &'a [u64] {
+        if entry.kind != kind::FRAMES {
+            return &[];
+        }
+        let start = self.machine.pointer(entry.addr).cast();
+        // SAFETY: the list starts a page, and the caller vouches for the rest.
+        unsafe { slice::from_raw_parts(start, entry.size as usize / 8) }
+    }
+
+    /// Puts `entry` into the catalog, and its pages into the tree.
+    fn record(&mut self, slot: usize, entry: Entry) {
+        if entry.kind != kind::UNUSED {
+            self.outgoing.preserved().add(entry.pages());
+            // SAFETY: this crate has written the list, or has checked it.
+            for addr in unsafe { self.list(entry) } {
+                self.outgoing.preserved().add(*addr..addr + PAGE);
+            }
+            self.outgoing.catalog.entries[slot] = entry;
+        }
+        self.outgoing.seal();
+    }
+
+    /// Undoes [`Self::record`], but leaves the sealing to the caller.
+    fn erase(&mut self, slot: usize) {
+        let entry = self.entry(slot);
+        if entry.kind != kind::UNUSED {
+            self.outgoing.preserved().remove(entry.pages());
+            // SAFETY: the entry is in the catalog.
+            for addr in unsafe { self.list(entry) } {
+                self.outgoing.preserved().remove(*addr..addr + PAGE);
+            }
+            self.outgoing.catalog.entries[slot].zero();
+        }
+    }
+
+    fn entry(&self, slot: usize) -> Entry {
+        self.outgoing.catalog.entries[slot]
+    }
+
+    fn slot_of(&self, name: &str) -> Option<usize> {
+        let mut entries = self.outgoing.catalog.entries.iter();
+        entries.position(|entry| entry.kind != kind::UNUSED && entry.name() == name.as_bytes())
+    }
+
+    /// The slot of `key`, if its name is kept. It has to have that version, and this `kind`.
+    fn find(&self, key: Key, kind: u32) -> Result<Option<usize>, Error> {
+        if !(1..=32).contains(&key.name.len()) || key.name.contains('\0') {
+            return Err(Error::BadName(key.name));
+        }
+        match self.slot_of(key.name) {
+            Some(slot) if self.entry(slot).kind != kind => Err(Error::OtherKind(key.name)),
+            Some(slot) if self.entry(slot).version != key.version => Err(self.changed(key, slot)),
+            found => Ok(found),
+        }
+    }
+
+    fn changed(&self, key: Key, slot: usize) -> Error {
+        let Entry { version, size, .. } = self.entry(slot);
+        Error::Changed { name: key.name, version, size }
+    }
+
+    fn unused_slot(&self, key: Key) -> Result<usize, Error> {
+        let mut entries = self.outgoing.catalog.entries.iter();
+        entries.position(|entry| entry.kind == kind::UNUSED).ok_or(Error::TooManyNames(key.name))
+    }
+
+    fn check_spare(&self, key: Key, size: u64) -> Result<(), Error> {
+        let (needed, left) = (whole_pages(size.max(1)), self.spare.size());
+        if needed > left { Err(Error::SpareFull { name: key.name, needed, left }) } else { Ok(()) }
+    }
+}
+
+impl Key {
+    /// An entry with no content yet.
+    fn entry(self, kind: u32) -> Entry {
+        let mut entry = Entry { kind, version: self.version, ..Entry::new_zeroed() };
+        entry.name[..self.name.len()].copy_from_slice(self.name.as_bytes());
+        entry
+    }
+}

@@ -1,0 +1,111 @@
+//! Choosing virtual addresses as the bootloader does. Each dynamic mapping gets the first entries
+//! of the top page table that nothing else touches.
+#![forbid(unsafe_code)]
+
+use bootloader_api::config::Mapping;
+
+use super::file::Kernel;
+use super::tables::index;
+use crate::area::PAGE;
+use crate::error::Error;
+use crate::machine::Machine;
+
+/// What one entry of the top table maps.
+pub const SLOT_SIZE: u64 = 1 << 39;
+
+/// Where each part of a successor goes.
+pub struct Layout {
+    /// What is added to the addresses in its file.
+    pub bias: u64,
+    /// The page below its stack.
+    pub guard: u64,
+    pub framebuffer: Option<u64>,
+    pub ramdisk: Option<u64>,
+    pub physical_memory: u64,
+    pub recursive: Option<u64>,
+    pub boot_info: u64,
+}
+
+impl Layout {
+    pub fn new(kernel: &Kernel<'_>, machine: &Machine, info_size: u64) -> Result<Self, Error> {
+        let (mappings, extent) = (kernel.config.mappings, kernel.extent());
+        let part = |mapping, size| Part { mapping, size };
+        let code = match kernel.is_position_independent() {
+            true => mappings.kernel_base,
+            false => Mapping::FixedAddress(extent.start),
+        };
+        let code = part(code, extent.end - extent.start);
+        let stack = part(mappings.kernel_stack, PAGE + kernel.config.kernel_stack_size);
+        let framebuffer =
+            machine.framebuffer.map(|it| part(mappings.framebuffer, it.info.byte_len as u64));
+        let ramdisk =
+            machine.ramdisk.as_ref().map(|it| part(mappings.ramdisk_memory, it.end - it.start));
+        let physical = part(mappings.physical_memory.unwrap_or(Mapping::Dynamic), machine.top());
+        let recursive = mappings.page_table_recursive.map(|it| part(it, SLOT_SIZE));
+        let boot_info = part(mappings.boot_info, info_size);
+
+        let mut slots = Slots([false; 512]);
+        // The bootloader has these mapped for itself.
+        slots.mark(0, machine.top());
+        if let Some(screen) = machine.framebuffer {
+            slots.mark(screen.addr, screen.info.byte_len as u64);
+        }
+        let optional = [framebuffer, ramdisk, recursive].into_iter().flatten();
+        for part in optional.chain([code, stack, physical, boot_info]) {
+            if let Mapping::FixedAddress(addr) = part.mapping {
+                slots.mark(addr, part.size);
+            }
+        }
+        if let Some(last_before) = mappings.dynamic_range_start.and_then(|it| it.checked_sub(PAGE))
+        {
+            slots.0[..=index(last_before, 3)].fill(true);
+        }
+        if let Some(first_after) = mappings.dynamic_range_end.and_then(|it| it.checked_add(PAGE)) {
+            slots.0[index(first_after, 3)..].fill(true);
+        }
+
+        let bias = match mappings.kernel_base {
+            Mapping::FixedAddress(addr) => addr,
+            Mapping::Dynamic => slots.place(code)?.wrapping_sub(extent.start),
+        };
+        slots.mark(bias.wrapping_add(extent.start), code.size);
+        Ok(Self {
+            bias,
+            guard: slots.place(stack)?,
+            framebuffer: framebuffer.map(|part| slots.place(part)).transpose()?,
+            ramdisk: ramdisk.map(|part| slots.place(part)).transpose()?,
+            physical_memory: slots.place(physical)?,
+            recursive: recursive.map(|part| slots.place(part)).transpose()?,
+            boot_info: slots.place(boot_info)?,
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Part {
+    mapping: Mapping,
+    size: u64,
+}
+
+/// Which entries of the top table are in use.
+struct Slots([bool; 512]);
+
+impl Slots {
+    fn mark(&mut self, addr: u64, size: u64) {
+        for slot in index(addr, 3)..=index(addr.saturating_add(size.saturating_sub(1)), 3) {
+            self.0[slot] = true;
+        }
+    }
+
+    fn place(&mut self, part: Part) -> Result<u64, Error> {
+        if let Mapping::FixedAddress(addr) = part.mapping {
+            return Ok(addr);
+        }
+        let count = part.size.div_ceil(SLOT_SIZE).max(1) as usize;
+        let first = self.0.windows(count).position(|slots| !slots.contains(&true));
+        let first = first.ok_or(Error::Unsupported("its dynamic range has no room left"))?;
+        self.0[first..][..count].fill(true);
+        // The upper 16 bits repeat bit 47.
+        Ok((((first as u64 * SLOT_SIZE) << 16).cast_signed() >> 16).cast_unsigned())
+    }
+}

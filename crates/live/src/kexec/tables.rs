@@ -1,0 +1,125 @@
+//! The successor's page tables.
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use crate::area::{Area, PAGE};
+use crate::error::Error;
+
+pub const PRESENT: u64 = 1;
+pub const WRITABLE: u64 = 1 << 1;
+pub const HUGE: u64 = 1 << 7;
+pub const NO_EXECUTE: u64 = 1 << 63;
+pub const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+pub const DATA: u64 = WRITABLE | NO_EXECUTE;
+pub const HUGE_PAGE: u64 = 2 << 20;
+
+/// The entry for `virt` in a table of `level`, where the lowest is 0.
+pub fn index(virt: u64, level: u32) -> usize {
+    (virt >> (12 + 9 * level)) as usize % 512
+}
+
+/// Pages that are to be mapped.
+pub struct Mapping {
+    /// Its name, for an error.
+    pub what: &'static str,
+    pub virt: u64,
+    pub frames: Range<u64>,
+    /// With [`HUGE`], the pages have 2 MiB.
+    pub flags: u64,
+}
+
+pub struct Tables<'a> {
+    /// The root, and then the other tables as they were needed.
+    tables: &'a mut [[u64; 512]],
+    addr: u64,
+    used: usize,
+}
+
+impl<'a> Tables<'a> {
+    /// The most bytes of tables that a mapping of `size` bytes adds, wherever it lies.
+    pub fn size_for(size: u64, page_size: u64) -> u64 {
+        let spans = [21, 30, 39].into_iter().filter(|shift| 1 << shift > page_size);
+        spans.map(|shift| ((size >> shift) + 2) * PAGE).sum()
+    }
+
+    /// `area` is zeroed, and large enough for all that will be mapped.
+    pub fn new(area: Area<'a>) -> Self {
+        Self { addr: area.addr, tables: area.into_words().as_chunks_mut().0, used: 1 }
+    }
+
+    pub fn root(&self) -> u64 {
+        self.addr
+    }
+
+    pub fn map(&mut self, Mapping { what, virt, frames, flags }: Mapping) -> Result<(), Error> {
+        let refuse = |cause| Error::BadMapping { what, addr: virt, cause };
+        let (level, step) = if flags & HUGE == 0 { (0, PAGE) } else { (1, HUGE_PAGE) };
+        let last = virt.checked_add((frames.end - frames.start).saturating_sub(1));
+        let half = |addr: u64| addr.cast_signed() >> 47;
+        if !virt.is_multiple_of(step) {
+            return Err(refuse("the address is not aligned to its pages"));
+        } else if !matches!(last.map(|last| [half(virt), half(last)]), Some([0, 0] | [-1, -1])) {
+            return Err(refuse("it would leave the address space"));
+        }
+        let (mut virt, mut frame) = (virt, frames.start);
+        while frame < frames.end {
+            let taken = refuse("something else lies there");
+            let table = self.table_for(virt, level).ok_or(taken)?;
+            let count = (frames.end - frame).div_ceil(step) as usize;
+            for entry in table[index(virt, level)..].iter_mut().take(count) {
+                if *entry != 0 {
+                    return Err(taken);
+                }
+                *entry = frame | flags | PRESENT;
+                (virt, frame) = (virt.wrapping_add(step), frame + step);
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets the root's entry for `virt` lead to the root. Nothing can be mapped after this.
+    pub fn map_recursively(self, virt: u64) -> Result<(), Error> {
+        let refuse = |cause| Err(Error::BadMapping { what: "page tables", addr: virt, cause });
+        let root = self.root();
+        match &mut self.tables[0][index(virt, 3)] {
+            _ if !virt.is_multiple_of(1 << 39) => refuse("the address is not aligned to 512 GiB"),
+            entry @ 0 => {
+                *entry = root | DATA | PRESENT;
+                Ok(())
+            }
+            _ => refuse("something else lies there"),
+        }
+    }
+
+    pub fn is_mapped(&self, virt: u64) -> bool {
+        let mut table = 0;
+        for level in (1..4).rev() {
+            match self.tables[table][index(virt, level)] {
+                0 => return false,
+                entry if entry & HUGE != 0 => return true,
+                entry => table = self.number_of(entry),
+            }
+        }
+        self.tables[table][index(virt, 0)] != 0
+    }
+
+    /// The table of `level` on the way to `virt`, unless a huge page is in the way.
+    fn table_for(&mut self, virt: u64, level: u32) -> Option<&mut [u64; 512]> {
+        let mut table = 0;
+        for above in (level + 1..4).rev() {
+            let entry = &mut self.tables[table][index(virt, above)];
+            if *entry == 0 {
+                *entry = (self.addr + self.used as u64 * PAGE) | WRITABLE | PRESENT;
+                self.used += 1;
+            }
+            let entry = Some(*entry).filter(|entry| entry & HUGE == 0)?;
+            table = self.number_of(entry);
+        }
+        Some(&mut self.tables[table])
+    }
+
+    fn number_of(&self, entry: u64) -> usize {
+        (((entry & ADDRESS) - self.addr) / PAGE) as usize
+    }
+}

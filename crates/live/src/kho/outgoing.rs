@@ -1,0 +1,107 @@
+//! The handover that the next kernel will get. It is whole and sealed after each change.
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use baton_abi::{
+    Checksum, FDT_SIZE, HandoverData, SEAL_NAME, SETUP_KEXEC_KHO, ScratchRegion, Seal, SetupData,
+};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::fdt::{self, Subtree};
+use super::tree::Tree;
+use crate::area::{Area, PAGE};
+use crate::bitmap::Bitmap;
+use crate::catalog::{self, Catalog};
+
+/// A `setup_data` list of one entry, and the scratch array behind it.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Attachment {
+    head: SetupData,
+    data: HandoverData,
+    scratch: ScratchRegion,
+}
+
+pub struct Outgoing {
+    pub catalog: &'static mut Catalog,
+    tree: Tree,
+    seal: &'static mut Seal,
+    fdt_addr: u64,
+    fdt: &'static [u8],
+    fdt_checksum: u64,
+    scratch: ScratchRegion,
+}
+
+impl Outgoing {
+    pub fn size_for(top: u64) -> u64 {
+        3 * PAGE + Tree::size_for(top)
+    }
+
+    /// One that keeps nothing, for the RAM below `top`.
+    pub fn new(mut books: Area<'static>, top: u64, scratch: Range<u64>) -> Self {
+        let mut tree = Tree::new(&mut books, top);
+        let [fdt, seal, catalog] = [(); 3].map(|()| books.take(PAGE));
+        for page in [&fdt, &seal, &catalog] {
+            tree.bitmap().add(page.range());
+        }
+        let subtrees = [
+            Subtree { name: catalog::NAME, addr: catalog.addr, size: PAGE },
+            Subtree { name: SEAL_NAME, addr: seal.addr, size: size_of::<Seal>() as u64 },
+        ];
+        let catalog: &mut Catalog = catalog.into_value();
+        (catalog.magic, catalog.version, catalog.hops) = (catalog::MAGIC, catalog::VERSION, 1);
+        let (fdt_addr, fdt) = (fdt.addr, fdt::write(fdt.bytes, tree.root(), &subtrees));
+        Self {
+            fdt_addr,
+            fdt,
+            fdt_checksum: Checksum::of(fdt),
+            catalog,
+            tree,
+            seal: seal.into_value(),
+            scratch: ScratchRegion {
+                addr: scratch.start.into(),
+                size: (scratch.end - scratch.start).into(),
+            },
+        }
+    }
+
+    pub fn preserved(&mut self) -> Bitmap<'_> {
+        self.tree.bitmap()
+    }
+
+    pub fn seal(&mut self) {
+        self.seal.open([self.scratch].into_iter());
+        self.seal.fdt = self.fdt_checksum.into();
+        self.seal.tree = self.tree.checksum().into();
+        self.seal.blobs[0] = Checksum::of(self.catalog.as_bytes()).into();
+        self.seal.close();
+    }
+
+    /// Whether nothing has written to it since the last seal.
+    pub fn is_intact(&self) -> bool {
+        self.seal.is_intact()
+            && self.seal.fdt == Checksum::of(self.fdt)
+            && self.seal.tree == self.tree.checksum()
+            && self.seal.blobs[0] == Checksum::of(self.catalog.as_bytes())
+    }
+
+    /// Writes to `page` what leads a successor here.
+    pub fn attach(&self, page: Area<'_>) {
+        let scratch_addr = page.addr + core::mem::offset_of!(Attachment, scratch) as u64;
+        *page.into_value() = Attachment {
+            head: SetupData {
+                next: 0.into(),
+                kind: SETUP_KEXEC_KHO.into(),
+                len: (size_of::<HandoverData>() as u32).into(),
+            },
+            data: HandoverData {
+                fdt_addr: self.fdt_addr.into(),
+                fdt_size: FDT_SIZE.into(),
+                scratch_addr: scratch_addr.into(),
+                scratch_size: (size_of::<ScratchRegion>() as u64).into(),
+            },
+            scratch: self.scratch,
+        };
+    }
+}

@@ -1,0 +1,79 @@
+//! A radix tree that has all its nodes from the start. Its leaves lie side by side, so together they
+//! are one bitmap of RAM.
+#![forbid(unsafe_code)]
+
+use baton_abi::Checksum;
+
+use crate::area::{Area, PAGE};
+use crate::bitmap::Bitmap;
+
+const ENTRIES: u64 = 512;
+const ROOT_LEVEL: u32 = 5;
+/// The key of a page is its frame number with bit 52 set. This is that of leaf word 0.
+const FIRST_WORD_KEY: u64 = 1 << (52 - 6);
+
+pub struct Tree {
+    /// The tables level by level from the root down, and then the leaves.
+    nodes: &'static mut [u64],
+    addr: u64,
+    leaves: u64,
+}
+
+/// How many nodes of `level` lead to that many leaves, which are level 0.
+fn width(leaves: u64, level: u32) -> u64 {
+    leaves.div_ceil(ENTRIES.pow(level))
+}
+
+/// How many nodes come before those of `level`.
+fn first_of(leaves: u64, level: u32) -> u64 {
+    (level + 1..=ROOT_LEVEL).map(|above| width(leaves, above)).sum()
+}
+
+impl Tree {
+    pub fn size_for(top: u64) -> u64 {
+        let leaves = Bitmap::size_for(top) / PAGE;
+        (first_of(leaves, 0) + leaves) * PAGE
+    }
+
+    /// An empty tree for the addresses below `top`.
+    pub fn new(books: &mut Area<'static>, top: u64) -> Self {
+        let (area, leaves) = (books.take(Self::size_for(top)), Bitmap::size_for(top) / PAGE);
+        let tree = Self { addr: area.addr, nodes: area.into_words(), leaves };
+        for level in 0..ROOT_LEVEL {
+            let first_slot = (FIRST_WORD_KEY >> (9 * (level + 1))) % ENTRIES;
+            let slots = ENTRIES * first_of(leaves, level + 1) + first_slot;
+            for node in 0..width(leaves, level) {
+                tree.nodes[(slots + node) as usize] = tree.addr_of(level, node);
+            }
+        }
+        tree
+    }
+
+    pub fn root(&self) -> u64 {
+        self.addr
+    }
+
+    pub fn bitmap(&mut self) -> Bitmap<'_> {
+        Bitmap(&mut self.nodes[(ENTRIES * first_of(self.leaves, 0)) as usize..])
+    }
+
+    /// As a seal has it: of each node's address and each word that is not 0, depth first.
+    pub fn checksum(&self) -> u64 {
+        let mut sum = Checksum::default();
+        let words = &self.nodes[(ENTRIES * first_of(self.leaves, 0)) as usize..];
+        for (leaf, words) in (0u64..).zip(words.chunks(ENTRIES as usize)) {
+            for level in (0..=ROOT_LEVEL).rev().filter(|it| leaf.is_multiple_of(ENTRIES.pow(*it))) {
+                sum.add(self.addr_of(level, leaf / ENTRIES.pow(level)));
+            }
+            for (index, word) in (ENTRIES * leaf..).zip(words).filter(|(_, word)| **word != 0) {
+                sum.add(FIRST_WORD_KEY | index);
+                sum.add(*word);
+            }
+        }
+        sum.get()
+    }
+
+    fn addr_of(&self, level: u32, node: u64) -> u64 {
+        self.addr + (first_of(self.leaves, level) + node) * PAGE
+    }
+}

@@ -1,0 +1,81 @@
+//! What the bootloader has found out about the machine. Each successor is told the same.
+
+use core::arch::asm;
+use core::ops::Range;
+
+use bootloader_api::BootInfo;
+use bootloader_api::info::{FrameBufferInfo, MemoryRegion};
+
+use crate::area::PAGE;
+use crate::error::Error;
+use crate::kexec::tables::{ADDRESS, HUGE, PRESENT, index};
+
+pub struct Machine {
+    /// Where this kernel has all physical memory.
+    pub offset: u64,
+    /// The map that this kernel was started with, sorted.
+    pub map: &'static [MemoryRegion],
+    pub framebuffer: Option<Screen>,
+    /// Physical, like all addresses here.
+    pub ramdisk: Option<Range<u64>>,
+    pub rsdp: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Screen {
+    pub addr: u64,
+    pub info: FrameBufferInfo,
+}
+
+impl Machine {
+    /// `map` is a copy of that in `info`, whose addresses are all still mapped.
+    pub fn new(info: &BootInfo, offset: u64, map: &'static [MemoryRegion]) -> Result<Self, Error> {
+        let mut machine =
+            Self { offset, map, framebuffer: None, ramdisk: None, rsdp: info.rsdp_addr.into() };
+        if let Some(framebuffer) = info.framebuffer.as_ref() {
+            let addr = machine.translate(framebuffer.buffer().as_ptr() as u64);
+            let addr = addr.ok_or(Error::Unmapped("framebuffer"))?;
+            machine.framebuffer = Some(Screen { addr, info: framebuffer.info() });
+        }
+        if let Some(virt) = info.ramdisk_addr.into_option().filter(|_| info.ramdisk_len > 0) {
+            let addr = machine.translate(virt).ok_or(Error::Unmapped("ramdisk"))?;
+            machine.ramdisk = Some(addr..addr + info.ramdisk_len);
+        }
+        Ok(machine)
+    }
+
+    /// The end of what the bootloader maps as physical memory: the whole map, and at least 4 GiB.
+    pub fn top(&self) -> u64 {
+        self.map.iter().map(|region| region.end).fold(1 << 32, u64::max)
+    }
+
+    /// # Safety
+    /// 1. `len` bytes of RAM lie at `addr`, and nothing changes them while they are in use.
+    pub unsafe fn bytes(&self, addr: u64, len: u64) -> &'static [u8] {
+        // SAFETY: all RAM is mapped, and the caller vouches for the rest.
+        unsafe { core::slice::from_raw_parts(self.pointer(addr), len as usize) }
+    }
+
+    pub fn pointer(&self, addr: u64) -> *mut u8 {
+        self.offset.wrapping_add(addr) as *mut u8
+    }
+
+    /// Follows the page tables that are in use.
+    fn translate(&self, virt: u64) -> Option<u64> {
+        let mut entry: u64;
+        // SAFETY: a kernel that has a `BootInfo` runs in ring 0.
+        unsafe { asm!("mov {}, cr3", out(reg) entry) };
+        for level in (0..4).rev() {
+            let table = self.pointer(entry & ADDRESS).cast::<u64>();
+            // SAFETY: page tables lie in RAM, which is mapped.
+            entry = unsafe { table.add(index(virt, level)).read_volatile() };
+            let size = PAGE << (9 * level);
+            if entry & PRESENT == 0 {
+                break;
+            } else if level == 0 || entry & HUGE != 0 {
+                return Some((entry & ADDRESS & !(size - 1)) + virt % size);
+            }
+        }
+        None
+    }
+}

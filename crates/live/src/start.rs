@@ -1,0 +1,193 @@
+//! Taking memory out of the kernel's map, and taking over what came in.
+
+use core::ops::Range;
+
+use bootloader_api::BootInfo;
+use bootloader_api::info::MemoryRegion;
+use bootloader_api::info::MemoryRegionKind::{Bootloader, Usable};
+
+use crate::area::{Area, PAGE, as_regions, whole_pages};
+use crate::bitmap::Bitmap;
+use crate::catalog::MAX_ENTRIES;
+use crate::error::Error;
+use crate::kexec;
+use crate::kho::{Incoming, Outgoing};
+use crate::machine::Machine;
+use crate::map::{self, BOOKS, HANDOVER, Wish, region};
+
+/// What Linux asks of the address and the size of a scratch region.
+const SCRATCH_ALIGN: u64 = 4 << 20;
+
+/// What a kernel keeps, and its way to the next one.
+pub struct Live {
+    pub(crate) machine: Machine,
+    pub(crate) outgoing: Outgoing,
+    /// The frames that are the kernel's to keep: the `Usable` ones, and those that came in.
+    pub(crate) keepable: Bitmap<'static>,
+    /// For each entry of the catalog, whether this kernel has asked for it.
+    pub(crate) is_asked_for: [bool; MAX_ENTRIES],
+    pub(crate) books: Range<u64>,
+    pub(crate) scratch: Area<'static>,
+    pub(crate) spare: Area<'static>,
+}
+
+/// Starts live update, after a cold boot or a kexec alike, with the default [`Options`].
+///
+/// Call it first, with the `BootInfo` as the kernel got it. It changes the memory map there, so
+/// build the frame allocator after it. The mapping of physical memory has to stay for good.
+pub fn start(info: &mut BootInfo) -> Result<Live, Error> {
+    Options::default().start(info)
+}
+
+/// How much memory the start takes. A default shrinks to what there is, and a stated size does not.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    scratch: Option<u64>,
+    spare: Option<u64>,
+}
+
+/// Where the three areas go.
+struct Places {
+    books: Range<u64>,
+    scratch: Range<u64>,
+    spare: Range<u64>,
+}
+
+impl Options {
+    /// The room for a successor: its file, its segments, its stack and its page tables. By default
+    /// it is twice what this kernel would need, and at least 8 MiB.
+    pub fn scratch(self, bytes: u64) -> Self {
+        Self { scratch: Some(bytes), ..self }
+    }
+
+    /// The room for what this kernel is the first to keep. By default it is an eighth of RAM.
+    pub fn spare(self, bytes: u64) -> Self {
+        Self { spare: Some(bytes), ..self }
+    }
+
+    /// The same as [`start`].
+    pub fn start(self, info: &mut BootInfo) -> Result<Live, Error> {
+        let offset = info.physical_memory_offset.into_option().ok_or(Error::NoPhysicalMemory)?;
+        if info.memory_regions.iter().any(|region| region.kind == BOOKS) {
+            return Err(Error::StartedTwice);
+        }
+        let books_range = find_books(&info.memory_regions)?;
+        // SAFETY: the range is `Usable`, and the kernel will get a map without it.
+        let mut books = unsafe { Area::new(offset, books_range.clone()) };
+        let map_size = map::size_for(info.memory_regions.len());
+        let copy = &mut as_regions(books.take(map_size).bytes)[..info.memory_regions.len()];
+        copy.copy_from_slice(&info.memory_regions);
+        copy.sort_unstable_by_key(|region| (region.start, region.end));
+        let machine = Machine::new(info, offset, copy)?;
+        let places = self.place(&machine, info, books_range)?;
+
+        let overrides = [
+            region(places.books.clone(), BOOKS),
+            region(places.scratch.clone(), Bootloader),
+            region(places.spare.clone(), Bootloader),
+        ];
+        let room = as_regions(books.take(map_size).bytes);
+        let new_map = map::write(room, machine.map.iter().copied(), &overrides);
+        let mut live = Live::new(machine, books, places, new_map);
+        if let Err(error) = live.take_over() {
+            // So that the kernel can start again, with nothing kept.
+            for region in info.memory_regions.iter_mut().filter(|it| it.kind == HANDOVER) {
+                region.kind = Bootloader;
+            }
+            return Err(error);
+        }
+        info.memory_regions = new_map.into();
+        Ok(live)
+    }
+
+    fn place(self, machine: &Machine, info: &BootInfo, books: Range<u64>) -> Result<Places, Error> {
+        let map = machine.map;
+        // Below 4 GiB, as on a cold boot: other CPUs start with 32 bits for the page tables.
+        let find_scratch = |size| {
+            let wish = |limit| Wish { size, align: SCRATCH_ALIGN, limit };
+            [1 << 32, u64::MAX].into_iter().find_map(|it| map::find_room(map, wish(it), &[&books]))
+        };
+        let ample = (2 * kexec::scratch_for_running(machine, info)).max(2 * SCRATCH_ALIGN);
+        let scratch = choose("scratch", self.scratch, ample, SCRATCH_ALIGN, find_scratch)?;
+
+        let ram: u64 = map.iter().filter(|it| map::is_ram(it)).map(|it| it.end - it.start).sum();
+        let spare = choose("the spare", self.spare, ram / 8, PAGE, |size| {
+            map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[&books, &scratch])
+        })?;
+        Ok(Places { books, scratch, spare })
+    }
+}
+
+/// Finds the `stated` size, or else the `default` or as large a part of it as there is.
+fn choose(
+    what: &'static str,
+    stated: Option<u64>,
+    default: u64,
+    unit: u64,
+    find: impl Fn(u64) -> Option<Range<u64>>,
+) -> Result<Range<u64>, Error> {
+    if let Some(bytes) = stated {
+        let found = bytes.checked_next_multiple_of(unit).and_then(find);
+        return found.ok_or(Error::OutOfMemory { what, bytes });
+    }
+    let mut units = default.div_ceil(unit);
+    while units > 0 {
+        if let Some(range) = find(units * unit) {
+            return Ok(range);
+        }
+        units = units * 3 / 4;
+    }
+    Ok(0..0)
+}
+
+/// The place of the books of a kernel that is started with `map`.
+pub(crate) fn find_books(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
+    let top = map::top_of_ram(map);
+    let maps = 2 * whole_pages(map::size_for(map.len()));
+    let size = maps + Bitmap::size_for(top) + Outgoing::size_for(top);
+    map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[])
+        .ok_or(Error::OutOfMemory { what: "the handover's books", bytes: size })
+}
+
+impl Live {
+    /// One that keeps only the ramdisk. `books` is what is left of them.
+    fn new(
+        machine: Machine,
+        mut books: Area<'static>,
+        places: Places,
+        new_map: &[MemoryRegion],
+    ) -> Self {
+        let top = map::top_of_ram(machine.map);
+        let mut keepable = Bitmap(books.take(Bitmap::size_for(top)).into_words());
+        for region in new_map.iter().filter(|region| region.kind == Usable) {
+            keepable.add(whole_pages(region.start.max(map::FIRST_MIB))..region.end / PAGE * PAGE);
+        }
+        let mut outgoing = Outgoing::new(books, top, places.scratch.clone());
+        if let Some(ramdisk) = &machine.ramdisk {
+            outgoing.preserved().add(ramdisk.clone());
+        }
+        // SAFETY: both were `Usable`, and are not in the map that the kernel will get.
+        let [scratch, spare] =
+            [places.scratch, places.spare].map(|range| unsafe { Area::new(machine.offset, range) });
+        let is_asked_for = [false; MAX_ENTRIES];
+        Self { machine, outgoing, keepable, is_asked_for, books: places.books, scratch, spare }
+    }
+
+    /// Keeps all that came in, so that it is passed on whether or not the kernel asks for it.
+    fn take_over(&mut self) -> Result<(), Error> {
+        if let Some(incoming) = Incoming::find(&self.machine)? {
+            self.outgoing.catalog.hops = incoming.catalog.hops.saturating_add(1);
+            for (slot, entry) in incoming.catalog.entries.iter().enumerate() {
+                self.adopt(slot, *entry)?;
+            }
+            incoming.retire(&self.machine);
+        }
+        self.outgoing.seal();
+        Ok(())
+    }
+
+    /// How many kexecs there have been since the cold boot.
+    pub fn hops(&self) -> u64 {
+        self.outgoing.catalog.hops - 1
+    }
+}
