@@ -53,6 +53,11 @@ fn the_shortest_watchdog_lets_a_jump_copy_a_large_initrd() -> Result<()> {
 }
 
 #[test]
+fn the_hobby_demo_plays_here_and_from_a_copy_that_names_a_git_url() -> Result<()> {
+    crate::hobby::demo_here_and_outside()
+}
+
+#[test]
 fn the_shortest_watchdog_lets_a_large_initrd_be_unpacked() -> Result<()> {
     watchdog::large_compressed_initrds()
 }

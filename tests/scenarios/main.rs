@@ -7,6 +7,7 @@ mod core_alone;
 mod damage;
 mod grow;
 mod handover;
+mod hobby;
 mod input;
 mod inspect;
 mod layout;

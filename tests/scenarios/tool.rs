@@ -157,7 +157,7 @@ fn however_run_ends_no_qemu_is_left_and_the_terminal_is_sane() -> Result<()> {
 #[test]
 fn the_demos_play() -> Result<()> {
     let (_, list) = finish(&mut tool(&["demo"]), b"")?;
-    assert_eq!(list.lines().count(), DEMOS.len());
+    assert_eq!(list.lines().count(), DEMOS.len() + [baton::hobby::DEMO].len());
     let mut names = DEMOS.into_iter().map(|(name, _)| name).filter(|name| *name != "linux");
     names.try_for_each(|name| {
         demo::run(&PROJECT, &demo::Options { name: Some(name.into()), peer: Default::default() })

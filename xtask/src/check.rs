@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use crate::images;
 use crate::project::Project;
 use crate::setup::{self, toolchain};
+use crate::{hobby, images};
 
 /// The default features of the kernel.
 pub const ADDITIONS: [&str; 6] = ["grow", "link", "memfds", "programs", "recovery", "unpack"];
@@ -25,6 +25,13 @@ pub fn run(project: &Project) -> Result<()> {
     for (verb, last) in [("check", &[][..]), ("clippy", &["--", "--deny", "warnings"])] {
         setup::run(toolchain::bare_metal_cargo(project, verb)?.args(BARE_METAL_CODE).args(last))?;
         setup::run(images::disk_maker_cargo(project, verb)?.args(last))?;
+        // On their own, because the others turn on features of shared crates that need a heap.
+        let mut cargo = toolchain::bare_metal_cargo(project, verb)?;
+        setup::run(cargo.args(["--package", hobby::TEST_PACKAGE]).args(last))?;
+        let demo = project.root()?.join(hobby::FOLDER);
+        for what in [&["--package", "kernel", "--target", toolchain::BARE_METAL][..], &[]] {
+            setup::run(hobby::cargo(project, &demo, verb)?.arg("--locked").args(what).args(last))?;
+        }
     }
     // The core alone, and then with each single addition.
     for features in [""].into_iter().chain(ADDITIONS) {

@@ -1,4 +1,4 @@
-//! The verb `demo`. Each demo is a shell script whose comments are its narration.
+//! The verb `demo`. Each demo but `hobby` is a shell script whose comments are its narration.
 //!
 //! Four kinds of comment are for this player:
 //!
@@ -8,6 +8,7 @@
 //! - `#~ OLD NEW` has the host change some text in the root FDT, behind the kernel's back.
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::PossibleValuesParser;
 
 use crate::images::BROKEN;
 use crate::inspect::Dump;
@@ -15,7 +16,7 @@ use crate::machine::Machine;
 use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::narrate;
-use crate::{images, inspect, linux};
+use crate::{hobby, images, inspect, linux};
 
 /// The first line of each script says what it teaches.
 pub const DEMOS: [(&str, &str); 8] = [
@@ -32,19 +33,27 @@ pub const DEMOS: [(&str, &str); 8] = [
 #[derive(clap::Args)]
 pub struct Options {
     /// The demo to play; without one, list them
-    #[arg(value_parser = DEMOS.map(|(name, _)| name))]
+    #[arg(value_parser = names())]
     pub name: Option<String>,
     #[command(flatten)]
     pub peer: linux::Choice,
 }
 
+fn names() -> PossibleValuesParser {
+    DEMOS.into_iter().map(|(name, _)| name).chain([hobby::DEMO]).collect::<Vec<_>>().into()
+}
+
 pub fn run(project: &Project, options: &Options) -> Result<()> {
+    if options.name.as_deref() == Some(hobby::DEMO) {
+        return hobby::demo(project);
+    }
     let Some((name, script)) =
         DEMOS.into_iter().find(|(name, _)| options.name.as_deref() == Some(name))
     else {
         for (name, script) in DEMOS {
             println!("{name:9}{}", script.lines().next().unwrap_or("").trim_start_matches("# "));
         }
+        println!("{:9}{}", hobby::DEMO, hobby::SUMMARY);
         return Ok(());
     };
     images::build_standard(project)?;

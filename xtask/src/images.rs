@@ -160,7 +160,7 @@ pub fn compress(command: &str, bytes: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// Has Cargo build `what`, and returns the ELF files of the `programs`.
-fn compile<const N: usize>(
+pub fn compile<const N: usize>(
     project: &Project,
     profile: Profile,
     what: &[&str],
@@ -243,12 +243,17 @@ pub fn to_bzimage(elf: &[u8]) -> Result<Vec<u8>> {
     Ok(baton_boot::pack(setup.data()?, &payload, init_size.try_into()?)?)
 }
 
-/// `cargo VERB` for the disk maker. `bootloader` builds its own stages with unstable features.
+/// `cargo VERB` for the disk maker.
 pub fn disk_maker_cargo(project: &Project, verb: &str) -> Result<Command> {
+    let mut cargo = bootloader_cargo(project, verb)?;
+    cargo.args(["--locked", "--manifest-path", "boot/disks/Cargo.toml"]);
+    Ok(cargo)
+}
+
+/// `cargo VERB` for a user of `bootloader`, which builds its own stages with unstable features.
+pub fn bootloader_cargo(project: &Project, verb: &str) -> Result<Command> {
     let mut cargo = toolchain::private_cargo(project)?;
-    cargo
-        .args([verb, "--locked", "--manifest-path", "boot/disks/Cargo.toml", "--target-dir"])
-        .arg(project::cache()?.join("disks"));
+    cargo.args([verb, "--target-dir"]).arg(project::cache()?.join("disks"));
     cargo.env("RUSTC_BOOTSTRAP", "1");
     // Nobody debugs those stages, and their debug information takes a good part of the time.
     for profile in ["RELEASE", "STAGE_3", "STAGE_4"] {
@@ -259,10 +264,21 @@ pub fn disk_maker_cargo(project: &Project, verb: &str) -> Result<Command> {
 
 /// Builds the firmware stage and the disk maker, and returns their paths.
 pub fn build_disk_tools(project: &Project) -> Result<[PathBuf; 2]> {
+    Ok([build_stage(project)?, build_disk_maker(project)?])
+}
+
+fn build_stage(project: &Project) -> Result<PathBuf> {
     if !project.has_source() {
-        return Ok(["stage", "disks"].map(|name| project.dist.join(name)));
+        return Ok(project.dist.join("stage"));
     }
     compile(project, Profile::Kernel, &["--package", "baton-stage"], [])?;
+    built(project, Profile::Kernel, "baton-stage")
+}
+
+fn build_disk_maker(project: &Project) -> Result<PathBuf> {
+    if !project.has_source() {
+        return Ok(project.dist.join("disks"));
+    }
     let maker = project::cache()?.join("disks/debug/baton-disks");
     let mut cargo = disk_maker_cargo(project, "build")?;
     if maker.exists() {
@@ -270,7 +286,7 @@ pub fn build_disk_tools(project: &Project) -> Result<[PathBuf; 2]> {
     } else {
         step("Building the BIOS and UEFI bootloader (once, a few minutes)", cargo)?;
     }
-    Ok([built(project, Profile::Kernel, "baton-stage")?, maker])
+    Ok(maker)
 }
 
 /// Writes a disk that boots `kernel` with `initrd` and `cmdline`.
@@ -282,15 +298,26 @@ pub fn make_disk(
     cmdline: &str,
     disk: &Path,
 ) -> Result<()> {
-    let [stage, maker] = build_disk_tools(project)?;
     let has_kernel = cpio::Archive(initrd).find(KERNEL) == Ok(kernel);
     let files = [(DISK_CMDLINE, cmdline.as_bytes())]
         .into_iter()
         .chain((!has_kernel).then_some((KERNEL, kernel)));
-    let ramdisk = tempfile::NamedTempFile::new()?;
-    let mut bytes = initrd.to_vec();
-    bytes.resize(initrd.len().next_multiple_of(4), 0);
-    fs::write(&ramdisk, [bytes, cpio::write(files)].concat())?;
+    let mut ramdisk = initrd.to_vec();
+    ramdisk.resize(initrd.len().next_multiple_of(4), 0);
+    ramdisk.extend(cpio::write(files));
+    make_bootloader_disk(project, boot, &build_stage(project)?, &ramdisk, disk)
+}
+
+/// Writes a disk from which the `bootloader` crate starts `elf`.
+pub fn make_bootloader_disk(
+    project: &Project,
+    boot: Boot,
+    elf: &Path,
+    ramdisk: &[u8],
+    disk: &Path,
+) -> Result<()> {
+    let (maker, file) = (build_disk_maker(project)?, tempfile::NamedTempFile::new()?);
+    fs::write(&file, ramdisk)?;
     let kind = if boot == Boot::Uefi { "uefi" } else { "bios" };
-    setup::output(Command::new(maker).arg(kind).args([&stage, ramdisk.path(), disk])).map(drop)
+    setup::output(Command::new(maker).arg(kind).args([elf, file.path(), disk])).map(drop)
 }

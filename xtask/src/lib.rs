@@ -8,6 +8,7 @@ pub mod demo;
 pub mod dist;
 pub mod gdb;
 pub mod grub;
+pub mod hobby;
 pub mod images;
 pub mod inspect;
 pub mod instance;

@@ -148,7 +148,10 @@ impl Config {
                     qemu.arg(option).arg(instance.join(name));
                 }
             }
-            qemu.args(["-append", &self.append]);
+            // Without a kernel, the other arguments name a disk.
+            if instance.join(KERNEL).exists() {
+                qemu.args(["-append", &self.append]);
+            }
             return Ok(());
         }
         let disk = instance.join(self.boot.disk_name());
@@ -158,16 +161,21 @@ impl Config {
             }
             _ => images::make_disk(project, self.boot, &kernel, &initrd, &self.append, &disk)?,
         }
-        // The bootloader insists on a frame buffer.
-        qemu.args(["-vga", "std", "-drive", &format!("format=raw,file={}", quoted(&disk))]);
-        if matches!(self.boot, Boot::Uefi | Boot::GrubUefi) {
-            setup::ensure_installed(project, &[OVMF])?;
-            let firmware = OVMF.find().context("OVMF is missing")?;
-            qemu.args([
-                "-drive",
-                &format!("if=pflash,format=raw,readonly=on,file={}", quoted(&firmware)),
-            ]);
-        }
+        qemu.args(disk_arguments(project, self.boot, &disk)?);
         Ok(())
     }
+}
+
+/// What QEMU needs to start from `disk`.
+pub fn disk_arguments(project: &Project, boot: Boot, disk: &Path) -> Result<Vec<OsString>> {
+    let drive = |options: &str, file: &Path| format!("{options},file={}", quoted(file)).into();
+    // The bootloader insists on a frame buffer.
+    let mut arguments =
+        vec!["-vga".into(), "std".into(), "-drive".into(), drive("format=raw", disk)];
+    if matches!(boot, Boot::Uefi | Boot::GrubUefi) {
+        setup::ensure_installed(project, &[OVMF])?;
+        let firmware = OVMF.find().context("OVMF is missing")?;
+        arguments.extend(["-drive".into(), drive("if=pflash,format=raw,readonly=on", &firmware)]);
+    }
+    Ok(arguments)
 }

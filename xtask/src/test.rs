@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use crate::project::Project;
 use crate::setup::{self, GDB, OVMF, QEMU, toolchain};
 use crate::shell::number_after;
-use crate::{grub, images, linux, released};
+use crate::{grub, hobby, images, linux, released};
 
 /// Tells the scenarios which Linux to use.
 pub const LINUX_VARIABLE: &str = "BATON_LINUX_IMAGE";
@@ -18,8 +18,14 @@ pub const LINUX_VARIABLE: &str = "BATON_LINUX_IMAGE";
 pub const CORE_VARIABLE: &str = "BATON_ON_CORE";
 
 /// The packages that have no tests, and would only take time to compile.
-const WITHOUT_TESTS: [&str; 5] =
-    ["baton-benches", "baton-examples", "baton-kernel", "baton-linux-init", "baton-stage"];
+const WITHOUT_TESTS: [&str; 6] = [
+    "baton-benches",
+    "baton-examples",
+    hobby::TEST_PACKAGE,
+    "baton-kernel",
+    "baton-linux-init",
+    "baton-stage",
+];
 /// The module of the scenarios that only repeat what shorter ones check.
 const LONG: &str = "long::";
 /// The modules whose scenarios need no addition, but for those that say so in their names.

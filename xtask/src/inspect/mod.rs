@@ -1,5 +1,7 @@
 //! The verb `inspect`: find the handover in a machine's memory, and check it with the kernel's code.
 
+#[cfg(target_arch = "x86_64")]
+mod catalog;
 mod dump;
 mod picture;
 mod qmp;

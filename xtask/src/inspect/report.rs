@@ -201,6 +201,8 @@ impl Report {
                 let (table, _, count) = baton_programs::claim(blob()?, memory, audit)?;
                 json!({ "table": table.addr(), "programs": count })
             }
+            #[cfg(target_arch = "x86_64")]
+            baton_live::catalog::NAME => super::catalog::decode(blob()?, audit)?,
             _ => Value::Null,
         })
     }
