@@ -8,8 +8,8 @@ use zerocopy::{FromBytes, FromZeros, IntoBytes};
 use crate::area::{PAGE, whole_pages};
 use crate::catalog::{Entry, kind};
 use crate::error::Error;
+use crate::live::Live;
 use crate::map;
-use crate::start::Live;
 
 /// A name, and the version of what it stands for. A plain `"name"` has version 0.
 #[derive(Clone, Copy, Debug)]
@@ -38,8 +38,8 @@ struct Loan {
 impl Live {
     /// The value that is kept under `key`. If there is none yet, `first` makes it.
     ///
-    /// It lies where the successor will find it, so each write to it is kept. A pointer in it
-    /// would mean nothing there.
+    /// It lies where the successor will find it, so it can be written to until the kexec. A pointer
+    /// in it would mean nothing there.
     pub fn keep<T: FromBytes + IntoBytes>(
         &mut self,
         key: impl Into<Key>,
@@ -69,6 +69,36 @@ impl Live {
         Ok(unsafe { slice::from_raw_parts_mut(loan.start, len) })
     }
 
+    /// Keeps `value` under `key`, in place of whatever has that name. The old memory can be used
+    /// until the kexec. After an error, the old value is still kept.
+    pub fn replace<T: FromBytes + IntoBytes>(
+        &mut self,
+        key: impl Into<Key>,
+        value: T,
+    ) -> Result<&'static mut T, Error> {
+        let key = key.into();
+        self.make_way(key, size_of::<T>() as u64)?;
+        self.keep(key, || value)
+    }
+
+    /// The same for a buffer, which is full of zeros.
+    pub fn replace_buffer(
+        &mut self,
+        key: impl Into<Key>,
+        len: usize,
+    ) -> Result<&'static mut [u8], Error> {
+        let key = key.into();
+        self.make_way(key, len as u64)?;
+        self.keep_buffer(key, len)
+    }
+
+    /// Forgets the name of `key`, if `size` bytes can be kept in its place.
+    fn make_way(&mut self, key: Key, size: u64) -> Result<(), Error> {
+        self.check_spare(key, size)?;
+        self.forget(key.name);
+        Ok(())
+    }
+
     fn lend(&mut self, key: Key, size: u64) -> Result<Loan, Error> {
         let found = self.find(key, kind::BYTES)?;
         let slot = match found {
@@ -89,6 +119,7 @@ impl Live {
 
     /// Keeps frames of 4 KiB from the kernel's own allocator, given by their physical addresses,
     /// in place of those that `key` has stood for. They will not be `Usable` for the successor.
+    /// None may lie in the first MiB, and the spare has to have 8 bytes left for each.
     pub fn keep_frames(
         &mut self,
         key: impl Into<Key>,

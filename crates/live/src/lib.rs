@@ -28,16 +28,20 @@
 
 mod area;
 mod bitmap;
+mod books;
 pub mod catalog;
 mod error;
 mod keep;
 mod kexec;
 mod kho;
+mod live;
 mod machine;
 mod map;
+mod paging;
 mod start;
 
 pub use self::error::Error;
 pub use self::keep::{Key, versioned};
 pub use self::kexec::Successor;
-pub use self::start::{Live, Options, start};
+pub use self::live::Live;
+pub use self::start::{Options, start};

@@ -8,7 +8,7 @@ use bootloader_api::info::{FrameBufferInfo, MemoryRegion};
 
 use crate::area::PAGE;
 use crate::error::Error;
-use crate::kexec::tables::{ADDRESS, HUGE, PRESENT, index};
+use crate::paging::{ADDRESS, HUGE, PRESENT, index};
 
 pub struct Machine {
     /// Where this kernel has all physical memory.
@@ -19,6 +19,10 @@ pub struct Machine {
     /// Physical, like all addresses here.
     pub ramdisk: Option<Range<u64>>,
     pub rsdp: Option<u64>,
+    /// The kernel's own file.
+    pub file: Range<u64>,
+    /// The virtual address of the page with the GDT that the kernel was started with.
+    pub gdt_page: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -30,8 +34,15 @@ pub struct Screen {
 impl Machine {
     /// `map` is a copy of that in `info`, whose addresses are all still mapped.
     pub fn new(info: &BootInfo, offset: u64, map: &'static [MemoryRegion]) -> Result<Self, Error> {
-        let mut machine =
-            Self { offset, map, framebuffer: None, ramdisk: None, rsdp: info.rsdp_addr.into() };
+        let mut machine = Self {
+            offset,
+            map,
+            framebuffer: None,
+            ramdisk: None,
+            rsdp: info.rsdp_addr.into(),
+            file: info.kernel_addr..info.kernel_addr + info.kernel_len,
+            gdt_page: gdt_page(),
+        };
         if let Some(framebuffer) = info.framebuffer.as_ref() {
             let addr = machine.translate(framebuffer.buffer().as_ptr() as u64);
             let addr = addr.ok_or(Error::Unmapped("framebuffer"))?;
@@ -78,4 +89,19 @@ impl Machine {
         }
         None
     }
+}
+
+/// Outside ring 0, as in a test, the CPU may refuse to tell.
+fn gdt_page() -> u64 {
+    let selector: u16;
+    let mut pointer = [0; 10];
+    // SAFETY: the first only reads CS, and the second writes ten bytes.
+    unsafe {
+        asm!("mov {:x}, cs", out(reg) selector);
+        if selector & 3 == 0 {
+            asm!("sgdt [{}]", in(reg) &raw mut pointer);
+        }
+    }
+    let [_, _, base @ ..] = pointer;
+    u64::from_le_bytes(base) / PAGE * PAGE
 }

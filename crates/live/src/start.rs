@@ -8,38 +8,31 @@ use bootloader_api::info::MemoryRegionKind::{Bootloader, Usable};
 
 use crate::area::{Area, PAGE, as_regions, whole_pages};
 use crate::bitmap::Bitmap;
+use crate::books::find_books;
 use crate::catalog::MAX_ENTRIES;
 use crate::error::Error;
 use crate::kexec;
 use crate::kho::{Incoming, Outgoing};
+use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, BOOKS, HANDOVER, Wish, region};
 
 /// What Linux asks of the address and the size of a scratch region.
 const SCRATCH_ALIGN: u64 = 4 << 20;
 
-/// What a kernel keeps, and its way to the next one.
-pub struct Live {
-    pub(crate) machine: Machine,
-    pub(crate) outgoing: Outgoing,
-    /// The frames that are the kernel's to keep: the `Usable` ones, and those that came in.
-    pub(crate) keepable: Bitmap<'static>,
-    /// For each entry of the catalog, whether this kernel has asked for it.
-    pub(crate) is_asked_for: [bool; MAX_ENTRIES],
-    pub(crate) books: Range<u64>,
-    pub(crate) scratch: Area<'static>,
-    pub(crate) spare: Area<'static>,
-}
-
 /// Starts live update, after a cold boot or a kexec alike, with the default [`Options`].
 ///
 /// Call it first, with the `BootInfo` as the kernel got it. It changes the memory map there, so
-/// build the frame allocator after it. The mapping of physical memory has to stay for good.
+/// build the frame allocator after it: it writes to `Usable` frames, whoever has them by then. The
+/// mapping of physical memory has to stay for good.
 pub fn start(info: &mut BootInfo) -> Result<Live, Error> {
     Options::default().start(info)
 }
 
-/// How much memory the start takes. A default shrinks to what there is, and a stated size does not.
+/// How much memory the start takes.
+///
+/// On a cold boot, a stated size that cannot be had is an error. After a kexec it shrinks to what
+/// there is, as a default always does, so that the kernel gets at what is kept.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
     scratch: Option<u64>,
@@ -79,7 +72,7 @@ impl Options {
         copy.copy_from_slice(&info.memory_regions);
         copy.sort_unstable_by_key(|region| (region.start, region.end));
         let machine = Machine::new(info, offset, copy)?;
-        let places = self.place(&machine, info, books_range)?;
+        let places = self.place(&machine, books_range)?;
 
         let overrides = [
             region(places.books.clone(), BOOKS),
@@ -100,37 +93,48 @@ impl Options {
         Ok(live)
     }
 
-    fn place(self, machine: &Machine, info: &BootInfo, books: Range<u64>) -> Result<Places, Error> {
+    fn place(self, machine: &Machine, books: Range<u64>) -> Result<Places, Error> {
         let map = machine.map;
         // Below 4 GiB, as on a cold boot: other CPUs start with 32 bits for the page tables.
         let find_scratch = |size| {
             let wish = |limit| Wish { size, align: SCRATCH_ALIGN, limit };
             [1 << 32, u64::MAX].into_iter().find_map(|it| map::find_room(map, wish(it), &[&books]))
         };
-        let ample = (2 * kexec::scratch_for_running(machine, info)).max(2 * SCRATCH_ALIGN);
-        let scratch = choose("scratch", self.scratch, ample, SCRATCH_ALIGN, find_scratch)?;
+        let ample = (2 * kexec::scratch_for_running(machine)).max(2 * SCRATCH_ALIGN);
+        let is_cold_boot = !map.iter().any(|region| region.kind == HANDOVER);
+        let size = |stated: Option<u64>, default: u64| match stated {
+            Some(bytes) if is_cold_boot => Size::Exactly(bytes),
+            _ => Size::UpTo(stated.unwrap_or(default)),
+        };
+        let scratch = choose("scratch", size(self.scratch, ample), SCRATCH_ALIGN, find_scratch)?;
 
         let ram: u64 = map.iter().filter(|it| map::is_ram(it)).map(|it| it.end - it.start).sum();
-        let spare = choose("the spare", self.spare, ram / 8, PAGE, |size| {
+        let spare = choose("the spare", size(self.spare, ram / 8), PAGE, |size| {
             map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[&books, &scratch])
         })?;
         Ok(Places { books, scratch, spare })
     }
 }
 
-/// Finds the `stated` size, or else the `default` or as large a part of it as there is.
+enum Size {
+    Exactly(u64),
+    UpTo(u64),
+}
+
+/// Finds a range whose size is a multiple of `unit`.
 fn choose(
     what: &'static str,
-    stated: Option<u64>,
-    default: u64,
+    size: Size,
     unit: u64,
     find: impl Fn(u64) -> Option<Range<u64>>,
 ) -> Result<Range<u64>, Error> {
-    if let Some(bytes) = stated {
-        let found = bytes.checked_next_multiple_of(unit).and_then(find);
-        return found.ok_or(Error::OutOfMemory { what, bytes });
-    }
-    let mut units = default.div_ceil(unit);
+    let mut units = match size {
+        Size::Exactly(bytes) => {
+            let found = bytes.checked_next_multiple_of(unit).and_then(find);
+            return found.ok_or(Error::OutOfMemory { what, bytes });
+        }
+        Size::UpTo(bytes) => bytes.div_ceil(unit).min(u64::MAX / unit),
+    };
     while units > 0 {
         if let Some(range) = find(units * unit) {
             return Ok(range);
@@ -138,15 +142,6 @@ fn choose(
         units = units * 3 / 4;
     }
     Ok(0..0)
-}
-
-/// The place of the books of a kernel that is started with `map`.
-pub(crate) fn find_books(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
-    let top = map::top_of_ram(map);
-    let maps = 2 * whole_pages(map::size_for(map.len()));
-    let size = maps + Bitmap::size_for(top) + Outgoing::size_for(top);
-    map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[])
-        .ok_or(Error::OutOfMemory { what: "the handover's books", bytes: size })
 }
 
 impl Live {
@@ -184,10 +179,5 @@ impl Live {
         }
         self.outgoing.seal();
         Ok(())
-    }
-
-    /// How many kexecs there have been since the cold boot.
-    pub fn hops(&self) -> u64 {
-        self.outgoing.catalog.hops - 1
     }
 }

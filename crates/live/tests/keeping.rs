@@ -53,8 +53,9 @@ fn a_value_that_has_changed_is_an_error_and_can_be_migrated() {
     assert_eq!(live.keep(versioned("state", 2), || 0u32), Err(changed));
     assert_eq!(live.frames(versioned("state", 1)), Err(Error::OtherKind("state")));
     let old = live.keep(versioned("state", 1), || 0u32).unwrap();
-    live.forget("state");
-    live.keep(versioned("state", 2), || u64::from(*old)).unwrap();
+    assert!(matches!(live.replace_buffer("state", 1 << 30), Err(Error::SpareFull { .. })));
+    assert_eq!(Vec::from_iter(live.names()), ["state"]);
+    live.replace(versioned("state", 2), u64::from(*old)).unwrap();
     assert_eq!(machine.hop(live).keep(versioned("state", 2), || 0u64), Ok(&mut 5));
 }
 
@@ -107,6 +108,18 @@ fn each_limit_is_an_error() {
     assert_eq!(live.keep("more", || 0u8), Err(Error::TooManyNames("more")));
     machine.info.physical_memory_offset = None.into();
     assert_eq!(baton_live::start(&mut machine.info).err(), Some(Error::NoPhysicalMemory));
+}
+
+#[test]
+fn a_stated_size_never_keeps_a_successor_from_its_data() {
+    let (mut machine, options) = (Machine::new(), Options::default().spare(40 * MIB));
+    let mut live = options.start(&mut machine.info).unwrap();
+    live.keep_buffer("buffer", 40 << 20).unwrap()[9] = 1;
+    for _ in 0..3 {
+        machine.enter(live.load(&kernel(|_| {})).unwrap());
+        live = options.start(&mut machine.info).unwrap();
+        assert_eq!(live.keep_buffer("buffer", 40 << 20).unwrap()[9], 1);
+    }
 }
 
 #[test]

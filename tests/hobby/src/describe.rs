@@ -71,5 +71,6 @@ pub fn describe(out: &mut impl Write, info: &BootInfo) -> fmt::Result {
         write!(out, "{:x}-{:x} {:?} ", region.start, region.end, region.kind)?;
     }
     write!(out, "{:x} {:x} {:x} ", Cr0::read_raw(), Cr4::read_raw(), Efer::read_raw())?;
+    write!(out, "{:?} ", x86_64::instructions::tables::sgdt().base.align_down(4096u64))?;
     writeln!(out, "{:?} {:?} {:?}", CS::get_reg(), SS::get_reg(), GsBase::read())
 }

@@ -6,11 +6,11 @@ use elf::abi::PT_TLS;
 
 use super::file::Kernel;
 use super::layout::Layout;
-use super::tables::index;
 use crate::area::{PAGE, as_regions};
 use crate::error::Error;
 use crate::machine::Machine;
 use crate::map;
+use crate::paging::index;
 
 pub fn size_for(regions: usize) -> u64 {
     size_of::<BootInfo>() as u64 + map::size_for(regions)

@@ -7,9 +7,10 @@
 
 use core::arch::{asm, global_asm};
 
-use super::tables::{Mapping, PRESENT, Tables, WRITABLE};
+use super::tables::{Mapping, Tables};
 use crate::area::{Area, PAGE};
 use crate::error::Error;
+use crate::paging::{PRESENT, WRITABLE};
 
 const LEVELS: u64 = 4;
 /// The trampoline's page and the bridge.
@@ -111,11 +112,11 @@ pub struct Trampoline {
     virt: u64,
 }
 
-/// Writes the copy and the bridge to `area`, and maps the copy anywhere but at the `guard` page.
+/// Writes the copy and the bridge to `area`, and maps the copy at `virt`.
 pub fn prepare(
     mut area: Area<'_>,
     tables: &mut Tables<'_>,
-    guard: u64,
+    virt: u64,
 ) -> Result<Trampoline, Error> {
     let page = area.split_off(PAGE);
     let offset = baton_live_trampoline.as_ptr().addr() % PAGE as usize;
@@ -125,11 +126,6 @@ pub fn prepare(
         let table = area.split_off(PAGE);
         let entry = core::mem::replace(&mut bridge, table.addr) | WRITABLE | PRESENT;
         table.into_words().fill(entry);
-    }
-    // The bootloader leaves its GDT at its physical address, so kernels expect such a page.
-    let mut virt = page.addr;
-    while virt == guard || tables.is_mapped(virt) {
-        virt += PAGE;
     }
     tables.map(Mapping { what: "GDT", virt, frames: page.range(), flags: 0 })?;
     Ok(Trampoline { bridge, virt: virt + offset as u64 })

@@ -5,10 +5,10 @@
 use bootloader_api::config::Mapping;
 
 use super::file::Kernel;
-use super::tables::index;
 use crate::area::PAGE;
 use crate::error::Error;
 use crate::machine::Machine;
+use crate::paging::index;
 
 /// What one entry of the top table maps.
 pub const SLOT_SIZE: u64 = 1 << 39;

@@ -10,11 +10,12 @@ use elf::segment::ProgramHeader;
 use super::file::{Kernel, addresses};
 use super::jump::{self, Jump};
 use super::layout::Layout;
-use super::tables::{DATA, HUGE, HUGE_PAGE, Mapping, NO_EXECUTE, Tables, WRITABLE};
+use super::tables::{Mapping, Tables};
 use super::{Successor, boot_info};
 use crate::area::{Area, PAGE, whole_pages};
 use crate::error::Error;
 use crate::machine::Machine;
+use crate::paging::{DATA, HUGE, HUGE_PAGE, NO_EXECUTE, WRITABLE};
 
 /// Upper bounds on the scratch that a successor takes, in bytes.
 pub struct Needs {
@@ -95,12 +96,13 @@ impl<'a, 'b> Loader<'a, 'b> {
             let cause = "something else lies in its guard page";
             return Err(Error::BadMapping { what: "stack", addr: layout.guard, cause });
         }
+        // The trampoline has the new GDT, and so takes the place of the old one if it can.
+        let is_free = |virt: &u64| *virt != layout.guard && !self.tables.is_mapped(*virt);
+        let elsewhere = (20..47).map(|bit| (1 << bit) + self.machine.gdt_page % HUGE_PAGE);
+        let virt = [self.machine.gdt_page].into_iter().chain(elsewhere).find(is_free);
+        let virt = virt.ok_or(Error::Unsupported("it leaves no address for its first GDT"))?;
         let jump = Jump {
-            trampoline: jump::prepare(
-                self.scratch.take(jump::SIZE),
-                &mut self.tables,
-                layout.guard,
-            )?,
+            trampoline: jump::prepare(self.scratch.take(jump::SIZE), &mut self.tables, virt)?,
             root: self.tables.root(),
             stack_top: stack_bottom.wrapping_add(stack_size) / 16 * 16,
             entry: layout.bias.wrapping_add(kernel.entry()),

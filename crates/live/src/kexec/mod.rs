@@ -5,11 +5,11 @@ mod file;
 mod jump;
 mod layout;
 mod loader;
-pub mod tables;
+mod tables;
 
 use core::convert::Infallible;
+use core::ops::Range;
 
-use bootloader_api::BootInfo;
 use bootloader_api::info::MemoryRegion;
 use bootloader_api::info::MemoryRegionKind::{Bootloader, Usable};
 
@@ -18,10 +18,11 @@ use self::jump::Jump;
 use self::loader::{Loader, Needs};
 use crate::area::PAGE;
 use crate::bitmap::Bitmap;
+use crate::books::find_books;
 use crate::error::Error;
+use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, HANDOVER, region};
-use crate::start::{self, Live};
 
 /// A kernel that is ready to be entered. Dropping it changes nothing.
 ///
@@ -47,7 +48,11 @@ impl Live {
     /// The half of a kexec that can fail. Use it to stop devices only once the jump is certain.
     pub fn load(&mut self, file: &[u8]) -> Result<Successor<'_>, Error> {
         let kernel = Kernel::parse(file)?;
-        if !self.outgoing.is_intact() {
+        if self.hops() == 0 && file.as_ptr() == self.machine.pointer(self.machine.file.start) {
+            return Err(Error::BadFile(
+                "the running kernel has its statics in it, and has changed them",
+            ));
+        } else if !self.outgoing.is_intact() {
             return Err(Error::DamagedHandover("something has written to this kernel's books"));
         }
         let count = regions(self.machine.map, &self.outgoing.preserved()).count();
@@ -71,7 +76,7 @@ impl Live {
             map::write(room, regions(self.machine.map, &preserved), &overrides)
         })?;
         // Without them, the successor could not reach what is kept.
-        start::find_books(successor.map)?;
+        find_books(successor.map)?;
         Ok(successor)
     }
 }
@@ -88,6 +93,8 @@ impl Successor<'_> {
     /// 1. No device does DMA, unless to memory that is kept.
     /// 2. No other CPU runs: each was never started, or has been sent an INIT.
     /// 3. No NMI is due, such as from a watchdog.
+    /// 4. No function that has led here has a `&mut` to something kept as a parameter. The compiler
+    ///    takes it that nobody else reads through that, and may leave a write to it out.
     pub unsafe fn jump(self) -> ! {
         // SAFETY: the borrow has kept scratch as it was loaded, and the caller vouches for the rest.
         unsafe { self.jump.run() }
@@ -107,11 +114,12 @@ fn regions(map: &[MemoryRegion], preserved: &Bitmap<'_>) -> impl Iterator<Item =
 }
 
 /// How much scratch the running kernel would need as a successor, or 0 if it could not be one.
-pub fn scratch_for_running(machine: &Machine, info: &BootInfo) -> u64 {
-    if info.kernel_len == 0 {
+pub fn scratch_for_running(machine: &Machine) -> u64 {
+    let Range { start, end } = machine.file;
+    if start == end {
         return 0;
     }
     // SAFETY: its loader has left the file there. Only the headers are read, which never change.
-    let file = unsafe { machine.bytes(info.kernel_addr, info.kernel_len) };
+    let file = unsafe { machine.bytes(start, end - start) };
     Kernel::parse(file).map_or(0, |kernel| Needs::of(&kernel, machine, machine.map.len()).all)
 }
