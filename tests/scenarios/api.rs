@@ -33,7 +33,7 @@ fn a_range_of_order_19() -> Result<()> {
 #[test]
 fn ranges_at_odd_addresses_and_across_nodes() -> Result<()> {
     let ranges = ["range 0x801000 1", "range 0x901000 3", "range 0xa01000 1025", "range 64M 2048"];
-    keep_and_verify("--numa 67M,0,93M", &ranges, &["order  8:       3 x", "order 10:       1 x"])
+    keep_and_verify("--numa 67M,0,95M", &ranges, &["order  8:       3 x", "order 10:       1 x"])
 }
 
 #[test]

@@ -29,7 +29,7 @@ fn push_updates_the_kernel_and_moves_files() -> Result<()> {
     assert_has(&verb(&["push", "--release"])?.1, &format!("now running build {id:08x}, hop 2"));
     assert_has(&terminal.command("")?, "teal");
     assert_has(&terminal.command("")?, "amber");
-    terminal.command("fill poison 100M\r")?;
+    terminal.command("fill poison 102M\r")?;
 
     assert_eq!(verb(&["pull", "sent", "back"])?.0, 0);
     assert!(std::fs::read(dir.path().join("back"))? == content);
@@ -114,7 +114,7 @@ pub fn push_of_the_quick_build() -> Result<()> {
         assert_eq!(status, 0);
         terminal.command("")?;
     }
-    terminal.command("fill poison 100M\r")?;
+    terminal.command("fill poison 102M\r")?;
     assert_has(&terminal.command("get note\r")?, "kept");
     Ok(())
 }

@@ -13,6 +13,7 @@
 extern crate alloc;
 
 mod annex;
+mod caller;
 mod check;
 mod clock;
 mod elf;
@@ -30,6 +31,7 @@ mod stack;
 mod supply;
 #[cfg_attr(not(target_arch = "x86_64"), path = "syscalls/elsewhere.rs")]
 mod syscalls;
+mod trap;
 
 pub use check::claim;
 pub use host::{Host, Unavailable};

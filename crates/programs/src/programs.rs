@@ -20,10 +20,10 @@ use crate::host::Host;
 use crate::next::End;
 use crate::random::random_word;
 use crate::region::Region;
-use crate::serve::{end, furnish};
 use crate::space::{MAPPINGS_END, Space};
 use crate::stack;
 use crate::supply::{Reserve, Supply};
+use crate::trap::{end, furnish};
 
 /// All programs. The table is there only while there are any.
 pub struct Programs {

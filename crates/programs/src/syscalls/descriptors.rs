@@ -6,8 +6,8 @@ use linux_raw_sys::ioctl::{FIOCLEX, FIONCLEX, TIOCGWINSZ};
 
 use super::{Answer, Errno};
 use crate::annex::{CONSOLE, Descriptor, MAX_DESCRIPTORS};
+use crate::caller::Caller;
 use crate::format::MAX_FILES;
-use crate::serve::Caller;
 
 /// What a descriptor leads to. The number is its place among the process's files.
 #[derive(Clone, Copy)]

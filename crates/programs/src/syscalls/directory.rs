@@ -10,7 +10,7 @@ use linux_raw_sys::general::*;
 use super::descriptors::Open;
 use super::paths::{ROOT_INODE, inode_of};
 use super::{Answer, Errno};
-use crate::serve::Caller;
+use crate::caller::Caller;
 
 /// The entries that come before the files.
 const DOTS: [&[u8]; 2] = [b".", b".."];

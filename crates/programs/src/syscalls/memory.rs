@@ -8,8 +8,8 @@ use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 
 use super::{Answer, Errno};
+use crate::caller::Caller;
 use crate::format::ADDRESS;
-use crate::serve::Caller;
 use crate::space::{Backing, MAPPINGS_END, READ_WRITE};
 
 /// Nothing is mapped below this, so that a null pointer faults.

@@ -21,8 +21,8 @@ use linux_raw_sys::errno::{EFAULT, ENOSYS};
 use linux_raw_sys::general::*;
 
 use self::waiting::Unit;
+use crate::caller::Caller;
 use crate::next::{End, Next};
-use crate::serve::Caller;
 
 type Errno = u32;
 type Answer = Result<u64, Errno>;

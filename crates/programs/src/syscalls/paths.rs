@@ -10,8 +10,8 @@ use linux_raw_sys::general::*;
 use super::descriptors::Open;
 use super::{Answer, Errno, HERE};
 use crate::annex::{Descriptor, Mode};
+use crate::caller::Caller;
 use crate::host::Unavailable;
-use crate::serve::Caller;
 
 pub const ROOT_INODE: u64 = 1;
 const CONSOLE_INODE: u64 = 2;

@@ -6,8 +6,8 @@ use linux_raw_sys::general::*;
 use zerocopy::IntoBytes;
 
 use super::Answer;
+use crate::caller::Caller;
 use crate::next::{End, Next};
-use crate::serve::Caller;
 
 const SET_SIZE: u64 = size_of::<kernel_sigset_t>() as u64;
 const UNSTOPPABLE: u64 = bit(SIGKILL) | bit(SIGSTOP);

@@ -9,9 +9,9 @@ use zerocopy::IntoBytes;
 use super::transfer::{MAX_TRANSFER, moved};
 use super::{Answer, Errno};
 use crate::annex::MAX_DESCRIPTORS;
+use crate::caller::Caller;
 use crate::clock::NANOS;
 use crate::random::random_word;
-use crate::serve::Caller;
 use crate::space::STACK;
 
 /// C libraries insist on a number that is no older than the Linux that they were built for.

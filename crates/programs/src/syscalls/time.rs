@@ -6,8 +6,8 @@ use linux_raw_sys::general::*;
 use zerocopy::IntoBytes;
 
 use super::Answer;
+use crate::caller::Caller;
 use crate::clock::NANOS;
-use crate::serve::Caller;
 use crate::stack::CLOCK_TICKS;
 
 pub fn timespec_of(nanos: u64) -> [u8; size_of::<__kernel_timespec>()] {

@@ -7,9 +7,9 @@ use linux_raw_sys::general::*;
 
 use super::descriptors::Open;
 use super::{Answer, Errno};
+use crate::caller::Caller;
 use crate::next::Next;
 use crate::output::Output;
-use crate::serve::Caller;
 
 /// The most that one call moves, as in Linux.
 pub const MAX_TRANSFER: u64 = 0x7fff_f000;

@@ -7,9 +7,9 @@ use zerocopy::IntoBytes;
 
 use super::{Answer, Errno};
 use crate::annex::MAX_DESCRIPTORS;
+use crate::caller::Caller;
 use crate::clock::NANOS;
 use crate::next::Next;
-use crate::serve::Caller;
 
 /// What follows the seconds in a time. Both kinds have the same layout.
 #[derive(Clone, Copy)]
