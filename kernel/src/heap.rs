@@ -17,7 +17,7 @@ use crate::arch::layout;
 
 /// Up to this size an allocation may use the reserve.
 const SMALL: usize = 32 << 10;
-const RESERVE: usize = 256 << 10;
+const RESERVE: usize = 160 << 10;
 
 struct KernelHeap(SpinMutex<Heap>);
 

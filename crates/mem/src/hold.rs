@@ -1,6 +1,8 @@
 //! Keeping freed pages out of use for a while. A reader who is here for KHO alone can skip this.
 
-use crate::addr::Span;
+use alloc::vec::Vec;
+
+use crate::addr::{PAGE_SIZE, Span};
 use crate::memory::Memory;
 
 impl Memory {
@@ -13,7 +15,7 @@ impl Memory {
     /// Frees what has been held back.
     pub fn release_frees(&self) {
         let held = self.held.lock().take();
-        for span in held.unwrap_or_default() {
+        for span in held.into_iter().flatten().flatten() {
             self.allocator().free(span);
         }
     }
@@ -23,10 +25,21 @@ impl Memory {
         // The list is taken out of its lock, because growing it may free pages of the heap.
         let Some(mut held) = self.held.lock().take() else { return false };
         // If there is no room to note the pages, they stay in use until the next boot.
-        if held.try_reserve(1).is_ok() {
-            held.push(span);
+        if let Some(piece) = piece_with_room(&mut held) {
+            piece.push(span);
         }
         *self.held.lock() = Some(held);
         true
     }
+}
+
+/// The list is in pieces of a page, since memory may have nothing larger free.
+fn piece_with_room(list: &mut Vec<Vec<Span>>) -> Option<&mut Vec<Span>> {
+    const SPANS: usize = PAGE_SIZE as usize / size_of::<Span>();
+    if list.last().is_none_or(|piece| piece.len() == SPANS) {
+        let mut piece = Vec::new();
+        piece.try_reserve_exact(SPANS).and_then(|()| list.try_reserve(1)).ok()?;
+        list.push(piece);
+    }
+    list.last_mut()
 }

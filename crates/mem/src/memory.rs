@@ -37,7 +37,7 @@ impl From<TryReserveError> for AllocError {
 pub struct Memory {
     allocator: SpinMutex<PageAllocator<'static>>,
     /// What has been freed since [`Self::hold_frees`].
-    pub(crate) held: SpinMutex<Option<Vec<Span>>>,
+    pub(crate) held: SpinMutex<Option<Vec<Vec<Span>>>>,
     ram: Ram,
     scratch: Scratch,
     /// What is left of it after [`Self::shrink_scratch`].
