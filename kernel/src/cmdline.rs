@@ -24,6 +24,7 @@ pub struct KnownOption {
 const OPTIONS: &[KnownOption] = &[
     KnownOption { name: "kho", tolerance: 1 },
     KnownOption { name: "kho_scratch", tolerance: 2 },
+    KnownOption { name: "kho_bootmem", tolerance: 2 },
     KnownOption { name: "reserve_mem", tolerance: 2 },
     KnownOption { name: "quiet", tolerance: 1 },
     KnownOption { name: "rc", tolerance: 0 },

@@ -20,7 +20,8 @@ use crate::word::Word;
 pub struct Options {
     /// `kho=`, if it is given.
     pub kho: Option<bool>,
-    /// The text after `kho_scratch=`. Only a cold boot looks into it.
+    /// The text after `kho_scratch=`, which is `kho_bootmem=` from Linux 7.4 on. Only a cold boot
+    /// looks into it.
     pub kho_scratch: Option<String>,
     /// Each `reserve_mem=`.
     pub reserve_mem: Vec<Request>,
@@ -102,7 +103,7 @@ impl Options {
             self.quiet = true;
         } else if word.is("kho") {
             self.kho = Some(word.switch().ok_or("expected on or off")?);
-        } else if word.is("kho_scratch") {
+        } else if word.is("kho_scratch") || word.is("kho_bootmem") {
             self.kho_scratch = Some(value());
         } else if word.is("rc") {
             let name = Some(value()).filter(|name| !name.is_empty());

@@ -1,4 +1,4 @@
-//! The subtree `LUO` as Linux 7.2 and 7.3 lay it out.
+//! The subtree `LUO` as Linux 7.2 to 7.4 lay it out.
 //!
 //! ```text
 //! Root ──> block of SessionEntry ──> block of FileEntry ──> MemfdRecord ──> table of FolioEntry
@@ -8,6 +8,8 @@
 //! Linux frees by whole blocks of KHO's tree, so the root and each block, record, chunk and page of
 //! a table has a page of its own, preserved at order 0.
 
+use core::ops::RangeInclusive;
+
 use baton_kho::abi::VmallocDescriptor;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -16,7 +18,12 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 pub const NAME: &str = "LUO";
 /// The version of the root, the blocks and their entries.
 pub const VERSION: &str = "luo-v5";
-/// The releases of Linux that are known to read it. Any other may panic.
+/// The releases of Linux that read it. Any other may panic.
+pub const READING_RELEASES: RangeInclusive<(u32, u32)> = (7, 2)..=(7, 4);
+/// The last release that is known to have no kind of file but memfds.
+pub const LAST_WITH_ONLY_MEMFDS: (u32, u32) = (7, 3);
+/// The first two of those releases.
+#[deprecated(note = "use `READING_RELEASES`")]
 pub const READERS: [(u32, u32); 2] = [(7, 2), (7, 3)];
 /// The version of a memfd's record and table.
 pub const MEMFD_VERSION: &str = "memfd-v2";

@@ -6,7 +6,7 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::iter;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use baton_boot::Source;
 use baton_kho::Incoming;
 use baton_mem::{AllocError, Frame, Order, PAGE_SIZE, Pages, PhysMemory};
@@ -24,6 +24,9 @@ use crate::{INDEX_TOKEN, SESSION};
 /// Moves Baton's session, if it has an index, from `luo` and `incoming` to `store`.
 pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -> Result<()> {
     let Some((session, index)) = session_of_store(luo) else { return Ok(()) };
+    if let Some(other) = session.others.first() {
+        bail!("token {} is of the unknown kind {}", other.token, other.kind().escape_ascii());
+    }
     let names = read_index(session, index, incoming)?;
     check_room(session, &names, incoming, store)?;
 

@@ -23,7 +23,7 @@ pub use content::{Content, Extent};
 pub use export::Export;
 pub use foreign::Foreign;
 pub use participant::Memfds;
-pub use sessions::{Luo, Memfd, Session};
+pub use sessions::{Luo, Memfd, OtherFile, Session};
 
 /// The name of the session that holds Baton's files.
 pub const SESSION: &str = "baton";

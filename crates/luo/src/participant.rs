@@ -1,8 +1,8 @@
 //! The files as a participant that can reach Linux too.
 
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
-use alloc::{format, vec};
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
@@ -12,10 +12,12 @@ use baton_store::Store;
 use baton_update::{Consent, Demand, Files, Handovers, Hop, Loss, Participant};
 
 use crate::SESSION;
-use crate::abi::{BLOCK_FILES, MAX_BLOCKS, NAME, READERS, Root, VERSION};
+use crate::abi::{
+    BLOCK_FILES, LAST_WITH_ONLY_MEMFDS, MAX_BLOCKS, NAME, READING_RELEASES, Root, VERSION,
+};
 use crate::adopt::{adopt, session_of_store};
 use crate::export::Export;
-use crate::sessions::{Luo, Memfd, Session};
+use crate::sessions::{Luo, Memfd, OtherFile, Session};
 
 /// Takes the place of [`Files`] in a roster, after the relay, and leaves it all hops but those on
 /// which the files can travel as memfds.
@@ -36,7 +38,8 @@ pub struct Memfds {
 }
 
 fn reads_format(hop: &Hop) -> bool {
-    hop.memfd || hop.image.linux_version().is_some_and(|version| READERS.contains(&version))
+    hop.memfd
+        || hop.image.linux_version().is_some_and(|version| READING_RELEASES.contains(&version))
 }
 
 fn is_relayed(handovers: &Handovers, hop: &Hop) -> bool {
@@ -118,6 +121,13 @@ impl Memfds {
         self.arrived.as_ref()?.session(session.as_bytes())?.file(token.parse().ok()?).copied()
     }
 
+    /// The same for a file that is no memfd.
+    pub fn find_other(&self, path: &str) -> Option<OtherFile> {
+        let (session, token) = path.strip_prefix("luo/")?.rsplit_once('/')?;
+        let others = &self.arrived.as_ref()?.session(session.as_bytes())?.others;
+        others.iter().find(|file| token.parse() == Ok(file.token)).copied()
+    }
+
     fn restore_sessions(&mut self, handovers: &mut Handovers) {
         handovers.restore(NAME, |incoming| {
             let blob = incoming.retrieve_subtree(NAME)?;
@@ -161,10 +171,23 @@ impl Memfds {
             None => Some(format!(
                 "the subtree {NAME} that is relayed was refused, and cannot take them"
             )),
-            Some(luo) => luo
-                .session(SESSION.as_bytes())
-                .map(|_| format!("a session {SESSION} is relayed already")),
+            Some(luo) if luo.session(SESSION.as_bytes()).is_some() => {
+                Some(format!("a session {SESSION} is relayed already"))
+            }
+            Some(_) => {
+                let is_old = |version| version <= LAST_WITH_ONLY_MEMFDS;
+                let other =
+                    self.other_file().filter(|_| hop.image.linux_version().is_some_and(is_old))?;
+                Some(format!(
+                    "it drops all sessions over the {} that is relayed",
+                    other.kind().escape_ascii()
+                ))
+            }
         }
+    }
+
+    fn other_file(&self) -> Option<&OtherFile> {
+        self.sessions().iter().flat_map(|session| &session.others).next()
     }
 
     fn travel(&self, handovers: &Handovers, hop: &Hop) -> bool {
@@ -228,8 +251,16 @@ impl Participant for Memfds {
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let mut losses = self.files.losses(handovers, hop);
+        let other =
+            self.other_file().filter(|_| hop.image.is_linux() && is_relayed(handovers, hop));
+        let unknown_kind = other.map(|file| {
+            Loss::notice(format!(
+                "a file of the kind {} is relayed, and a Linux that does not know that drops all sessions",
+                file.kind().escape_ascii()
+            ))
+        });
         match hop.image.is_linux().then(|| self.obstacle(handovers, hop)) {
-            Some(None) => return vec![],
+            Some(None) => losses.clear(),
             Some(Some(obstacle)) => {
                 let has_rival = self.rival(handovers, hop).as_ref() == Some(&obstacle);
                 for loss in &mut losses {
@@ -252,6 +283,7 @@ impl Participant for Memfds {
             }
             None => {}
         }
+        losses.extend(unknown_kind);
         losses
     }
 

@@ -26,6 +26,24 @@ pub struct Session {
     pub(crate) entry: SessionEntry,
     /// Sorted by token.
     pub files: Vec<Memfd>,
+    /// Its files of other kinds, sorted by token.
+    pub others: Vec<OtherFile>,
+}
+
+/// A file of a kind that this crate does not know. Its pages cannot be told from others that are
+/// unclaimed, and a relay passes them on with those.
+#[derive(Clone, Copy, Debug)]
+pub struct OtherFile {
+    /// Its number in the session.
+    pub token: u64,
+    kind: [u8; 48],
+}
+
+impl OtherFile {
+    /// The name of its kind, with the version.
+    pub fn kind(&self) -> &[u8] {
+        unpadded(&self.kind)
+    }
 }
 
 /// A sound memfd.
@@ -59,9 +77,13 @@ impl Session {
         if !(1..entry.name.len()).contains(&unpadded(&entry.name).len()) {
             return Err(Violation::Structure("a session's name is empty, or has no end").into());
         }
-        let mut files = Vec::new();
+        let (mut files, mut others) = (Vec::new(), Vec::new());
         let claim_file = &mut |file: &FileEntry, claims: &mut dyn Claims| {
-            check_version("a file", &file.kind, MEMFD_VERSION)?;
+            if unpadded(&file.kind) != MEMFD_VERSION.as_bytes() {
+                others.try_reserve(1)?;
+                others.push(OtherFile { token: file.token.get(), kind: file.kind });
+                return Ok(());
+            }
             let (record, mut addr) = (file.record.get(), None);
             let content = Content::claim(record, memory, claims)?;
             content.claim_folios(memory, claims, &mut |extent| {
@@ -78,13 +100,19 @@ impl Session {
         };
         FileBlock::claim_chain("a block of files", entry.files.get(), memory, claims, claim_file)?;
         files.sort_unstable_by_key(|file| file.token);
-        if entry.count != files.len() as u64 {
-            Err(Violation::Count("the files of a session", entry.count.get(), files.len() as u64)
-                .into())
-        } else if files.windows(2).any(|pair| pair[0].token == pair[1].token) {
+        others.sort_unstable_by_key(|file| file.token);
+        let session = Self { entry, files, others };
+        let (files, others) = (&session.files, &session.others);
+        let count = (files.len() + others.len()) as u64;
+        if entry.count != count {
+            Err(Violation::Count("the files of a session", entry.count.get(), count).into())
+        } else if files.windows(2).any(|pair| pair[0].token == pair[1].token)
+            || others.windows(2).any(|pair| pair[0].token == pair[1].token)
+            || others.iter().any(|other| session.file(other.token).is_some())
+        {
             Err(Violation::Structure("two files of a session have the same token").into())
         } else {
-            Ok(Self { entry, files })
+            Ok(session)
         }
     }
 }

@@ -271,7 +271,7 @@ fn a_damaged_subtree_is_refused_by_name_and_keeps_its_pages() {
         (&[16], 16, 0, "name is empty"),
         (&[16], 16 + 72, 3, "should number 3"),
         (&[16], 16 + 80, u64::from_le_bytes(*b"baton\0\0\0"), "the same name"),
-        (&FILES, 16, u64::from_le_bytes(*b"memfd-v3"), "unknown version memfd-v3"),
+        (&FILES, 16, u64::from_le_bytes(*b"memfd-v3"), "unknown kind memfd-v3"),
         (&FILES, 16 + 56, 1, "the same token"),
         (&FILES, 16 + 64 + 56, 5, "name 1 of its index has no file"),
         (&RECORD, 8, 1 << 50, "impossible size"),

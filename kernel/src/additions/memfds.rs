@@ -3,7 +3,8 @@
 use alloc::boxed::Box;
 use alloc::format;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
+use baton_console::Escaped;
 use baton_luo::{Foreign, Memfds, SESSION};
 use baton_update::{Files, Handovers};
 use log::info;
@@ -16,7 +17,7 @@ use crate::loader::{Load, Plan};
 use crate::participants::Keeper;
 use crate::shell::files::{ls_initrd, ls_store, print_row};
 use crate::shell::{Args, Command};
-use crate::{Boot, Kernel};
+use crate::{Boot, Kernel, println};
 
 const FLAG: &str = "--memfd";
 
@@ -43,6 +44,14 @@ impl Addition for Hooks {
     }
 
     fn find_file(&self, files: &Memfds, name: &str) -> Option<Unclaimed> {
+        if let Some(other) = files.find_other(name) {
+            return Some(Unclaimed {
+                kind: "file from Linux",
+                open: Box::new(move |_| {
+                    bail!("it is of the unknown kind {}", Escaped(other.kind()))
+                }),
+            });
+        }
         let memfd = files.find(name)?;
         let checked = Once::new();
         Some(Unclaimed {
@@ -99,6 +108,13 @@ fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
                     file.size,
                     file.addr,
                     &[b"luo/", session.name(), token.as_bytes()].concat(),
+                );
+            }
+            for file in &session.others {
+                let (name, kind) = (Escaped(session.name()), Escaped(file.kind()));
+                println!(
+                    "{:>12}  {:12}  luo/{name}/{}, of the unknown kind {kind}",
+                    "?", "", file.token
                 );
             }
         }

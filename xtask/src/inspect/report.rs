@@ -188,8 +188,19 @@ impl Report {
                 let luo = Luo::claim(subtree.addr, subtree.size, memory, audit)?;
                 let session = |session: &Session| {
                     let files = session.files.iter().map(|file| json!({ "token": file.token, "size": file.size, "address": file.addr }));
-                    json!({ "name": String::from_utf8_lossy(session.name()), "files": Value::from_iter(files) })
+                    let others = session.others.iter().map(|file| json!({ "token": file.token, "kind": String::from_utf8_lossy(file.kind()) }));
+                    json!({ "name": String::from_utf8_lossy(session.name()), "files": Value::from_iter(files), "others": Value::from_iter(others) })
                 };
+                for session in &luo.sessions {
+                    self.notes.extend(session.others.iter().map(|file| {
+                        let (name, kind) =
+                            (session.name().escape_ascii(), file.kind().escape_ascii());
+                        format!(
+                            "luo/{name}/{} is of the unknown kind {kind}, and is not checked",
+                            file.token
+                        )
+                    }));
+                }
                 self.sessions = luo
                     .sessions
                     .iter()
