@@ -1,8 +1,10 @@
 //! Process 1 of the Linux peer: a tiny shell whose `kexec` and `uname` look like Baton's.
 
+mod exhaust;
 mod keeper;
 mod kexec;
 mod memfd;
+mod options;
 mod session;
 
 use std::fs::{self, File};
@@ -16,9 +18,11 @@ use baton_console::{Escaped, write_escaped};
 use baton_kho::abi::KexecMetadata;
 use baton_kho::subtree::{memblock, metadata};
 use baton_mem::Size;
+use rustix::mount::MountFlags;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use self::keeper::Keeper;
+use self::session::Session;
 
 const HELP: &str = "\
 kexec load FILE [--append \"ARGS\"], kexec exec, kexec FILE [--append \"ARGS\"]
@@ -29,6 +33,10 @@ fill NAME SIZE [--seed N]
 stale                   how many bytes after the files' ends are not zero
 memfd fill SIZE SEED    make a memfd in a session of its own
 memfd sum, memfd peek   its CRC-32; its first bytes
+memfd copy FILE         make that memfd from a file of the initrd
+session NAME COUNT      retrieve a session, and sum its tokens below COUNT
+exhaust                 overwrite all free memory
+options                 which of the options that `conform` asks for this kernel has
 run FILE [ARG...]       run a program of the initrd
 reserve                 the reserve_mem regions
 log [WORD]              the kernel's messages that contain WORD
@@ -40,14 +48,18 @@ uname, help, exit";
 const KHO_VIEWS: &str = "/debug/kho";
 
 fn main() -> Result<()> {
-    if std::process::id() != 1 {
+    if exhaust::is_hog() {
+        return exhaust::hog();
+    } else if std::process::id() != 1 {
         bail!("this is the init program of a test machine, and runs only as process 1");
     }
     for (kind, dir) in
         [("devtmpfs", "/dev"), ("proc", "/proc"), ("sysfs", "/sys"), ("debugfs", "/debug")]
     {
         fs::create_dir_all(dir)?;
-        rustix::mount::mount(kind, dir, kind, rustix::mount::MountFlags::empty(), None)?;
+        if let Err(cause) = rustix::mount::mount(kind, dir, kind, MountFlags::empty(), None) {
+            println!("warning: cannot mount {kind}: {cause}");
+        }
     }
     // Each file takes a descriptor.
     setrlimit(Resource::Nofile, Rlimit { current: Some(1 << 20), maximum: Some(1 << 20) })?;
@@ -106,6 +118,10 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         ["memfd", "fill", bytes, seed] => {
             keeper.set_peer_file(memfd::filled(size(bytes)?, seed.parse()?)?)
         }
+        ["memfd", "copy", file] => keeper.set_peer_file(memfd::with(&fs::read(file)?)?),
+        ["session", name, count] => sum_session(name, count.parse()?)?,
+        ["exhaust"] => exhaust::run()?,
+        ["options"] => options::print(),
         ["memfd", "sum"] => println!("{:08x}", memfd::crc(keeper.peer_file()?)?),
         ["memfd", "peek"] => println!("{:02x?}", memfd::read(keeper.peer_file()?, 8)?),
         ["mem"] => mem()?,
@@ -137,6 +153,15 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
 
 fn size(word: &str) -> Result<u64> {
     Ok(word.parse::<Size>()?.0)
+}
+
+fn sum_session(name: &str, count: u64) -> Result<()> {
+    let session = Session::retrieve(name).context("it cannot be retrieved")?;
+    for token in 0..count {
+        let file = session.file(token)?;
+        println!("token {token}: {} bytes, crc {:08x}", file.metadata()?.len(), memfd::crc(&file)?);
+    }
+    Ok(())
 }
 
 fn mem() -> Result<()> {
