@@ -3,6 +3,7 @@
 
 pub mod bench;
 pub mod check;
+pub mod conform;
 pub mod debugger;
 pub mod demo;
 pub mod dist;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use baton_boot::{Image, cpio};
 
 use crate::images::{self, KERNEL};
@@ -57,21 +57,60 @@ impl Choice {
         self.linux_image.is_some() || self.linux_src.is_some()
     }
 
+    pub fn origin(&self) -> Origin {
+        match (&self.linux_image, &self.linux_src) {
+            (Some(image), _) => Origin::Image(image.clone()),
+            (_, Some(source)) => Origin::Source(source.clone()),
+            _ => Origin::Debian(VERSION.into()),
+        }
+    }
+
+    /// The path of the bzImage, built if need be.
+    pub fn image(&self, project: &Project) -> Result<PathBuf> {
+        self.origin().image(project)
+    }
+}
+
+/// Where a Linux comes from.
+pub enum Origin {
+    Image(PathBuf),
+    Source(PathBuf),
+    /// The source of this release in Debian's archive.
+    Debian(String),
+}
+
+fn is_release(text: &str) -> bool {
+    text.split_once('.')
+        .is_some_and(|(major, minor)| [major, minor].iter().all(|it| it.parse::<u8>().is_ok()))
+}
+
+impl Origin {
+    /// A file, a folder, or a release such as 7.2.
+    pub fn guess(text: &str) -> Result<Self> {
+        Ok(match Path::new(text) {
+            path if path.is_dir() => Self::Source(path.into()),
+            path if path.exists() => Self::Image(path.into()),
+            _ if is_release(text) => Self::Debian(text.into()),
+            _ => bail!("{text} is no file, no folder, and no release such as {VERSION}"),
+        })
+    }
+
     /// The path of the bzImage, built if need be.
     pub fn image(&self, project: &Project) -> Result<PathBuf> {
         toolchain::ensure_x86_64_host("Linux and its init program")?;
-        let path = match (&self.linux_image, &self.linux_src) {
-            (Some(image), _) => std::path::absolute(image)?,
-            (_, Some(source)) => {
+        let path = match self {
+            Self::Image(image) => std::path::absolute(image)?,
+            Self::Source(source) => {
                 let source = source
                     .canonicalize()
                     .with_context(|| format!("cannot find {}", source.display()))?;
                 let id = crc32fast::hash(source.as_os_str().as_encoded_bytes());
                 build(project, &source, &project::cache()?.join(format!("linux-build-{id:08x}")))?
             }
-            _ => {
-                let name = format!("linux-{VERSION}-{:08x}", crc32fast::hash(CONFIG.as_bytes()));
-                let built = project::cached(&name, |dir| build_from_debian(project, dir));
+            Self::Debian(release) => {
+                ensure!(is_release(release), "{release} is no release such as {VERSION}");
+                let name = format!("linux-{release}-{:08x}", crc32fast::hash(CONFIG.as_bytes()));
+                let built = project::cached(&name, |dir| build_from_debian(project, release, dir));
                 built.context("cannot build Linux; --linux-image FILE and --linux-src DIR take one of your own")?.join("bzImage")
             }
         };
@@ -82,18 +121,22 @@ impl Choice {
     }
 }
 
-fn build_from_debian(project: &Project, dir: &Path) -> Result<()> {
-    setup::ensure_installed(project, &BUILD_TOOLS)?;
-    let work = tempfile::tempdir_in(dir)?;
-    let package = format!("linux-source-{VERSION}");
-    debian::unpack(&package, VERSION, work.path())?;
+/// Unpacks Debian's source of `release` into `dir`: the `parts` that match these patterns, or else all.
+pub fn unpack_source(release: &str, parts: &[&str], dir: &Path) -> Result<()> {
+    let (work, package) = (tempfile::tempdir_in(dir)?, format!("linux-source-{release}"));
+    debian::unpack(&package, release, work.path())?;
     let mut tar = Command::new("tar");
-    tar.args(["-xf", &format!("usr/src/{package}.tar.xz")]).current_dir(work.path());
-    step("Unpacking Linux", tar)?;
-    fs::copy(
-        build(project, &work.path().join(package), &work.path().join("build"))?,
-        dir.join("bzImage"),
-    )?;
+    tar.arg("-xf").arg(work.path().join(format!("usr/src/{package}.tar.xz")));
+    tar.args(["--strip-components=1", "--wildcards"]).current_dir(dir);
+    tar.args(parts.iter().map(|part| format!("{package}/{part}")));
+    step("Unpacking Linux", tar)
+}
+
+fn build_from_debian(project: &Project, release: &str, dir: &Path) -> Result<()> {
+    setup::ensure_installed(project, &BUILD_TOOLS)?;
+    let [source, out] = [tempfile::tempdir_in(dir)?, tempfile::tempdir_in(dir)?];
+    unpack_source(release, &[], source.path())?;
+    fs::copy(build(project, source.path(), out.path())?, dir.join("bzImage"))?;
     Ok(())
 }
 
@@ -110,7 +153,7 @@ fn build(project: &Project, source: &Path, out: &Path) -> Result<PathBuf> {
         make.arg(format!("-j{}", std::thread::available_parallelism().map_or(1, usize::from)));
         make
     };
-    if !out.join("peer.config").exists() {
+    if !fs::read_to_string(out.join("peer.config")).is_ok_and(|used| used == CONFIG) {
         step("Configuring Linux", make("tinyconfig"))?;
         // Of two settings of one option, the later counts.
         fs::write(out.join(".config"), fs::read_to_string(out.join(".config"))? + CONFIG)?;

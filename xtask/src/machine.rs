@@ -33,6 +33,8 @@ pub struct Machine {
     /// Output that nobody has asked for yet.
     unread: Vec<u8>,
     has_spoken: bool,
+    /// It gets a copy of all output.
+    record: Option<std::fs::File>,
     time_out: Duration,
     /// The prompt that the guest is waiting at.
     pub prompt: &'static str,
@@ -68,6 +70,7 @@ impl Machine {
             symbolizer,
             unread: Vec::new(),
             has_spoken: false,
+            record: None,
             time_out: TIME_OUT,
             prompt: "",
             boot_log: String::new(),
@@ -104,6 +107,16 @@ impl Machine {
     /// How long a wait for some output may take from now on.
     pub fn set_time_out(&mut self, time_out: Duration) {
         self.time_out = time_out;
+    }
+
+    /// Copies all output from now on to `file`.
+    pub fn record_to(&mut self, file: std::fs::File) {
+        self.record = Some(file);
+    }
+
+    /// Whether QEMU has closed the console.
+    pub fn has_ended(&mut self) -> bool {
+        matches!(self.receive(Duration::from_millis(100)), Ok(Received::End))
     }
 
     /// Types `bytes`. More than a pipe holds has to go through [`Self::paste`].
@@ -234,6 +247,9 @@ impl Machine {
         let mut buffer = [0; 4096];
         let count = self.output.read(&mut buffer)?;
         self.has_spoken |= count > 0;
+        if let Some(record) = &mut self.record {
+            record.write_all(&buffer[..count])?;
+        }
         self.symbolizer.feed(&buffer[..count], &mut self.unread);
         Ok(if count == 0 { Received::End } else { Received::Output })
     }

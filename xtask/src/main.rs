@@ -5,7 +5,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use baton::project::Project;
-use baton::{bench, check, demo, dist, grub, images, inspect, link, run, soak, terminal, test};
+use baton::{
+    bench, check, conform, demo, dist, grub, images, inspect, link, run, soak, terminal, test,
+};
 use clap::{Parser, Subcommand};
 
 /// Builds, runs and inspects Baton, a small kernel that implements Kexec HandOver.
@@ -44,6 +46,8 @@ enum Verb {
     Inspect(inspect::Options),
     /// Measure the blackout of a kexec
     Bench(bench::Options),
+    /// Test a Linux's KHO against a table of cases, and print TAP
+    Conform(conform::Options),
     /// Change files at random over many kexecs or crashes, and check them against a model
     Soak(soak::Flags),
     /// Make an archive of this tool and the images, which needs only QEMU
@@ -62,6 +66,7 @@ fn dispatch(cli: Cli) -> Result<u8> {
     match cli.verb {
         Verb::Run(options) => return run::run(&project, options),
         Verb::Test(options) => return test::run(&project, &options),
+        Verb::Conform(options) => return Ok(conform::run(&project, &options)),
         Verb::Inspect(options) => return inspect::run(&project, &options),
         Verb::Build { all, iso: false } => images::build(&project, all),
         Verb::Build { all, iso: true } => {

@@ -83,6 +83,18 @@ impl Config {
         }
     }
 
+    /// The name and the size of each node's file, if RAM is kept in files.
+    pub fn ram_files(&self) -> Vec<(String, u64)> {
+        if self.numa.is_empty() {
+            return vec![(RAM_FILE.into(), self.ram())];
+        }
+        self.numa
+            .iter()
+            .enumerate()
+            .map(|(node, size)| (format!("{RAM_FILE}-{node}"), *size))
+            .collect()
+    }
+
     /// Writes what QEMU needs into `instance`, and returns its command.
     pub fn command(&self, project: &Project, instance: &Path) -> Result<Command> {
         ensure!(self.ram() >= MIN_MEMORY, "a machine needs at least {} of RAM", Size(MIN_MEMORY));
@@ -109,15 +121,16 @@ impl Config {
             add("-chardev", &socket(GDB_SOCKET));
             add("-gdb", &format!("chardev:{GDB_SOCKET}"));
         }
-        if self.ram_file {
-            add(
-                "-object",
-                &format!(
-                    "memory-backend-file,id=ram,size={},share=on,mem-path={}",
-                    self.ram(),
-                    quoted(&instance.join(RAM_FILE))
-                ),
-            );
+        let backend = |id: &str, (name, size): &(String, u64)| match self.ram_file {
+            true => format!(
+                "memory-backend-file,id={id},size={size},share=on,mem-path={}",
+                quoted(&instance.join(name))
+            ),
+            false => format!("memory-backend-ram,id={id},size={size}"),
+        };
+        let files = self.ram_files();
+        if self.ram_file && self.numa.is_empty() {
+            add("-object", &backend("ram", &files[0]));
             add("-machine", "memory-backend=ram");
         }
         for (node, size) in self.numa.iter().enumerate() {
@@ -125,7 +138,7 @@ impl Config {
             description
                 .extend((node..cpus).step_by(self.numa.len()).map(|cpu| format!(",cpus={cpu}")));
             if *size > 0 {
-                add("-object", &format!("memory-backend-ram,id=node{node},size={size}"));
+                add("-object", &backend(&format!("node{node}"), &files[node]));
                 description += &format!(",memdev=node{node}");
             }
             add("-numa", &description);

@@ -36,7 +36,7 @@ enum Backing {
 }
 
 /// QEMU's pc machine moves all beyond 3 GiB to above 4 GiB, if it has 3.5 GiB or more.
-fn pc_layout(size: u64, low_ram: Option<u64>) -> Vec<(Span, u64)> {
+pub fn pc_layout(size: u64, low_ram: Option<u64>) -> Vec<(Span, u64)> {
     let low = low_ram.unwrap_or(if size >= 7 << 29 { 3 << 30 } else { size }).min(size);
     [(0, low, 0), (1 << 32, size - low, low)]
         .into_iter()

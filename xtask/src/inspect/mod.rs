@@ -16,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use baton_mem::Size;
 
 pub use self::dump::Dump;
+pub(crate) use self::dump::pc_layout;
 pub use self::qmp::Qmp;
 pub use self::report::Report;
 use crate::instance;

@@ -53,7 +53,8 @@ impl Summary {
         })
     }
 
-    fn render(&self) -> Vec<u8> {
+    /// The blob.
+    pub fn render(&self) -> Vec<u8> {
         write_fdt(COMPATIBLE, |fdt| {
             fdt.property("magic", &MAGIC.to_le_bytes())?;
             let data = fdt.begin_node("data")?;
@@ -99,7 +100,8 @@ fn parse_entry(entry: u64) -> Result<Block, Violation> {
     order.and_then(|order| Block::new(frame, order)).ok_or(Violation::Misaligned("a folio", entry))
 }
 
-fn add_content(checksum: u32, bytes: &[u8]) -> u32 {
+/// Adds the `bytes` of a folio to a checksum, which starts at 0.
+pub fn add_content(checksum: u32, bytes: &[u8]) -> u32 {
     let words = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word));
     words.fold(checksum, |sum, word| {
         let (sum, carry) = sum.overflowing_add(word);

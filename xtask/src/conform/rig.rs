@@ -1,0 +1,126 @@
+//! The machines that cases run on.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use baton_boot::cpio;
+
+use super::draft::Draft;
+use super::halt::Halt;
+use super::subject::{NUMA, SMP, Subject};
+use crate::linux::{CMDLINE, IMAGE};
+use crate::machine::Machine;
+use crate::project::Project;
+use crate::qemu::Config;
+
+pub const MIB: u64 = 1 << 20;
+/// For one boot or one command.
+const TIME_OUT: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy)]
+pub struct Shape {
+    /// The MiB of each node.
+    pub nodes: &'static [u64],
+    pub cpus: u8,
+    pub cpu_model: &'static str,
+}
+
+impl Shape {
+    pub const SMALL: Self = Self { nodes: &[256], cpus: 1, cpu_model: "qemu64" };
+    pub const MEDIUM: Self = Self { nodes: &[768], ..Self::SMALL };
+    /// The least of which QEMU puts a part above 4 GiB.
+    pub const HIGH: Self = Self { nodes: &[3584], ..Self::SMALL };
+    /// The last node starts in the middle of a section of Linux's page metadata.
+    pub const NODES: Self = Self { nodes: &[320, 0, 192], ..Self::SMALL };
+
+    /// The options of Linux without which the shape would mean nothing.
+    pub fn options(self) -> Vec<&'static str> {
+        [(NUMA, self.nodes.len() > 1), (SMP, self.cpus > 1)]
+            .into_iter()
+            .filter_map(|(option, is_needed)| is_needed.then_some(option))
+            .collect()
+    }
+
+    fn config(self, append: &str) -> Result<Config> {
+        let sizes: Vec<String> = self.nodes.iter().map(u64::to_string).collect();
+        let flag = if sizes.len() > 1 { "--numa" } else { "--memory" };
+        let (sizes, Self { cpus, cpu_model, .. }) = (sizes.join(","), self);
+        let mut config =
+            Config::from_flags(&format!("{flag} {sizes} --cpus {cpus} -- -cpu {cpu_model}"))?;
+        config.append = format!("{CMDLINE} quiet earlyprintk=serial {append}");
+        Ok(config)
+    }
+
+    /// A value for `kho_scratch=` with which `linux` can start, whatever is preserved.
+    fn scratch_for(self, linux: &Subject) -> String {
+        let total: u64 = self.nodes.iter().sum();
+        let bounce_buffers = if total >= Self::HIGH.nodes[0] { 140 } else { 0 };
+        let low =
+            (2 * linux.footprint + linux.peer.initrd.len() as u64) / MIB + 16 + bounce_buffers;
+        let per_node = self.nodes.iter().max().unwrap_or(&0) / 64 + 8;
+        format!("{low}M,12M,{per_node}M")
+    }
+}
+
+/// All that one case has to work with.
+pub struct Rig<'a> {
+    pub project: &'a Project,
+    pub linux: &'a Subject,
+    /// That of `--against`, or else the same.
+    pub other: &'a Subject,
+    /// Where the console goes.
+    pub log: PathBuf,
+}
+
+impl Rig<'_> {
+    /// A cold boot of `linux`, with more `files` in its initrd.
+    pub fn boot_linux(
+        &self,
+        linux: &Subject,
+        shape: Shape,
+        append: &str,
+        files: &[(&str, &[u8])],
+    ) -> Result<Machine> {
+        let initrd = [&linux.peer.initrd[..], &cpio::write(files.iter().copied())].concat();
+        let kernel = Some(linux.peer.image.clone());
+        self.boot(&Config { kernel, initrd: Some(initrd), ..shape.config(append)? })
+    }
+
+    /// Has Baton load Linux and jump to it, and stops at its first instruction. The handover is
+    /// then replaced by the draft.
+    pub fn draft(&self, shape: Shape) -> Result<Draft> {
+        let mut config = Config { ram_file: true, gdb: true, ..shape.config("")? };
+        let load = format!("{IMAGE} --append \"{}\"", config.append);
+        config.append = format!("kho_scratch={}", shape.scratch_for(self.linux));
+        config.initrd = Some(self.linux.peer.initrd.clone());
+        Draft::new(Halt::after_load(&load, self.boot(&config)?)?, &config)
+    }
+
+    fn boot(&self, config: &Config) -> Result<Machine> {
+        let mut machine = Machine::start(self.project, config)?;
+        machine.record_to(File::create(&self.log)?);
+        machine.set_time_out(TIME_OUT);
+        machine.boot_log = machine.wait_for_prompt()?;
+        Ok(machine)
+    }
+}
+
+/// Runs `line`, whose output has to contain `expected`.
+pub fn expect(machine: &mut Machine, line: &str, expected: &str) -> Result<()> {
+    let output = machine.run(line)?;
+    ensure!(output.contains(expected), "`{line}` should say {expected:?}, and said:\n{output}");
+    Ok(())
+}
+
+/// Fails if Linux has noticed something wrong with itself.
+pub fn expect_no_complaint(machine: &mut Machine) -> Result<()> {
+    let warnings = machine.run("warnings")?;
+    let is_complaint = |line: &&str| {
+        ["WARNING:", "BUG:", "Bad page", "Oops"].iter().any(|word| line.contains(word))
+    };
+    let complaint = warnings.lines().find(is_complaint);
+    ensure!(complaint.is_none(), "Linux complains: {}", complaint.unwrap_or(""));
+    Ok(())
+}
