@@ -13,7 +13,7 @@ use baton::{demo, test};
 
 use crate::{MIB, PROJECT, Scenario, assert_has};
 
-static IMAGE: LazyLock<PathBuf> = LazyLock::new(|| {
+pub static IMAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     Choice {
         linux_image: std::env::var_os(test::LINUX_VARIABLE).map(PathBuf::from),
         linux_src: None,

@@ -3,6 +3,7 @@
 mod answers;
 mod api;
 mod boot;
+mod conform;
 mod core_alone;
 mod damage;
 mod grow;
@@ -10,6 +11,7 @@ mod handover;
 mod hobby;
 mod input;
 mod inspect;
+mod later_linux;
 mod layout;
 mod link;
 mod linux;

@@ -7,7 +7,7 @@ use baton::linux::CMDLINE;
 use baton::machine::Machine;
 use baton::shell::{number_after, pattern_crc};
 
-use crate::linux::{boot, to_linux};
+use crate::linux::{PEER, boot, to_linux};
 use crate::{MIB, Scenario, assert_has};
 
 fn leave(machine: &mut Machine, options: &str, hop: u32) -> Result<()> {
@@ -209,4 +209,43 @@ fn the_load_reads_a_switch_as_linux_then_does() -> Result<()> {
         machine.shut_down()?;
     }
     Ok(())
+}
+
+/// The peer, with another number in its release.
+fn linux_called(release: &str) -> Vec<u8> {
+    let mut image = PEER.image.clone();
+    let version = 0x200 + usize::from(u16::from_le_bytes([image[0x20e], image[0x20f]]));
+    image[version..][..release.len()].copy_from_slice(release.as_bytes());
+    image
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn the_files_go_to_7_4_and_to_a_later_linux_only_if_memfd_insists() -> Result<()> {
+    let mut machine = boot("--memory 384M", false)?;
+    machine.write_files()?;
+    for release in ["7.4", "8.0"] {
+        let image = linux_called(release);
+        Link::connect(machine.instance())?.put(release, image.len() as u64, &mut &image[..])?;
+    }
+    machine.expect("kexec load 7.4 --grow", "memfds of session baton")?;
+    machine.expect("kexec load 8.0 --grow", "--memfd insists")?;
+    machine.expect("kexec 8.0 --grow --memfd", "memfds of session baton")?;
+    machine.run("exhaust")?;
+    assert_eq!(machine.sum("large")?, pattern_crc(9_000_001, 1));
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn a_kernel_can_be_loaded_from_a_memfd_that_stays_unclaimed() -> Result<()> {
+    let mut machine = boot("--memory 256M", true)?;
+    machine.run("memfd copy baton.bzImage")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.poison()?;
+    machine.expect("kexec luo/peer/1 --relay", "hop 2 from baton-")?;
+    machine.poison()?;
+    machine.expect("kexec luo/peer/1 --force", "hop 3 from baton-")?;
+    machine.refuse("kexec luo/peer/1", "no such file")?;
+    machine.shut_down()
 }
