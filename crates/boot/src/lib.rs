@@ -53,6 +53,8 @@ mod word;
 
 pub use cmdline::{BadOption, Options};
 pub use image::{Image, ImageError};
+#[cfg(target_arch = "x86_64")]
+pub use jump::JumpError;
 pub use manifest::{Abilities, Manifest};
 pub use pack::pack;
 pub use params::{BootParams, E820Entry, SetupHeader};

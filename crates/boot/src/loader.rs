@@ -14,8 +14,6 @@ use zerocopy::IntoBytes;
 
 use crate::firmware::EfiState;
 use crate::image::ENTRY_OFFSET;
-#[cfg(target_arch = "x86_64")]
-pub use crate::jump::JumpError;
 use crate::paging::{Access, PageTables};
 use crate::params::BootParams;
 use crate::request::{CMDLINE_OFFSET, COPY_SIZE, EFI_OFFSET, Need, SETUP_DATA_OFFSET};

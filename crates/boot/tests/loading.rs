@@ -1,6 +1,6 @@
 //! Checking images, and placing them.
 
-use baton_boot::loader::{JumpError, LoadError, Loaded, Request, Room};
+use baton_boot::loader::{LoadError, Loaded, Request, Room};
 use baton_boot::paging::{Access, MapError, Mode, PageTables};
 use baton_boot::{BootParams, E820Entry, Image, ImageError, Manifest};
 use baton_kho::{Handover, Outgoing};
@@ -235,10 +235,10 @@ fn a_handover_that_is_dropped_or_swapped_is_an_error() {
     drop(first);
     // SAFETY: both fail before anything that needs ring 0.
     unsafe {
-        assert_eq!(loaded.hand_over(&mut second), Err(JumpError::OtherHandover));
+        assert_eq!(loaded.hand_over(&mut second), Err(baton_boot::JumpError::OtherHandover));
         let panic = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| loaded.jump()));
         let text = panic.unwrap_err().downcast::<String>().unwrap();
-        assert_eq!(*text, JumpError::HandoverDropped.to_string());
+        assert_eq!(*text, baton_boot::JumpError::HandoverDropped.to_string());
     }
     drop(loaded);
     assert_eq!(load().err(), Some(LoadError::HandoverDropped));

@@ -25,9 +25,11 @@ impl<'a> Area<'a> {
     pub unsafe fn new(offset: u64, range: Range<u64>) -> Self {
         let len = (range.end - range.start) as usize;
         let start = offset.wrapping_add(range.start) as *mut u8;
-        // SAFETY: the caller vouches for it.
-        let bytes =
-            if len == 0 { &mut [] } else { unsafe { slice::from_raw_parts_mut(start, len) } };
+        let bytes = match len {
+            0 => &mut [],
+            // SAFETY: the caller vouches for it.
+            _ => unsafe { slice::from_raw_parts_mut(start, len) },
+        };
         Self { addr: range.start, bytes }
     }
 
