@@ -28,6 +28,7 @@
 
 /* musl makes these names stand for others. */
 #undef pread64
+#undef pwrite64
 #undef prlimit64
 #undef getdents64
 #define CALL(name, ...) raw(SYS_##name, (long[6]){__VA_ARGS__})
@@ -98,7 +99,8 @@ static void writing(void) {
     EXPECT(CALL(ioctl, 1, TIOCGWINSZ, P(buffer)), 0);
     for (int at = 0; at < 5000; at++) buffer[at] = at % 50 == 49 ? '\n' : 'a' + at % 23;
     struct iovec slices[] = {{buffer, 5000}, {buffer, 0}, {buffer + 7, 4993}};
-    ASK(write, 1, P(buffer), 5000), ASK(writev, 1, P(slices), 3), ASK(pread64, 3, P(buffer), 9, -1ul >> 1);
+    ASK(write, 1, P(buffer), 5000), ASK(writev, 1, P(slices), 3), ASK(pwrite64, 1, P(buffer), 1, 0), ASK(pwrite64, 3, P(buffer), 1, 0), ASK(pwrite64, 1, P(buffer), 1, -1);
+    ASK(pread64, 3, P(buffer), 9, -1ul >> 1);
 }
 
 static void descriptors(void) {

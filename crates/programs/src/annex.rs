@@ -1,7 +1,7 @@
 //! What the kernel knows of a program beyond its slot. It is handed over, as part of the format.
 #![forbid(unsafe_code)]
 
-use linux_raw_sys::general::O_RDWR;
+use linux_raw_sys::general::{O_ACCMODE, O_RDONLY, O_RDWR, O_WRONLY, PROT_READ, PROT_WRITE};
 use zerocopy::FromBytes;
 
 use crate::format::{MAX_FILES, Process, Text};
@@ -54,6 +54,21 @@ pub struct Mode {
     /// As `F_GETFL` gives them.
     pub flags: u32,
     pub is_directory: u32,
+    /// For a special file, the number that its driver has for it. Otherwise 0.
+    pub special: u32,
+}
+
+impl Mode {
+    /// Whether it is open for `access`, which has `PROT_READ` or `PROT_WRITE`.
+    pub fn allows(self, access: u32) -> bool {
+        let allowed = match self.flags & O_ACCMODE {
+            O_RDONLY => PROT_READ,
+            O_WRONLY => PROT_WRITE,
+            O_RDWR => PROT_READ | PROT_WRITE,
+            _ => 0,
+        };
+        access & (PROT_READ | PROT_WRITE) & !allowed == 0
+    }
 }
 
 impl Descriptor {
@@ -81,4 +96,4 @@ impl Annex {
     }
 }
 
-const _: () = assert!(size_of::<Annex>() == 2832 && size_of::<HeldOutput>() == 4096);
+const _: () = assert!(size_of::<Annex>() == 2936 && size_of::<HeldOutput>() == 4096);

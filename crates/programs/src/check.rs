@@ -16,7 +16,7 @@ use crate::format::{
 };
 use crate::region::bits::*;
 use crate::region::{TABLE_INDEX, runner_table};
-use crate::space::{MAPPED, ON_DEMAND, WANTS_FRAME};
+use crate::space::{MAPPED, ON_DEMAND, REGISTER_BITS, REGISTERS, WANTS_FRAME};
 
 const TABLE: &str = "the table of programs";
 const PAGE_TABLE: &str = "a program's page table";
@@ -130,14 +130,17 @@ impl Walk<'_> {
                 self.page_table(addr, level - 1)?;
                 continue;
             }
+            // No one flipped bit makes a page of memory look like this.
+            let is_device = flags & (REGISTERS | UNCACHED) == REGISTERS | UNCACHED;
             let allowed = match addr {
                 0 => WANTS_FRAME,
+                _ if level == 1 && is_device => PRESENT | REGISTER_BITS,
                 _ if level == 1 => PRESENT,
                 _ => return Err(BAD_ENTRY.into()),
             };
             if flags & !(allowed | WRITABLE | NO_EXECUTE | ON_DEMAND) != MAPPED | USER | USED {
                 return Err(BAD_ENTRY.into());
-            } else if addr != 0 {
+            } else if addr != 0 && !is_device {
                 self.page(Block::around(
                     Violation::check_pointer("a program's page", addr)?,
                     Order::PAGE,

@@ -10,7 +10,8 @@ use linux_raw_sys::elf::{PF_W, PF_X, PT_GNU_STACK, PT_INTERP, PT_LOAD};
 use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::space::{Backing, READ_WRITE, STACK, Space};
+use crate::format::STACK;
+use crate::space::{Backing, READ_WRITE, Space};
 
 /// Where a position-independent executable is put.
 const BASE: u64 = 0x5555_5540_0000;

@@ -37,6 +37,8 @@ pub const MAX_CPUS: usize = 32;
 pub const MAX_FILES: usize = 24;
 /// Where every address space has the table. A program has the addresses below.
 pub const ADDRESS: u64 = 0x7f80_0000_0000;
+/// Each program's stack ends where the table starts.
+pub(crate) const STACK: core::ops::Range<u64> = ADDRESS - (8 << 20)..ADDRESS;
 /// Where the local APIC is mapped, from [`ADDRESS`] on.
 pub const APIC_OFFSET: u64 = 511 << 12;
 /// Where a program's vDSO page has two words for its clocks: the nanoseconds in 2^32 ticks of the

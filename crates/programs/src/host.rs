@@ -3,6 +3,8 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use crate::driver::Driver;
+
 /// Why a file cannot be opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -52,6 +54,11 @@ pub trait Host {
 
     /// The vDSO: an ELF file that ends before [`VDSO_CLOCK`](crate::format::VDSO_CLOCK).
     fn vdso(&self) -> Option<&'static [u8]> {
+        None
+    }
+
+    /// The owner of special files, if there are any.
+    fn driver(&mut self) -> Option<&mut dyn Driver> {
         None
     }
 }

@@ -16,6 +16,7 @@ mod annex;
 mod caller;
 mod check;
 mod clock;
+mod driver;
 mod elf;
 pub mod format;
 mod host;
@@ -34,6 +35,7 @@ mod syscalls;
 mod trap;
 
 pub use check::claim;
+pub use driver::{Client, Driver, Handle};
 pub use host::{Host, Unavailable};
 pub use programs::{Listing, Programs};
 pub use region::Region;

@@ -5,6 +5,7 @@
 //! | 0 | addresses that are not mapped |
 //! | [`MAPPED`], with no frame | addresses that have no memory yet. At any level, so a terabyte takes two. |
 //! | [`MAPPED`], with a frame | a page |
+//! | [`MAPPED`] and [`REGISTERS`] | a page of a device, which is no memory |
 //! | any other | a table of the level below |
 //!
 //! A page is preserved before a table leads to it, and unpreserved after none does. So the tables
@@ -16,13 +17,11 @@ use core::sync::atomic::{Ordering, compiler_fence};
 use baton_mem::{AllocError, PAGE_SIZE, progress};
 use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
-use crate::format::ADDRESS;
+use crate::format::{ADDRESS, STACK};
 use crate::region::bits::*;
 use crate::region::{Region, TABLE_INDEX};
 use crate::supply::Supply;
 
-/// The stack ends where the table starts.
-pub const STACK: Range<u64> = ADDRESS - (8 << 20)..ADDRESS;
 /// Mappings go below this.
 pub const MAPPINGS_END: u64 = STACK.start - (1 << 30);
 pub const READ_WRITE: u32 = PROT_READ | PROT_WRITE;
@@ -33,6 +32,9 @@ pub const MAPPED: u64 = 1 << 9;
 pub const WANTS_FRAME: u64 = 1 << 10;
 /// They get a frame only then, and not when they are mapped.
 pub const ON_DEMAND: u64 = 1 << 11;
+/// The frame has a device's registers. The five bits above this give the special file that it is of.
+pub const REGISTERS: u64 = 1 << 52;
+pub const REGISTER_BITS: u64 = (0x3f * REGISTERS) | UNCACHED;
 
 /// When a mapping gets its memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,11 +77,16 @@ pub struct Space<'a> {
 fn protected(entry: u64, access: u32) -> u64 {
     let reachable = if entry & FRAME == 0 { WANTS_FRAME } else { PRESENT };
     let bit = |wanted: u32, bit: u64| if access & wanted != 0 { bit } else { 0 };
-    entry & (FRAME | ON_DEMAND)
+    entry & (FRAME | ON_DEMAND | REGISTER_BITS)
         | (MAPPED | USER | USED)
         | bit(READ_WRITE | PROT_EXEC, reachable)
         | bit(PROT_WRITE, WRITABLE)
         | (NO_EXECUTE ^ bit(PROT_EXEC, NO_EXECUTE))
+}
+
+/// What tells the registers of the process's `file` from other pages.
+fn marks_of(file: usize) -> u64 {
+    (2 * file as u64 + 1) * REGISTERS
 }
 
 /// How many bytes an entry of a table of this level stands for.
@@ -144,7 +151,7 @@ impl<'a> Space<'a> {
     fn set(&mut self, table: u64, index: usize, new: u64) {
         compiler_fence(Ordering::SeqCst);
         let old = core::mem::replace(&mut self.table(table)[index], new);
-        if old & FRAME != new & FRAME {
+        if old & FRAME != new & FRAME && old & REGISTERS == 0 {
             // SAFETY: it is a page of this space. If it is a table, it leads to no page.
             unsafe { self.supply.release(old & FRAME) };
         }
@@ -244,7 +251,7 @@ impl<'a> Space<'a> {
     }
 
     /// How many pages of `range` have an entry that is `wanted`.
-    fn count(&mut self, range: Range<u64>, wanted: fn(u64) -> bool) -> u64 {
+    fn count(&mut self, range: Range<u64>, wanted: impl Fn(u64) -> bool) -> u64 {
         let mut pages = 0;
         let _: ControlFlow<()> = self.walk_down(self.top, 4, range, &mut |part, entry| {
             pages += if wanted(entry) { (part.end - part.start) / PAGE_SIZE } else { 0 };
@@ -302,6 +309,30 @@ impl<'a> Space<'a> {
         outcome
     }
 
+    /// Maps `range` afresh, to the registers at `addr` of the process's `file`.
+    pub fn map_registers(
+        &mut self,
+        range: Range<u64>,
+        access: u32,
+        addr: u64,
+        file: usize,
+    ) -> Result<(), AllocError> {
+        self.unmap(range.clone())?;
+        let outcome = range.clone().step_by(PAGE_SIZE as usize).try_for_each(|page| {
+            let entry =
+                protected((addr + (page - range.start)) | marks_of(file) | UNCACHED, access);
+            self.change_all(page..page + PAGE_SIZE, Change::FillHoles(entry))
+        });
+        if outcome.is_err() {
+            let _ = self.unmap(range);
+        }
+        outcome
+    }
+
+    pub fn has_registers_of(&mut self, file: usize) -> bool {
+        self.count(0..ADDRESS, |entry| entry & REGISTER_BITS & !UNCACHED == marks_of(file)) > 0
+    }
+
     /// Gives `range`, which is mapped, this `access`.
     pub fn protect(&mut self, range: Range<u64>, access: u32) -> Result<(), AllocError> {
         if access != 0 {
@@ -349,20 +380,24 @@ impl<'a> Space<'a> {
         outcome.map_err(|_| Untouchable::OutOfMemory)
     }
 
-    /// The bytes from `addr` to the end of its page, if the program may do `access` with them.
-    pub fn rest_of_page(&mut self, addr: u64, access: u32) -> Option<&mut [u8]> {
+    /// The physical address of the page of `addr`, if that is memory with which the program may do `access`.
+    pub fn frame(&mut self, addr: u64, access: u32) -> Option<u64> {
         let mut entry = self.entry(addr);
         if entry & WANTS_FRAME != 0 {
             self.touch(addr).ok()?;
             entry = self.entry(addr);
         }
         let needed = if access & PROT_WRITE != 0 { PRESENT | WRITABLE } else { PRESENT };
-        (entry & needed == needed).then(|| {
-            // SAFETY: it is a page of this space, which is borrowed exclusively.
-            let page: &mut [u8; PAGE_SIZE as usize] =
-                unsafe { &mut *self.supply.memory().ptr(entry & FRAME).cast() };
-            &mut page[(addr % PAGE_SIZE) as usize..]
-        })
+        (entry & (needed | REGISTERS) == needed).then_some(entry & FRAME)
+    }
+
+    /// The bytes from `addr` to the end of that page.
+    pub fn rest_of_page(&mut self, addr: u64, access: u32) -> Option<&mut [u8]> {
+        let frame = self.frame(addr, access)?;
+        // SAFETY: it is a page of this space, which is borrowed exclusively.
+        let page: &mut [u8; PAGE_SIZE as usize] =
+            unsafe { &mut *self.supply.memory().ptr(frame).cast() };
+        Some(&mut page[(addr % PAGE_SIZE) as usize..])
     }
 
     /// Shows `visit` the `len` bytes at `addr`, up to the first page with which the program may not

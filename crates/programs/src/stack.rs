@@ -10,8 +10,8 @@ use zerocopy::IntoBytes;
 
 use crate::clock::Clock;
 use crate::elf::Loaded;
-use crate::format::VDSO_CLOCK;
-use crate::space::{Backing, MAPPINGS_END, READ_WRITE, STACK, Space};
+use crate::format::{STACK, VDSO_CLOCK};
+use crate::space::{Backing, MAPPINGS_END, READ_WRITE, Space};
 
 /// Where the vDSO is. Its page is the program's own, so that it never changes under the program.
 const VDSO: u64 = STACK.start - (2 << 20);

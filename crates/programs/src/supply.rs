@@ -6,7 +6,7 @@ use core::sync::atomic::{Ordering, compiler_fence};
 use baton_kho::Outgoing;
 use baton_mem::{AllocError, Block, FolioSet, Frame, Layout, Memory, Order, PAGE_SIZE, Pool};
 
-use crate::space::STACK;
+use crate::format::STACK;
 
 /// Pages that programs leave for the kernel, beyond those that have to leave scratch at a load.
 const SPARED_PAGES: u64 = 1024;
@@ -73,6 +73,10 @@ impl<'a> Supply<'a> {
 
     pub fn memory(&self) -> &'static Memory {
         self.outgoing.memory()
+    }
+
+    pub fn outgoing(&mut self) -> &mut Outgoing {
+        self.outgoing
     }
 
     pub fn allowance(&mut self) -> u64 {

@@ -8,12 +8,12 @@ use crate::annex::Annex;
 use crate::caller::{Caller, report};
 use crate::clock::Clock;
 use crate::format::state::ENDED;
-use crate::format::{Context, Process, Program};
+use crate::format::{Context, Process, Program, STACK};
 use crate::host::Host;
 use crate::next::{End, INVALID_OPCODE, Next, PAGE_FAULT};
 use crate::output::Output;
 use crate::region::Region;
-use crate::space::{Backing, READ_WRITE, STACK, Space, Untouchable};
+use crate::space::{Backing, READ_WRITE, Space, Untouchable};
 use crate::supply::{Reserve, Supply};
 use crate::syscalls;
 
@@ -124,6 +124,9 @@ pub fn end(
     output(process, memory).flush(host);
     if cause.is_news() {
         report(process, host, format_args!("is ended: {cause}"));
+    }
+    if let Some(driver) = host.driver() {
+        driver.before_end(process.id);
     }
     (process.outcome, process.pages) = (cause.status().into(), 0);
     let (cr3, annex) = (context.cr3, process.annex);

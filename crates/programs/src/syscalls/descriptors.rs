@@ -15,6 +15,7 @@ pub enum Open {
     Console,
     Directory(usize),
     File(usize),
+    Special(usize),
 }
 
 impl Caller<'_, '_> {
@@ -28,6 +29,7 @@ impl Caller<'_, '_> {
         Ok(match self.number_of(fd)? {
             CONSOLE => Open::Console,
             number if self.annex.modes[number].is_directory != 0 => Open::Directory(number),
+            number if self.annex.modes[number].special != 0 => Open::Special(number),
             number => Open::File(number),
         })
     }
@@ -38,9 +40,9 @@ impl Caller<'_, '_> {
         if is_only_path { Err(EBADF) } else { self.named_by(fd) }
     }
 
-    /// A place among the process's files to which no descriptor leads.
+    /// A place among the process's files to which no descriptor and no mapping leads.
     pub(super) fn unused_file(&self) -> Result<usize, Errno> {
-        let mut is_used = [false; MAX_FILES + 1];
+        let mut is_used = self.annex.modes.map(|mode| mode.special != 0);
         for number in self.annex.descriptors.iter().filter_map(|entry| entry.open()) {
             is_used[number] = true;
         }
@@ -151,6 +153,7 @@ impl Caller<'_, '_> {
             (_, FIONCLEX) => self.fcntl(fd, F_SETFD, 0),
             // Zeros say that the size is not known, as on any serial line.
             (Open::Console, TIOCGWINSZ) => self.put(addr, &[0; size_of::<winsize>()]),
+            (Open::Special(number), _) => self.ioctl_special(number, request, addr),
             _ => Err(ENOTTY),
         }
     }

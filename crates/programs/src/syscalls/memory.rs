@@ -1,4 +1,4 @@
-//! `brk`, and anonymous `mmap`. Memory is there from the call on, so that none runs out at a fault,
+//! `brk` and `mmap`. Memory is there from the call on, so that none runs out at a fault,
 //! unless the program says `MAP_NORESERVE`.
 
 use core::ops::{ControlFlow, Range};
@@ -7,6 +7,7 @@ use baton_mem::PAGE_SIZE;
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 
+use super::descriptors::Open;
 use super::{Answer, Errno};
 use crate::caller::Caller;
 use crate::format::ADDRESS;
@@ -37,6 +38,7 @@ impl Caller<'_, '_> {
             let [old, new] =
                 [self.process.brk.min(ADDRESS), wanted].map(|end| end.next_multiple_of(PAGE_SIZE));
             let is_done = if new <= old {
+                self.before_unmap(new..old);
                 self.space.unmap(new..old).is_ok()
             } else {
                 self.space.is_free(old..new)
@@ -61,9 +63,17 @@ impl Caller<'_, '_> {
         let has = |wanted: u32| flags & wanted != 0;
         if !offset.is_multiple_of(PAGE_SIZE) {
             return Err(EINVAL);
-        } else if !has(MAP_ANONYMOUS) {
-            return self.opened_as(fd).and(Err(ENODEV));
-        } else if len == 0
+        }
+        let file = match (!has(MAP_ANONYMOUS)).then(|| self.opened_as(fd)).transpose()? {
+            None => None,
+            Some(Open::Special(number)) if self.annex.modes[number].allows(access | PROT_READ) => {
+                Some(number)
+            }
+            Some(Open::Special(_)) => return Err(EACCES),
+            Some(_) => return Err(ENODEV),
+        };
+        if len == 0
+            || (file.is_some() && flags & MAP_TYPE != MAP_SHARED)
             || !matches!(flags & MAP_TYPE, MAP_SHARED | MAP_PRIVATE)
             || has(MAP_GROWSDOWN)
         {
@@ -72,6 +82,7 @@ impl Caller<'_, '_> {
             return Err(ENOMEM);
         }
         let len = pages(0, len).ok_or(ENOMEM)?.end;
+        let registers = file.map(|number| self.registers(number, offset, len)).transpose()?;
         let start = if has(MAP_FIXED | MAP_FIXED_NOREPLACE) {
             self.check_fixed(addr, len, has(MAP_FIXED_NOREPLACE))?
         } else if let Ok(hint) = self.check_fixed(addr - addr % PAGE_SIZE, len, true) {
@@ -83,7 +94,13 @@ impl Caller<'_, '_> {
         };
         let is_on_demand = has(MAP_NORESERVE) && !has(MAP_POPULATE | MAP_LOCKED);
         let backing = if is_on_demand { Backing::OnDemand } else { Backing::Reserved };
-        if self.space.map(start..start + len, access & ALL_ACCESS, backing).is_err() {
+        let (range, access) = (start..start + len, access & ALL_ACCESS);
+        self.before_unmap(range.clone());
+        let outcome = match file.zip(registers) {
+            None => self.space.map(range, access, backing),
+            Some((file, addr)) => self.space.map_registers(range, access, addr, file),
+        };
+        if outcome.is_err() {
             self.note_gap(start + len);
             return Err(ENOMEM);
         }
@@ -145,6 +162,7 @@ impl Caller<'_, '_> {
         let is_valid = addr.is_multiple_of(PAGE_SIZE) && len > 0;
         let range = pages(addr, len).filter(|_| is_valid).ok_or(EINVAL)?;
         self.note_gap(range.end);
+        self.before_unmap(range.clone());
         self.space.unmap(range).or(Err(ENOMEM)).and(Ok(0))
     }
 

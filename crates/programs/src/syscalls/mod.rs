@@ -12,6 +12,7 @@ mod directory;
 mod memory;
 mod paths;
 mod signals;
+mod special;
 mod system;
 mod time;
 mod transfer;
@@ -31,9 +32,16 @@ type Answer = Result<u64, Errno>;
 const HERE: u64 = AT_FDCWD as u64;
 
 /// Answers the call that the registers describe.
+#[expect(non_upper_case_globals, reason = "they are Linux's names")]
 pub fn run(caller: &mut Caller<'_, '_>) -> Next {
     let [rax, _, _, rdx, rsi, rdi, _, r8, r9, r10, ..] = caller.context.registers;
     let answer = caller.dispatch(rax as u32, [rdi, rsi, rdx, r10, r8, r9]);
+    if matches!(
+        rax as u32,
+        __NR_close | __NR_dup2 | __NR_dup3 | __NR_open | __NR_openat | __NR_mmap | __NR_munmap
+    ) {
+        caller.close_unused_special_files();
+    }
     if answer == Err(EFAULT) && caller.space.lacks_stack {
         return caller.wait_for_memory();
     }
@@ -56,6 +64,7 @@ impl Caller<'_, '_> {
             }
             (__NR_readv, [fd, list, count, ..]) => self.readv(fd, list, count),
             (__NR_write, [fd, buffer, len, ..]) => self.write(fd, buffer, len),
+            (__NR_pwrite64, [fd, buffer, len, offset, ..]) => self.pwrite(fd, buffer, len, offset),
             (__NR_writev, [fd, list, count, ..]) => self.writev(fd, list, count),
             (__NR_lseek, [fd, distance, whence, ..]) => {
                 self.lseek(fd, distance as i64, whence as u32)

@@ -23,6 +23,7 @@ enum Node {
     Console,
     Root,
     File { name: Vec<u8>, size: u64 },
+    Special { name: Vec<u8> },
 }
 
 /// It follows from the name, so it is the same in every kernel.
@@ -80,6 +81,8 @@ impl Caller<'_, '_> {
         }
         if name.is_empty() {
             return Ok(Node::Root);
+        } else if self.is_special(&name) {
+            return Ok(Node::Special { name });
         }
         match self.find_file(&name) {
             // A stored file may be called `/a` or `./a`.
@@ -93,6 +96,9 @@ impl Caller<'_, '_> {
         match self.named_by(fd)? {
             Open::Console => Ok(Node::Console),
             Open::Directory(_) => Ok(Node::Root),
+            Open::Special(number) => {
+                Ok(Node::Special { name: self.process.files[number].name.get().to_vec() })
+            }
             Open::File(number) => {
                 self.find_file(self.process.files[number].name.get()).or(Err(EIO))
             }
@@ -108,11 +114,18 @@ impl Caller<'_, '_> {
         }
         let has = |wanted: u32| flags & wanted != 0;
         let (writes, creates) = (has(O_ACCMODE | O_TRUNC), has(O_CREAT));
+        let mut is_special = false;
         let name = match self.find(dir, path) {
             Err(ENOENT) if creates => return Err(EROFS),
             Err(errno) => return Err(errno),
             Ok(_) if creates && has(O_EXCL) => return Err(EEXIST),
-            Ok(Node::File { .. }) if has(O_DIRECTORY) => return Err(ENOTDIR),
+            Ok(Node::File { .. } | Node::Special { .. }) if has(O_DIRECTORY) => {
+                return Err(ENOTDIR);
+            }
+            Ok(Node::Special { name }) => {
+                is_special = true;
+                name
+            }
             Ok(Node::File { .. }) if writes => return Err(EROFS),
             Ok(Node::File { name, .. }) => name,
             Ok(_) if has(__O_TMPFILE) => return Err(EROFS),
@@ -120,10 +133,11 @@ impl Caller<'_, '_> {
             Ok(_) => Vec::new(),
         };
         let number = self.unused_file()?;
+        let special = if is_special { self.open_special(&name)? } else { 0 };
         self.process.files[number].name.set(&name);
         self.process.files[number].offset = 0;
         self.annex.modes[number] =
-            Mode { flags: flags & !NOT_KEPT, is_directory: name.is_empty().into() };
+            Mode { flags: flags & !NOT_KEPT, is_directory: name.is_empty().into(), special };
         self.add_descriptor(0, Descriptor::new(number, has(O_CLOEXEC)))
     }
 
@@ -152,6 +166,7 @@ impl Caller<'_, '_> {
             Node::Console => (CONSOLE_INODE, S_IFCHR | 0o620, 0),
             Node::Root => (ROOT_INODE, S_IFDIR | 0o555, 0),
             Node::File { name, size } => (inode_of(name), S_IFREG | 0o444, *size),
+            Node::Special { name } => (inode_of(name), S_IFCHR | 0o600, 0),
         };
         let status = encode!(stat {
             st_dev: 1,
@@ -171,6 +186,13 @@ impl Caller<'_, '_> {
             return Err(EINVAL);
         }
         match self.find(dir, path)? {
+            Node::Special { .. } => {
+                if mode & X_OK != 0 {
+                    Err(EACCES)
+                } else {
+                    Ok(0)
+                }
+            }
             _ if mode & W_OK != 0 => Err(EROFS),
             Node::File { .. } if mode & X_OK != 0 => Err(EACCES),
             _ => Ok(0),

@@ -11,8 +11,8 @@ use super::{Answer, Errno};
 use crate::annex::MAX_DESCRIPTORS;
 use crate::caller::Caller;
 use crate::clock::NANOS;
+use crate::format::STACK;
 use crate::random::random_word;
-use crate::space::STACK;
 
 /// C libraries insist on a number that is no older than the Linux that they were built for.
 const RELEASE: &str = "6.1.0-baton";

@@ -47,6 +47,9 @@ impl Caller<'_, '_> {
             Open::Console if at.is_some() => return Err(ESPIPE),
             Open::Console => return Ok(0),
             Open::Directory(_) => return Err(EISDIR),
+            Open::Special(number) => {
+                return self.transfer_special(number, PROT_READ, buffer, len, at);
+            }
             Open::File(number) => number,
         };
         let size = self.size_of_file(number)?;
@@ -86,8 +89,24 @@ impl Caller<'_, '_> {
     }
 
     pub(super) fn write(&mut self, fd: u64, addr: u64, len: u64) -> Answer {
-        let Open::Console = self.opened_as(fd)? else { return Err(EBADF) };
-        self.print(&[Buffer { addr, len }])
+        match self.opened_as(fd)? {
+            Open::Console => self.print(&[Buffer { addr, len }]),
+            Open::Special(number) => self.transfer_special(number, PROT_WRITE, addr, len, None),
+            _ => Err(EBADF),
+        }
+    }
+
+    pub(super) fn pwrite(&mut self, fd: u64, addr: u64, len: u64, offset: u64) -> Answer {
+        if (offset as i64) < 0 {
+            return Err(EINVAL);
+        }
+        match self.opened_as(fd)? {
+            Open::Console => Err(ESPIPE),
+            Open::Special(number) => {
+                self.transfer_special(number, PROT_WRITE, addr, len, Some(offset))
+            }
+            _ => Err(EBADF),
+        }
     }
 
     pub(super) fn writev(&mut self, fd: u64, list: u64, count: u64) -> Answer {
@@ -143,7 +162,7 @@ impl Caller<'_, '_> {
             origin.checked_add_signed(distance).filter(|target| *target as i64 >= 0).ok_or(EINVAL)
         };
         let number = match (self.opened_as(fd)?, whence) {
-            (Open::Console, _) => return Err(ESPIPE),
+            (Open::Console | Open::Special(_), _) => return Err(ESPIPE),
             (Open::Directory(number), SEEK_SET) => return self.seek_directory(number, from(0)?),
             (Open::Directory(number), SEEK_CUR) => {
                 return self.seek_directory(number, from(self.process.files[number].offset)?);

@@ -1,0 +1,147 @@
+//! The calls on special files, which their [`Driver`] answers.
+
+use core::ops::Range;
+
+use baton_kho::Outgoing;
+use linux_raw_sys::errno::*;
+use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
+
+use super::{Answer, Errno};
+use crate::annex::Annex;
+use crate::caller::Caller;
+use crate::driver::{Client, Driver, Handle};
+use crate::format::MAX_FILES;
+use crate::space::Space;
+
+/// The most that one call reads or writes: all of a PCI function's configuration space.
+const MAX_TRANSFER: usize = 256;
+
+/// The parts of a [`Caller`] that a driver may use.
+struct Lent<'a, 'b> {
+    id: u64,
+    annex: &'a Annex,
+    space: &'a mut Space<'b>,
+}
+
+impl Client for Lent<'_, '_> {
+    fn id(&self) -> u64 {
+        self.id
+    }
+
+    fn read(&mut self, addr: u64, mut buffer: &mut [u8]) -> Result<(), Errno> {
+        self.space.visit(addr, buffer.len() as u64, PROT_READ, &mut |piece| {
+            buffer.split_off_mut(..piece.len()).unwrap_or_default().copy_from_slice(piece);
+        });
+        if buffer.is_empty() { Ok(()) } else { Err(EFAULT) }
+    }
+
+    fn write(&mut self, addr: u64, bytes: &[u8]) -> Result<(), Errno> {
+        self.space.write(addr, bytes).ok_or(EFAULT)
+    }
+
+    fn frame(&mut self, addr: u64, will_be_written: bool) -> Result<u64, Errno> {
+        self.space.frame(addr, if will_be_written { PROT_WRITE } else { PROT_READ }).ok_or(EFAULT)
+    }
+
+    fn handle(&self, fd: i32) -> Result<Option<Handle>, Errno> {
+        let open = self.annex.descriptors.get(fd as usize).and_then(|entry| entry.open());
+        let number = self.annex.modes[open.ok_or(EBADF)?].special;
+        Ok((number != 0).then_some(Handle { program: self.id, number }))
+    }
+
+    fn outgoing(&mut self) -> &mut Outgoing {
+        self.space.supply.outgoing()
+    }
+}
+
+impl Caller<'_, '_> {
+    fn ask<T>(
+        &mut self,
+        ask: impl FnOnce(&mut dyn Driver, &mut Lent<'_, '_>) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        let mut client = Lent { id: self.process.id, annex: self.annex, space: self.space };
+        ask(self.host.driver().ok_or(ENODEV)?, &mut client)
+    }
+
+    /// That of the process's file `number`.
+    fn handle(&self, number: usize) -> Handle {
+        Handle { program: self.process.id, number: self.annex.modes[number].special }
+    }
+
+    pub(super) fn is_special(&mut self, path: &[u8]) -> bool {
+        self.host.driver().is_some_and(|driver| driver.has(path))
+    }
+
+    pub(super) fn open_special(&mut self, path: &[u8]) -> Result<u32, Errno> {
+        self.ask(|driver, client| driver.open(path, client))
+    }
+
+    pub(super) fn ioctl_special(&mut self, number: usize, request: u32, addr: u64) -> Answer {
+        let handle = self.handle(number);
+        self.ask(|driver, client| driver.ioctl(handle, request, addr, client)).and(Ok(0))
+    }
+
+    /// Moves bytes the `way` of `PROT_READ` or `PROT_WRITE`, at the offset `at` or else at the file's own.
+    pub(super) fn transfer_special(
+        &mut self,
+        number: usize,
+        way: u32,
+        addr: u64,
+        len: u64,
+        at: Option<u64>,
+    ) -> Answer {
+        if !self.annex.modes[number].allows(way) {
+            return Err(EBADF);
+        }
+        let (handle, offset) =
+            (self.handle(number), at.unwrap_or(self.process.files[number].offset));
+        let buffer = &mut [0; MAX_TRANSFER][..len.min(MAX_TRANSFER as u64) as usize];
+        let count = self.ask(|driver, client| {
+            if way == PROT_WRITE {
+                client.read(addr, buffer)?;
+                return driver.write(handle, offset, buffer);
+            }
+            let count = driver.read(handle, offset, buffer)?;
+            client.write(addr, &buffer[..count]).and(Ok(count))
+        })?;
+        if at.is_none() {
+            self.process.files[number].offset = offset + count as u64;
+        }
+        Ok(count as u64)
+    }
+
+    /// The physical address of what `mmap` is to map of the file `number`.
+    pub(super) fn registers(&mut self, number: usize, offset: u64, len: u64) -> Answer {
+        let handle = self.handle(number);
+        self.ask(|driver, _| driver.registers(handle, offset, len))
+    }
+
+    fn has_special_files(&self) -> bool {
+        self.annex.modes.iter().any(|mode| mode.special != 0)
+    }
+
+    /// Has to come before any page in `range` is freed.
+    pub(super) fn before_unmap(&mut self, range: Range<u64>) {
+        if self.has_special_files()
+            && let Some(driver) = self.host.driver()
+        {
+            driver.before_unmap(self.process.id, range);
+        }
+    }
+
+    /// Closes each special file to which no descriptor and no mapping leads.
+    pub(super) fn close_unused_special_files(&mut self) {
+        for number in 0..MAX_FILES {
+            if self.annex.modes[number].special != 0
+                && !self.annex.descriptors.iter().any(|entry| entry.open() == Some(number))
+                && !self.space.has_registers_of(number)
+            {
+                let handle = self.handle(number);
+                if let Some(driver) = self.host.driver() {
+                    driver.close(handle);
+                }
+                self.annex.modes[number].special = 0;
+            }
+        }
+    }
+}
