@@ -53,7 +53,8 @@ pub(crate) fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> O
     memory.bytes(addr, len).filter(|table| len <= MAX_TABLE_SIZE && sums_to_zero(table))
 }
 
-pub(crate) fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
+/// The table with this `signature`, if its checksum holds.
+pub fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
     let root = memory.bytes(rsdp, 20).filter(|bytes| is_rsdp(bytes))?;
     let xsdt = memory.read::<U64>(rsdp + 24).filter(|addr| root[15] >= 2 && *addr != 0);
     let (list, width) = match xsdt.and_then(|addr| table(memory, addr.get(), *b"XSDT")) {

@@ -1,0 +1,185 @@
+//! The registers of an Intel VT-d unit.
+
+use baton_mem::{PAGE_SIZE, progress};
+
+use crate::platform::Platform;
+
+const CAPABILITIES: usize = 0x08;
+const MORE_CAPABILITIES: usize = 0x10;
+const COMMAND: usize = 0x18;
+const STATUS: usize = 0x1c;
+const ROOT: usize = 0x20;
+const CONTEXT_COMMAND: usize = 0x28;
+const FAULT_STATUS: usize = 0x34;
+
+/// Bits of both the command and the status.
+const TRANSLATING: u32 = 1 << 31;
+const ROOT_IS_SET: u32 = 1 << 30;
+/// In a command that invalidates, until that is done; in a record of a fault, until that is cleared.
+const BUSY: u64 = 1 << 63;
+/// No register is waited for longer than this many reads.
+const PATIENCE: u32 = 10_000_000;
+
+/// Why programs can have no devices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum NoIommu {
+    /// ACPI lists none.
+    #[error(
+        "the machine has no Intel IOMMU to confine them; QEMU adds one with -machine q35 -device intel-iommu"
+    )]
+    Absent,
+    /// It is of a kind that this crate does not drive.
+    #[error("the IOMMU cannot be used: {0}")]
+    Unsuitable(&'static str),
+}
+
+/// An access that the IOMMU has refused.
+pub struct Fault {
+    /// The bus, and then the function.
+    pub source: u16,
+    pub addr: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Iommu {
+    platform: &'static dyn Platform,
+    registers: *mut u8,
+    capabilities: u64,
+    more_capabilities: u64,
+}
+
+/// The bits of `word` from `first` on.
+fn field(word: u64, first: u32, count: u32) -> usize {
+    (word >> first) as usize % (1 << count)
+}
+
+impl Iommu {
+    pub fn find(platform: &'static dyn Platform) -> Result<Self, NoIommu> {
+        // The registers that lie furthest out are named by ten bits, in units of 16 bytes.
+        const SIZE: u64 = 6 * PAGE_SIZE;
+        let addr = only_unit(&platform.dmar().ok_or(NoIommu::Absent)?)?;
+        let registers =
+            platform.map(addr, SIZE).ok_or(NoIommu::Unsuitable("it cannot be mapped"))?;
+        let mut iommu = Self { platform, registers, capabilities: 0, more_capabilities: 0 };
+        iommu.capabilities = iommu.read(CAPABILITIES);
+        iommu.more_capabilities = iommu.read(MORE_CAPABILITIES);
+        Err(NoIommu::Unsuitable(if field(iommu.capabilities, 9, 2) == 0 {
+            "it has no tables of three or four levels"
+        } else if field(iommu.capabilities, 4, 1) == 1 {
+            "its write buffers need flushing"
+        } else if field(iommu.more_capabilities, 6, 1) == 0 {
+            "it cannot let other devices pass"
+        } else {
+            return Ok(iommu);
+        }))
+    }
+
+    pub fn levels(self) -> u32 {
+        if field(self.capabilities, 9, 1) == 1 { 3 } else { 4 }
+    }
+
+    /// The end of the addresses that it translates.
+    pub fn reach(self) -> u64 {
+        1u64.checked_shl(field(self.capabilities, 16, 6) as u32 + 1).unwrap_or(u64::MAX)
+    }
+
+    pub fn is_on(self) -> bool {
+        self.read::<u32>(STATUS) & TRANSLATING != 0
+    }
+
+    /// Has it translate by the root table at `root`. If it does so already, nothing is touched.
+    pub fn turn_on(self, root: u64) -> Option<()> {
+        if self.is_on() && self.read::<u64>(ROOT) == root {
+            return Some(());
+        }
+        // That also ends a queue of invalidations, which Linux leaves on.
+        self.turn_off()?;
+        self.write(ROOT, root);
+        self.write(COMMAND, ROOT_IS_SET);
+        self.wait(|| self.read::<u32>(STATUS) & ROOT_IS_SET != 0)?;
+        self.forget()?;
+        self.write(COMMAND, TRANSLATING);
+        self.wait(|| self.is_on())
+    }
+
+    pub fn turn_off(self) -> Option<()> {
+        self.write(COMMAND, 0u32);
+        self.wait(|| !self.is_on())
+    }
+
+    /// Has it forget all that it has cached, and finish each access that is under way.
+    pub fn forget(self) -> Option<()> {
+        const ALL_CONTEXTS: u64 = 1 << 61;
+        const ALL_PAGES_AND_DRAIN: u64 = 1 << 60 | 3 << 48;
+        if field(self.more_capabilities, 0, 1) == 0 {
+            // It reads its tables past the CPU's caches.
+            self.platform.write_back_caches();
+        }
+        let page_command = 16 * field(self.more_capabilities, 8, 10) + 8;
+        for (register, command) in
+            [(CONTEXT_COMMAND, ALL_CONTEXTS), (page_command, ALL_PAGES_AND_DRAIN)]
+        {
+            self.write(register, BUSY | command);
+            self.wait(|| self.read::<u64>(register) & BUSY == 0)?;
+        }
+        Some(())
+    }
+
+    /// Shows `visit` each fault that it has recorded, and makes room for the next.
+    pub fn take_faults(self, mut visit: impl FnMut(Fault)) {
+        const OVERFLOWED: u32 = 1;
+        if self.read::<u32>(FAULT_STATUS) == 0 {
+            return;
+        }
+        let first = 16 * field(self.capabilities, 24, 10);
+        for record in (0..=field(self.capabilities, 40, 8)).map(|index| first + 16 * index) {
+            let high: u64 = self.read(record + 8);
+            if high & BUSY != 0 {
+                visit(Fault {
+                    source: high as u16,
+                    addr: self.read::<u64>(record) & !(PAGE_SIZE - 1),
+                });
+                self.write(record + 12, (BUSY >> 32) as u32);
+            }
+        }
+        self.write(FAULT_STATUS, OVERFLOWED);
+    }
+
+    fn wait(self, is_done: impl Fn() -> bool) -> Option<()> {
+        progress::note();
+        (0..PATIENCE).any(|_| is_done()).then_some(())
+    }
+
+    fn read<T: Copy>(self, register: usize) -> T {
+        // SAFETY: all registers are mapped, and each is read at its own size.
+        unsafe { self.registers.add(register).cast::<T>().read_volatile() }
+    }
+
+    fn write<T: Copy>(self, register: usize, value: T) {
+        // SAFETY: the same, and the unit only ever reads the memory that it is told of.
+        unsafe { self.registers.add(register).cast::<T>().write_volatile(value) }
+    }
+}
+
+/// The address of the registers of the one unit in `dmar`.
+fn only_unit(dmar: &[u8]) -> Result<u64, NoIommu> {
+    const HEADER_SIZE: usize = 48;
+    let (mut rest, mut found) = (dmar.get(HEADER_SIZE..).unwrap_or(&[]), None);
+    while let [kind_low, kind_high, len_low, len_high, ..] = *rest
+        && let len @ 4.. = u16::from_le_bytes([len_low, len_high])
+        && let Some(entry) = rest.split_off(..usize::from(len))
+    {
+        match (
+            u16::from_le_bytes([kind_low, kind_high]),
+            entry.get(8..).and_then(<[u8]>::first_chunk),
+        ) {
+            (0, Some(_)) if found.is_some() => {
+                return Err(NoIommu::Unsuitable("it has several units"));
+            }
+            (0, Some(addr)) => found = Some(u64::from_le_bytes(*addr)),
+            _ => {}
+        }
+    }
+    found.filter(|addr| addr.is_multiple_of(PAGE_SIZE)).ok_or(NoIommu::Absent)
+}

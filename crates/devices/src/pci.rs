@@ -1,0 +1,146 @@
+//! The functions on bus 0, and their configuration space as a program sees it.
+
+use alloc::vec::Vec;
+use core::fmt;
+use core::str::FromStr;
+
+use linux_raw_sys::errno::EPERM;
+use virtio_drivers::transport::DeviceType;
+use virtio_drivers::transport::pci::bus::{
+    BarInfo, Command, ConfigurationAccess, DeviceFunction, HeaderType, PciRoot,
+};
+use virtio_drivers::transport::pci::virtio_device_type;
+
+use crate::format::Bar;
+use crate::platform::Platform;
+
+pub const CONFIG_SIZE: u64 = 256;
+const COMMAND: u8 = 0x04;
+const FIRST_BAR: u8 = 0x10;
+const HEADER_SIZE: u8 = 0x40;
+const BRIDGES: u8 = 0x06;
+
+/// A kind of device, written as `VENDOR:DEVICE` in hexadecimal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Id {
+    vendor: u16,
+    device: u16,
+}
+
+impl FromStr for Id {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let hex = |text: &str| u16::from_str_radix(text.trim_start_matches("0x"), 16).ok();
+        let id = text.split_once(':').and_then(|(vendor, device)| hex(vendor).zip(hex(device)));
+        let (vendor, device) = id.ok_or("expected VENDOR:DEVICE, such as 1af4:1041")?;
+        Ok(Self { vendor, device })
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:04x}:{:04x}", self.vendor, self.device)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Bus(pub &'static dyn Platform);
+
+fn number_of(function: DeviceFunction) -> u8 {
+    function.device << 3 | function.function
+}
+
+impl ConfigurationAccess for Bus {
+    fn read_word(&self, function: DeviceFunction, register: u8) -> u32 {
+        self.0.read_config(number_of(function), register)
+    }
+
+    fn write_word(&mut self, function: DeviceFunction, register: u8, value: u32) {
+        self.0.write_config(number_of(function), register, value);
+    }
+
+    unsafe fn unsafe_clone(&self) -> Self {
+        *self
+    }
+}
+
+impl Bus {
+    /// Each function that a program could have, in the order of the bus. The kernel may be using a
+    /// virtio console itself.
+    pub fn functions(self) -> Vec<u8> {
+        let all = PciRoot::new(self).enumerate_bus(0);
+        let suitable = all.filter(|(_, info)| {
+            info.header_type == HeaderType::Standard
+                && info.class != BRIDGES
+                && virtio_device_type(info) != Some(DeviceType::Console)
+        });
+        suitable.map(|(function, _)| number_of(function)).collect()
+    }
+
+    pub fn id(self, function: u8) -> Id {
+        let word = self.0.read_config(function, 0);
+        Id { vendor: word as u16, device: (word >> 16) as u16 }
+    }
+
+    /// Takes from it the right to DMA, and to raise its interrupt line.
+    pub fn quiet(self, function: u8) {
+        let command = Command::from_bits_retain(self.0.read_config(function, COMMAND) as u16);
+        let command = (command - Command::BUS_MASTER) | Command::INTERRUPT_DISABLE;
+        self.0.write_config(function, COMMAND, command.bits().into());
+    }
+
+    /// Measures the BARs of a function that is quiet.
+    pub fn bars(self, function: u8) -> [Bar; 6] {
+        let address = DeviceFunction { bus: 0, device: function >> 3, function: function & 7 };
+        let mut bars = [Bar::default(); 6];
+        for (index, info) in PciRoot::new(self).bars(address).into_iter().flatten().enumerate() {
+            if let Some(ref info @ BarInfo::Memory { address: addr @ 1.., size: size @ 1.., .. }) =
+                info
+            {
+                let (shown, writable) =
+                    (|at| self.0.read_config(function, FIRST_BAR + 4 * at as u8), !(size - 1));
+                bars[index] =
+                    Bar { addr, size, shown: shown(index), writable: writable as u32 & !0xf };
+                if let Some(upper) = bars.get_mut(index + 1).filter(|_| info.takes_two_entries()) {
+                    (upper.shown, upper.writable) = (shown(index + 1), (writable >> 32) as u32);
+                }
+            }
+        }
+        bars
+    }
+
+    /// Reads the word at `register` for a program.
+    pub fn read(self, function: u8, bars: &[Bar; 6], register: u8) -> u32 {
+        match register.checked_sub(FIRST_BAR).and_then(|at| bars.get(usize::from(at / 4))) {
+            Some(bar) => bar.shown,
+            None => self.0.read_config(function, register),
+        }
+    }
+
+    /// Writes the bits of `mask` in that word. A program can turn on memory and DMA, and can measure
+    /// a BAR but not move it. Nothing behind the header is open to it, such as interrupt messages.
+    pub fn write(
+        self,
+        function: u8,
+        bars: &mut [Bar; 6],
+        register: u8,
+        value: u32,
+        mask: u32,
+    ) -> Result<(), u32> {
+        let merged = |old: u32, writable: u32| old & !(mask & writable) | value & mask & writable;
+        if let Some(bar) =
+            register.checked_sub(FIRST_BAR).and_then(|at| bars.get_mut(usize::from(at / 4)))
+        {
+            bar.shown = merged(bar.shown, bar.writable);
+        } else if register == COMMAND {
+            // The upper half is the status, where writing a bit that is set would clear it.
+            let old = self.0.read_config(function, COMMAND) & 0xffff;
+            let writable = (Command::MEMORY_SPACE | Command::BUS_MASTER).bits().into();
+            self.0.write_config(function, COMMAND, merged(old, writable));
+        } else if register >= HEADER_SIZE {
+            return Err(EPERM);
+        }
+        Ok(())
+    }
+}

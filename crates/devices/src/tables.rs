@@ -1,0 +1,164 @@
+//! The tables that the IOMMU reads. After a change, the caller has it forget what it has cached.
+#![forbid(unsafe_code)]
+
+use core::mem::offset_of;
+use core::ops::Range;
+use core::sync::atomic::{Ordering, compiler_fence};
+
+use baton_mem::{PAGE_SIZE, progress};
+
+use crate::format::{Board, Context, MAX_SPACES, MAX_TABLES, TableUse};
+
+pub const READ: u64 = 1;
+pub const WRITE: u64 = 2;
+pub const FRAME: u64 = 0x000f_ffff_ffff_f000;
+const PRESENT: u64 = 1;
+const PASS_THROUGH: u64 = 2 << 2;
+
+/// Keeps the writes before it apart from those after it, for the IOMMU and for a crash.
+pub fn fence() {
+    compiler_fence(Ordering::SeqCst);
+}
+
+/// Where a board lies, and so what its entries have to be.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub addr: u64,
+    pub levels: u32,
+}
+
+impl Place {
+    pub fn root_entry(self, bus: usize) -> Context {
+        let table =
+            if bus == 0 { offset_of!(Board, bus_0) } else { offset_of!(Board, other_buses) };
+        [(self.addr + table as u64) | PRESENT, 0]
+    }
+
+    /// The context of a device that reaches all memory.
+    pub fn pass_through(self) -> Context {
+        [PASS_THROUGH | PRESENT, self.domain(1)]
+    }
+
+    /// That of a device in the space with this index.
+    pub fn attached_to(self, space: usize) -> Context {
+        [self.table(space) | PRESENT, self.domain(2 + space as u64)]
+    }
+
+    fn domain(self, number: u64) -> u64 {
+        number << 8 | u64::from(self.levels - 2)
+    }
+
+    pub fn table(self, index: usize) -> u64 {
+        self.addr + offset_of!(Board, tables) as u64 + index as u64 * PAGE_SIZE
+    }
+
+    /// The index of the table that `entry` leads to.
+    pub fn index_of(self, entry: u64) -> Option<usize> {
+        let index = ((entry & FRAME).checked_sub(self.table(0))? / PAGE_SIZE) as usize;
+        (index < MAX_TABLES).then_some(index)
+    }
+
+    /// The end of the addresses that a space has.
+    pub fn reach(self) -> u64 {
+        PAGE_SIZE << (9 * self.levels)
+    }
+}
+
+/// A board in use.
+pub struct Tables {
+    pub board: &'static mut Board,
+    pub place: Place,
+}
+
+impl Tables {
+    /// Lets every device reach all memory, on a board of zeros.
+    pub fn set_up(&mut self) {
+        for (bus, entry) in self.board.root.iter_mut().enumerate() {
+            *entry = self.place.root_entry(bus);
+        }
+        self.board.bus_0.fill(self.place.pass_through());
+        self.board.other_buses.fill(self.place.pass_through());
+    }
+
+    /// Lets `function` reach no memory.
+    pub fn block(&mut self, function: u8) {
+        self.board.bus_0[usize::from(function)][0] = 0;
+        fence();
+    }
+
+    /// Gives a function that is blocked the space with this index.
+    pub fn attach(&mut self, function: u8, space: usize) {
+        let ([low, high], entry) =
+            (self.place.attached_to(space), &mut self.board.bus_0[usize::from(function)]);
+        entry[1] = high;
+        fence();
+        entry[0] = low;
+    }
+
+    /// Empties a space that is not in use.
+    pub fn reset(&mut self, space: usize) {
+        let state = &mut self.board.state;
+        for table in state.uses.iter_mut().filter(|it| usize::from(it.space) == space + 1) {
+            table.space = 0;
+        }
+        for mapping in state.mappings.iter_mut().filter(|it| it.space == space as u64 + 1) {
+            mapping.space = 0;
+        }
+        self.take(space, space, self.place.levels);
+    }
+
+    fn take(&mut self, table: usize, space: usize, level: u32) {
+        self.board.state.uses[table].space = 0;
+        fence();
+        self.board.tables[table].fill(0);
+        fence();
+        self.board.state.uses[table] = TableUse { space: space as u8 + 1, level: level as u8 };
+        fence();
+    }
+
+    /// Makes `entry` that of the page at `iova`, unless there is no table for it.
+    pub fn map(&mut self, space: usize, iova: u64, entry: u64) -> Option<()> {
+        let mut table = space;
+        for level in (2..=self.place.levels).rev() {
+            let slot = slot(iova, level);
+            if self.board.tables[table][slot] == 0 {
+                let state = &self.board.state;
+                let child = (MAX_SPACES..MAX_TABLES)
+                    .find(|it| !state.has_space(state.uses[*it].space.into()))?;
+                self.take(child, space, level - 1);
+                self.board.tables[table][slot] = self.place.table(child) | READ | WRITE;
+            }
+            table = self.place.index_of(self.board.tables[table][slot])?;
+        }
+        self.board.tables[table][slot(iova, 1)] = entry;
+        Some(())
+    }
+
+    pub fn unmap(&mut self, space: usize, range: Range<u64>) {
+        self.clear(space, self.place.levels, range);
+        fence();
+    }
+
+    fn clear(&mut self, table: usize, level: u32, range: Range<u64>) {
+        progress::note();
+        let (step, mut iova) = (PAGE_SIZE << (9 * (level - 1)), range.start);
+        while iova < range.end {
+            let (slot, end) = (slot(iova, level), range.end.min((iova / step + 1) * step));
+            if level == 1 {
+                self.board.tables[table][slot] = 0;
+            } else if let Some(child) = self.place.index_of(self.board.tables[table][slot]) {
+                self.clear(child, level - 1, iova..end);
+                if self.board.tables[child].iter().all(|entry| *entry == 0) {
+                    self.board.tables[table][slot] = 0;
+                    fence();
+                    self.board.state.uses[child].space = 0;
+                }
+            }
+            iova = end;
+        }
+    }
+}
+
+fn slot(iova: u64, level: u32) -> usize {
+    (iova >> (3 + 9 * level)) as usize % 512
+}
