@@ -1,0 +1,264 @@
+//! The board's life, and taking devices away from their programs.
+
+use alloc::vec::Vec;
+use core::cell::OnceCell;
+use core::sync::atomic::Ordering::Relaxed;
+
+use baton_kho::{Outgoing, Published};
+use baton_mem::{BlockSet, Memory, Order, PAGE_SIZE, Span};
+use zerocopy::IntoBytes;
+
+use crate::format::{Blob, Board, Device, MAGIC, NAME, State, VERSION};
+use crate::iommu::{Iommu, NoIommu};
+use crate::pci::{Bus, Id};
+use crate::platform::Platform;
+use crate::tables::{Place, Tables, fence};
+
+/// All devices that programs can have. There is a board, and translation is on, only while one of
+/// their files is open.
+pub struct Devices {
+    pub(crate) bus: Bus,
+    ids: Vec<Id>,
+    /// Finding these is slow, so each waits for its first use.
+    iommu: OnceCell<Result<Iommu, NoIommu>>,
+    functions: OnceCell<Vec<u8>>,
+    pub(crate) tables: Option<Tables>,
+    /// A board that came in has none until this kernel is in charge of it.
+    pub(crate) published: Option<Published>,
+    /// Whether devices may be running on a board that this kernel has not adopted.
+    pub(crate) has_strays: bool,
+}
+
+/// One device, as the shell shows it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Listing {
+    /// The N of `/dev/vfio/devices/vfioN`, unless only an earlier kernel has offered it.
+    pub number: Option<usize>,
+    /// Its number on bus 0.
+    pub function: u8,
+    /// Its kind.
+    pub id: Id,
+    /// The id of the program that has bound it.
+    pub owner: Option<u64>,
+    /// How many bytes it can reach.
+    pub mapped: u64,
+    /// How many refused accesses have been seen. The IOMMU records only the first of a burst.
+    pub faults: u64,
+    /// The page of the last of those.
+    pub last_fault: u64,
+}
+
+impl Device {
+    pub(crate) fn number_on_bus(&self) -> u8 {
+        self.function.wrapping_sub(1) as u8
+    }
+}
+
+impl Devices {
+    /// Offers programs each device of these kinds.
+    pub fn new(platform: &'static dyn Platform, ids: Vec<Id>) -> Self {
+        Self {
+            bus: Bus(platform),
+            ids,
+            iommu: OnceCell::new(),
+            functions: OnceCell::new(),
+            tables: None,
+            published: None,
+            has_strays: false,
+        }
+    }
+
+    /// The kinds that are offered.
+    pub fn ids(&self) -> &[Id] {
+        &self.ids
+    }
+
+    pub(crate) fn iommu(&self) -> Result<Iommu, NoIommu> {
+        *self.iommu.get_or_init(|| Iommu::find(self.bus.0))
+    }
+
+    /// The functions that are offered.
+    pub(crate) fn functions(&self) -> &[u8] {
+        self.functions.get_or_init(|| {
+            let mut functions = self.bus.functions();
+            functions.retain(|it| self.ids.contains(&self.bus.id(*it)) && self.iommu().is_ok());
+            functions
+        })
+    }
+
+    pub(crate) fn state(&self) -> Option<&State> {
+        self.tables.as_ref().map(|tables| &tables.board.state)
+    }
+
+    /// Each device that is offered or in use.
+    pub fn list(&self) -> Result<Vec<Listing>, NoIommu> {
+        self.iommu()?;
+        self.count_faults();
+        let record = |function: u8| {
+            let state = self.state()?;
+            Some((state, state.devices.iter().find(|it| it.function == u32::from(function) + 1)?))
+        };
+        let listing = |function: u8| {
+            let number = self.functions().iter().position(|other| *other == function);
+            let id = self.bus.id(function);
+            let mut listing =
+                Listing { number, function, id, owner: None, mapped: 0, faults: 0, last_fault: 0 };
+            let Some((state, device)) = record(function) else { return number.and(Some(listing)) };
+            let mappings =
+                state.mappings.iter().filter(|it| it.space != 0 && it.space == device.space.into());
+            listing.owner = state.file(device.owner).map(|file| file.program);
+            listing.mapped = mappings.map(|mapping| mapping.len).sum();
+            (listing.faults, listing.last_fault) =
+                (device.faults.load(Relaxed), device.last_fault.load(Relaxed));
+            Some(listing)
+        };
+        Ok(self.bus.functions().into_iter().filter_map(listing).collect())
+    }
+
+    /// Takes note of the faults that the IOMMU has recorded, so that it can record more.
+    pub fn count_faults(&self) {
+        if let Some(state) = self.state().filter(|_| self.published.is_some())
+            && let Ok(iommu) = self.iommu()
+        {
+            iommu.take_faults(|fault| {
+                for device in
+                    state.devices.iter().filter(|it| it.function == u32::from(fault.source) + 1)
+                {
+                    device.faults.fetch_add(1, Relaxed);
+                    device.last_fault.store(fault.addr, Relaxed);
+                }
+            });
+        }
+    }
+
+    /// Makes a board, and turns translation on.
+    pub(crate) fn open_board(&mut self, outgoing: &mut Outgoing) -> Option<()> {
+        let (memory, levels) = (outgoing.memory(), self.iommu().ok()?.levels());
+        let mut pages = memory.alloc_pages(size_of::<Board>() as u64, PAGE_SIZE, Span::ALL).ok()?;
+        pages.fill(0);
+        // SAFETY: the pages have just been allocated.
+        unsafe { self.take_board(memory, Place { addr: pages.into_raw().addr(), levels }) }
+            .set_up();
+        let outcome = self.take_charge(outgoing).ok();
+        if outcome.is_none() {
+            self.close_board(outgoing);
+        }
+        outcome
+    }
+
+    /// # Safety
+    /// 1. The caller owns the pages of a board at `place`, and gives them to `self`.
+    pub(crate) unsafe fn take_board(&mut self, memory: &Memory, place: Place) -> &mut Tables {
+        // SAFETY: any bytes are a board, and the caller vouches for the rest.
+        self.tables.insert(Tables { board: unsafe { &mut *memory.ptr(place.addr).cast() }, place })
+    }
+
+    /// Preserves the board, and sees to it that the IOMMU goes by it. After a failure it goes on
+    /// where it was.
+    pub(crate) fn take_charge(&mut self, outgoing: &mut Outgoing) -> anyhow::Result<()> {
+        let Some(Tables { place, .. }) = self.tables else { return Ok(()) };
+        for set in BlockSet::touching(span_of(place), Order::PAGE) {
+            if !outgoing.tree().has_any(set) {
+                // SAFETY: they are the board's, and `close_board` unpreserves them.
+                unsafe { outgoing.preserve_set(set) }?;
+            }
+        }
+        let blob = Blob { magic: MAGIC, version: VERSION, levels: place.levels, board: place.addr };
+        self.published = Some(outgoing.publish(NAME, blob.as_bytes())?);
+        anyhow::ensure!(self.iommu()?.turn_on(place.addr).is_some(), "the IOMMU does not answer");
+        Ok(())
+    }
+
+    /// Takes each device from its program, turns translation off, and frees the board.
+    pub(crate) fn close_board(&mut self, outgoing: &mut Outgoing) {
+        self.close_files(|_| true);
+        let Some(Tables { place, .. }) = self.tables.take() else { return };
+        if let Ok(iommu) = self.iommu() {
+            iommu.turn_off();
+        }
+        if let Some(published) = self.published.take() {
+            outgoing.withdraw(published);
+        }
+        for set in BlockSet::touching(span_of(place), Order::PAGE) {
+            if outgoing.tree().has_any(set) {
+                // SAFETY: it was preserved in just this way.
+                unsafe { outgoing.unpreserve_set(set) };
+            }
+        }
+        // SAFETY: the IOMMU no longer reads it, and the reference to it has gone.
+        unsafe { outgoing.memory().free(span_of(place)) };
+        outgoing.trim();
+    }
+
+    /// Whether the IOMMU is confining devices of which this kernel knows nothing.
+    pub(crate) fn are_strays_running(&self) -> bool {
+        self.has_strays && self.iommu().is_ok_and(Iommu::is_on)
+    }
+
+    /// Has to come before anything is freed that such devices may be using.
+    pub(crate) fn stop_strays(&self) {
+        if self.are_strays_running()
+            && let Ok(iommu) = self.iommu()
+        {
+            self.quiet_all();
+            iommu.turn_off();
+        }
+    }
+
+    fn quiet_all(&self) {
+        for function in self.bus.functions() {
+            self.bus.quiet(function);
+        }
+    }
+
+    /// When this returns, no device reaches a page that the tables no longer lead to.
+    pub(crate) fn enforce(&self) {
+        if self.iommu().is_ok_and(|iommu| iommu.forget().is_none()) {
+            self.quiet_all();
+        }
+    }
+
+    /// Closes each file whose index is `chosen`, and frees all that only those have needed. It also
+    /// finishes what a crash has cut short.
+    pub(crate) fn close_files(&mut self, chosen: impl Fn(usize) -> bool) {
+        let Some(tables) = &mut self.tables else { return };
+        for (_, file) in
+            tables.board.state.files.iter_mut().enumerate().filter(|(at, _)| chosen(*at))
+        {
+            file.is_closed = 1;
+        }
+        let mut has_changed = false;
+        for index in 0..tables.board.state.devices.len() {
+            let (state, device) = (&tables.board.state, &tables.board.state.devices[index]);
+            if device.owner != 0 && state.file(device.owner).is_none_or(|file| file.is_closed != 0)
+            {
+                let function = device.number_on_bus();
+                self.bus.quiet(function);
+                tables.block(function);
+                let device = &mut tables.board.state.devices[index];
+                device.space = 0;
+                fence();
+                (device.owner, has_changed) = (0, true);
+            }
+        }
+        fence();
+        let state = &mut tables.board.state;
+        for (number, file) in (1..).zip(&mut state.files).filter(|(_, file)| file.is_closed != 0) {
+            if !state.devices.iter().any(|device| device.owner != 0 && device.iommu == number) {
+                for space in state.spaces.iter_mut().filter(|space| space.iommu == number) {
+                    space.iommu = 0;
+                }
+                fence();
+                has_changed |= core::mem::take(&mut file.program) != 0;
+            }
+        }
+        if has_changed {
+            self.enforce();
+        }
+    }
+}
+
+pub(crate) fn span_of(place: Place) -> Span {
+    Span::exact(place.addr, size_of::<Board>() as u64).expect("a board is whole pages of RAM")
+}

@@ -1,0 +1,126 @@
+//! The special files of programs: `/dev/iommu`, and `/dev/vfio/devices/vfioN`.
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use baton_programs::{Client, Driver, Handle};
+use linux_raw_sys::errno::*;
+use zerocopy::FromZeros;
+
+use crate::devices::Devices;
+use crate::format::{Device, File, MAX_FILES};
+use crate::requests::Request;
+use crate::tables::{Tables, fence};
+
+/// What a path names.
+enum Node {
+    Iommu,
+    Function(u8),
+}
+
+impl Devices {
+    fn node(&self, path: &[u8]) -> Option<Node> {
+        if path == b"dev/iommu" {
+            return self.iommu().is_ok().then_some(Node::Iommu);
+        }
+        let number = str::from_utf8(path.strip_prefix(b"dev/vfio/devices/vfio")?).ok()?;
+        let index: usize = number.parse().ok().filter(|it| alloc::format!("{it}") == number)?;
+        self.functions().get(index).copied().map(Node::Function)
+    }
+
+    /// The board, if this kernel is in charge of it.
+    pub(crate) fn tables(&mut self) -> Result<&mut Tables, u32> {
+        self.tables.as_mut().filter(|_| self.published.is_some()).ok_or(ENODEV)
+    }
+
+    /// A program keeps its descriptors even if a kernel has taken its devices away.
+    pub(crate) fn file(&mut self, handle: Handle) -> Result<File, u32> {
+        let file = self.tables()?.board.state.file(handle.number).copied();
+        file.filter(|file| file.program == handle.program && file.is_closed == 0).ok_or(ENODEV)
+    }
+}
+
+impl Driver for Devices {
+    fn has(&self, path: &[u8]) -> bool {
+        self.node(path).is_some()
+    }
+
+    fn open(&mut self, path: &[u8], client: &mut dyn Client) -> Result<u32, u32> {
+        let node = self.node(path).ok_or(ENOENT)?;
+        if self.has_strays {
+            return Err(EBUSY);
+        } else if self.tables.is_none() {
+            self.open_board(client.outgoing()).ok_or(ENOMEM)?;
+        }
+        let state = &mut self.tables()?.board.state;
+        let device = match node {
+            Node::Iommu => 0,
+            Node::Function(function) => {
+                let function = u32::from(function) + 1;
+                let find = |wanted| state.devices.iter().position(|it| it.function == wanted);
+                let index = find(function).or_else(|| find(0)).ok_or(ENFILE)?;
+                if state.devices[index].function == 0 {
+                    state.devices[index] = Device { function, ..Device::new_zeroed() };
+                }
+                index as u32 + 1
+            }
+        };
+        let index = state.files.iter().position(|file| file.program == 0).ok_or(ENFILE)?;
+        state.files[index] = File { program: 0, device, is_closed: 0 };
+        fence();
+        state.files[index].program = client.id();
+        Ok(index as u32 + 1)
+    }
+
+    fn close(&mut self, handle: Handle) {
+        if self.file(handle).is_ok() {
+            self.close_files(|index| index + 1 == handle.number as usize);
+        }
+    }
+
+    fn ioctl(
+        &mut self,
+        handle: Handle,
+        number: u32,
+        addr: u64,
+        client: &mut dyn Client,
+    ) -> Result<(), u32> {
+        let request = Request { client, addr };
+        match self.file(handle)?.device {
+            0 => self.iommufd_ioctl(handle.number, number, request),
+            device => self.vfio_ioctl(handle, device as usize - 1, number, request),
+        }
+    }
+
+    fn read(&mut self, handle: Handle, offset: u64, buffer: &mut [u8]) -> Result<usize, u32> {
+        let device = self.bound_device(handle)?;
+        self.read_region(device, offset, buffer)
+    }
+
+    fn write(&mut self, handle: Handle, offset: u64, bytes: &[u8]) -> Result<usize, u32> {
+        let device = self.bound_device(handle)?;
+        self.write_region(device, offset, bytes)
+    }
+
+    fn registers(&mut self, handle: Handle, offset: u64, len: u64) -> Result<u64, u32> {
+        if self.file(handle)?.device == 0 {
+            return Err(ENODEV);
+        }
+        let device = self.bound_device(handle)?;
+        self.pages_of_region(device, offset, len)
+    }
+
+    fn before_unmap(&mut self, program: u64, range: Range<u64>) {
+        self.stop_strays();
+        self.revoke(program, range);
+    }
+
+    fn before_end(&mut self, program: u64) {
+        self.stop_strays();
+        let Some(state) = self.state() else { return };
+        let owners: [u64; MAX_FILES] = state.files.map(|file| file.program);
+        if owners.contains(&program) {
+            self.close_files(|index| owners[index] == program);
+        }
+    }
+}

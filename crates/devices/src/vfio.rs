@@ -1,0 +1,225 @@
+//! A device's file: binding it, and its regions.
+
+use baton_mem::PAGE_SIZE;
+use baton_programs::Handle;
+use linux_raw_sys::errno::*;
+
+use crate::devices::Devices;
+use crate::format::Device;
+use crate::iommufd::{DEVICE_IDS, SPACE_IDS, TABLE_IDS};
+use crate::pci::CONFIG_SIZE;
+use crate::requests::*;
+use crate::tables::fence;
+
+/// The regions are the six BARs, the ROM, configuration space, and those of VGA.
+const CONFIG_REGION: u64 = 7;
+const REGIONS: u32 = 9;
+/// Each starts at its number times this, in the file.
+const REGION_STEP: u64 = 1 << 40;
+const IS_PCI: u32 = 2;
+const READ_WRITE: u32 = 3;
+const MMAP: u32 = 4;
+
+impl Devices {
+    fn device(&mut self, index: usize) -> Result<&mut Device, u32> {
+        Ok(&mut self.tables()?.board.state.devices[index])
+    }
+
+    /// The index of the device of a file. Nothing works before that file has bound it.
+    pub(crate) fn bound_device(&mut self, handle: Handle) -> Result<usize, u32> {
+        let index = self.file(handle)?.device.checked_sub(1).ok_or(EINVAL)? as usize;
+        if self.device(index)?.owner == handle.number { Ok(index) } else { Err(EINVAL) }
+    }
+
+    pub(crate) fn vfio_ioctl(
+        &mut self,
+        handle: Handle,
+        device: usize,
+        number: u32,
+        mut request: Request<'_>,
+    ) -> Result<(), u32> {
+        if number == VFIO_DEVICE_BIND_IOMMUFD {
+            return self.bind(handle, device, request);
+        }
+        self.bound_device(handle)?;
+        match number {
+            VFIO_DEVICE_ATTACH_IOMMUFD_PT => self.attach(device, request),
+            VFIO_DEVICE_GET_INFO => {
+                let mut info: DeviceInfo = request.read()?;
+                (info.flags, info.num_regions, info.num_irqs) = (IS_PCI, REGIONS, 0);
+                request.answer(info)
+            }
+            VFIO_DEVICE_GET_REGION_INFO => self.region_info(device, request),
+            _ => Err(ENOTTY),
+        }
+    }
+
+    fn bind(&mut self, handle: Handle, index: usize, mut request: Request<'_>) -> Result<(), u32> {
+        let mut bind: Bind = request.read()?;
+        if bind.flags != 0 || bind.iommufd < 0 || self.device(index)?.owner == handle.number {
+            return Err(EINVAL);
+        }
+        let iommu = request.client.handle(bind.iommufd)?;
+        let iommu =
+            iommu.filter(|it| self.file(*it).is_ok_and(|file| file.device == 0)).ok_or(EBADFD)?;
+        if self.device(index)?.owner != 0 {
+            return Err(EINVAL);
+        }
+        bind.out_devid = DEVICE_IDS + index as u32;
+        request.answer(bind)?;
+
+        let (function, bus) = (self.device(index)?.number_on_bus(), self.bus);
+        bus.quiet(function);
+        self.tables()?.block(function);
+        self.enforce();
+        let device = self.device(index)?;
+        (device.bars, device.iommu, device.space) = (bus.bars(function), iommu.number, 0);
+        fence();
+        device.owner = handle.number;
+        Ok(())
+    }
+
+    fn attach(&mut self, index: usize, mut request: Request<'_>) -> Result<(), u32> {
+        let mut attach: Attach = request.read()?;
+        if attach.flags != 0 {
+            return Err(EINVAL);
+        }
+        let state = &self.tables()?.board.state;
+        let (iommu, function) = (state.devices[index].iommu, state.devices[index].number_on_bus());
+        // The answer names the space's page table, and that can be attached to as well.
+        let as_table =
+            state.space_of(iommu, attach.pt_id.wrapping_sub(TABLE_IDS).wrapping_add(SPACE_IDS));
+        let as_table = as_table.ok().filter(|space| state.is_attached(*space));
+        let space = as_table.map_or_else(|| state.space_of(iommu, attach.pt_id), Ok)?;
+        attach.pt_id = TABLE_IDS + space as u32;
+        request.answer(attach)?;
+
+        self.tables()?.block(function);
+        self.enforce();
+        self.device(index)?.space = space as u32 + 1;
+        self.tables()?.attach(function, space);
+        self.enforce();
+        Ok(())
+    }
+
+    fn region_info(&mut self, index: usize, mut request: Request<'_>) -> Result<(), u32> {
+        let mut info: RegionInfo = request.read()?;
+        let region = u64::from(info.index);
+        (info.size, info.flags) = match self.device(index)?.bars.get(region as usize) {
+            Some(bar) if bar.size >= PAGE_SIZE => (bar.size, READ_WRITE | MMAP),
+            Some(bar) if bar.size > 0 => (bar.size, READ_WRITE),
+            _ if region == CONFIG_REGION => (CONFIG_SIZE, READ_WRITE),
+            _ if region < CONFIG_REGION => (0, 0),
+            _ => return Err(EINVAL),
+        };
+        (info.offset, info.cap_offset) = (region * REGION_STEP, 0);
+        request.answer(info)
+    }
+
+    /// The physical address of `len` bytes of a BAR, for `mmap`.
+    pub(crate) fn pages_of_region(
+        &mut self,
+        index: usize,
+        offset: u64,
+        len: u64,
+    ) -> Result<u64, u32> {
+        let bar = self.device(index)?.bars.get((offset / REGION_STEP) as usize).ok_or(EINVAL)?;
+        let start = offset % REGION_STEP;
+        if start.saturating_add(len) <= bar.size { Ok(bar.addr + start) } else { Err(EINVAL) }
+    }
+
+    pub(crate) fn read_region(
+        &mut self,
+        index: usize,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<usize, u32> {
+        if let Some(start) = config_start(offset, buffer.len())? {
+            let (bus, device) = (self.bus, self.device(index)?);
+            for (at, byte) in (start..).zip(&mut *buffer) {
+                let word = bus.read(device.number_on_bus(), &device.bars, at as u8 & !3);
+                *byte = word.to_le_bytes()[at % 4];
+            }
+            return Ok(buffer.len());
+        }
+        self.access_bar(index, offset, buffer.len(), |register, part| {
+            let part = &mut buffer[part];
+            // SAFETY: the register is mapped, and aligned to its size.
+            unsafe {
+                match part.len() {
+                    4 => {
+                        part.copy_from_slice(&register.cast::<u32>().read_volatile().to_le_bytes())
+                    }
+                    2 => {
+                        part.copy_from_slice(&register.cast::<u16>().read_volatile().to_le_bytes())
+                    }
+                    _ => part[0] = register.read_volatile(),
+                }
+            }
+        })
+    }
+
+    pub(crate) fn write_region(
+        &mut self,
+        index: usize,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<usize, u32> {
+        if let Some(start) = config_start(offset, bytes.len())? {
+            let (bus, device) = (self.bus, self.device(index)?);
+            for (at, byte) in (start..).zip(bytes) {
+                let (function, shift) = (device.number_on_bus(), 8 * (at % 4));
+                bus.write(
+                    function,
+                    &mut device.bars,
+                    at as u8 & !3,
+                    u32::from(*byte) << shift,
+                    0xff << shift,
+                )?;
+            }
+            return Ok(bytes.len());
+        }
+        // SAFETY: the register is mapped and aligned, and the device is confined.
+        self.access_bar(index, offset, bytes.len(), |register, part| unsafe {
+            match bytes[part] {
+                [a, b, c, d] => {
+                    register.cast::<u32>().write_volatile(u32::from_le_bytes([a, b, c, d]))
+                }
+                [a, b] => register.cast::<u16>().write_volatile(u16::from_le_bytes([a, b])),
+                ref other => register.write_volatile(other[0]),
+            }
+        })
+    }
+
+    /// Cuts an access to a BAR into the largest that are aligned, of up to four bytes, and shows
+    /// `access` the register of each and its part of the whole. It returns how much lay in the BAR.
+    fn access_bar(
+        &mut self,
+        index: usize,
+        offset: u64,
+        len: usize,
+        mut access: impl FnMut(*mut u8, core::ops::Range<usize>),
+    ) -> Result<usize, u32> {
+        let bar = *self.device(index)?.bars.get((offset / REGION_STEP) as usize).ok_or(EINVAL)?;
+        let start = Some(offset % REGION_STEP).filter(|start| *start < bar.size).ok_or(EINVAL)?;
+        let (len, mut done) = (len.min((bar.size - start) as usize), 0);
+        let registers = self.bus.0.map(bar.addr + start, len.max(1) as u64).ok_or(ENOMEM)?;
+        while done < len {
+            let fits =
+                |size: &usize| (start as usize + done).is_multiple_of(*size) && done + size <= len;
+            let size = [4, 2].into_iter().find(fits).unwrap_or(1);
+            access(registers.wrapping_add(done), done..done + size);
+            done += size;
+        }
+        Ok(len)
+    }
+}
+
+/// Where an access starts in configuration space, if it is to that.
+fn config_start(offset: u64, len: usize) -> Result<Option<usize>, u32> {
+    match offset.checked_sub(CONFIG_REGION * REGION_STEP) {
+        Some(start) if start + len as u64 <= CONFIG_SIZE => Ok(Some(start as usize)),
+        Some(..REGION_STEP) => Err(EFAULT),
+        _ => Ok(None),
+    }
+}
