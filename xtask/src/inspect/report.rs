@@ -208,6 +208,10 @@ impl Report {
                     .collect();
                 json!({ "version": baton_luo::abi::VERSION, "updates": luo.root.updates.get(), "sessions": Value::from_iter(luo.sessions.iter().map(session)) })
             }
+            baton_devices::format::NAME => {
+                let summary = baton_devices::claim(blob()?, memory, audit)?;
+                json!({ "board": summary.board, "bound": summary.bound })
+            }
             baton_programs::format::NAME => {
                 let (table, _, count) = baton_programs::claim(blob()?, memory, audit)?;
                 json!({ "table": table.addr(), "programs": count })

@@ -1,0 +1,163 @@
+//! Checking the devices that came in. It writes nothing, and they may be at work meanwhile.
+#![forbid(unsafe_code)]
+
+use alloc::string::ToString;
+use core::mem::offset_of;
+
+use baton_kho::{Claims, Error, Violation};
+use baton_mem::{BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
+use zerocopy::FromBytes;
+
+use crate::format::{Blob, Board, Context, MAGIC, MAX_DEVICES, MAX_SPACES, State, VERSION};
+use crate::tables::{FRAME, Place, READ, WRITE};
+
+const BOARD: &str = "the board of devices";
+
+/// What a sound subtree holds.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The address of the board.
+    pub board: u64,
+    /// How many devices programs have bound.
+    pub bound: usize,
+}
+
+/// Checks the subtree with this `blob`, and claims each of its pages. The pages that devices reach
+/// are their programs', and have to be in `memory`.
+pub fn claim(
+    blob: &[u8],
+    memory: &dyn PhysMemory,
+    claims: &mut dyn Claims,
+) -> Result<Summary, Error> {
+    let place = read_blob(blob)?;
+    let span = Span::exact(place.addr, size_of::<Board>() as u64);
+    let span = span.ok_or(Violation::OutsideRam(BOARD, place.addr))?;
+    let checker = Checker { memory, place };
+    let state: State = checker.read(offset_of!(Board, state))?;
+    checker
+        .check_records(&state)
+        .ok_or(Violation::Structure("a record of a device is impossible"))?;
+    checker.check_contexts(&state)?;
+    checker.check_tables(&state)?;
+    for set in BlockSet::touching(span, Order::PAGE) {
+        if !claims.claim(set)? {
+            return Err(Violation::NotPreserved(BOARD, set.hull().addr()).into());
+        }
+    }
+    let bound = state.devices.iter().filter(|device| device.owner != 0).count();
+    Ok(Summary { board: place.addr, bound })
+}
+
+pub fn read_blob(blob: &[u8]) -> Result<Place, Violation> {
+    let (Blob { magic, version, levels, board }, _) = Blob::read_from_prefix(blob)
+        .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
+    if magic != MAGIC {
+        Err(Violation::BadMagic("its blob"))
+    } else if version != VERSION {
+        Err(Violation::UnknownVersion("its blob", version.to_string()))
+    } else if !matches!(levels, 3 | 4) {
+        Err(Violation::Structure("the IOMMU's tables have an impossible depth"))
+    } else {
+        Ok(Place { addr: Violation::check_pointer(BOARD, board)?.addr(), levels })
+    }
+}
+
+struct Checker<'a> {
+    memory: &'a dyn PhysMemory,
+    place: Place,
+}
+
+impl Checker<'_> {
+    fn read<T: FromBytes>(&self, offset: usize) -> Result<T, Violation> {
+        let addr = self.place.addr + offset as u64;
+        self.memory.read(addr).ok_or(Violation::NotPreserved(BOARD, addr))
+    }
+
+    fn check_records(&self, state: &State) -> Option<()> {
+        let must = |holds: bool| holds.then_some(());
+        let is_iommu = |file: u32| state.file(file).is_some_and(|file| file.device == 0);
+        for file in state.files.iter().filter(|file| file.program != 0 && file.device != 0) {
+            must(
+                file.device as usize <= MAX_DEVICES
+                    && state.devices[file.device as usize - 1].function != 0,
+            )?;
+        }
+        for (number, device) in (1..).zip(&state.devices) {
+            must(device.function <= 256 && (device.owner != 0 || device.space == 0))?;
+            if device.owner != 0 {
+                must(state.file(device.owner)?.device == number && is_iommu(device.iommu))?;
+                must(device.space == 0 || state.has_space(device.space.into()))?;
+                let mut bars = device.bars.iter().filter(|bar| bar.size > 0);
+                must(bars.all(|bar| {
+                    let is_apart = Span::covering(bar.addr, bar.size).is_some()
+                        && self.memory.bytes(bar.addr, 1).is_none();
+                    bar.size.is_power_of_two() && bar.addr.is_multiple_of(bar.size) && is_apart
+                }))?;
+            }
+        }
+        must(state.spaces.iter().all(|space| space.iommu == 0 || is_iommu(space.iommu)))?;
+        must(state.mappings.iter().filter(|it| state.has_space(it.space)).all(|it| {
+            (it.virt | it.iova | it.len).is_multiple_of(PAGE_SIZE)
+                && it.virt.checked_add(it.len).is_some()
+                && it.iova.checked_add(it.len).is_some_and(|end| end <= self.place.reach())
+        }))
+    }
+
+    /// A device that is bound is blocked, or in its space. Any other is blocked, or passes.
+    fn check_contexts(&self, state: &State) -> Result<(), Violation> {
+        let root: [Context; 256] = self.read(offset_of!(Board, root))?;
+        let others: [Context; 256] = self.read(offset_of!(Board, other_buses))?;
+        let bus_0: [Context; 256] = self.read(offset_of!(Board, bus_0))?;
+        let is_sound = |(function, context): (u32, &Context)| match state
+            .devices
+            .iter()
+            .find(|device| device.function == function)
+        {
+            Some(_) if context[0] == 0 => true,
+            Some(device) if device.owner != 0 => {
+                device.space != 0 && *context == self.place.attached_to(device.space as usize - 1)
+            }
+            _ => *context == self.place.pass_through(),
+        };
+        let are_sound = root.iter().enumerate().all(|(bus, it)| *it == self.place.root_entry(bus))
+            && others.iter().all(|context| *context == self.place.pass_through())
+            && (1..).zip(&bus_0).all(is_sound);
+        if are_sound {
+            Ok(())
+        } else {
+            Err(Violation::Structure("a context of the IOMMU is wrong"))
+        }
+    }
+
+    fn check_tables(&self, state: &State) -> Result<(), Violation> {
+        const BAD: Violation = Violation::Structure("a table of the IOMMU has a bad entry");
+        for space in (0..MAX_SPACES).filter(|space| state.spaces[*space].iommu != 0) {
+            let root = state.uses[space];
+            if usize::from(root.space) != space + 1 || u32::from(root.level) != self.place.levels {
+                return Err(BAD);
+            }
+        }
+        for (index, table) in
+            state.uses.iter().enumerate().filter(|(_, it)| state.has_space(it.space.into()))
+        {
+            let entries: [u64; 512] =
+                self.read(offset_of!(Board, tables) + index * PAGE_SIZE as usize)?;
+            for entry in entries.into_iter().filter(|entry| *entry != 0) {
+                let (addr, flags) = (entry & FRAME, entry & !FRAME);
+                let child = self.place.index_of(entry).map(|child| state.uses[child]);
+                if table.level == 1 && flags <= READ | WRITE && child.is_none() {
+                    let page = self.memory.bytes(addr, PAGE_SIZE);
+                    page.ok_or(Violation::NotPreserved("a page that a device reaches", addr))?;
+                } else if flags != READ | WRITE
+                    || !child.is_some_and(|it| {
+                        it.space == table.space && table.level > 1 && it.level == table.level - 1
+                    })
+                {
+                    return Err(BAD);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+//! The devices as a participant. It comes before the programs, whose pages they reach.
+
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use anyhow::Result;
+use baton_boot::Options;
+use baton_kho::{Claims, Rehearsal};
+use baton_mem::{BlockSet, Order};
+use baton_programs::format as programs;
+use baton_update::{Handovers, Hop, Loss, Participant};
+
+use crate::check::{claim, read_blob};
+use crate::devices::{Devices, span_of};
+use crate::format::{ABILITY, NAME};
+
+/// Whether the successor takes the devices over, or at least leaves them and their pages alone. In
+/// rescue mode it gets the handover that came in, whatever its options say.
+fn go_on(handovers: &Handovers, hop: &Hop) -> bool {
+    let adopts = |it| hop.image.abilities().is_some_and(|abilities| abilities.adopts_programs(it));
+    let is_on = handovers.is_enabled() && Options::parse(&hop.cmdline).0.kho != Some(false);
+    let needs_relay = handovers.has_unclaimed(NAME) || handovers.has_unclaimed(programs::NAME);
+    let gets_all = handovers.refusal().is_some() || (is_on && (hop.relay || !needs_relay));
+    adopts(ABILITY) && adopts(programs::VERSION) && gets_all
+}
+
+impl Participant for Devices {
+    fn restore(&mut self, handovers: &mut Handovers) {
+        handovers.restore(NAME, |incoming| {
+            let blob = incoming.blob(NAME)?;
+            let place = read_blob(blob)?;
+            claim(blob, incoming, &mut Rehearsal::new(incoming)?)?;
+            for set in BlockSet::touching(span_of(place), Order::PAGE) {
+                incoming.claim(set)?;
+            }
+            incoming.finish_subtree(NAME);
+            // SAFETY: its pages have just been claimed.
+            unsafe { self.take_board(incoming.memory(), place) };
+            Ok(())
+        });
+        self.has_strays = handovers.refusal().is_some() || handovers.has_unclaimed(NAME);
+    }
+
+    fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
+        let Some(state) = self.state() else { return Ok(()) };
+        if state.files.iter().all(|file| file.program == 0) {
+            self.close_board(handovers.make_outgoing()?);
+        } else if self.published.is_none() {
+            self.take_charge(handovers.make_outgoing()?)?;
+        }
+        Ok(())
+    }
+
+    fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
+        let owners = self.state().into_iter().flat_map(|state| &state.files);
+        let newest = owners.map(|file| file.program).max().unwrap_or(0);
+        if (newest == 0 && !self.are_strays_running()) || go_on(handovers, hop) {
+            return vec![];
+        }
+        let warning = "the successor cannot adopt devices, so they will be stopped";
+        let loss = Loss::of_data(warning.into(), "devices", newest);
+        vec![loss.needing_force(format!("{warning}: add --force to do it anyway"))]
+    }
+
+    fn before_discard(&mut self, handovers: &Handovers) {
+        self.stop_strays();
+        self.has_strays = false;
+        // Their programs were refused, and are about to be freed.
+        if handovers.has_unclaimed(programs::NAME) {
+            self.close_files(|_| true);
+        }
+    }
+
+    fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
+        if (self.tables.is_some() || self.has_strays) && !go_on(handovers, hop) {
+            self.stop_strays();
+            if self.tables.is_some() {
+                self.close_board(handovers.make_outgoing()?);
+            }
+        }
+        Ok(())
+    }
+}

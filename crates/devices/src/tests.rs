@@ -1,0 +1,124 @@
+//! The tables against a model, and the check against damage.
+
+extern crate std;
+
+use std::boxed::Box;
+use std::collections::BTreeMap;
+use std::vec::Vec;
+
+use baton_kho::{Claims, Error};
+use baton_mem::{BlockSet, PAGE_SIZE, PhysMemory};
+use fastrand::Rng;
+use zerocopy::IntoBytes;
+
+use super::*;
+use crate::format::*;
+use crate::tables::{FRAME, Place, READ, Tables, WRITE};
+
+const PLACE: Place = Place { addr: 16 << 20, levels: 3 };
+/// The only page that programs have.
+const PAGE: u64 = 32 << 20;
+
+/// It has one space, which is empty.
+fn new_tables() -> Tables {
+    // SAFETY: any bytes are a board.
+    let board = Box::leak(unsafe { Box::<Board>::new_zeroed().assume_init() });
+    let mut tables = Tables { board, place: PLACE };
+    tables.set_up();
+    tables.reset(0);
+    tables.board.state.files[0].program = 1;
+    tables.board.state.spaces[0].iommu = 1;
+    tables
+}
+
+fn bytes_of(board: &Board) -> Vec<u8> {
+    // SAFETY: it was made of zeros, its padding too.
+    unsafe { core::slice::from_raw_parts(core::ptr::from_ref(board).cast(), size_of::<Board>()) }
+        .to_vec()
+}
+
+struct Ram<'a>(&'a [u8]);
+
+impl PhysMemory for Ram<'_> {
+    fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
+        let start = if addr == PAGE { 0 } else { addr.checked_sub(PLACE.addr)? };
+        self.0.get(start as usize..)?.get(..len as usize)
+    }
+}
+
+struct AllPreserved;
+
+impl Claims for AllPreserved {
+    fn claim(&mut self, _: BlockSet) -> Result<bool, Error> {
+        Ok(true)
+    }
+}
+
+fn is_sound(board: &[u8]) -> bool {
+    let blob = Blob { magic: MAGIC, version: VERSION, levels: PLACE.levels, board: PLACE.addr };
+    claim(blob.as_bytes(), &Ram(board), &mut AllPreserved).is_ok()
+}
+
+/// The entry that the IOMMU would find.
+fn translate(tables: &Tables, iova: u64) -> u64 {
+    [30, 21, 12].into_iter().fold(PLACE.table(0), |entry, shift| match PLACE.index_of(entry) {
+        Some(table) => tables.board.tables[table][(iova >> shift) as usize % 512],
+        None => 0,
+    })
+}
+
+#[test]
+fn the_tables_lead_to_what_is_mapped_and_none_is_left_over() {
+    let (mut tables, mut model, mut random) = (new_tables(), BTreeMap::new(), Rng::with_seed(1));
+    // They lie on both sides of the edges of tables.
+    let places: Vec<u64> = [2 << 20, 4 << 20, 1 << 30, 5 << 30]
+        .into_iter()
+        .flat_map(|edge| (edge - 2 * PAGE_SIZE..edge + 2 * PAGE_SIZE).step_by(PAGE_SIZE as usize))
+        .collect();
+    for _ in 0..300 {
+        let [one, other] = [(); 2].map(|()| *random.choice(&places).unwrap());
+        if random.u8(..4) > 0 {
+            let entry = PAGE | random.u64(READ..=READ | WRITE);
+            tables.map(0, one, entry).unwrap();
+            model.insert(one, entry);
+        } else {
+            tables.unmap(0, one..other);
+            model.retain(|iova, _| !(one..other).contains(iova));
+        }
+        for iova in &places {
+            assert_eq!(translate(&tables, *iova), model.get(iova).copied().unwrap_or(0));
+        }
+    }
+    assert!(is_sound(&bytes_of(tables.board)));
+    tables.unmap(0, 0..PLACE.reach());
+    assert_eq!(tables.board.state.uses.iter().filter(|table| table.space != 0).count(), 1);
+}
+
+#[test]
+fn no_flipped_bit_of_an_address_lets_a_device_reach_another_page() {
+    let mut tables = new_tables();
+    tables.map(0, 0, PAGE | READ | WRITE).unwrap();
+    for table in [0, MAX_SPACES, MAX_SPACES + 1] {
+        for bit in (0..64).map(|bit| 1 << bit).filter(|bit| bit & FRAME != 0) {
+            tables.board.tables[table][0] ^= bit;
+            assert!(!is_sound(&bytes_of(tables.board)), "table {table}, bit {bit:#x}");
+            tables.board.tables[table][0] ^= bit;
+        }
+    }
+}
+
+#[test]
+fn damaged_records_never_panic_the_check() {
+    let (mut board, mut random) = (bytes_of(new_tables().board), Rng::with_seed(2));
+    let (sound, start) = (board.clone(), core::mem::offset_of!(Board, state));
+    let mut refused = 0;
+    for _ in 0..300 {
+        for _ in 0..4 {
+            let at = start + 4 * random.usize(..size_of::<State>() / 4 / 5);
+            board[at] = *random.choice(&[1, 2, 9, 255]).unwrap();
+        }
+        refused += usize::from(!is_sound(&board));
+        board[start..].copy_from_slice(&sound[start..]);
+    }
+    assert!(refused > 0);
+}
