@@ -62,7 +62,11 @@ impl Joined {
     }
 
     pub fn get_mut<P: Participant>(&mut self) -> Option<&mut P> {
-        self.0.iter_mut().find_map(|joined| (&mut **joined as &mut dyn Any).downcast_mut())
+        self.iter_mut().find_map(<dyn Any>::downcast_mut)
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut dyn Any> {
+        self.0.iter_mut().map(|joined| &mut **joined as &mut dyn Any)
     }
 }
 

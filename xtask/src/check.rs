@@ -7,7 +7,8 @@ use crate::setup::{self, toolchain};
 use crate::{hobby, images};
 
 /// The default features of the kernel.
-pub const ADDITIONS: [&str; 6] = ["grow", "link", "memfds", "programs", "recovery", "unpack"];
+pub const ADDITIONS: [&str; 7] =
+    ["devices", "grow", "link", "memfds", "programs", "recovery", "unpack"];
 
 const BARE_METAL_CODE: [&str; 9] = [
     "--package",

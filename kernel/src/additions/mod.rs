@@ -2,6 +2,8 @@
 //!
 //! Each has a Cargo feature, a module here, and mostly a crate with the part that needs no CPU.
 
+#[cfg(feature = "devices")]
+mod devices;
 mod extension;
 #[cfg(feature = "grow")]
 mod grow;
@@ -12,6 +14,8 @@ mod memfds;
 #[cfg(any(feature = "programs", feature = "recovery"))]
 #[cfg_attr(not(all(feature = "programs", feature = "recovery")), expect(dead_code))]
 mod pc;
+#[cfg(any(feature = "devices", feature = "link"))]
+mod pci;
 #[cfg(feature = "programs")]
 mod programs;
 #[cfg(feature = "recovery")]
@@ -26,6 +30,9 @@ use crate::hooks::Addition;
 /// Each hook is called in this order.
 pub const ADDITIONS: &[&dyn Addition] = &[
     &extension::Hooks,
+    // It comes before the programs: a device has to stop before its program's pages are freed.
+    #[cfg(feature = "devices")]
+    &devices::Hooks,
     #[cfg(feature = "programs")]
     &programs::Hooks,
     // It comes after all that have data, because it vouches for what they have preserved.
@@ -53,6 +60,8 @@ pub const ABILITIES: Abilities = Abilities::new(
         baton_programs::format::OLDEST_VERSION,
         #[cfg(feature = "programs")]
         baton_programs::format::VERSION,
+        #[cfg(feature = "devices")]
+        baton_devices::format::ABILITY,
     ],
 );
 
@@ -61,6 +70,16 @@ pub const ABILITIES: Abilities = Abilities::new(
 pub type ChosenKeeper = baton_luo::Memfds;
 #[cfg(not(feature = "memfds"))]
 pub type ChosenKeeper = baton_update::Files;
+
+/// The participant that programs' special files lead to, if it is this one.
+#[cfg(feature = "programs")]
+#[allow(unused_variables, reason = "without devices there is none")]
+fn as_driver(participant: &mut dyn core::any::Any) -> Option<&mut dyn baton_programs::Driver> {
+    #[cfg(feature = "devices")]
+    return Some(participant.downcast_mut::<baton_devices::Devices>()?);
+    #[cfg(not(feature = "devices"))]
+    None
+}
 
 /// What the link has to do with crashes.
 #[cfg(all(feature = "link", feature = "recovery"))]

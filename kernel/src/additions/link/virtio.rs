@@ -5,9 +5,8 @@ use alloc::boxed::Box;
 use core::ptr::NonNull;
 use core::time::Duration;
 
-use baton_boot::paging::Access;
 use baton_console::link::{Error, Wire};
-use baton_mem::{AllocError, Frame, PAGE_SIZE, Span, progress};
+use baton_mem::{PAGE_SIZE, progress};
 use embedded_io::BufRead;
 use spin::mutex::SpinMutex;
 use virtio_drivers::device::console::VirtIOConsole;
@@ -15,10 +14,10 @@ use virtio_drivers::transport::DeviceType;
 use virtio_drivers::transport::pci::bus::{Command, ConfigurationAccess, DeviceFunction, PciRoot};
 use virtio_drivers::transport::pci::{PciTransport, virtio_device_type};
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
-use x86_64::instructions::port::Port;
 
 use crate::additions::crashes;
-use crate::arch::{clock, paging};
+use crate::additions::pci::{self, Register};
+use crate::arch::clock;
 
 /// A host that is silent for this long in the middle of a request has gone away.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -65,14 +64,10 @@ impl Device {
         for (addr, size) in
             root.bars(function).ok()?.iter().flatten().filter_map(|bar| bar.memory_address_size())
         {
-            let span = Span::covering(addr, size).filter(|_| addr != 0)?;
-            paging::with_tables(|tables| {
-                tables.map(span.addr(), span, Access::Device, &mut leak_page)
-            })
-            .ok()?;
+            pci::map_registers(addr, size)?;
         }
         let transport = PciTransport::new::<IdentityHal, _>(&mut root, function).ok()?;
-        crashes::note_dma(ConfigPorts::address(function, COMMAND_REGISTER));
+        crashes::note_dma(register(function, COMMAND_REGISTER).address());
         root.set_command(
             function,
             Command::MEMORY_SPACE | Command::BUS_MASTER | Command::INTERRUPT_DISABLE,
@@ -121,42 +116,26 @@ impl Wire for Device {
     }
 }
 
-/// PCI configuration space, through the PC's two ports for it.
+/// The configuration space of bus 0.
 struct ConfigPorts;
 
-impl ConfigPorts {
-    fn address(function: DeviceFunction, register: u8) -> u32 {
-        u32::from_be_bytes([0x80, function.bus, function.device << 3 | function.function, register])
-    }
-
-    fn select(function: DeviceFunction, register: u8) -> Port<u32> {
-        // SAFETY: this only chooses the register that the data port stands for.
-        unsafe { Port::new(0xcf8).write(Self::address(function, register)) };
-        Port::new(0xcfc)
-    }
+fn register(function: DeviceFunction, offset: u8) -> Register {
+    Register { function: function.device << 3 | function.function, offset }
 }
 
 impl ConfigurationAccess for ConfigPorts {
-    fn read_word(&self, function: DeviceFunction, register: u8) -> u32 {
-        // SAFETY: reading configuration space has no effect.
-        unsafe { Self::select(function, register).read() }
+    fn read_word(&self, function: DeviceFunction, offset: u8) -> u32 {
+        register(function, offset).read()
     }
 
-    fn write_word(&mut self, function: DeviceFunction, register: u8, data: u32) {
+    fn write_word(&mut self, function: DeviceFunction, offset: u8, data: u32) {
         // SAFETY: only the virtio driver writes, and only to its own device.
-        unsafe { Self::select(function, register).write(data) }
+        unsafe { register(function, offset).write(data) }
     }
 
     unsafe fn unsafe_clone(&self) -> Self {
         Self
     }
-}
-
-/// A page that is never given back. It comes from the heap, so it is to be had even in rescue mode.
-fn leak_page() -> Result<Frame, AllocError> {
-    // SAFETY: the layout is not empty.
-    let page = unsafe { alloc_zeroed(pages_layout(1)) };
-    Frame::at(page as u64).filter(|_| !page.is_null()).ok_or(AllocError::OutOfMemory)
 }
 
 fn pages_layout(count: usize) -> Layout {

@@ -87,13 +87,25 @@ fn with_programs<T>(
         initrd: &kernel.boot.initrd,
         memory: kernel.memory,
     };
-    let programs: &mut Programs = roster.additions.get_mut().expect("they join every kernel");
+    let (mut programs, mut driver) = (None, None);
+    for participant in roster.additions.iter_mut() {
+        if participant.is::<Programs>() {
+            programs = participant.downcast_mut::<Programs>();
+        } else {
+            driver = driver.or(super::as_driver(participant));
+        }
+    }
+    let programs = programs.expect("they join every kernel");
     // Not before the start has ended: until then a crash brings back the kernel that they came from.
     if programs.has_old_runner() {
         programs.renew_runner(outgoing, &runner::install)?;
         cpus::start(programs.region().context("there is no table")?, &kernel.boot.params);
     }
-    act(programs, outgoing, &mut Services { shelves, hops: roster.hop.count, is_typing: false })
+    act(
+        programs,
+        outgoing,
+        &mut Services { shelves, driver, hops: roster.hop.count, is_typing: false },
+    )
 }
 
 /// Starts the file that is the first of `args`, and returns the program's id.

@@ -7,7 +7,7 @@ use core::fmt;
 
 use baton_boot::cpio::{self, Archive};
 use baton_mem::progress;
-use baton_programs::{Host, Unavailable};
+use baton_programs::{Driver, Host, Unavailable};
 use baton_store::Outline;
 use spin::mutex::SpinMutex;
 
@@ -23,6 +23,7 @@ const RECENT_FILES: usize = 32;
 
 pub struct Services<'a> {
     pub shelves: Shelves<'a>,
+    pub driver: Option<&'a mut dyn Driver>,
     pub hops: u32,
     pub is_typing: bool,
 }
@@ -178,5 +179,9 @@ impl Host for Services<'_> {
 
     fn vdso(&self) -> Option<&'static [u8]> {
         Some(vdso::image())
+    }
+
+    fn driver(&mut self) -> Option<&mut dyn Driver> {
+        self.driver.as_deref_mut().map(|driver| driver as &mut dyn Driver)
     }
 }

@@ -1,0 +1,144 @@
+//! PCI devices for programs. `baton_devices` does the work.
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use anyhow::{Context, Result};
+use baton_boot::{Options, acpi};
+use baton_devices::{Devices, Id, Platform};
+use baton_update::Participant;
+use log::warn;
+
+use super::pci::{self, Register};
+use crate::arch::power;
+use crate::cmdline::KnownOption;
+use crate::hooks::{Addition, Moment};
+use crate::hop::HopData;
+use crate::shell::{Args, Command};
+use crate::{Boot, Kernel, println};
+
+/// As in Linux, a dash is as good as an underscore.
+const OPTION: &str = "vfio_pci.ids";
+const NONE: &str = "programs can have no devices";
+
+const COMMANDS: &[Command] = &[Command {
+    name: "devices",
+    usage: "",
+    help: "list the devices for programs, with their owners and DMA faults",
+    run: list,
+}];
+
+pub struct Hooks;
+
+impl Addition for Hooks {
+    fn participant(&self, boot: &'static Boot, _: &HopData) -> Option<Box<dyn Participant>> {
+        Some(Box::new(Devices::new(&Pc, read_ids(&boot.cmdline))))
+    }
+
+    fn on(&self, kernel: &mut Kernel, moment: Moment) {
+        match moment {
+            // Looking at the bus is slow, so a hop from Baton goes without.
+            Moment::Prompt if !kernel.roster().hop.is_from_baton() => {
+                warn_of_missing(devices(kernel))
+            }
+            Moment::Idle => devices(kernel).count_faults(),
+            _ => {}
+        }
+    }
+
+    fn commands(&self, _: &Kernel) -> &'static [Command] {
+        COMMANDS
+    }
+
+    fn options(&self) -> &'static [KnownOption] {
+        &[KnownOption { name: OPTION, tolerance: 2 }]
+    }
+}
+
+fn devices(kernel: &Kernel) -> &Devices {
+    kernel.roster().additions.get().expect("they join every kernel")
+}
+
+fn read_ids(cmdline: &str) -> Vec<Id> {
+    let mut ids = Vec::new();
+    for word in Options::words(cmdline).filter(|word| word.starts_with("vfio")) {
+        if let Some((name, list)) = word.split_once('=')
+            && Options::with_underscores(name) == OPTION
+        {
+            ids.clear();
+            for text in list.split(',').filter(|text| !text.is_empty()) {
+                match text.parse() {
+                    Ok(id) => ids.push(id),
+                    Err(cause) => warn!("ignoring {text} in {name}=: {cause}"),
+                }
+            }
+        }
+    }
+    ids
+}
+
+fn warn_of_missing(devices: &Devices) {
+    if devices.ids().is_empty() {
+        return;
+    }
+    match devices.list() {
+        Err(cause) => warn!("{NONE}: {cause}"),
+        Ok(found) => {
+            for id in devices.ids().iter().filter(|id| !found.iter().any(|it| it.id == **id)) {
+                warn!("bus 0 has no device {id} that a program could have");
+            }
+        }
+    }
+}
+
+fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    let found = devices(kernel).list().context(NONE)?;
+    println!("NAME    PCI      ID         OWNER      MAPPED  DMA FAULTS");
+    for device in found {
+        let name = device.number.map_or("-".into(), |number| format!("vfio{number}"));
+        let owner = device.owner.map_or("-".into(), |id| id.to_string());
+        let last = match device.faults {
+            0 => String::new(),
+            _ => format!(", the last at {:#x}", device.last_fault),
+        };
+        let (slot, function, kib) =
+            (device.function >> 3, device.function & 7, device.mapped / 1024);
+        println!(
+            "{name:7} 00:{slot:02x}.{function}  {}  {owner:>5}  {kib:>6} KiB  {}{last}",
+            device.id, device.faults
+        );
+    }
+    Ok(())
+}
+
+struct Pc;
+
+// SAFETY: nothing unmaps what `map_registers` has mapped.
+unsafe impl Platform for Pc {
+    fn read_config(&self, function: u8, offset: u8) -> u32 {
+        Register { function, offset }.read()
+    }
+
+    fn write_config(&self, function: u8, offset: u8, value: u32) {
+        // SAFETY: `baton_devices` puts each BAR back, and allows DMA only to a device that is confined.
+        unsafe { Register { function, offset }.write(value) }
+    }
+
+    fn map(&self, addr: u64, len: u64) -> Option<*mut u8> {
+        pci::map_registers(addr, len)
+    }
+
+    fn dmar(&self) -> Option<Vec<u8>> {
+        power::with_acpi(|memory, rsdp| {
+            acpi::find_table(memory, rsdp, *b"DMAR").map(<[u8]>::to_vec)
+        })?
+    }
+
+    fn write_back_caches(&self) {
+        // SAFETY: it changes nothing that the CPU sees.
+        unsafe { core::arch::asm!("wbinvd") };
+    }
+}
