@@ -38,6 +38,7 @@ session NAME COUNT      retrieve a session, and sum its tokens below COUNT
 exhaust                 overwrite all free memory
 options                 which of the options that `conform` asks for this kernel has
 run FILE [ARG...]       run a program of the initrd
+spawn FILE [ARG...]     start one, and do not wait for it
 reserve                 the reserve_mem regions
 log [WORD]              the kernel's messages that contain WORD
 warnings                the kernel's warnings and errors
@@ -142,6 +143,9 @@ fn run(line: &str, keeper: &mut Keeper) -> Result<()> {
         }
         ["run", file, ref args @ ..] => {
             println!("{}", Command::new(Path::new("/").join(file)).args(args).status()?)
+        }
+        ["spawn", file, ref args @ ..] => {
+            println!("{}", Command::new(Path::new("/").join(file)).args(args).spawn()?.id())
         }
         ["uname"] => uname()?,
         ["help"] => println!("{HELP}"),
