@@ -35,6 +35,8 @@ pub struct Terminal {
     pub child: Child,
     master: File,
     slave: File,
+    /// All before the first prompt.
+    pub greeting: String,
 }
 
 impl Terminal {
@@ -52,8 +54,8 @@ impl Terminal {
             .stdout(slave.try_clone()?)
             .stderr(Stdio::null())
             .spawn()?;
-        let mut terminal = Self { child, master: master.into(), slave };
-        terminal.command("")?;
+        let mut terminal = Self { child, master: master.into(), slave, greeting: String::new() };
+        terminal.greeting = terminal.command("")?;
         Ok(terminal)
     }
 
@@ -157,7 +159,7 @@ fn however_run_ends_no_qemu_is_left_and_the_terminal_is_sane() -> Result<()> {
 #[test]
 fn the_demos_play() -> Result<()> {
     let (_, list) = finish(&mut tool(&["demo"]), b"")?;
-    assert_eq!(list.lines().count(), DEMOS.len() + [baton::hobby::DEMO].len());
+    assert_eq!(list.lines().count(), DEMOS.len() + demo::CODED.len());
     let mut names = DEMOS.into_iter().map(|(name, _)| name).filter(|name| *name != "linux");
     names.try_for_each(|name| {
         demo::run(&PROJECT, &demo::Options { name: Some(name.into()), peer: Default::default() })

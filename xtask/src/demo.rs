@@ -1,4 +1,4 @@
-//! The verb `demo`. Each demo but `hobby` is a shell script whose comments are its narration.
+//! The verb `demo`. Each demo but `hobby` and `serve` is a shell script whose comments are its narration.
 //!
 //! Four kinds of comment are for this player:
 //!
@@ -16,7 +16,7 @@ use crate::machine::Machine;
 use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::narrate;
-use crate::{hobby, images, inspect, linux};
+use crate::{hobby, images, inspect, linux, serve};
 
 /// The first line of each script says what it teaches.
 pub const DEMOS: [(&str, &str); 8] = [
@@ -30,6 +30,18 @@ pub const DEMOS: [(&str, &str); 8] = [
     ("linux", include_str!("../../demos/linux.baton")),
 ];
 
+/// A demo that takes more than the shell.
+pub struct Coded {
+    name: &'static str,
+    summary: &'static str,
+    play: fn(&Project) -> Result<()>,
+}
+
+pub const CODED: [Coded; 2] = [
+    Coded { name: serve::demo::NAME, summary: serve::demo::SUMMARY, play: serve::demo::play },
+    Coded { name: hobby::DEMO, summary: hobby::SUMMARY, play: hobby::demo },
+];
+
 #[derive(clap::Args)]
 pub struct Options {
     /// The demo to play; without one, list them
@@ -40,12 +52,13 @@ pub struct Options {
 }
 
 fn names() -> PossibleValuesParser {
-    DEMOS.into_iter().map(|(name, _)| name).chain([hobby::DEMO]).collect::<Vec<_>>().into()
+    let scripts = DEMOS.map(|(name, _)| name);
+    [&scripts[..], &CODED.map(|demo| demo.name)].concat().into()
 }
 
 pub fn run(project: &Project, options: &Options) -> Result<()> {
-    if options.name.as_deref() == Some(hobby::DEMO) {
-        return hobby::demo(project);
+    if let Some(demo) = CODED.iter().find(|demo| options.name.as_deref() == Some(demo.name)) {
+        return (demo.play)(project);
     }
     let Some((name, script)) =
         DEMOS.into_iter().find(|(name, _)| options.name.as_deref() == Some(name))
@@ -53,7 +66,9 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
         for (name, script) in DEMOS {
             println!("{name:9}{}", script.lines().next().unwrap_or("").trim_start_matches("# "));
         }
-        println!("{:9}{}", hobby::DEMO, hobby::SUMMARY);
+        for Coded { name, summary, .. } in CODED {
+            println!("{name:9}{summary}");
+        }
         return Ok(());
     };
     images::build_standard(project)?;

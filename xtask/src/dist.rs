@@ -8,6 +8,7 @@ use anyhow::Result;
 
 use crate::images::{self, BROKEN, CORE, INITRD, KERNEL, TEAL};
 use crate::project::{self, Project};
+use crate::serve;
 use crate::setup::toolchain::STATIC_TARGET;
 use crate::setup::{self, toolchain};
 
@@ -33,6 +34,7 @@ pub fn run(project: &Project, out: Option<PathBuf>) -> Result<()> {
     let [stage, maker] = images::build_disk_tools(project)?;
     fs::copy(stage, folder.join("stage"))?;
     fs::copy(maker, folder.join("disks"))?;
+    fs::copy(serve::build_driver(project, serve::PROGRAM)?, folder.join(serve::PROGRAM))?;
     let texts = ["README.md", "LICENSE-APACHE", "LICENSE-MIT", "docs"].map(|name| root.join(name));
     setup::run(Command::new("cp").arg("-R").args(texts).arg(&top))?;
 

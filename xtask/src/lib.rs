@@ -20,6 +20,7 @@ pub mod project;
 pub mod qemu;
 pub mod released;
 pub mod run;
+pub mod serve;
 pub mod setup;
 pub mod shell;
 pub mod soak;

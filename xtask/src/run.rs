@@ -14,7 +14,7 @@ pub use crate::project::file_name;
 use crate::project::{self, Project};
 use crate::qemu::Config;
 use crate::terminal::{RawInput, narrate};
-use crate::{gdb, images, instance, linux, tour};
+use crate::{gdb, images, instance, linux, serve, tour};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -36,6 +36,9 @@ pub struct Options {
     /// Boot the core, which has none of the additions and is also in the initrd as core.bzImage
     #[arg(long, conflicts_with_all = ["example", "linux", "linux_choice"])]
     core: bool,
+    /// Start the web server `serve` on a network card of its own, and print its URL; no tour
+    #[arg(long, conflicts_with_all = ["core", "gdb", "linux", "linux_choice"])]
+    serve: bool,
     /// Let gdb attach; no tour
     #[arg(long)]
     gdb: bool,
@@ -77,6 +80,10 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
             None => images::initrd_with(project, &files)?,
         });
     }
+    if options.serve {
+        options.config.cpus = options.config.cpus.max(2);
+        serve::equip(project, &mut options.config)?;
+    }
     options.config.gdb = options.gdb;
 
     let mut machine = Machine::start(project, &options.config)?;
@@ -86,6 +93,10 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     }
     if with_linux {
         print!("{}", machine.wait_for_prompt()?);
+    } else if options.serve {
+        print!("{}", machine.wait_for_prompt()?);
+        let address = serve::start(&mut machine)?;
+        narrate(&format!("Open http://{address}/ and then type `kexec {}`.", images::TEAL));
     } else if !options.shell && !options.gdb && script.is_none() && options.example.is_none() {
         let play = if options.core { tour::play_on_core } else { tour::play };
         play(&mut machine, &options.config)?;

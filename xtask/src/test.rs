@@ -18,8 +18,9 @@ pub const LINUX_VARIABLE: &str = "BATON_LINUX_IMAGE";
 pub const CORE_VARIABLE: &str = "BATON_ON_CORE";
 
 /// The packages that have no tests, and would only take time to compile.
-const WITHOUT_TESTS: [&str; 6] = [
+const WITHOUT_TESTS: [&str; 7] = [
     "baton-benches",
+    "baton-drivers",
     "baton-examples",
     hobby::TEST_PACKAGE,
     "baton-kernel",
