@@ -4,10 +4,19 @@ use std::os::unix::fs::PermissionsExt;
 
 use anyhow::Result;
 use baton::link::Link;
+use baton::shell::number_after;
 use baton_console::link::{Kind, Wire};
 
 use crate::tool::{Terminal, finish, tool};
 use crate::{MIB, PROJECT, Scenario, assert_has, boot};
+
+/// Fills all but 1 MiB of the free memory.
+fn poison(terminal: &mut Terminal) -> Result<()> {
+    let free: u64 = number_after(&terminal.command("mem\r")?, "free ")?;
+    let output = terminal.command(&format!("fill poison {}K\r", free - 1024))?;
+    assert!(!output.contains("error"), "{output}");
+    Ok(())
+}
 
 #[test]
 fn push_updates_the_kernel_and_moves_files() -> Result<()> {
@@ -29,7 +38,7 @@ fn push_updates_the_kernel_and_moves_files() -> Result<()> {
     assert_has(&verb(&["push", "--release"])?.1, &format!("now running build {id:08x}, hop 2"));
     assert_has(&terminal.command("")?, "teal");
     assert_has(&terminal.command("")?, "amber");
-    terminal.command("fill poison 102M\r")?;
+    poison(&mut terminal)?;
 
     assert_eq!(verb(&["pull", "sent", "back"])?.0, 0);
     assert!(std::fs::read(dir.path().join("back"))? == content);
@@ -114,7 +123,7 @@ pub fn push_of_the_quick_build() -> Result<()> {
         assert_eq!(status, 0);
         terminal.command("")?;
     }
-    terminal.command("fill poison 102M\r")?;
+    poison(&mut terminal)?;
     assert_has(&terminal.command("get note\r")?, "kept");
     Ok(())
 }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use baton::released::SECOND;
 use baton::soak::{self, Fault, soak_crashes};
 
-use crate::{PROJECT, answers, handover, link, programs, released, watchdog};
+use crate::{PROJECT, answers, handover, link, programs, released, serve, watchdog};
 
 #[test]
 fn a_chain_of_50_hops() -> Result<()> {
@@ -20,6 +20,16 @@ fn programs_notice_nothing_of_100_hops_on_one_cpu() -> Result<()> {
 #[test]
 fn programs_notice_nothing_of_100_hops_on_four_cpus() -> Result<()> {
     programs::across_hops(100, 4)
+}
+
+#[test]
+fn clients_keep_their_connections_through_50_hops() -> Result<()> {
+    serve::through_hops(50)
+}
+
+#[test]
+fn the_card_is_stopped_for_the_second_release() -> Result<()> {
+    released::build(SECOND)?.map_or(Ok(()), |image| serve::stops_for(&image))
 }
 
 #[test]

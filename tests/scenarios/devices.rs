@@ -1,0 +1,183 @@
+//! What a device of a program can reach, with the driver for QEMU's `edu`.
+
+use std::fs;
+use std::sync::LazyLock;
+
+use anyhow::Result;
+use baton::images;
+use baton::inspect::{self, Dump};
+use baton::link::Link;
+use baton::machine::Machine;
+use baton::qemu::Config;
+use baton::serve::{self, IOMMU};
+use baton::shell::{pattern_crc, word_after};
+use baton_devices::format::Board;
+
+use crate::toolbox::{Outcome, finish, run, start};
+use crate::{MIB, PROJECT, Scenario, assert_has};
+
+static DRIVER: LazyLock<Vec<u8>> =
+    LazyLock::new(|| fs::read(serve::build_driver(&PROJECT, "edu").unwrap()).unwrap());
+const OPTION: &str = "vfio-pci.ids=1234:11e8";
+
+/// For each write of the device, whether it has reached a writable page, and a read-only one.
+const CONFINED: &str = "\
+mapped: [true, false]
+ready
+still mapped: [true, false]
+read-only: [false, false]
+not mapped: [false, false]
+unmapped: [false, false]
+freed: false
+its address was still taken: true
+";
+
+fn config(flags: &str, qemu: &str) -> Result<Config> {
+    let initrd = Some(images::initrd_with(&PROJECT, &[("edu", &DRIVER)])?);
+    let flags = format!("{flags} --append {OPTION} -- {qemu} -device edu");
+    Ok(Config { initrd, ram_file: true, ..Config::from_flags(&flags)? })
+}
+
+fn boot(cpus: u32) -> Result<Machine> {
+    Machine::boot(&PROJECT, &config(&format!("--memory 128M --cpus {cpus}"), IOMMU)?)
+}
+
+/// The columns OWNER and MAPPED, and all after them.
+fn row(machine: &mut Machine) -> Result<String> {
+    let listing = machine.run("devices")?;
+    let (_, rest) = listing.split_once("1234:11e8").expect(&listing);
+    Ok(rest.split_whitespace().collect::<Vec<_>>().join(" "))
+}
+
+#[test]
+fn a_device_reaches_only_what_is_mapped_before_and_after_hops() -> Result<()> {
+    for cpus in [1, 2] {
+        let mut machine = boot(cpus)?;
+        machine.write_files()?;
+        machine.run("fill target 1M --seed 5")?;
+        machine.run("kexec teal.bzImage")?;
+        assert_eq!(row(&mut machine)?, "- 0 KiB 0");
+        let free = machine.free_kib()?;
+        let target = machine.ls()?.into_iter().find(|it| it.name == "target").unwrap().addr;
+        let id = start(&mut machine, &format!("edu confine {target:#x}"))?;
+        machine.await_aside("ready")?;
+        for image in [images::KERNEL, images::TEAL] {
+            machine.run(&format!("kexec {image}"))?;
+            machine.poison()?;
+            assert_eq!(row(&mut machine)?, format!("{id} 8 KiB 0"));
+        }
+        machine.run("put go now")?;
+        assert_eq!(finish(&mut machine, &id)?, Outcome::new(CONFINED, 0));
+        assert_eq!(machine.sum("target")?, pattern_crc(MIB, 5));
+        machine.run("rm go")?;
+        assert_eq!(row(&mut machine)?, "- 0 KiB 4, the last at 0x100000");
+        machine.run("kexec teal.bzImage")?;
+        assert_eq!(machine.free_kib()?, free);
+        machine.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn faults_are_counted_and_the_count_survives_a_hop() -> Result<()> {
+    let mut machine = boot(2)?;
+    let id = start(&mut machine, "edu stray 0x300000")?;
+    machine.await_aside("ready")?;
+    for _ in 0..2 {
+        assert_eq!(row(&mut machine)?, format!("{id} 0 KiB 1, the last at 0x300000"));
+        machine.run("kexec teal.bzImage")?;
+    }
+    let second = run(&mut machine, "edu confine")?;
+    assert!(second.status == 1 && second.text.contains("no device is free"), "{second:?}");
+    machine.run(&format!("kill {id}"))?;
+    assert_eq!(run(&mut machine, "edu confine")?, Outcome::new(CONFINED, 0));
+    machine.shut_down()
+}
+
+#[test]
+fn push_and_pull_work_while_translation_is_on() -> Result<()> {
+    let mut machine = boot(2)?;
+    start(&mut machine, "edu stray 0x300000")?;
+    machine.await_aside("ready")?;
+    let image = fs::read(PROJECT.dist.join(images::TEAL))?;
+    let mut link = Link::connect(machine.instance())?;
+    link.put("new", image.len() as u64, &mut &image[..])?;
+    assert_eq!(link.kexec("new")?.hop, 1);
+    machine.wait_for_prompt()?;
+    let mut pulled = Vec::new();
+    link.get("new", &mut pulled)?;
+    assert!(pulled == image);
+    machine.shut_down()
+}
+
+#[test]
+fn without_an_iommu_or_the_device_there_is_none_and_the_boot_says_why() -> Result<()> {
+    let mut machine = Machine::boot(&PROJECT, &config("--memory 128M", "")?)?;
+    let cause = "programs can have no devices: the machine has no Intel IOMMU";
+    assert_has(&machine.boot_log, cause);
+    machine.refuse("devices", cause)?;
+    assert_has(&run(&mut machine, "edu confine")?.text, "cannot open /dev/iommu");
+    machine.shut_down()?;
+
+    let mut machine = crate::boot(&format!("--append vfio-pci.ids=1234:11e8,edu -- {IOMMU}"))?;
+    assert_has(&machine.boot_log, "ignoring edu in vfio-pci.ids=: expected VENDOR:DEVICE");
+    assert_has(&machine.boot_log, "bus 0 has no device 1234:11e8");
+    assert_eq!(machine.run("devices")?.lines().count(), 1);
+    machine.shut_down()
+}
+
+#[test]
+fn damaged_tables_are_refused_and_can_be_relayed_or_discarded() -> Result<()> {
+    let mut machine = boot(2)?;
+    machine.write_files()?;
+    let ram = Dump::shared_ram(machine.instance())?;
+    let id = start(&mut machine, "edu confine 0x300000")?;
+    machine.await_aside("ready")?;
+    let arrive_damaged = |machine: &mut Machine, offset: usize, cause: &str| {
+        machine.run("kexec load teal.bzImage")?;
+        let report = inspect::newest(&ram)?;
+        assert!(report.violations.is_empty(), "{report}");
+        let addr = word_after(&report.to_string(), "board: ")?.parse::<u64>()? + offset as u64;
+        let mut word = [0; 8];
+        ram.read(addr, &mut word)?;
+        ram.write(addr, &0x7654_3003u64.to_le_bytes())?;
+        machine.expect("kexec exec", &format!("subtree baton-devices refused: {cause}"))?;
+        machine.poison()?;
+        ram.write(addr, &word)
+    };
+    let tables = std::mem::offset_of!(Board, tables);
+    for (offset, cause) in [
+        (16 * 200, "a context of the IOMMU is wrong"),
+        (tables + 4088, "a table of the IOMMU has a bad entry"),
+        (std::mem::offset_of!(Board, state) + 8, "a record of a device is impossible"),
+    ] {
+        arrive_damaged(&mut machine, offset, cause)?;
+        machine.refuse("kexec baton.bzImage", "--force")?;
+        machine.run("kexec baton.bzImage --relay")?;
+        assert_eq!(row(&mut machine)?, format!("{id} 8 KiB 0"));
+    }
+    arrive_damaged(&mut machine, tables + 4088, "a table")?;
+    machine.run("kho discard")?;
+    machine.run(&format!("kill {id}"))?;
+    machine.aside.clear();
+    assert_eq!(run(&mut machine, "edu confine")?, Outcome::new(CONFINED, 0));
+    machine.finish()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn the_same_driver_gets_the_same_answers_on_linux() -> Result<()> {
+    let mut config = config("--memory 256M", IOMMU)?;
+    crate::linux::PEER.equip(&mut config, false);
+    config.initrd.as_mut().unwrap().extend(baton_boot::cpio::write([("edu", &DRIVER[..])]));
+    let mut machine = Machine::boot(&PROJECT, &config)?;
+    let lines = ["edu confine", "edu errors"];
+    let on_baton = lines.map(|line| run(&mut machine, line).unwrap());
+    machine.run("kexec linux.bzImage --grow")?;
+    for (line, on_baton) in lines.into_iter().zip(on_baton) {
+        let output = machine.run(&format!("run {line}"))?;
+        let own_lines = output.split_inclusive('\n').filter(|line| !line.starts_with('['));
+        assert_eq!(own_lines.collect::<String>(), on_baton.text + "exit status: 0\n");
+    }
+    machine.shut_down()
+}
