@@ -3,6 +3,7 @@
 mod others;
 mod results;
 mod subject;
+mod web;
 
 use std::path::PathBuf;
 
@@ -84,7 +85,7 @@ const GROUPS: [(usize, &[Case]); 3] = [
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large, crash, programs, to-linux
+    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large, crash, programs, serve, to-linux
     filters: Vec<String>,
     /// Measure Linux to Linux too
     #[arg(long)]
@@ -115,7 +116,7 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     let chosen = |case: &&Case| is_chosen(case.key);
     anyhow::ensure!(
         GROUPS.iter().any(|(_, cases)| cases.iter().any(|case| chosen(&case)))
-            || ["crash", "programs", "to-linux"].into_iter().any(is_chosen),
+            || ["crash", "programs", "serve", "to-linux"].into_iter().any(is_chosen),
         "no case has that in its key"
     );
     let batons = batons(project, &options.against)?;
@@ -155,6 +156,12 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     }
     if is_chosen("programs") {
         results.others.extend(others::calls(project, &options.accel, peer.as_ref(), 3 * rounds)?);
+    }
+    if is_chosen("serve") {
+        web::on_baton(project, &options.accel, 5 * rounds, &mut results)?;
+        if let Some(peer) = &peer {
+            web::on_linux(project, &options.accel, peer, rounds, &mut results)?;
+        }
     }
     if let Some(peer) = peer.as_ref().filter(|_| is_chosen("to-linux")) {
         results.others.extend(others::to_linux(project, &options.accel, peer, rounds)?);

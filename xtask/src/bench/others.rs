@@ -21,10 +21,6 @@ const WINDOW: u32 = 400;
 /// How many calls of each kind are timed at once.
 const CALLS: u32 = 20_000;
 
-fn other(key: &str, title: &str, series: Series) -> Other {
-    Other { key: key.into(), title: title.into(), series }
-}
-
 /// From an NMI to the prompt of the kernel that takes over. The report is printed in between.
 pub fn crash(project: &Project, accel: &str, rounds: usize) -> Result<Other> {
     let (mut machine, mut series) =
@@ -39,7 +35,7 @@ pub fn crash(project: &Project, accel: &str, rounds: usize) -> Result<Other> {
         series.push(start.elapsed().as_secs_f64() * 1e3);
         ensure!(machine.run("get f0")? == "0\n", "the file has changed");
     }
-    Ok(other("crash", "from a crash to the prompt", series))
+    Ok(Other::new("crash", "from a crash to the prompt", series))
 }
 
 /// The longest pause that a program sees on its clock in a load and a hop, that with no hop, and the blackout.
@@ -65,7 +61,7 @@ pub fn pauses(project: &Project, accel: &str, cpus: u8, rounds: usize) -> Result
         ("blackout", "the blackout of those hops", blackout),
     ]
     .map(|(key, title, series)| {
-        other(&format!("{key}-{cpus}"), &format!("{cpus} CPU(s): {title}"), series)
+        Other::new(&format!("{key}-{cpus}"), &format!("{cpus} CPU(s): {title}"), series)
     }))
 }
 
@@ -106,12 +102,12 @@ pub fn calls(
             getpid.push(number_after::<f64>(&output, "getpid in ns: ")? / 1e3);
             clock.push(number_after::<f64>(&output, "clock in ns: ")? / 1e3);
         }
-        others.push(other(
+        others.push(Other::new(
             &format!("getpid-{key}"),
             &format!("{title}: 1,000 calls of getpid"),
             getpid,
         ));
-        others.push(other(
+        others.push(Other::new(
             &format!("clock-{key}"),
             &format!("{title}: 1,000 readings of the clock"),
             clock,
@@ -137,7 +133,7 @@ pub fn to_linux(project: &Project, accel: &str, peer: &Peer, rounds: usize) -> R
         machine.run(&format!("kexec {KERNEL}"))?;
     }
     Ok([
-        other("to-linux-load", "to Linux with 1 GiB of files: the load", load),
-        other("to-linux-blackout", "to Linux with 1 GiB of files: the blackout", blackout),
+        Other::new("to-linux-load", "to Linux with 1 GiB of files: the load", load),
+        Other::new("to-linux-blackout", "to Linux with 1 GiB of files: the blackout", blackout),
     ])
 }

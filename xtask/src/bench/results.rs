@@ -13,7 +13,7 @@ use crate::project::Project;
 use crate::setup::{self, QEMU};
 use crate::svg;
 
-/// Samples in milliseconds, one for each round. It prints as its median, with the quartiles in brackets.
+/// Samples, mostly in milliseconds, one for each round. It prints as its median, with the quartiles in brackets.
 #[derive(Default)]
 pub struct Series(Vec<f64>);
 
@@ -65,11 +65,19 @@ pub struct Other {
     pub series: Series,
 }
 
+impl Other {
+    pub fn new(key: &str, title: &str, series: Series) -> Self {
+        Self { key: key.into(), title: title.into(), series }
+    }
+}
+
 pub struct Results {
     setting: String,
     image_bytes: u64,
     pub measured: Vec<Measured>,
     pub others: Vec<Other>,
+    /// These are in requests per second.
+    pub rates: Vec<Other>,
     pub round_trip: Series,
     pub empty_jump: Series,
 }
@@ -98,6 +106,7 @@ impl Results {
             image_bytes,
             measured: Vec::new(),
             others: Vec::new(),
+            rates: Vec::new(),
             round_trip: Series::default(),
             empty_jump: Series::default(),
         })
@@ -156,11 +165,17 @@ impl Results {
         let other = |key: &str| {
             self.others.iter().find(|row| row.key == key).map(|row| row.series.median())
         };
-        let added_pause = || Some((other("pause-2")? - other("calm-2")?) / other("blackout-2")?);
+        let added = |with_hop: &str, calm: &str, blackout: &str| {
+            Some((other(with_hop)? - other(calm)?) / other(blackout)?)
+        };
         let scaling = [
             (
                 "what a load and a hop add to a pause on two CPUs, against its blackout".to_owned(),
-                added_pause(),
+                added("pause-2", "calm-2", "blackout-2"),
+            ),
+            (
+                "what a hop adds to the longest response, against its blackout".to_owned(),
+                added("serve-hop", "serve-calm", "serve-blackout"),
             ),
             (
                 "a program's clock against Linux's".to_owned(),
@@ -211,6 +226,7 @@ impl Results {
             "image_bytes": self.image_bytes,
             "cases": Value::from_iter(cases),
             "others_ms": Value::from_iter(self.others.iter().map(|row| (row.key.clone(), row.series.to_json()))),
+            "requests_per_second": Value::from_iter(self.rates.iter().map(|row| (row.key.clone(), row.series.to_json()))),
             "ratios": Value::from_iter(self.ratios()),
             "floor_ms": { "serial_round_trip": self.round_trip.to_json(), "empty_successor": self.empty_jump.to_json() },
         })
@@ -275,7 +291,7 @@ impl fmt::Display for Results {
                 row.system.name()
             )?;
         }
-        for row in self.others.iter() {
+        for row in self.others.iter().chain(&self.rates) {
             writeln!(f, "{:50}{:>20}", row.title, row.series)?;
         }
         writeln!(
