@@ -169,6 +169,11 @@ fn sum_session(name: &str, count: u64) -> Result<()> {
 }
 
 fn mem() -> Result<()> {
+    // Each CPU keeps pages that were freed lately, and MemFree leaves those out.
+    let zones = fs::read_to_string("/proc/zoneinfo")?;
+    let lists = zones.lines().filter_map(|line| line.trim().strip_prefix("count:"));
+    let pages: u64 = lists.map(|count| count.trim().parse::<u64>()).sum::<Result<_, _>>()?;
+    println!("FreeOnCpus: {:12} kB", 4 * pages);
     let counts = fs::read_to_string("/proc/meminfo")?;
     for line in counts.lines().filter(|line| line.starts_with("Mem") || line.starts_with("Shmem")) {
         println!("{line}");

@@ -73,6 +73,7 @@ fn ten_thousand_files_and_gigabytes_leave_no_page_behind() -> Result<()> {
         let mem = machine.run("mem")?;
         Ok((4 << 20)
             - number_after::<i64>(&mem, "MemFree:")?
+            - number_after::<i64>(&mem, "FreeOnCpus:")?
             - number_after::<i64>(&mem, "Shmem:")?)
     };
     let with_no_files = unaccounted(&mut machine)?;
@@ -183,7 +184,8 @@ fn linux_lives_in_the_least_memory_that_a_hop_leaves_it() -> Result<()> {
         machine.run("kexec exec")?;
         assert_eq!(machine.sum("large")?, pattern_crc(large * MIB, 7));
         machine.run("fill more 4M")?;
-        machine.expect("kexec baton.bzImage", &format!("{} file(s)", fillers + 2))?;
+        machine.run("kexec baton.bzImage")?;
+        machine.expect("mem", &format!("for {} file(s)", fillers + 2))?;
         machine.shut_down()?;
     }
     Ok(())
