@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use anyhow::Result;
 use baton::images;
-use baton::inspect::{self, Dump};
+use baton::inspect::{self, Dump, Qmp};
 use baton::link::Link;
 use baton::machine::Machine;
 use baton::qemu::Config;
@@ -107,6 +107,28 @@ fn push_and_pull_work_while_translation_is_on() -> Result<()> {
     let mut pulled = Vec::new();
     link.get("new", &mut pulled)?;
     assert!(pulled == image);
+    machine.shut_down()
+}
+
+/// While a BAR comes or goes, QEMU can lose what a program on another CPU writes to its device.
+#[test]
+fn a_hop_unmaps_no_bar_and_leaves_translation_on() -> Result<()> {
+    let log = tempfile::NamedTempFile::new()?;
+    let traces = "-trace pci_update_mappings_del -trace vtd_dmar_enable";
+    let qemu = format!("{IOMMU} {traces} -D {}", log.path().display());
+    let mut machine = Machine::boot(&PROJECT, &config("--memory 128M --cpus 2", &qemu)?)?;
+    start(&mut machine, "edu stray 0x300000")?;
+    machine.await_aside("ready")?;
+    let before = fs::read_to_string(&log)?;
+    assert_has(&before, "pci_update_mappings_del");
+    assert_has(&before, "vtd_dmar_enable");
+    machine.run("kexec teal.bzImage")?;
+    Link::connect(machine.instance())?;
+    Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
+    assert_has(&machine.wait_for_prompt()?, "recovered from a crash");
+    Link::connect(machine.instance())?;
+    assert_eq!(fs::read_to_string(&log)?, before);
+    machine.run("crash clear")?;
     machine.shut_down()
 }
 

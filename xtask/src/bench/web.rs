@@ -29,10 +29,11 @@ struct Runs {
 }
 
 impl Runs {
-    /// Has one connection ask for the counter for a second, while `meanwhile` runs.
+    /// Has one connection ask for the counter while `meanwhile` runs. `wrk` leaves out a request
+    /// that is unanswered at its end, so it goes on for longer than TCP takes to send one again.
     fn add(&mut self, address: SocketAddr, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut wrk = Command::new(WRK.provides[0]);
-        wrk.args(["-t1", "-c1", "-d1s", "--latency", &format!("http://{address}/count")]);
+        wrk.args(["-t1", "-c1", "-d2s", "--latency", &format!("http://{address}/count")]);
         let report = thread::scope(|scope| {
             let load = scope.spawn(|| setup::output(&mut wrk));
             meanwhile()?;

@@ -1,5 +1,6 @@
 //! The host link: serving `push` and `pull` for the host tool, while the shell is idle.
 
+mod config;
 mod virtio;
 
 use alloc::format;

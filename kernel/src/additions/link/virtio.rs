@@ -11,12 +11,12 @@ use embedded_io::BufRead;
 use spin::mutex::SpinMutex;
 use virtio_drivers::device::console::VirtIOConsole;
 use virtio_drivers::transport::DeviceType;
-use virtio_drivers::transport::pci::bus::{Command, ConfigurationAccess, DeviceFunction, PciRoot};
+use virtio_drivers::transport::pci::bus::{Command, DeviceFunction, PciRoot};
 use virtio_drivers::transport::pci::{PciTransport, virtio_device_type};
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
-use crate::additions::crashes;
-use crate::additions::pci::{self, Register};
+use super::config::{ReadOnly, register};
+use crate::additions::{crashes, pci};
 use crate::arch::clock;
 
 /// A host that is silent for this long in the middle of a request has gone away.
@@ -57,7 +57,7 @@ pub struct Device {
 impl Device {
     /// Starts the first virtio console on bus 0, if there is one.
     fn find() -> Option<Self> {
-        let mut root = PciRoot::new(ConfigPorts);
+        let mut root = PciRoot::new(ReadOnly::default());
         let (function, _) = root
             .enumerate_bus(0)
             .find(|(_, info)| virtio_device_type(info) == Some(DeviceType::Console))?;
@@ -68,7 +68,7 @@ impl Device {
         }
         let transport = PciTransport::new::<IdentityHal, _>(&mut root, function).ok()?;
         crashes::note_dma(register(function, COMMAND_REGISTER).address());
-        root.set_command(
+        set_command(
             function,
             Command::MEMORY_SPACE | Command::BUS_MASTER | Command::INTERRUPT_DISABLE,
         );
@@ -81,8 +81,7 @@ impl Device {
 
     /// Takes away the device's right to DMA. Whoever drives it next has to reset it first.
     fn stop(self) {
-        PciRoot::new(ConfigPorts)
-            .set_command(self.function, Command::MEMORY_SPACE | Command::INTERRUPT_DISABLE);
+        set_command(self.function, Command::MEMORY_SPACE | Command::INTERRUPT_DISABLE);
         drop(self.console);
     }
 }
@@ -116,26 +115,9 @@ impl Wire for Device {
     }
 }
 
-/// The configuration space of bus 0.
-struct ConfigPorts;
-
-fn register(function: DeviceFunction, offset: u8) -> Register {
-    Register { function: function.device << 3 | function.function, offset }
-}
-
-impl ConfigurationAccess for ConfigPorts {
-    fn read_word(&self, function: DeviceFunction, offset: u8) -> u32 {
-        register(function, offset).read()
-    }
-
-    fn write_word(&mut self, function: DeviceFunction, offset: u8, data: u32) {
-        // SAFETY: only the virtio driver writes, and only to its own device.
-        unsafe { register(function, offset).write(data) }
-    }
-
-    unsafe fn unsafe_clone(&self) -> Self {
-        Self
-    }
+fn set_command(function: DeviceFunction, command: Command) {
+    // SAFETY: it is the link's own device, which only reaches the buffers that the driver gives it.
+    unsafe { register(function, COMMAND_REGISTER).write(command.bits().into()) }
 }
 
 fn pages_layout(count: usize) -> Layout {
