@@ -132,13 +132,31 @@ fn a_bad_request_is_refused_and_holds_up_nobody() -> Result<()> {
         idlers.last_mut().unwrap().send("GET")?;
         bystander.get("/count")?;
     }
-    connected(address)?;
+    // And as many that have been served, and stay.
+    for _ in 0..120 {
+        idlers.push(connected(address)?);
+        bystander.get("http://baton/count")?;
+    }
 
     machine.run("put \"<img src=x>&\" text")?;
     let listing = bystander.get("/files/")?;
     assert_has(&listing, "<a href=\"%3Cimg%20src%3Dx%3E%26\">&lt;img src=x&gt;&amp;</a>");
     assert_eq!(bystander.get("/files/%3Cimg%20src%3Dx%3E%26")?, "text");
     assert_has(&bystander.get("/")?, "<canvas");
+    machine.shut_down()
+}
+
+#[test]
+fn a_download_is_cut_short_if_its_file_is_replaced() -> Result<()> {
+    let Server { mut machine, address } = boot(&[])?;
+    // It has to be larger than the buffers on the way.
+    machine.run("fill big 16M --seed 1")?;
+    let mut client = Client::connect(address)?;
+    let head = client.ask("/files/big")?;
+    client.0.read_exact(&mut [0])?;
+    machine.run("fill big 16M --seed 2")?;
+    let rest = client.0.read_exact(&mut vec![0; head.length as usize - 1]);
+    assert!(rest.is_err());
     machine.shut_down()
 }
 

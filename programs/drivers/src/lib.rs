@@ -86,7 +86,7 @@ pub struct Device {
 impl Device {
     /// Takes the first free device that has this vendor and device id.
     pub fn find(vendor: u16, device: u16) -> Result<Self> {
-        let iommu = || open("/dev/iommu").context("cannot open /dev/iommu: is there an IOMMU?");
+        let iommu = || open("/dev/iommu").context("cannot open /dev/iommu; `devices` may say why");
         iommu()?;
         for file in (0..).map_while(|number| open(&format!("/dev/vfio/devices/vfio{number}")).ok())
         {

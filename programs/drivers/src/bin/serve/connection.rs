@@ -15,6 +15,8 @@ const SEND_BUFFER: usize = 32 << 10;
 /// For a request that has begun, and for a client that neither asks nor takes its answer.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 const IDLE_PATIENCE: Duration = Duration::from_secs(120);
+/// A client that takes longer over a request is the first to lose its place to a new one.
+const BRISK: Duration = Duration::from_millis(500);
 
 pub struct Connection {
     socket: SocketHandle,
@@ -68,6 +70,11 @@ impl Connection {
             self.receive(socket, site, now);
         }
         self.send(socket, site, now);
+    }
+
+    fn has_stalled(&self, now: Duration) -> bool {
+        let owes_request = !self.has_been_served || !self.head.is_empty();
+        owes_request && now - self.last_progress > BRISK
     }
 
     fn listen(&mut self, socket: &mut Socket<'_>) {
@@ -137,15 +144,15 @@ impl Connection {
     }
 }
 
-/// If no socket is left for a new client, drops the one that has kept the server waiting longest.
-/// Those that have never made a whole request go first.
-pub fn make_room(connections: &mut [Connection], sockets: &mut SocketSet<'_>) {
+/// If no socket is left for a new client, drops one that has stalled, or else the one that has been
+/// idle for longest.
+pub fn make_room(connections: &mut [Connection], sockets: &mut SocketSet<'_>, now: Duration) {
     let is_in_use = |it: &Connection| sockets.get::<Socket<'_>>(it.socket).is_active();
     if connections.iter().all(is_in_use)
         && let Some(slowest) = connections
             .iter()
             .filter(|it| it.opened.is_some())
-            .min_by_key(|it| (it.has_been_served && it.head.is_empty(), it.last_progress))
+            .max_by_key(|it| (it.has_stalled(now), now - it.last_progress))
     {
         sockets.get_mut::<Socket<'_>>(slowest.socket).abort();
     }

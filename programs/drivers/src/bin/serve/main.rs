@@ -11,6 +11,7 @@
 
 mod card;
 mod connection;
+mod download;
 mod pages;
 
 use std::time::{Duration, Instant};
@@ -52,7 +53,7 @@ fn main() -> Result<()> {
         for connection in &mut connections {
             connection.advance(&mut sockets, &mut site, running_time);
         }
-        connection::make_room(&mut connections, &mut sockets);
+        connection::make_room(&mut connections, &mut sockets, running_time);
     }
 }
 

@@ -1,15 +1,15 @@
 //! The answer to each request.
 
 use std::ffi::{CStr, OsStr};
-use std::fs::{self, File};
-use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::Instant;
+use std::{fs, io};
 
 use httparse::Request;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+
+use crate::download::Download;
 
 const STATUS_PAGE: &str = include_str!("status.html");
 const HTML: &str = "text/html; charset=utf-8";
@@ -19,10 +19,8 @@ const MAX_PIECE: usize = 64 << 10;
 pub struct Response {
     /// The head, and the body unless that is a file.
     text: Vec<u8>,
-    file: Option<PathBuf>,
-    file_size: u64,
-    /// Of both together.
-    sent: u64,
+    text_sent: usize,
+    file: Option<Download>,
     pub closes: bool,
 }
 
@@ -35,7 +33,7 @@ struct Page {
 
 enum Body {
     Text(String),
-    File { path: PathBuf, size: u64 },
+    File(Download),
 }
 
 impl Page {
@@ -55,26 +53,26 @@ impl Response {
     }
 
     fn new(Page { status, kind, body }: Page, more_headers: &str) -> Self {
-        let (text, file, file_size) = match body {
-            Body::Text(text) => (text, None, 0),
-            Body::File { path, size } => (String::new(), Some(path), size),
+        let (text, file) = match body {
+            Body::Text(text) => (text, None),
+            Body::File(file) => (String::new(), Some(file)),
         };
-        let len = text.len() as u64 + file_size;
+        let len = text.len() as u64 + file.as_ref().map_or(0, Download::size);
         let text = format!(
             "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len}\r\n\
              Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n{more_headers}\r\n{text}"
         );
-        Self { text: text.into(), file, file_size, sent: 0, closes: false }
+        Self { text: text.into(), text_sent: 0, file, closes: false }
     }
 
     fn drop_body(&mut self) {
         let head = self.text.windows(4).position(|bytes| bytes == b"\r\n\r\n").unwrap_or(0);
         self.text.truncate(head + 4);
-        self.file_size = 0;
+        self.file = None;
     }
 
     pub fn is_sent(&self) -> bool {
-        self.sent == self.text.len() as u64 + self.file_size
+        self.text_sent == self.text.len() && self.file.as_ref().is_none_or(Download::is_sent)
     }
 }
 
@@ -108,7 +106,7 @@ impl Site {
         }
         let closes = request.version == Some(0)
             || values("Connection").any(|it| it.eq_ignore_ascii_case(b"close"));
-        let path = request.path.and_then(|path| path.split('?').next()).unwrap_or("");
+        let path = path_of(request.path.unwrap_or(""));
         let mut response = Response::new(
             self.page(path, opened),
             if closes { "Connection: close\r\n" } else { "" },
@@ -142,24 +140,27 @@ impl Site {
         response: &'a mut Response,
         limit: usize,
     ) -> io::Result<&'a [u8]> {
-        let piece = match (response.sent.checked_sub(response.text.len() as u64), &response.file) {
-            // A program can have fewer files open than there may be downloads.
-            (Some(offset), Some(path)) => {
-                let file = File::open(path)?;
-                if file.metadata()?.len() != response.file_size {
-                    return Err(io::Error::other("the file has been replaced"));
-                }
-                let len = (response.file_size - offset).min(limit.min(MAX_PIECE) as u64) as usize;
-                file.read_exact_at(&mut self.piece[..len], offset)?;
-                &self.piece[..len]
+        let rest = &response.text[response.text_sent..];
+        match &mut response.file {
+            Some(file) if rest.is_empty() => {
+                let len = file.next_piece(&mut self.piece[..limit.min(MAX_PIECE)])?;
+                Ok(&self.piece[..len])
             }
             _ => {
-                let rest = &response.text[response.sent as usize..];
-                &rest[..rest.len().min(limit)]
+                let piece = &rest[..rest.len().min(limit)];
+                response.text_sent += piece.len();
+                Ok(piece)
             }
-        };
-        response.sent += piece.len() as u64;
-        Ok(piece)
+        }
+    }
+}
+
+/// A request may name a whole URL, as it would to a proxy.
+fn path_of(target: &str) -> &str {
+    let target = target.split('?').next().unwrap_or("");
+    match target.strip_prefix("http://") {
+        Some(rest) => rest.find('/').map_or("/", |start| &rest[start..]),
+        None => target,
     }
 }
 
@@ -184,7 +185,7 @@ fn file(name: &str) -> Option<Page> {
     Some(Page {
         status: "200 OK",
         kind: "application/octet-stream",
-        body: Body::File { path, size },
+        body: Body::File(Download::new(path, size)),
     })
 }
 
