@@ -174,12 +174,13 @@ fn damaged_tables_are_refused_and_can_be_relayed_or_discarded() -> Result<()> {
         (std::mem::offset_of!(Board, state) + 8, "a record of a device is impossible"),
     ] {
         arrive_damaged(&mut machine, offset, cause)?;
+        machine.expect("devices", "has not adopted are running")?;
         machine.refuse("kexec baton.bzImage", "--force")?;
         machine.run("kexec baton.bzImage --relay")?;
         assert_eq!(row(&mut machine)?, format!("{id} 8 KiB 0"));
     }
     arrive_damaged(&mut machine, tables + 4088, "a table")?;
-    machine.run("kho discard")?;
+    machine.expect("kho discard", "the devices that came in are stopped")?;
     machine.run(&format!("kill {id}"))?;
     machine.aside.clear();
     assert_eq!(run(&mut machine, "edu confine")?, Outcome::new(CONFINED, 0));

@@ -86,8 +86,13 @@ impl Checker<'_> {
         for (number, device) in (1..).zip(&state.devices) {
             must(device.function <= 256 && (device.owner != 0 || device.space == 0))?;
             if device.owner != 0 {
-                must(state.file(device.owner)?.device == number && is_iommu(device.iommu))?;
-                must(device.space == 0 || state.has_space(device.space.into()))?;
+                let (owner, iommu) = (state.file(device.owner)?, state.file(device.iommu)?);
+                // Otherwise the device would keep its pages when their program ends.
+                must(owner.program == iommu.program)?;
+                must(owner.device == number && iommu.device == 0)?;
+                if let Some(space) = device.space.checked_sub(1) {
+                    must(state.spaces.get(space as usize)?.iommu == device.iommu)?;
+                }
                 let mut bars = device.bars.iter().filter(|bar| bar.size > 0);
                 must(bars.all(|bar| {
                     let is_apart = Span::covering(bar.addr, bar.size).is_some()
@@ -146,7 +151,8 @@ impl Checker<'_> {
             for entry in entries.into_iter().filter(|entry| *entry != 0) {
                 let (addr, flags) = (entry & FRAME, entry & !FRAME);
                 let child = self.place.index_of(entry).map(|child| state.uses[child]);
-                if table.level == 1 && flags <= READ | WRITE && child.is_none() {
+                let is_in_board = addr.wrapping_sub(self.place.addr) < size_of::<Board>() as u64;
+                if table.level == 1 && flags <= READ | WRITE && !is_in_board {
                     let page = self.memory.bytes(addr, PAGE_SIZE);
                     page.ok_or(Violation::NotPreserved("a page that a device reaches", addr))?;
                 } else if flags != READ | WRITE

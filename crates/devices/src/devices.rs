@@ -14,8 +14,8 @@ use crate::pci::{Bus, Id};
 use crate::platform::Platform;
 use crate::tables::{Place, Tables, fence};
 
-/// All devices that programs can have. There is a board, and translation is on, only while one of
-/// their files is open.
+/// All devices that programs can have. The first open of one of their files makes the board and
+/// turns translation on. Both end at the first hop at which none is open.
 pub struct Devices {
     pub(crate) bus: Bus,
     ids: Vec<Id>,
@@ -192,7 +192,7 @@ impl Devices {
     }
 
     /// Whether the IOMMU is confining devices of which this kernel knows nothing.
-    pub(crate) fn are_strays_running(&self) -> bool {
+    pub fn are_strays_running(&self) -> bool {
         self.has_strays && self.iommu().is_ok_and(Iommu::is_on)
     }
 
@@ -203,6 +203,7 @@ impl Devices {
         {
             self.quiet_all();
             iommu.turn_off();
+            log::warn!("the devices that came in are stopped, since their pages may be freed now");
         }
     }
 

@@ -95,7 +95,7 @@ fn the_tables_lead_to_what_is_mapped_and_none_is_left_over() {
 }
 
 #[test]
-fn no_flipped_bit_of_an_address_lets_a_device_reach_another_page() {
+fn an_entry_that_leads_to_the_board_or_out_of_preserved_memory_is_refused() {
     let mut tables = new_tables();
     tables.map(0, 0, PAGE | READ | WRITE).unwrap();
     for table in [0, MAX_SPACES, MAX_SPACES + 1] {
@@ -105,6 +105,22 @@ fn no_flipped_bit_of_an_address_lets_a_device_reach_another_page() {
             tables.board.tables[table][0] ^= bit;
         }
     }
+    for addr in (PLACE.addr..).step_by(PAGE_SIZE as usize).take(size_of::<Board>() >> 12) {
+        tables.board.tables[MAX_SPACES + 1][0] = addr | READ | WRITE;
+        assert!(!is_sound(&bytes_of(tables.board)), "{addr:#x}");
+    }
+}
+
+#[test]
+fn a_device_whose_files_belong_to_two_programs_is_refused() {
+    let mut tables = new_tables();
+    tables.block(8);
+    let state = &mut tables.board.state;
+    state.files[1] = File { program: 1, device: 1, is_closed: 0 };
+    (state.devices[0].function, state.devices[0].owner, state.devices[0].iommu) = (9, 2, 1);
+    assert!(is_sound(&bytes_of(tables.board)));
+    tables.board.state.files[1].program ^= 64;
+    assert!(!is_sound(&bytes_of(tables.board)));
 }
 
 #[test]
@@ -113,8 +129,10 @@ fn damaged_records_never_panic_the_check() {
     let (sound, start) = (board.clone(), core::mem::offset_of!(Board, state));
     let mut refused = 0;
     for _ in 0..300 {
-        for _ in 0..4 {
-            let at = start + 4 * random.usize(..size_of::<State>() / 4 / 5);
+        // Most of the state is mappings, so the records before them get a share of their own.
+        let first_mapping = core::mem::offset_of!(State, mappings);
+        for reach in [first_mapping, first_mapping, size_of::<State>(), size_of::<State>()] {
+            let at = start + 4 * random.usize(..reach / 4);
             board[at] = *random.choice(&[1, 2, 9, 255]).unwrap();
         }
         refused += usize::from(!is_sound(&board));

@@ -111,6 +111,9 @@ fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
             device.id, device.faults
         );
     }
+    if devices(kernel).are_strays_running() {
+        warn!("devices that this kernel has not adopted are running: `kho discard` stops them");
+    }
     Ok(())
 }
 
