@@ -47,15 +47,21 @@ fn typing_holds_back_only_output() -> Result<()> {
         machine.await_aside("chat")?;
         let ram = Dump::shared_ram(machine.instance())?;
         let counter = find_counter(&ram, 128 * MIB);
-        machine.send("put go x")?;
-        machine.read_until(&["put go x"], false)?;
+        // It also works with memory full.
+        let fillers = machine.fill_memory()?;
+        machine.send("put note x")?;
+        machine.read_until(&["put note x"], false)?;
         // Each step takes system calls, and every twentieth prints.
         for _ in 0..50 {
             assert_advances(&ram, counter)?;
             machine.send("x")?;
         }
         machine.send("\n")?;
-        assert_eq!(machine.wait_for_prompt()?, "x".repeat(50) + "\n");
+        assert!(machine.wait_for_prompt()?.starts_with(&("x".repeat(50) + "\n")));
+        for filler in 0..fillers {
+            machine.run(&format!("rm poison-{filler}"))?;
+        }
+        machine.run("put go now")?;
         assert!(finish(&mut machine, &id)?.text.matches("chat\n").count() > 2);
         machine.shut_down()?;
     }

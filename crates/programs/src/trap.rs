@@ -68,7 +68,8 @@ pub fn answer_trap(
     // SAFETY: the pages are this program's, and only the kernel touches them.
     if let Some(annex) = unsafe { page::<Annex>(memory, process.annex) } {
         let start = host.ticks();
-        if annex.held_output == 0 && host.is_typing() {
+        // It is taken early, since memory may be full by the time that somebody types.
+        if annex.held_output == 0 {
             annex.held_output = space.supply.take().unwrap_or(0);
         }
         next = Caller {
