@@ -7,7 +7,7 @@ use anyhow::Result;
 use baton::inspect::{Dump, Qmp};
 use baton::machine::Machine;
 use baton::qemu::Config;
-use baton::shell::pattern_crc;
+use baton::shell::{number_after, pattern_crc};
 
 use crate::toolbox::{Outcome, assert_advances, boot, config, find_counter, finish, run, start};
 use crate::{MIB, PROBE, PROJECT, Scenario, assert_has};
@@ -66,6 +66,22 @@ fn typing_holds_back_only_output() -> Result<()> {
         machine.shut_down()?;
     }
     Ok(())
+}
+
+#[test]
+fn output_is_held_back_even_for_a_program_that_can_have_no_more_memory() -> Result<()> {
+    let mut machine = boot("--memory 80M")?;
+    let (free, scratch) =
+        (machine.free_kib()?, number_after::<u64>(&machine.run("mem")?, "scratch ")?);
+    machine.run(&format!("fill ballast {}K", free - scratch - 8192))?;
+    start(&mut machine, "count")?;
+    machine.await_aside("count 1")?;
+    machine.send("uname")?;
+    machine.read_until(&["uname"], false)?;
+    thread::sleep(Duration::from_millis(300));
+    machine.send("\n")?;
+    assert!(machine.wait_for_prompt()?.starts_with("\nbaton-"));
+    machine.shut_down()
 }
 
 #[test]

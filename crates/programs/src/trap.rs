@@ -70,7 +70,9 @@ pub fn answer_trap(
         let start = host.ticks();
         // It is taken early, since memory may be full by the time that somebody types.
         if annex.held_output == 0 {
+            space.supply.is_urgent = true;
             annex.held_output = space.supply.take().unwrap_or(0);
+            space.supply.is_urgent = false;
         }
         next = Caller {
             context,
