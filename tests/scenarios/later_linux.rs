@@ -11,14 +11,18 @@ use baton::qemu::Config;
 
 use crate::{CORE_IMAGE, PROJECT, Scenario, assert_has, boot};
 
-/// The core loads the shipped kernel, since it leaves no net that would vouch for its own handover.
 fn draft() -> Result<Draft> {
+    draft_on("--memory 128M", &[(CORE, &CORE_IMAGE)])
+}
+
+/// The core loads the shipped kernel, since it leaves no net that would vouch for its own handover.
+fn draft_on(flags: &str, files: &[(&str, &[u8])]) -> Result<Draft> {
     let config = Config {
         kernel: Some(CORE_IMAGE.clone()),
-        initrd: Some(images::initrd_with(&PROJECT, &[(CORE, &CORE_IMAGE)])?),
+        initrd: Some(images::initrd_with(&PROJECT, files)?),
         ram_file: true,
         gdb: true,
-        ..Config::from_flags("--memory 128M")?
+        ..Config::from_flags(flags)?
     };
     Draft::new(Halt::after_load(KERNEL, Machine::boot(&PROJECT, &config)?)?, &config)
 }
@@ -77,6 +81,27 @@ fn a_file_of_an_unknown_kind_is_listed_and_relayed_and_the_rest_is_read() -> Res
     let report = inspect::newest(&ram)?.to_string();
     assert_has(&report, "luo/s0/0 is of the unknown kind vfio-pci-v1");
     assert_has(&report, "\n0 violation(s)");
+    machine.shut_down()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn relaying_an_unknown_kind_to_a_linux_that_would_drop_the_files_takes_force() -> Result<()> {
+    let linux = &crate::linux::PEER.image;
+    let mut draft =
+        draft_on("--memory 512M --append kho_scratch=96M,16M,32M", &[("linux", linux)])?;
+    let block = draft.block(0)?;
+    draft.session(vec![Memfd { kind: "vfio-pci-v1", ..Memfd::of(&[block]) }])?;
+    let mut machine = start(draft.write()?)?;
+    let load = "kexec load linux --relay --append \"kho=on liveupdate=on\"";
+    machine.expect(load, "if this Linux does not know that kind, it drops every session")?;
+    machine.write_files()?;
+    machine.run(load)?;
+    machine
+        .refuse("kexec exec", "does not know the relayed kind vfio-pci-v1; --force drops them")?;
+    machine.run("kexec teal.bzImage --relay")?;
+    machine.poison()?;
+    machine.check_files()?;
     machine.shut_down()
 }
 

@@ -179,7 +179,7 @@ impl Memfds {
                 let other =
                     self.other_file().filter(|_| hop.image.linux_version().is_some_and(is_old))?;
                 Some(format!(
-                    "it drops all sessions over the {} that is relayed",
+                    "it would drop every session, because it does not know the relayed kind {}",
                     other.kind().escape_ascii()
                 ))
             }
@@ -255,7 +255,7 @@ impl Participant for Memfds {
             self.other_file().filter(|_| hop.image.is_linux() && is_relayed(handovers, hop));
         let unknown_kind = other.map(|file| {
             Loss::notice(format!(
-                "a file of the kind {} is relayed, and a Linux that does not know that drops all sessions",
+                "a file of the kind {} is relayed: if this Linux does not know that kind, it drops every session",
                 file.kind().escape_ascii()
             ))
         });

@@ -98,7 +98,10 @@ fn regions_at_cold_boot(kernel: &Kernel) -> usize {
 
 fn shrink(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    let count = regions_at_cold_boot(kernel);
+    // A predecessor may have sent the regions in any order, and a kernel needs a low one.
+    let regions = kernel.memory.scratch().regions();
+    let low = regions.iter().position(|region| region.end_addr() <= 1 << 32).unwrap_or(0);
+    let count = regions_at_cold_boot(kernel).max(low + 1);
     kernel.update.shrink_scratch(count).context("cannot shrink scratch")?;
     println!("scratch has {}", Size(kernel.memory.scratch().bytes()));
     Ok(())
