@@ -45,9 +45,10 @@ const CALLS: [[u64; 5]; 24] = [
     [217, 4, BUFFER, 200, 0],
     [9, 0, 1 << 40, 3, 0x4022],
     [13, 10, BUFFER, BUFFER, 8],
-    [23, 4, BUFFER, 0, 0],
     [202, BUFFER, 1, 1, 0],
     [63, BUFFER, 0, 0, 0],
+    // What `uname` has written serves `select` as a set that is not empty.
+    [23, 4, BUFFER, 0, 0],
     [97, 3, BUFFER, 0, 0],
 ];
 
@@ -151,7 +152,7 @@ fn make() -> Original {
             call(&mut programs, &mut outgoing, words);
         }
     }
-    assert!(programs.list().map(|program| program.status).eq([Some(3), None]));
+    assert_eq!(Vec::from_iter(programs.list().map(|program| program.status)), [Some(3), None]);
     std::mem::forget(programs);
     Original::new(machine, outgoing, Vec::new())
 }

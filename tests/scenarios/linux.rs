@@ -192,17 +192,15 @@ fn the_demo_plays() -> Result<()> {
 #[test]
 #[ignore = "needs --linux"]
 fn scratch_grows_for_linux() -> Result<()> {
+    let large = "--memory 8G --append kho_scratch=16M,8M,8M";
     for (shape, cpus) in
-        [("--memory 256M", 1), ("--memory 1G", 1), ("--numa 512M,0,512M", 3), ("--memory 8G", 1)]
+        [("--memory 256M", 1), ("--memory 1G", 1), ("--numa 512M,0,512M", 3), (large, 1)]
     {
         let mut machine = boot(shape, false)?;
         machine.write_files()?;
         machine.run("kho test save")?;
         // On the last machine Linux fits as it is, since most of its GiBs are empty.
-        assert_eq!(
-            machine.command("kexec load linux.bzImage")?.contains("--grow"),
-            !shape.contains("8G")
-        );
+        assert_eq!(machine.command("kexec load linux.bzImage")?.contains("--grow"), shape != large);
         to_linux(&mut machine, "--grow", cpus, 1)?;
         machine.expect("kexec baton.bzImage", "hop 2")?;
         machine.check_files()?;
@@ -214,11 +212,12 @@ fn scratch_grows_for_linux() -> Result<()> {
 #[test]
 #[ignore = "needs --linux"]
 fn linux_may_count_on_each_gib_that_has_nothing_preserved() -> Result<()> {
-    let mut machine = boot("--memory 3G", false)?;
+    let mut machine = boot("--memory 3G --append kho_scratch=16M,8M,8M", false)?;
     machine.run("kho test save")?;
     machine.run("kexec load linux.bzImage")?;
     machine.run("fill large 1100M")?;
-    machine.refuse("kexec exec", "--grow")?;
+    machine.refuse("kexec exec", "too large for scratch")?;
+    machine.refuse("kexec load linux.bzImage", "--grow")?;
     machine.run("rm large")?;
     to_linux(&mut machine, "", 1, 1)?;
     machine.shut_down()?;

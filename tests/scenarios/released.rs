@@ -73,7 +73,8 @@ pub fn with_programs_and_crashes(commit: &str) -> Result<()> {
         machine.run("kexec baton.bzImage")?;
         machine.poison()?;
         machine.await_aside("steady")?;
-        machine.refuse("kexec old", "cannot adopt programs in version 2")?;
+        machine.refuse("kexec old", "cannot adopt programs")?;
+        machine.refuse("kexec load old", "cannot adopt programs in version 2")?;
         // The release cannot take over the programs any more, so it is not what comes back.
         assert_has(&machine.expect("kexec broken.bzImage", "recovered from")?, &present);
         machine.await_aside("steady")?;

@@ -66,7 +66,7 @@ pub fn large_sizes() -> Result<()> {
         "kho test save 2G",
         "kexec baton.bzImage",
         "kho discard",
-        "kexec teal.bzImage --append \"watchdog=1 reserve_mem=2800M:4096:vast\"",
+        "kexec teal.bzImage --append \"watchdog=1 reserve_mem=1400M:4096:vast reserve_mem=1400M:4096:more\"",
         "reserve read vast",
         "kexec baton.bzImage --append watchdog=1",
         "kho discard",

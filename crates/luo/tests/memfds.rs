@@ -232,7 +232,7 @@ fn each_allocation_of_an_export_may_fail() {
 
 #[test]
 fn the_load_says_what_keeps_the_files_from_linux() {
-    let machine = Machine::new(32 << 20);
+    let machine = Machine::new(64 << 20);
     let (mut update, _) = start(machine.cold_boot(), Arrived::Nothing);
     put(&mut update, b"a", b"1");
     for (release, cmdline, insists, cause) in [
@@ -271,7 +271,7 @@ fn a_damaged_subtree_is_refused_by_name_and_keeps_its_pages() {
         (&[16], 16, 0, "name is empty"),
         (&[16], 16 + 72, 3, "should number 3"),
         (&[16], 16 + 80, u64::from_le_bytes(*b"baton\0\0\0"), "the same name"),
-        (&FILES, 16, u64::from_le_bytes(*b"memfd-v3"), "unknown kind memfd-v3"),
+        (&FILES, 16 + 64, u64::from_le_bytes(*b"memfd-v3"), "unknown kind memfd-v3"),
         (&FILES, 16 + 56, 1, "the same token"),
         (&FILES, 16 + 64 + 56, 5, "name 1 of its index has no file"),
         (&RECORD, 8, 1 << 50, "impossible size"),
@@ -313,7 +313,7 @@ fn a_relay_that_shuts_the_files_out_or_may_panic_linux_is_not_silent() {
     for (is_refused, release, needs_force, may_panic) in
         [(false, "7.3.4", true, false), (true, "7.3.4", true, true), (false, "7.9.0", false, true)]
     {
-        let machine = Machine::new(32 << 20);
+        let machine = Machine::new(64 << 20);
         let damage = |root| machine.poke(root, if is_refused { b"x" } else { b"l" });
         let (mut update, _) = from_linux(&machine, &bad_index, 2, &damage);
         put(&mut update, b"a", b"1");
