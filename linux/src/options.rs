@@ -14,7 +14,7 @@ pub fn print() {
         ("KEXEC_HANDOVER_DEBUGFS", exists(crate::KHO_VIEWS)),
         ("KEXEC_FILE", has_kexec_file_load()),
         ("TEST_KEXEC_HANDOVER", exists("/sys/module/test_kho")),
-        ("LIVEUPDATE_MEMFD", preserves_memfds().is_ok()),
+        ("LIVEUPDATE_MEMFD", has_memfd_handler()),
         ("TRANSPARENT_HUGEPAGE", exists("/sys/kernel/mm/transparent_hugepage")),
         ("NUMA", exists("/sys/devices/system/node")),
         ("SMP", exists("/sys/devices/system/cpu/cpu1")),
@@ -31,6 +31,12 @@ fn has_kexec_file_load() -> bool {
     io::Error::last_os_error().raw_os_error() != Some(libc::ENOSYS)
 }
 
-fn preserves_memfds() -> anyhow::Result<()> {
-    Session::create("trial")?.preserve(0, &memfd::with(&[1])?)
+/// Only the signs of its absence count, so that a kernel in which it is broken fails its cases.
+fn has_memfd_handler() -> bool {
+    let Some(file) = memfd::with(&[1]).ok().filter(|_| env::var_os("liveupdate").is_none()) else {
+        return false;
+    };
+    let error = Session::create("trial").ok().and_then(|session| session.preserve(0, &file).err());
+    let code = error.and_then(|error| error.downcast_ref::<io::Error>()?.raw_os_error());
+    code != Some(libc::ENOENT)
 }

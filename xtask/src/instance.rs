@@ -1,5 +1,6 @@
 //! Each machine's folder, which holds its sockets and which only the user can enter.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::{env, fs, process};
@@ -18,10 +19,15 @@ pub const RAM_FILE: &str = "ram";
 const ADVERTISEMENT: &str = "project";
 const EXAMPLE: &str = "example";
 
-fn base() -> Result<PathBuf> {
-    let user = geteuid().as_raw();
+fn runtime_dir() -> PathBuf {
     let runtime = env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|dir| dir.is_dir());
-    let base = runtime.unwrap_or_else(env::temp_dir).join(format!("baton-{user}"));
+    runtime.unwrap_or_else(env::temp_dir)
+}
+
+/// The folder in `parent` that holds the user's instances.
+fn base(parent: &Path) -> Result<PathBuf> {
+    let user = geteuid().as_raw();
+    let base = parent.join(format!("baton-{user}"));
     let _ = fs::DirBuilder::new().mode(0o700).create(&base);
     let found =
         fs::symlink_metadata(&base).with_context(|| format!("cannot create {}", base.display()))?;
@@ -36,7 +42,11 @@ fn base() -> Result<PathBuf> {
 /// Every instance with the process that owns it. Those of dead processes are removed.
 fn all() -> Result<Vec<(u32, PathBuf)>> {
     let mut instances = Vec::new();
-    for entry in fs::read_dir(base()?)?.flatten() {
+    let mut entries = Vec::new();
+    for parent in BTreeSet::from([runtime_dir(), env::temp_dir()]) {
+        entries.extend(fs::read_dir(base(&parent)?)?.flatten());
+    }
+    for entry in entries {
         let owner = entry
             .file_name()
             .to_str()
@@ -54,8 +64,17 @@ fn all() -> Result<Vec<(u32, PathBuf)>> {
 }
 
 pub fn create() -> Result<TempDir> {
+    create_in(&runtime_dir())
+}
+
+/// One with room for a machine's RAM, for which the runtime folder is often too small.
+pub fn create_large() -> Result<TempDir> {
+    create_in(&env::temp_dir())
+}
+
+fn create_in(parent: &Path) -> Result<TempDir> {
     all()?;
-    Ok(tempfile::Builder::new().prefix(&format!("{}-", process::id())).tempdir_in(base()?)?)
+    Ok(tempfile::Builder::new().prefix(&format!("{}-", process::id())).tempdir_in(base(parent)?)?)
 }
 
 /// Removes this process's instances, when it is about to end without unwinding.

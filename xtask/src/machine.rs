@@ -48,7 +48,7 @@ pub struct Machine {
 impl Machine {
     /// Starts QEMU. The system kills it when the calling thread ends, however that happens.
     pub fn start(project: &Project, config: &Config) -> Result<Self> {
-        let instance = instance::create()?;
+        let instance = if config.ram_file { instance::create_large() } else { instance::create() }?;
         let mut command = config.command(project, instance.path())?;
         let command_line = format!("{command:?}").replace('"', "'");
         // SAFETY: the closure makes one system call, which is allowed between fork and exec.

@@ -3,17 +3,17 @@
 use std::fs;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use baton_kho::subtree::{metadata, selftest};
 use baton_luo::abi as luo;
 use baton_mem::PAGE_SIZE;
 
-use super::draft::{Running, Written};
-use super::rig::{Rig, Shape};
+use super::draft::{Running, Written, WrongData};
+use super::rig::{LAST_WORDS, Rig, Shape, expect_no_complaint};
 use super::subject::{MEMFDS, SELF_TEST, Subject};
 use super::{Case, Remark};
 
-/// A Linux that is silent for this long has hung.
+/// A Linux that takes longer than this to boot, or for one command, has hung.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// Far beyond RAM.
 const WILD: u64 = 1 << 40;
@@ -50,6 +50,13 @@ const TO_LEAF: [u64; 7] = [0, 16, 0, 0, 0, 0, 0];
 /// In that leaf, the word for the pages from 32 MiB on.
 const TO_BITS: [u64; 7] = [0, 16, 0, 0, 0, 0, 1024];
 
+// The pointers of the subtree LUO, each at its offset in what the one before leads to.
+const SESSIONS: u64 = 16;
+const FILES: u64 = 80;
+const RECORD: u64 = 64;
+const TABLE: u64 = 32;
+const FIRST_PAGE: u64 = 8;
+
 const DAMAGE: [(&str, Field, Change); 29] = [
     ("setup-data/type", (SetupData, &[8]), Flip(0x40)),
     ("setup-data/fdt-null", (SetupData, &[16]), Set(0)),
@@ -70,16 +77,16 @@ const DAMAGE: [(&str, Field, Change); 29] = [
     ("metadata/blob-wild", (BlobPointer(metadata::NAME), &[0]), Set(WILD)),
     ("self-test/blob-magic", (BlobPointer(selftest::NAME), &[0, 0]), Flip(1)),
     ("luo/version", (LUO, &[0, 0]), Flip(3 << 40)),
-    ("luo/sessions-wild", (LUO, &[0, 16]), Set(WILD)),
-    ("luo/sessions-cycle", (LUO, &[0, 16, 0]), PointAtItsPage),
-    ("luo/sessions-count", (LUO, &[0, 16, 8]), Set(52)),
-    ("luo/files-count", (LUO, &[0, 16, 88]), Set(2)),
-    ("luo/file-kind", (LUO, &[0, 16, 80, 16]), Flip(1)),
-    ("memfd/record-wild", (LUO, &[0, 16, 80, 64]), Set(WILD)),
-    ("memfd/seals", (LUO, &[0, 16, 80, 64, 16]), Set(0x4000)),
-    ("memfd/folios-count", (LUO, &[0, 16, 80, 64, 24]), Set(1 << 20)),
-    ("memfd/table-pages", (LUO, &[0, 16, 80, 64, 40]), Flip(2)),
-    ("memfd/frame", (LUO, &[0, 16, 80, 64, 32, 8, 0]), Flip(0x100)),
+    ("luo/sessions-wild", (LUO, &[0, SESSIONS]), Set(WILD)),
+    ("luo/sessions-cycle", (LUO, &[0, SESSIONS, 0]), PointAtItsPage),
+    ("luo/sessions-count", (LUO, &[0, SESSIONS, 8]), Set(52)),
+    ("luo/files-count", (LUO, &[0, SESSIONS, 88]), Set(2)),
+    ("luo/file-kind", (LUO, &[0, SESSIONS, FILES, 16]), Flip(1)),
+    ("memfd/record-wild", (LUO, &[0, SESSIONS, FILES, RECORD]), Set(WILD)),
+    ("memfd/seals", (LUO, &[0, SESSIONS, FILES, RECORD, 16]), Set(0x4000)),
+    ("memfd/folios-count", (LUO, &[0, SESSIONS, FILES, RECORD, 24]), Set(1 << 20)),
+    ("memfd/table-pages", (LUO, &[0, SESSIONS, FILES, RECORD, 40]), Flip(2)),
+    ("memfd/frame", (LUO, &[0, SESSIONS, FILES, RECORD, TABLE, FIRST_PAGE, 0]), Flip(0x100)),
 ];
 
 pub fn cases(linux: &Subject) -> impl Iterator<Item = Case> {
@@ -106,28 +113,36 @@ fn run(rig: &Rig<'_>, field: Field, change: &Change) -> Result<Remark> {
         PointAtItsPage => addr - addr % PAGE_SIZE,
     };
     written.ram.bytes(addr, 8)?.copy_from_slice(&new.to_le_bytes());
-    observe(rig, written.resume()?).map(|outcome| Some(outcome.into()))
+    observe(rig, written.resume()?).map(Some)
 }
 
-fn observe(rig: &Rig<'_>, mut running: Running) -> Result<&'static str> {
+fn observe(rig: &Rig<'_>, mut running: Running) -> Result<String> {
     running.machine.set_time_out(PATIENCE);
-    let mut try_data = || -> Result<&str> {
-        // One that has not come far enough to reset the machine only halts.
-        let (_, mark) = running.machine.read_until(&["linux> ", "PANIC: early"], false)?;
-        anyhow::ensure!(mark == "linux> ");
-        if !running.has_taken_handover()? {
-            return Ok("refused");
-        } else if running.check_data().is_ok() {
-            return Ok("went on");
-        }
-        running.machine.run("uname").and(Ok("dropped the data"))
-    };
-    if let Ok(outcome) = try_data() {
-        return Ok(outcome);
+    if let Ok(outcome) = try_data(&mut running) {
+        let has_warned = expect_no_complaint(&mut running.machine).is_err();
+        return Ok(format!("{outcome}{}", if has_warned { ", and warned" } else { "" }));
     }
-    let console = String::from_utf8_lossy(&fs::read(&rig.log)?).to_lowercase();
-    let has_panicked = console.contains("kernel panic") || console.contains("panic: early");
-    Ok(if has_panicked || running.machine.has_ended() { "panicked" } else { "hung" })
+    // The rest of its report belongs in the log.
+    running.machine.set_time_out(Duration::from_secs(2));
+    let _ = running.machine.wait_for_prompt();
+    let console = String::from_utf8_lossy(&fs::read(&rig.log)?).into_owned();
+    let has_panicked = LAST_WORDS.iter().any(|words| console.contains(words));
+    Ok(if has_panicked || running.machine.has_ended() { "panicked" } else { "hung" }.into())
+}
+
+/// What has become of the data, if Linux lives.
+fn try_data(running: &mut Running) -> Result<&'static str> {
+    const PROMPT: &str = "linux> ";
+    let (_, mark) = running.machine.read_until(&[&[PROMPT], &LAST_WORDS[..]].concat(), false)?;
+    ensure!(mark == PROMPT);
+    if !running.has_taken_handover()? {
+        return Ok("refused");
+    }
+    match running.check_data() {
+        Ok(()) => Ok("went on"),
+        Err(error) if error.is::<WrongData>() => Ok("went on with wrong data"),
+        Err(_) => running.machine.run("uname").and(Ok("dropped the data")),
+    }
 }
 
 fn find(written: &mut Written, (start, offsets): Field) -> Result<u64> {

@@ -2,9 +2,10 @@
 //!
 //! The predecessor is gone by then, so all RAM outside scratch is free to choose from.
 
+use std::fmt;
 use std::mem::ManuallyDrop;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use baton_boot::BootParams;
 use baton_kho::abi::{
     ADDR_PROPERTY, CHUNK_BLOCKS, COMPATIBLE, FDT_SIZE, KexecMetadata, SIZE_PROPERTY, TREE_PROPERTY,
@@ -72,6 +73,7 @@ impl Draft {
         let view = unsafe { baton_mem::DirectMap::new(guest.offset(), ram.spans()) };
         let scratch =
             Handover::find(&view, &ram, setup_data)?.context("Baton gave no handover")?.scratch;
+        let scratch = off_the_ends_of_nodes(&scratch, &ram);
         let metadata = vec![0; PageAllocator::metadata_words(&ram, &scratch)].leak();
         let allocator = PageAllocator::new(&ram, &scratch, &SpanSet::default(), metadata);
         // SAFETY: as above, and the successor lies wholly in scratch, of which nothing is allocated.
@@ -232,6 +234,27 @@ impl Draft {
     }
 }
 
+/// Baton puts each node's scratch at its very end, where cases want to have a block. A successor is
+/// loaded to the start of a region, so its end can go.
+fn off_the_ends_of_nodes(scratch: &Scratch, ram: &Ram) -> Scratch {
+    let shorten = |region: &Span| {
+        let is_at_end = ram.pieces().iter().any(|(piece, _)| piece.end_addr() == region.end_addr());
+        let spare = if is_at_end && region.bytes() > Scratch::ALIGN { Scratch::ALIGN } else { 0 };
+        region.split_at((region.bytes() - spare) / PAGE_SIZE).0
+    };
+    Scratch::inherit(scratch.regions().iter().map(shorten).collect())
+}
+
+/// Data that Linux has changed, and does not know it.
+#[derive(Debug)]
+pub struct WrongData;
+
+impl fmt::Display for WrongData {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("the data is wrong")
+    }
+}
+
 /// A successor that has been let go, and what it should find.
 pub struct Running {
     pub machine: Machine,
@@ -262,9 +285,12 @@ impl Running {
     /// Waits for Linux, which has to take the handover, lose nothing, and complain of nothing.
     pub fn check(mut self) -> Result<()> {
         self.machine.wait_for_prompt()?;
-        ensure!(self.has_taken_handover()?, "Linux has refused the handover");
-        self.check_data()?;
-        expect_no_complaint(&mut self.machine)
+        let outcome = match self.has_taken_handover()? {
+            true => self.check_data(),
+            false => Err(anyhow!("Linux has refused the handover")),
+        };
+        // This also puts its warnings into the log, which matters most after a failure.
+        outcome.and(expect_no_complaint(&mut self.machine))
     }
 
     pub fn has_taken_handover(&mut self) -> Result<bool> {

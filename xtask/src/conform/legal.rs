@@ -137,18 +137,20 @@ fn edges_of_scratch(draft: &mut Draft, largest: u32) -> Result<Vec<Block>> {
     inside_edges(draft, around.iter().collect(), largest)
 }
 
-/// The largest block that fits at the start of each span, and at its end. Where scratch lies
-/// there, there is none.
+/// The largest block that fits at the start of each span, and at its end. The first MiB is the
+/// firmware's.
 fn inside_edges(draft: &mut Draft, spans: Vec<Span>, largest: u32) -> Result<Vec<Block>> {
-    let mut blocks = Vec::new();
-    for span in spans {
+    let mut blocks: Vec<Block> = Vec::new();
+    for span in spans.into_iter().filter(|span| span.addr() >= MIB) {
         let orders = || (0..=largest.min(10)).rev();
         blocks.extend(orders().find_map(|order| draft.block_at(span.addr(), order)));
         blocks.extend(orders().find_map(|order| {
             draft.block_at(span.end_addr().checked_sub(PAGE_SIZE << order)?, order)
         }));
+        let has_start = blocks.iter().any(|block| block.span().addr() == span.addr());
+        let has_end = blocks.iter().any(|block| block.span().end_addr() == span.end_addr());
+        anyhow::ensure!(has_start && has_end, "an edge of {span} is not free");
     }
-    anyhow::ensure!(blocks.len() >= 2, "no two edges are free");
     Ok(blocks)
 }
 
@@ -196,10 +198,11 @@ fn many_scratch_regions(draft: &mut Draft) -> Result<()> {
 
 /// The subtrees that Linux knows come last.
 fn full_fdt(draft: &mut Draft) -> Result<()> {
-    const FOR_THOSE: u64 = 64 + 52;
+    /// Of a node with a short name, such as `LUO`, and of `kexec-metadata`.
     const NODE_SIZE: u64 = 52;
+    const METADATA_SIZE: u64 = 64;
     let mut number = 0;
-    while draft.room_in_fdt()? >= FOR_THOSE + NODE_SIZE {
+    while draft.room_in_fdt()? >= METADATA_SIZE + 2 * NODE_SIZE {
         draft.subtree(&format!("n{number}"), &[1])?;
         number += 1;
     }

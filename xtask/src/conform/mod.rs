@@ -15,9 +15,10 @@ mod subject;
 mod written;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
-use std::{fs, thread};
+use std::{env, fs, thread};
 
 use anyhow::{Result, ensure};
 
@@ -75,16 +76,21 @@ fn run_table(project: &Project, options: &Options) -> Result<u8> {
     let origin =
         options.linux_release.clone().map_or_else(|| options.linux.origin(), Origin::Debian);
     let against = options.against.as_deref().map(Origin::guess).transpose()?;
-    let logs = project.dist.join("conform");
+    let (logs, workers) = (project.dist.join("conform"), workers()?);
     fs::create_dir_all(&logs)?;
-    let linux = Subject::new(project, origin, &logs)?;
-    let other = against.map(|origin| Subject::new(project, origin, &logs)).transpose()?;
+    let subject = |origin, log: &str| Subject::new(project, origin, logs.join(log));
+    let linux = subject(origin, "first-boot-a.log")?;
+    let other = against.map(|origin| subject(origin, "first-boot-b.log")).transpose()?;
 
     let mut cases = Vec::new();
     cases.extend(legal::cases(&linux));
     cases.extend(written::cases(&linux));
     cases.extend(pairs::cases(&linux, other.as_ref()));
-    cases.extend(selftests::cases(&linux)?);
+    // Listing the self-tests may take a download.
+    let group = options.filter.as_deref().and_then(|filter| filter.split('/').next());
+    if !matches!(group, Some("legal" | "written" | "pairs" | "damaged")) {
+        cases.extend(selftests::cases(&linux)?);
+    }
     cases.extend(damaged::cases(&linux));
     if let Some(filter) = &options.filter {
         let is_name = cases.iter().any(|case| case.name == *filter);
@@ -105,7 +111,8 @@ fn run_table(project: &Project, options: &Options) -> Result<u8> {
         log: logs.join(case.name.replace('/', ".") + ".log"),
     };
     let mut failures = 0;
-    run_side_by_side(&cases, &|case| (case.run)(&rig_for(case)), |number, case, outcome| {
+    let run = |case: &Case| (case.run)(&rig_for(case));
+    run_side_by_side(&cases, workers, &run, |number, case, outcome| {
         let name = &case.name;
         match (&case.skip, outcome) {
             (Some(reason), _) => println!("ok {number} - {name} # SKIP {reason}"),
@@ -114,10 +121,7 @@ fn run_table(project: &Project, options: &Options) -> Result<u8> {
             (_, Err(error)) => {
                 failures += 1;
                 // Linux's own parser gives a result the comments that come before it.
-                for line in format!("{error:#}").lines().take(12) {
-                    println!("# {line:.200}");
-                }
-                println!("# console: {}", rig_for(case).log.display());
+                print_cause(&error, &rig_for(case).log);
                 println!("# to repeat it: {}", options.command_for(name));
                 println!("not ok {number} - {name}");
             }
@@ -127,16 +131,36 @@ fn run_table(project: &Project, options: &Options) -> Result<u8> {
     Ok((failures > 0).into())
 }
 
-/// Runs a case on each core, and reports them in their order, numbered from 1.
+fn print_cause(error: &anyhow::Error, log: &Path) {
+    let (complaint, error) = (rig::first_complaint(log), format!("{error:#}"));
+    let lines = complaint.as_deref().into_iter().chain(error.lines());
+    for line in lines.filter(|line| !line.trim().is_empty()).take(12) {
+        println!("# {line:.200}");
+    }
+    println!("# console: {}", log.display());
+}
+
+/// How many cases can run at once. Each takes a core, and may keep its machine's RAM in a file.
+fn workers() -> Result<usize> {
+    const MOST: usize = 4;
+    const ROOM_FOR_EACH: u64 = 4 << 30;
+    let folder = env::temp_dir();
+    let disk = rustix::fs::statvfs(&folder)?;
+    let fitting = (disk.f_bavail * disk.f_frsize / ROOM_FOR_EACH) as usize;
+    ensure!(fitting > 0, "{} has less than 4 GiB free: set TMPDIR to another", folder.display());
+    Ok(thread::available_parallelism().map_or(1, usize::from).min(MOST).min(fitting))
+}
+
+/// Reports the cases in their order, numbered from 1.
 fn run_side_by_side(
     cases: &[Case],
+    workers: usize,
     run: &(dyn Fn(&Case) -> Result<Remark> + Sync),
     mut report: impl FnMut(usize, &Case, Result<Remark>),
 ) {
-    const MOST_AT_ONCE: usize = 4;
     let (next, (sender, finished)) = (&AtomicUsize::new(0), mpsc::channel());
     thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(MOST_AT_ONCE) {
+        for _ in 0..workers {
             let sender = sender.clone();
             scope.spawn(move || {
                 loop {

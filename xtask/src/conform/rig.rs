@@ -1,7 +1,7 @@
 //! The machines that cases run on.
 
-use std::fs::File;
-use std::path::PathBuf;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -16,6 +16,10 @@ use crate::project::Project;
 use crate::qemu::Config;
 
 pub const MIB: u64 = 1 << 20;
+/// The MiB of which Linux keeps the page metadata in one piece.
+const SECTION: u64 = 128;
+/// The MiB of low scratch that it takes for bounce buffers, with their alignment, if RAM is above 4 GiB.
+const BOUNCE_BUFFERS: u64 = 140;
 /// For one boot or one command.
 const TIME_OUT: Duration = Duration::from_secs(120);
 
@@ -43,8 +47,11 @@ impl Shape {
             .collect()
     }
 
-    fn config(self, append: &str) -> Result<Config> {
-        let sizes: Vec<String> = self.nodes.iter().map(u64::to_string).collect();
+    fn config(self, linux: &Subject, append: &str) -> Result<Config> {
+        // A Linux as large as a distribution's gets more RAM, in whole sections.
+        let mut sizes = self.nodes.to_vec();
+        sizes[self.nodes.len() - 1] += (linux.load_size() + SECTION / 2) / SECTION * SECTION;
+        let sizes: Vec<String> = sizes.iter().map(u64::to_string).collect();
         let flag = if sizes.len() > 1 { "--numa" } else { "--memory" };
         let (sizes, Self { cpus, cpu_model, .. }) = (sizes.join(","), self);
         let mut config =
@@ -56,10 +63,9 @@ impl Shape {
     /// A value for `kho_scratch=` with which `linux` can start, whatever is preserved.
     fn scratch_for(self, linux: &Subject) -> String {
         let total: u64 = self.nodes.iter().sum();
-        let bounce_buffers = if total >= Self::HIGH.nodes[0] { 140 } else { 0 };
-        let low =
-            (2 * linux.footprint + linux.peer.initrd.len() as u64) / MIB + 16 + bounce_buffers;
-        let per_node = self.nodes.iter().max().unwrap_or(&0) / 64 + 8;
+        let bounce_buffers = if total >= Self::HIGH.nodes[0] { BOUNCE_BUFFERS } else { 0 };
+        let low = linux.load_size() + 16 + bounce_buffers;
+        let per_node = self.nodes.iter().max().unwrap_or(&0) / 64 + 12;
         format!("{low}M,12M,{per_node}M")
     }
 }
@@ -85,13 +91,13 @@ impl Rig<'_> {
     ) -> Result<Machine> {
         let initrd = [&linux.peer.initrd[..], &cpio::write(files.iter().copied())].concat();
         let kernel = Some(linux.peer.image.clone());
-        self.boot(&Config { kernel, initrd: Some(initrd), ..shape.config(append)? })
+        self.boot(&Config { kernel, initrd: Some(initrd), ..shape.config(linux, append)? })
     }
 
     /// Has Baton load Linux and jump to it, and stops at its first instruction. The handover is
     /// then replaced by the draft.
     pub fn draft(&self, shape: Shape) -> Result<Draft> {
-        let mut config = Config { ram_file: true, gdb: true, ..shape.config("")? };
+        let mut config = Config { ram_file: true, gdb: true, ..shape.config(self.linux, "")? };
         let load = format!("{IMAGE} --append \"{}\"", config.append);
         config.append = format!("kho_scratch={}", shape.scratch_for(self.linux));
         config.initrd = Some(self.linux.peer.initrd.clone());
@@ -117,10 +123,21 @@ pub fn expect(machine: &mut Machine, line: &str, expected: &str) -> Result<()> {
 /// Fails if Linux has noticed something wrong with itself.
 pub fn expect_no_complaint(machine: &mut Machine) -> Result<()> {
     let warnings = machine.run("warnings")?;
-    let is_complaint = |line: &&str| {
-        ["WARNING:", "BUG:", "Bad page", "Oops"].iter().any(|word| line.contains(word))
-    };
-    let complaint = warnings.lines().find(is_complaint);
+    let complaint = warnings.lines().find(|line| is_complaint(line));
     ensure!(complaint.is_none(), "Linux complains: {}", complaint.unwrap_or(""));
     Ok(())
+}
+
+/// What Linux or its decompressor says when it gives up.
+pub const LAST_WORDS: [&str; 4] = ["Kernel panic", "PANIC: early", "Stopping.", "System halted"];
+
+fn is_complaint(line: &str) -> bool {
+    let words = ["WARNING:", "BUG:", "Bad page", "Oops"];
+    words.iter().chain(&LAST_WORDS).any(|word| line.contains(word))
+}
+
+/// The first line in a console's `log` in which Linux notices something wrong with itself.
+pub fn first_complaint(log: &Path) -> Option<String> {
+    let console = fs::read(log).ok()?;
+    String::from_utf8_lossy(&console).lines().find(|line| is_complaint(line)).map(String::from)
 }

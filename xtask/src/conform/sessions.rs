@@ -1,6 +1,6 @@
 //! The subtree `LUO` of a draft. Baton's kernel writes only one session of whole files in single pages.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, bail};
 use baton_luo::abi::{
     BLOCK_FILES, FileEntry, FolioEntry, MEMFD_VERSION, MemfdRecord, NAME, Root, SessionEntry,
     VERSION, padded,
@@ -8,7 +8,7 @@ use baton_luo::abi::{
 use baton_mem::{Block, PAGE_SIZE};
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
-use super::draft::Draft;
+use super::draft::{Draft, WrongData};
 use crate::machine::Machine;
 
 const BLOCK_SESSIONS: usize = 51;
@@ -100,12 +100,14 @@ impl Expected {
         let output = machine.run(&format!("session {} {}", self.name, self.lines.len()))?;
         let found: Vec<&str> = output.lines().filter(|line| line.starts_with("token ")).collect();
         for (index, expected) in self.lines.iter().enumerate() {
-            let found = found.get(index).unwrap_or(&"nothing");
-            ensure!(
-                found == expected,
-                "session {} should have {expected}, and has {found}",
-                self.name
-            );
+            let Some(found) = found.get(index) else {
+                bail!("session {} lacks {expected}", self.name);
+            };
+            if found != expected {
+                let error =
+                    anyhow!("session {} should have {expected}, and has {found}", self.name);
+                return Err(error.context(WrongData));
+            }
         }
         Ok(())
     }

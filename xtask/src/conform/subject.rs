@@ -1,11 +1,11 @@
 //! A Linux under test, and what it is configured for.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use baton_boot::Image;
 
-use super::rig::{Rig, Shape};
+use super::rig::{MIB, Rig, Shape};
 use crate::linux::{Origin, Peer};
 use crate::project::Project;
 use crate::shell::word_after;
@@ -31,12 +31,11 @@ pub struct Subject {
 
 impl Subject {
     /// Builds it if need be, and boots it once to ask what it has.
-    pub fn new(project: &Project, origin: Origin, logs: &Path) -> Result<Self> {
+    pub fn new(project: &Project, origin: Origin, log: PathBuf) -> Result<Self> {
         let peer = Peer::new(project, &origin.image(project)?)?;
         let footprint = Image::parse(&&peer.image[..])?.footprint();
         let mut subject = Self { origin, peer, release: String::new(), footprint, options: vec![] };
-        let rig =
-            Rig { project, linux: &subject, other: &subject, log: logs.join("first-boot.log") };
+        let rig = Rig { project, linux: &subject, other: &subject, log };
         let shape = Shape { cpus: 2, ..Shape::SMALL };
         let mut machine = rig.boot_linux(&subject, shape, "", &[]).with_context(|| {
             format!("Linux does not get to its init; its console is in {}", rig.log.display())
@@ -44,6 +43,11 @@ impl Subject {
         subject.release = word_after(&machine.run("uname")?, "Linux ")?.into();
         subject.options = machine.run("options")?.lines().map(String::from).collect();
         Ok(subject)
+    }
+
+    /// The MiB that it takes to load it: twice its image, and the initrd.
+    pub fn load_size(&self) -> u64 {
+        (2 * self.footprint + self.peer.initrd.len() as u64) / MIB
     }
 
     pub fn has(&self, option: &str) -> bool {

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::Case;
-use super::rig::{MIB, Rig, Shape, expect};
+use super::rig::{MIB, Rig, Shape, expect, expect_no_complaint};
 use super::subject::{KEXEC, MEMFDS, SELF_TEST, Subject};
 use crate::images::KERNEL;
 use crate::inspect::{self, Dump};
@@ -33,6 +33,7 @@ fn hand_over_to_baton(rig: &Rig<'_>, shape: Shape) -> Result<()> {
     machine.run(&format!("kexec load {KERNEL}"))?;
     let violations = inspect::newest(&Dump::live(machine.instance(), None)?)?.violations;
     ensure!(violations.is_empty(), "{}", violations.join("\n"));
+    expect_no_complaint(&mut machine)?;
 
     let greeting = machine.run("kexec exec")?;
     ensure!(!greeting.contains("refused") && !greeting.contains("warning"), "{greeting}");
