@@ -73,7 +73,7 @@ impl Draft {
         let view = unsafe { baton_mem::DirectMap::new(guest.offset(), ram.spans()) };
         let scratch =
             Handover::find(&view, &ram, setup_data)?.context("Baton gave no handover")?.scratch;
-        let scratch = off_the_ends_of_nodes(&scratch, &ram);
+        let scratch = off_the_top(&scratch, &ram);
         let metadata = vec![0; PageAllocator::metadata_words(&ram, &scratch)].leak();
         let allocator = PageAllocator::new(&ram, &scratch, &SpanSet::default(), metadata);
         // SAFETY: as above, and the successor lies wholly in scratch, of which nothing is allocated.
@@ -234,11 +234,12 @@ impl Draft {
     }
 }
 
-/// Baton puts each node's scratch at its very end, where cases want to have a block. A successor is
-/// loaded to the start of a region, so its end can go.
-fn off_the_ends_of_nodes(scratch: &Scratch, ram: &Ram) -> Scratch {
+/// Baton puts scratch at the very top of RAM, where cases want to have a block. Above 4 GiB it loads
+/// nothing of the successor, so the end of that region can go.
+fn off_the_top(scratch: &Scratch, ram: &Ram) -> Scratch {
+    let top = ram.spans().iter().next_back().map(Span::end_addr).filter(|top| *top > 1 << 32);
     let shorten = |region: &Span| {
-        let is_at_end = ram.pieces().iter().any(|(piece, _)| piece.end_addr() == region.end_addr());
+        let is_at_end = top == Some(region.end_addr());
         let spare = if is_at_end && region.bytes() > Scratch::ALIGN { Scratch::ALIGN } else { 0 };
         region.split_at((region.bytes() - spare) / PAGE_SIZE).0
     };

@@ -29,10 +29,13 @@ pub struct Shape {
     pub nodes: &'static [u64],
     pub cpus: u8,
     pub cpu_model: &'static str,
+    /// Whether each node of a draft has scratch, which lies at its end.
+    pub has_node_scratch: bool,
 }
 
 impl Shape {
-    pub const SMALL: Self = Self { nodes: &[256], cpus: 1, cpu_model: "qemu64" };
+    pub const SMALL: Self =
+        Self { nodes: &[256], cpus: 1, cpu_model: "qemu64", has_node_scratch: true };
     pub const MEDIUM: Self = Self { nodes: &[768], ..Self::SMALL };
     /// The least of which QEMU puts a part above 4 GiB.
     pub const HIGH: Self = Self { nodes: &[3584], ..Self::SMALL };
@@ -66,7 +69,10 @@ impl Shape {
         let bounce_buffers = if total >= Self::HIGH.nodes[0] { BOUNCE_BUFFERS } else { 0 };
         let low = linux.load_size() + 16 + bounce_buffers;
         let per_node = self.nodes.iter().max().unwrap_or(&0) / 64 + 12;
-        format!("{low}M,12M,{per_node}M")
+        match self.has_node_scratch {
+            true => format!("{low}M,12M,{per_node}M"),
+            false => format!("{low}M,{}M,0", total / 64 + 20),
+        }
     }
 }
 
