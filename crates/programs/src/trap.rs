@@ -108,6 +108,7 @@ impl Caller<'_, '_> {
                 Err(Untouchable::OutOfMemory) => Next::End(End::OutOfMemory),
             },
             32..Context::BROKEN => Next::Run,
+            Context::BROKEN => Next::End(End::Lost),
             _ => Next::End(End::Exception { vector, rip, addr }),
         }
     }

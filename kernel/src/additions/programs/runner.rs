@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use baton_programs::Region;
 use baton_programs::format::{
-    ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_PROGRAMS, Program, Table, state,
+    ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_CPUS, MAX_PROGRAMS, Program, Table, state,
 };
 use spin::Once;
 use x86_64::VirtAddr;
@@ -42,6 +42,7 @@ global_asm!(
     polling_ticks = const offset_of!(Table, shared.polling_ticks),
     missed = const offset_of!(Table, shared.missed),
     cpus = const offset_of!(Table, cpus),
+    cpus_size = const size_of::<[Cpu; MAX_CPUS]>(),
     programs = const offset_of!(Table, programs),
     apic = const APIC_OFFSET,
     is_up = const offset_of!(Cpu, is_up),

@@ -159,6 +159,10 @@ runner_interrupt:
     movq %rsp, %rbx
     andq $-4096, %rbx
     leaq runner + {cpus}(%rip), %rax
+    movq %rbx, %rcx                 # A stack in no CPU's page is the kernel's. Its CPU has had a
+    subq %rax, %rcx                 # fault with the runner's IDT, but with its own TSS.
+    cmpq ${cpus_size}, %rcx
+    cmovaeq %rax, %rbx
     cmpq %rax, %rbx
     je 1f
     movq runner + {idle_root}(%rip), %rax   # the kernel may free the program's tables soon

@@ -40,6 +40,8 @@ fn give_turn(
     loop {
         visit.run(programs.region()?, slot);
         if !(programs.serve_slot(slot, outgoing, host) && programs.take(slot)) {
+            // After a fault of its own, the runner may have come back without giving the slot up.
+            programs.abandon_cut_off();
             return Some(true);
         }
     }
