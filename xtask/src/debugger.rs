@@ -19,6 +19,7 @@ const LARGEST_IMAGE: u64 = 4 << 20;
 pub enum Register {
     Rsp = 7,
     Rip = 16,
+    Cs = 18,
 }
 
 pub struct Debugger {
@@ -80,8 +81,27 @@ impl Debugger {
         self.ask("s").map(drop)
     }
 
+    /// If the CPU is in a program, steps it until that traps.
+    pub fn leave_program(&mut self) -> Result<()> {
+        const RING: u64 = 3;
+        let deadline = Instant::now() + TIME_OUT;
+        while self.get(Register::Cs)? & RING != 0 {
+            ensure!(Instant::now() < deadline, "the program makes no system call");
+            self.step()?;
+        }
+        Ok(())
+    }
+
     pub fn set_breakpoint(&mut self, addr: u64, is_on: bool) -> Result<()> {
         self.ask(&format!("{}1,{addr:x},1", if is_on { 'Z' } else { 'z' })).map(drop)
+    }
+
+    /// Lets the machine run until it reaches `addr`, and pauses it there.
+    pub fn run_to(&mut self, addr: u64) -> Result<()> {
+        self.set_breakpoint(addr, true)?;
+        self.resume()?;
+        ensure!(self.wait(TIME_OUT)?, "the machine does not reach {addr:#x}");
+        self.set_breakpoint(addr, false)
     }
 
     /// Waits up to `patience` for a breakpoint, and says whether the machine has stopped.
@@ -114,7 +134,7 @@ impl Debugger {
 
     pub fn get(&mut self, register: Register) -> Result<u64> {
         let bytes = from_hex(&self.ask(&format!("p{:x}", register as u8))?)?;
-        Ok(u64::from_le_bytes(bytes.try_into().ok().context("a register has 8 bytes")?))
+        Ok(bytes.iter().rev().fold(0, |value, byte| value << 8 | u64::from(*byte)))
     }
 
     pub fn set(&mut self, register: Register, value: u64) -> Result<()> {

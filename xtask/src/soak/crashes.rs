@@ -353,6 +353,8 @@ impl Subject {
     }
 
     fn send_astray(&mut self, rng: &mut Rng) -> Result<()> {
+        // In ring 3 it would be the program's own fault, and would test nothing of the kernel.
+        self.debugger.leave_program()?;
         let mut unmapped = || (1 << 45) + rng.u64(..1 << 44);
         let (rip, rsp) = (unmapped(), unmapped());
         self.debugger.set(Register::Rip, rip)?;
