@@ -25,6 +25,7 @@ mod recovery;
 mod refusal;
 mod released;
 mod runner;
+mod runner_faults;
 mod serve;
 mod shell;
 mod tool;
