@@ -373,11 +373,21 @@ impl<'a> Space<'a> {
             return Err(Untouchable::Forbidden);
         }
         let page = addr - addr % PAGE_SIZE;
-        self.supply.is_urgent = STACK.contains(&addr);
-        let outcome = self.change_all(page..page + PAGE_SIZE, Change::Populate { except: 0 });
-        self.lacks_stack |= self.supply.is_urgent && outcome.is_err();
-        self.supply.is_urgent = false;
+        let populate = |space: &mut Self| {
+            space.change_all(page..page + PAGE_SIZE, Change::Populate { except: 0 })
+        };
+        let is_stack = STACK.contains(&addr);
+        let outcome = if is_stack { self.urgently(populate) } else { populate(self) };
+        self.lacks_stack |= is_stack && outcome.is_err();
         outcome.map_err(|_| Untouchable::OutOfMemory)
+    }
+
+    /// Does `work` that the program cannot go on without, so its pages may come from the reserve.
+    pub fn urgently<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.supply.is_urgent = true;
+        let outcome = work(self);
+        self.supply.is_urgent = false;
+        outcome
     }
 
     /// The physical address of the page of `addr`, if that is memory with which the program may do `access`.

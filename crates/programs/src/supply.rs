@@ -62,7 +62,7 @@ pub struct Supply<'a> {
     pub pages: u64,
     /// How many more it may take. Most traps take none, so this is found out when it is needed.
     allowance: Option<u64>,
-    /// Whether the program cannot go on without the next pages, which may come from the reserve.
+    /// Whether the next pages may come from the reserve.
     pub is_urgent: bool,
 }
 

@@ -31,14 +31,15 @@ pub fn furnish(process: &mut Process, space: &mut Space<'_>) -> Result<(), Alloc
     if process.annex != 0 {
         return Ok(());
     }
-    space.supply.is_urgent = true;
-    let addr = space.fill(STACK, READ_WRITE, Backing::OnDemand).and_then(|()| space.supply.take());
-    space.supply.is_urgent = false;
+    let addr = space.urgently(|space| {
+        space.fill(STACK, READ_WRITE, Backing::OnDemand)?;
+        space.supply.take()
+    })?;
     // SAFETY: the page is new.
-    if let Some(annex) = unsafe { page::<Annex>(space.supply.memory(), addr?) } {
+    if let Some(annex) = unsafe { page::<Annex>(space.supply.memory(), addr) } {
         annex.furnish(process);
     }
-    process.annex = addr?;
+    process.annex = addr;
     Ok(())
 }
 
@@ -70,9 +71,7 @@ pub fn answer_trap(
         let start = host.ticks();
         // It is taken early, since memory may be full by the time that somebody types.
         if annex.held_output == 0 {
-            space.supply.is_urgent = true;
-            annex.held_output = space.supply.take().unwrap_or(0);
-            space.supply.is_urgent = false;
+            annex.held_output = space.urgently(|space| space.supply.take()).unwrap_or(0);
         }
         next = Caller {
             context,
