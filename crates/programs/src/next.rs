@@ -36,7 +36,7 @@ pub enum End {
     },
     /// It has touched a page that it had mapped on demand.
     OutOfMemory,
-    /// Its CPU has crashed or been stopped, or the kernel has crashed while it had it in hand.
+    /// Its CPU has been stopped, or the runner or the kernel has crashed with the program in hand.
     Lost,
 }
 

@@ -263,6 +263,14 @@ impl Programs {
         Ok(true)
     }
 
+    /// Gives up the program in `slot` if the kernel's CPU has left the runner and it still counts as
+    /// running. That happens after a fault in the runner.
+    pub fn abandon_if_running(&self, slot: usize) {
+        if let Some(state) = self.region().and_then(|region| region.shared().states.get(slot)) {
+            _ = state.compare_exchange(RUNNING, SERVING, SeqCst, SeqCst);
+        }
+    }
+
     /// Gives up the programs that a CPU was running which has been stopped, or has crashed. Their
     /// registers are lost.
     pub fn abandon_cut_off(&self) {

@@ -159,9 +159,9 @@ runner_interrupt:
     movq %rsp, %rbx
     andq $-4096, %rbx
     leaq runner + {cpus}(%rip), %rax
-    movq %rbx, %rcx                 # A stack in no CPU's page is the kernel's. Its CPU has had a
-    subq %rax, %rcx                 # fault with the runner's IDT, but with its own TSS.
-    cmpq ${cpus_size}, %rcx
+    movq %rbx, %rcx                 # A stack outside the CPU pages means that the kernel's CPU has
+    subq %rax, %rcx                 # faulted with the runner's IDT loaded but the kernel's TSS.
+    cmpq ${cpus_size}, %rcx         # Then RBX becomes the page of CPU 0.
     cmovaeq %rax, %rbx
     cmpq %rax, %rbx
     je 1f

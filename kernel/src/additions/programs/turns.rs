@@ -39,9 +39,8 @@ fn give_turn(
     let visit = Visit::begin(programs.region()?);
     loop {
         visit.run(programs.region()?, slot);
+        programs.abandon_if_running(slot);
         if !(programs.serve_slot(slot, outgoing, host) && programs.take(slot)) {
-            // After a fault of its own, the runner may have come back without giving the slot up.
-            programs.abandon_cut_off();
             return Some(true);
         }
     }
