@@ -31,8 +31,10 @@ impl Programs {
             match state {
                 SLEEPING if region.process(slot).outcome <= now => region.set_state(slot, READY),
                 TRAPPED => _ = self.serve_slot(slot, outgoing, host),
-                // Only a crash, or a CPU that has been stopped, leaves a slot like this.
-                SERVING => end(region, slot, End::Lost, outgoing, &mut self.reserve, host),
+                // Only a crash of the kernel or the runner, or a stopped CPU, leaves a slot like this.
+                SERVING if !host.is_typing() => {
+                    end(region, slot, End::Lost, outgoing, &mut self.reserve, host)
+                }
                 _ => {}
             }
         }
