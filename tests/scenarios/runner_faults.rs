@@ -1,5 +1,5 @@
-//! A fault at each instruction of the runner, on the kernel's own CPU. It may cost the program that
-//! has its turn, and nothing else.
+//! Faults in the runner, on the kernel's own CPU. Each may cost the program that has its turn, and
+//! nothing else.
 
 use std::mem::offset_of;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use baton::qemu::Config;
 use baton::shell::word_after;
 use baton_programs::format::{ADDRESS, Table};
 
-use crate::toolbox::{config, finish, on_host, start};
+use crate::toolbox::{Outcome, config, finish, on_host, start};
 use crate::{PROJECT, Scenario};
 
 const RUNNER: Range<u64> = ADDRESS..ADDRESS + 4096;
@@ -31,10 +31,16 @@ fn a_fault_in_the_runner_costs_one_program_at_most() -> Result<()> {
     let mut debugger = Debugger::attach(machine.instance())?;
     let instructions = trace(&mut machine, &mut debugger)?;
     assert!(instructions.len() > 100, "{instructions:x?}");
-    for addr in instructions {
-        fault_at(addr, &mut machine, &mut debugger)
+    let (mut crashes, mut harmless) = (0, 0);
+    for &addr in &instructions {
+        let harm = fault_at(addr, &mut machine, &mut debugger)
             .with_context(|| format!("after a fault at runner+{:#x}", addr - ADDRESS))?;
+        assert!(harm.programs_lost <= 1, "at runner+{:#x}", addr - ADDRESS);
+        crashes += usize::from(harm.is_crash);
+        harmless += usize::from(!harm.is_crash && harm.programs_lost == 0);
     }
+    assert!(crashes < 20, "only the runner's two ends have the kernel's IDT: {crashes} crashes");
+    assert!(harmless > 0, "a program that has been given back is safe");
     machine.finish()
 }
 
@@ -88,9 +94,15 @@ fn handler(debugger: &mut Debugger, vector: u64) -> Result<u64> {
     Ok(ADDRESS + u64::from(u16::from_le_bytes([gate[0], gate[1]])))
 }
 
-fn fault_at(addr: u64, machine: &mut Machine, debugger: &mut Debugger) -> Result<()> {
+struct Harm {
+    is_crash: bool,
+    programs_lost: usize,
+}
+
+/// Plants a fault while two programs run, and checks the output of those that survive.
+fn fault_at(addr: u64, machine: &mut Machine, debugger: &mut Debugger) -> Result<Harm> {
     machine.aside.clear();
-    let id = start(machine, PROGRAM)?;
+    let ids = [start(machine, PROGRAM)?, start(machine, PROGRAM)?];
     debugger.run_to(addr)?;
     debugger.set(Register::Rip, UNMAPPED)?;
     debugger.set(Register::Rsp, UNMAPPED)?;
@@ -104,11 +116,22 @@ fn fault_at(addr: u64, machine: &mut Machine, debugger: &mut Debugger) -> Result
         machine.run("crash clear")?;
     }
 
-    machine.run("put stop now")?;
-    let outcome = finish(machine, &id)?;
-    if outcome.status != KILLED {
-        let steps = word_after(&outcome.text, "vectors ")?;
-        ensure!(outcome == on_host(&format!("work-musl vectors {steps}"))?, "{outcome:?}");
+    let mut text = machine.run("put stop now")?;
+    let mut statuses = Vec::new();
+    for id in &ids {
+        let outcome = finish(machine, id)?;
+        text += &outcome.text;
+        statuses.extend((outcome.status != KILLED).then_some(outcome.status));
     }
-    machine.run("rm stop").map(drop)
+    machine.run("rm stop")?;
+    let results = Vec::from_iter(text.lines().filter(|line| line.starts_with("vectors ")));
+    ensure!(results.len() == statuses.len(), "{statuses:?} after\n{text}");
+    for (result, &status) in results.iter().zip(&statuses) {
+        let expected = on_host(&format!("work-musl vectors {}", word_after(result, "vectors ")?))?;
+        ensure!(
+            Outcome::new(&format!("{result}\n"), status) == expected,
+            "{status} after {result}"
+        );
+    }
+    Ok(Harm { is_crash, programs_lost: ids.len() - statuses.len() })
 }

@@ -17,16 +17,24 @@ impl Counter {
         Ok(Self { id: machine.run(&format!("start count {last}"))?.trim().to_owned(), last })
     }
 
-    /// Waits for its end. After a crash, its output so far is not known, and it may have been ended.
-    pub fn finish(self, machine: &mut Machine, is_after_crash: bool) -> Result<()> {
-        let output = machine.run(&format!("wait {}", self.id))?;
-        let output = std::mem::take(&mut machine.aside) + &output;
+    /// Waits for its end, and checks all of its output.
+    pub fn finish(self, machine: &mut Machine) -> Result<()> {
+        let output = self.wait(machine)?;
         let expected: String = (1..=self.last).map(|number| format!("count {number}\n")).collect();
-        let has_ended = output.ends_with("exit 0\n") || output.ends_with("exit 137\n");
-        ensure!(
-            output == expected + "exit 0\n" || (is_after_crash && has_ended),
-            "the program printed:\n{output}"
-        );
+        ensure!(output == expected + "exit 0\n", "the program printed:\n{output}");
         Ok(())
+    }
+
+    /// Waits for its end, and says whether it has been lost. A trial does not keep all of its output.
+    pub fn is_lost(self, machine: &mut Machine) -> Result<bool> {
+        let output = self.wait(machine)?;
+        let is_lost = output.ends_with("exit 137\n");
+        ensure!(is_lost || output.ends_with("exit 0\n"), "the program printed:\n{output}");
+        Ok(is_lost)
+    }
+
+    fn wait(&self, machine: &mut Machine) -> Result<String> {
+        let output = machine.run(&format!("wait {}", self.id))?;
+        Ok(std::mem::take(&mut machine.aside) + &output)
     }
 }

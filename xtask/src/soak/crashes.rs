@@ -234,7 +234,12 @@ impl Subject {
         self.machine.run("kexec -u")?;
         self.machine.command("kho test drop")?;
         self.machine.poison()?;
-        counter.map(|counter| counter.finish(&mut self.machine, true)).transpose()?;
+        let is_program_lost = counter.map_or(Ok(false), |it| it.is_lost(&mut self.machine))?;
+        // The runner survives a fault with no crash. Only a CPU that goes astray can hit it there.
+        ensure!(
+            !is_program_lost || has_crashed || fault == Fault::Astray,
+            "the program has been ended, and there was no crash"
+        );
         let found = Model::read(&mut self.machine)?;
         if !before.allows(&self.model, &found) {
             let error = anyhow!(
@@ -254,7 +259,7 @@ impl Subject {
             "the kernel takes {taken} KiB, and it took {} KiB",
             self.baseline
         );
-        Ok(if has_crashed { Outcome::Recovered } else { Outcome::NoEffect })
+        Ok(if has_crashed || is_program_lost { Outcome::Recovered } else { Outcome::NoEffect })
     }
 
     /// Runs commands and then a hop. If one is cut short by a crash, it returns the model from before.

@@ -117,7 +117,7 @@ fn soak(project: &Project, shape: &str, hops: usize, rng: &mut Rng) -> Result<()
             machine.poison()?;
         }
         counter
-            .map(|counter| counter.finish(&mut machine, false))
+            .map(|counter| counter.finish(&mut machine))
             .transpose()
             .with_context(|| format!("after hop {hop}"))?;
         let unexplained = model.verify(&mut machine).with_context(|| format!("after hop {hop}"))?;
