@@ -110,6 +110,8 @@ fn a_bad_request_is_refused_and_holds_up_nobody() -> Result<()> {
     let many_headers = format!("GET / HTTP/1.1\r\n{}\r\n", "A: b\r\n".repeat(100));
     for (request, status) in [
         ("\x01\x02 nonsense\r\n\r\n", 400),
+        ("GET / HTTP/1.1\r\n\r\n", 400),
+        ("GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", 400),
         ("POST / HTTP/1.1\r\n\r\n", 405),
         ("GET / HTTP/1.1\r\nContent-Length: 5\r\n\r\nhello", 413),
         (&format!("GET /{}", "a".repeat(9000)), 431),

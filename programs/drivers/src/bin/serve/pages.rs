@@ -103,6 +103,9 @@ impl Site {
             || values("Content-Length").any(|it| it != b"0")
         {
             return Response::refusal("413 Content Too Large");
+        } else if request.version == Some(1) && values("Host").count() != 1 {
+            // HTTP/1.1 demands this, even of a server with one site.
+            return Response::refusal("400 Bad Request");
         }
         let closes = request.version == Some(0)
             || values("Connection").any(|it| it.eq_ignore_ascii_case(b"close"));
