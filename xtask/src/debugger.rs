@@ -1,6 +1,7 @@
 //! Just enough of gdb's remote protocol to plant a fault in a running machine.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::ops::Range;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::thread;
@@ -8,10 +9,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_boot::Manifest;
+use baton_programs::format::ADDRESS;
 
 use crate::instance::GDB_SOCKET;
 use crate::machine::TIME_OUT;
 
+/// The page with the code that runs programs.
+const RUNNER: Range<u64> = ADDRESS..ADDRESS + 4096;
 const LARGEST_IMAGE: u64 = 4 << 20;
 
 /// A register, by gdb's number for it.
@@ -92,6 +96,11 @@ impl Debugger {
         Ok(())
     }
 
+    /// Whether the CPU is in the code that runs programs.
+    pub fn is_in_runner(&mut self) -> Result<bool> {
+        Ok(RUNNER.contains(&self.get(Register::Rip)?))
+    }
+
     pub fn set_breakpoint(&mut self, addr: u64, is_on: bool) -> Result<()> {
         self.ask(&format!("{}1,{addr:x},1", if is_on { 'Z' } else { 'z' })).map(drop)
     }
@@ -108,12 +117,13 @@ impl Debugger {
     pub fn wait(&mut self, patience: Duration) -> Result<bool> {
         self.socket.get_ref().set_read_timeout(Some(patience))?;
         let mut has_news = false;
-        while !self.is_stopped
-            && !has_news
-            && let Ok([first, ..]) = self.socket.fill_buf()
-        {
-            has_news = *first == b'$';
-            self.socket.consume((!has_news).into());
+        while !self.is_stopped && !has_news {
+            match self.socket.fill_buf() {
+                Ok([b'$', ..]) => has_news = true,
+                Ok([_, ..]) => self.socket.consume(1),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Ok([]) | Err(_) => break,
+            }
         }
         self.socket.get_ref().set_read_timeout(Some(TIME_OUT))?;
         if has_news {

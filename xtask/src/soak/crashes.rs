@@ -164,6 +164,8 @@ struct Subject {
     baseline: u64,
     /// What the present trial has done.
     story: Vec<String>,
+    /// Whether its fault has hit the runner, which recovers with no crash.
+    has_hit_runner: bool,
 }
 
 /// What is to happen to the kernel in a trial.
@@ -186,7 +188,15 @@ impl Subject {
         let baseline = model.verify(&mut machine)?;
         while model.change(&mut machine, 1, rng).map(|()| rng.u8(..20) > 0)? {}
         let debugger = Debugger::attach(machine.instance())?;
-        Ok(Self { shape, machine, debugger, model, baseline, story: Vec::new() })
+        Ok(Self {
+            shape,
+            machine,
+            debugger,
+            model,
+            baseline,
+            story: Vec::new(),
+            has_hit_runner: false,
+        })
     }
 
     fn trial(&mut self, fault: Fault, functions: &Functions, rng: &mut Rng) -> Result<Outcome> {
@@ -209,6 +219,7 @@ impl Subject {
             }
         };
         self.story = vec![what];
+        self.has_hit_runner = false;
         self.machine.set_time_out(if fault == Fault::Flip {
             PATIENCE_WITH_FLIPS
         } else {
@@ -235,11 +246,8 @@ impl Subject {
         self.machine.command("kho test drop")?;
         self.machine.poison()?;
         let is_program_lost = counter.map_or(Ok(false), |it| it.is_lost(&mut self.machine))?;
-        // The runner survives a fault with no crash. Only a CPU that goes astray can hit it there.
-        ensure!(
-            !is_program_lost || has_crashed || fault == Fault::Astray,
-            "the program has been ended, and there was no crash"
-        );
+        let is_reached = has_crashed || self.has_hit_runner;
+        ensure!(is_reached || !is_program_lost, "the program has been ended with no cause");
         let found = Model::read(&mut self.machine)?;
         if !before.allows(&self.model, &found) {
             let error = anyhow!(
@@ -259,7 +267,7 @@ impl Subject {
             "the kernel takes {taken} KiB, and it took {} KiB",
             self.baseline
         );
-        Ok(if has_crashed || is_program_lost { Outcome::Recovered } else { Outcome::NoEffect })
+        Ok(if is_reached { Outcome::Recovered } else { Outcome::NoEffect })
     }
 
     /// Runs commands and then a hop. If one is cut short by a crash, it returns the model from before.
@@ -360,6 +368,7 @@ impl Subject {
     fn send_astray(&mut self, rng: &mut Rng) -> Result<()> {
         // In ring 3 it would be the program's own fault, and would test nothing of the kernel.
         self.debugger.leave_program()?;
+        self.has_hit_runner = self.debugger.is_in_runner()?;
         let mut unmapped = || (1 << 45) + rng.u64(..1 << 44);
         let (rip, rsp) = (unmapped(), unmapped());
         self.debugger.set(Register::Rip, rip)?;
