@@ -1,8 +1,6 @@
-//! Faults in the runner, on the kernel's own CPU. Each may cost the program that has its turn, and
-//! nothing else.
+//! Faults in the runner. Each may cost the program that has its turn, and nothing else.
 
 use std::mem::offset_of;
-use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use baton::debugger::{Debugger, Register};
@@ -11,10 +9,9 @@ use baton::qemu::Config;
 use baton::shell::word_after;
 use baton_programs::format::{ADDRESS, Table};
 
-use crate::toolbox::{Outcome, config, finish, on_host, start};
+use crate::toolbox::{Outcome, config, finish, on_host, run, start};
 use crate::{PROJECT, Scenario};
 
-const RUNNER: Range<u64> = ADDRESS..ADDRESS + 4096;
 /// Where the kernel's CPU enters the runner.
 const VISIT: u64 = ADDRESS + 8;
 const SYSTEM_CALL_VECTOR: u64 = 6;
@@ -26,7 +23,7 @@ const KILLED: i32 = 137;
 
 #[test]
 fn a_fault_in_the_runner_costs_one_program_at_most() -> Result<()> {
-    let mut machine = boot_for_debugger()?;
+    let mut machine = boot_for_debugger("--memory 96M")?;
     machine.write_files()?;
     let mut debugger = Debugger::attach(machine.instance())?;
     let instructions = trace(&mut machine, &mut debugger)?;
@@ -44,15 +41,35 @@ fn a_fault_in_the_runner_costs_one_program_at_most() -> Result<()> {
     machine.finish()
 }
 
+/// An interrupt that is never acknowledged would block all later ones, and no program would run again.
+#[test]
+fn another_cpu_goes_on_after_a_fault_in_an_interrupt() -> Result<()> {
+    let mut machine = boot_for_debugger("--memory 96M --cpus 2")?;
+    let mut debugger = Debugger::attach(machine.instance())?;
+    // Only the other CPU has the runner's IDT mapped, so it is read while that one starts.
+    debugger.stop()?;
+    machine.send("start count 1\n")?;
+    debugger.run_to(ADDRESS)?;
+    let interrupt = handler(&mut debugger, TIMER_VECTOR)?;
+    debugger.resume()?;
+    machine.wait_for_prompt()?;
+    finish(&mut machine, "1")?;
+
+    let harm = fault_at(interrupt, &mut machine, &mut debugger)?;
+    assert!(!harm.is_crash && harm.programs_lost <= 1);
+    assert_eq!(run(&mut machine, "count 2")?, Outcome::new("count 1\ncount 2\n", 0));
+    machine.shut_down()
+}
+
 /// The crash soak counts on this, since it must not plant its fault in a program.
 #[test]
 fn the_debugger_leaves_a_program_at_its_next_system_call() -> Result<()> {
-    let mut machine = boot_for_debugger()?;
+    let mut machine = boot_for_debugger("--memory 96M")?;
     let mut debugger = Debugger::attach(machine.instance())?;
     machine.run("start count")?;
     debugger.run_to(VISIT)?;
     let system_call = handler(&mut debugger, SYSTEM_CALL_VECTOR)?;
-    while RUNNER.contains(&debugger.get(Register::Rip)?) {
+    while debugger.is_in_runner()? {
         debugger.step()?;
     }
     debugger.leave_program()?;
@@ -61,8 +78,8 @@ fn the_debugger_leaves_a_program_at_its_next_system_call() -> Result<()> {
     machine.shut_down()
 }
 
-fn boot_for_debugger() -> Result<Machine> {
-    Machine::boot(&PROJECT, &Config { gdb: true, ..config("--memory 96M")? })
+fn boot_for_debugger(flags: &str) -> Result<Machine> {
+    Machine::boot(&PROJECT, &Config { gdb: true, ..config(flags)? })
 }
 
 /// The instructions on the way into a program, and on the two ways back.
@@ -73,9 +90,8 @@ fn trace(machine: &mut Machine, debugger: &mut Debugger) -> Result<Vec<u64>> {
     let mut instructions = Vec::new();
     for entry in entries {
         debugger.run_to(entry)?;
-        while let rip = debugger.get(Register::Rip)?
-            && RUNNER.contains(&rip)
-        {
+        while debugger.is_in_runner()? {
+            let rip = debugger.get(Register::Rip)?;
             if !instructions.contains(&rip) {
                 instructions.push(rip);
             }
@@ -108,7 +124,7 @@ fn fault_at(addr: u64, machine: &mut Machine, debugger: &mut Debugger) -> Result
     debugger.set(Register::Rsp, UNMAPPED)?;
     debugger.step()?;
     // At the runner's two ends the kernel's IDT is loaded, and a fault is a crash like any other.
-    let is_crash = !RUNNER.contains(&debugger.get(Register::Rip)?);
+    let is_crash = !debugger.is_in_runner()?;
     debugger.resume()?;
     if is_crash {
         machine.read_until(&["recovered from a crash"], false)?;

@@ -167,9 +167,11 @@ runner_interrupt:
     je 1f
     movq runner + {idle_root}(%rip), %rax   # the kernel may free the program's tables soon
     movq %rax, %cr3
-1:  cmpq $32, {vector}(%rsp)
+1:  testb $3, {cs}(%rsp)            # a fault of the runner's own may have cut an interrupt short
+    jz 2f
+    cmpq $32, {vector}(%rsp)
     jne 1f
-    movq $0, {is_timed}(%rbx)
+2:  movq $0, {is_timed}(%rbx)
     set_apic 0x0b, 0                # the end of the interrupt
 1:  movl ${ready}, %r12d            # the slot's next state
     btrq $0, {has_program}(%rbx)
