@@ -89,9 +89,11 @@ impl Site {
     /// `opened` is when the request's connection was.
     pub fn answer(&mut self, request: &Request<'_, '_>, opened: Instant) -> Response {
         self.requests += 1;
+        let named = |name: &'static str| {
+            request.headers.iter().filter(move |it| it.name.eq_ignore_ascii_case(name))
+        };
         let values = |name: &'static str| {
-            let named = request.headers.iter().filter(move |it| it.name.eq_ignore_ascii_case(name));
-            named.flat_map(|it| it.value.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
+            named(name).flat_map(|it| it.value.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
         };
         if !matches!(request.method, Some("GET" | "HEAD")) {
             let headers = "Allow: GET, HEAD\r\nConnection: close\r\n";
@@ -103,7 +105,7 @@ impl Site {
             || values("Content-Length").any(|it| it != b"0")
         {
             return Response::refusal("413 Content Too Large");
-        } else if request.version == Some(1) && values("Host").count() != 1 {
+        } else if request.version == Some(1) && named("Host").count() != 1 {
             // HTTP/1.1 demands this, even of a server with one site.
             return Response::refusal("400 Bad Request");
         }
