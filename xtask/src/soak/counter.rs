@@ -26,7 +26,7 @@ impl Counter {
     }
 
     /// Waits for its end, and says whether it has been lost. A trial does not keep all of its output.
-    pub fn is_lost(self, machine: &mut Machine) -> Result<bool> {
+    pub fn is_lost(&self, machine: &mut Machine) -> Result<bool> {
         let output = self.wait(machine)?;
         let is_lost = output.ends_with("exit 137\n");
         ensure!(is_lost || output.ends_with("exit 0\n"), "the program printed:\n{output}");
