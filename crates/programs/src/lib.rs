@@ -28,6 +28,7 @@ mod random;
 mod region;
 mod serve;
 mod space;
+mod space_bytes;
 mod stack;
 mod supply;
 #[cfg_attr(not(target_arch = "x86_64"), path = "syscalls/elsewhere.rs")]

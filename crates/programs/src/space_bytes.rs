@@ -1,0 +1,56 @@
+//! Reading and writing a program's memory, as far as the program itself may.
+
+use baton_mem::{PAGE_SIZE, progress};
+use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
+
+use crate::space::Space;
+
+impl Space<'_> {
+    /// The bytes from `addr` to the end of that page.
+    pub fn rest_of_page(&mut self, addr: u64, access: u32) -> Option<&mut [u8]> {
+        let frame = self.frame(addr, access)?;
+        // SAFETY: it is a page of this space, which is borrowed exclusively.
+        let page: &mut [u8; PAGE_SIZE as usize] =
+            unsafe { &mut *self.supply.memory().ptr(frame).cast() };
+        Some(&mut page[(addr % PAGE_SIZE) as usize..])
+    }
+
+    /// Shows `visit` the `len` bytes at `addr`, up to the first page with which the program may not
+    /// do `access`. It returns how many that were.
+    pub fn visit(
+        &mut self,
+        addr: u64,
+        len: u64,
+        access: u32,
+        visit: &mut dyn FnMut(&mut [u8]),
+    ) -> u64 {
+        let mut done = 0;
+        while done < len
+            && let Some(bytes) = self.rest_of_page(addr + done, access)
+        {
+            let count = (bytes.len() as u64).min(len - done);
+            visit(&mut bytes[..count as usize]);
+            done += count;
+            if done < len {
+                progress::note();
+            }
+        }
+        done
+    }
+
+    pub fn read<const N: usize>(&mut self, addr: u64) -> Option<[u8; N]> {
+        let (mut bytes, mut done) = ([0; N], 0);
+        self.visit(addr, N as u64, PROT_READ, &mut |piece| {
+            bytes[done..][..piece.len()].copy_from_slice(piece);
+            done += piece.len();
+        });
+        (done == N).then_some(bytes)
+    }
+
+    pub fn write(&mut self, addr: u64, mut bytes: &[u8]) -> Option<()> {
+        self.visit(addr, bytes.len() as u64, PROT_WRITE, &mut |piece| {
+            piece.copy_from_slice(bytes.split_off(..piece.len()).unwrap_or_default())
+        });
+        bytes.is_empty().then_some(())
+    }
+}
