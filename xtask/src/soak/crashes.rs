@@ -287,11 +287,9 @@ impl Subject {
         } else {
             self.story.push("in a successor, before its first instruction".into());
             let base = hex(word_after(&self.machine.run(&load)?, " at ")?.trim_end_matches(','))?;
-            self.debugger.set_breakpoint(base + 0x200, true)?;
-            self.debugger.resume()?;
+            self.debugger.stop()?;
             self.machine.send("kexec exec\n")?;
-            ensure!(self.debugger.wait(TIME_OUT)?, "the successor does not start");
-            self.debugger.set_breakpoint(base + 0x200, false)?;
+            self.debugger.run_to(base + 0x200).context("the successor does not start")?;
             breakpoint = self.plant(plant, base)?;
             self.debugger.resume()?;
             self.model.hop(true);
