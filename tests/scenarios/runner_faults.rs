@@ -137,7 +137,9 @@ fn fault_at(addr: u64, machine: &mut Machine, debugger: &mut Debugger) -> Result
     for id in &ids {
         let outcome = finish(machine, id)?;
         text += &outcome.text;
-        statuses.extend((outcome.status != KILLED).then_some(outcome.status));
+        if outcome.status != KILLED {
+            statuses.push(outcome.status);
+        }
     }
     machine.run("rm stop")?;
     let results = Vec::from_iter(text.lines().filter(|line| line.starts_with("vectors ")));
