@@ -35,9 +35,10 @@ extern crate alloc;
 pub mod acpi;
 mod cmdline;
 pub mod cpio;
+#[cfg(feature = "extras")]
+mod extras;
 pub mod firmware;
 mod fit;
-pub mod grow;
 mod image;
 #[cfg(target_arch = "x86_64")]
 mod jump;
@@ -52,6 +53,8 @@ mod source;
 mod word;
 
 pub use cmdline::{BadOption, Options};
+#[cfg(feature = "extras")]
+pub use extras::*;
 pub use image::{Image, ImageError};
 #[cfg(target_arch = "x86_64")]
 pub use jump::JumpError;

@@ -17,7 +17,8 @@ extern crate alloc;
 
 mod editor;
 mod escape;
-pub mod link;
+#[cfg(feature = "extras")]
+mod extras;
 mod nearest;
 pub mod report;
 pub mod script;
@@ -25,5 +26,7 @@ mod words;
 
 pub use editor::Editor;
 pub use escape::{Escaped, write_escaped};
+#[cfg(feature = "extras")]
+pub use extras::*;
 pub use nearest::distance;
 pub use words::{LineError, MAX_LINE, MAX_WORDS, false_space, split_words};

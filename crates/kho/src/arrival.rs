@@ -218,5 +218,6 @@ pub struct Validated {
     pub(crate) arrival: Arrival,
     pub(crate) census: Census,
     /// Only [`Self::salvage`] finds one.
+    #[cfg_attr(not(feature = "extras"), expect(dead_code))]
     pub(crate) second_tree: Option<Frame>,
 }

@@ -35,12 +35,13 @@ mod arrival;
 mod claims;
 mod devicetree;
 mod error;
+#[cfg(feature = "extras")]
+mod extras;
 mod incoming;
 mod outgoing;
 mod preserved;
 pub mod radix;
 mod root;
-pub mod salvage;
 mod seal;
 mod setup_data;
 pub mod subtree;
@@ -55,6 +56,8 @@ pub use baton_abi::Checksum;
 pub use claims::{Audit, Claims};
 pub use devicetree::DeviceTree;
 pub use error::{Error, Rejected, Violation};
+#[cfg(feature = "extras")]
+pub use extras::*;
 pub use incoming::Incoming;
 pub use outgoing::{Outgoing, Published};
 pub use preserved::{OutgoingId, Preservable, Preserved};

@@ -235,6 +235,7 @@ impl<'a> PageAllocator<'a> {
     }
 
     /// Makes all but `scratch` ordinary memory. Those are some of the regions that it was built with.
+    #[cfg(feature = "extras")]
     pub(crate) fn narrow_scratch(&mut self, scratch: &Scratch) {
         for zone in &mut self.zones {
             zone.scratch = scratch.overlaps(zone.buddy.span());

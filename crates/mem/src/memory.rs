@@ -1,7 +1,6 @@
 //! The page allocator behind a lock, and the direct map.
 
 use alloc::collections::TryReserveError;
-use alloc::vec::Vec;
 
 use spin::Once;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
@@ -37,7 +36,8 @@ impl From<TryReserveError> for AllocError {
 pub struct Memory {
     allocator: SpinMutex<PageAllocator<'static>>,
     /// What has been freed since [`Self::hold_frees`].
-    pub(crate) held: SpinMutex<Option<Vec<Vec<Span>>>>,
+    #[cfg(feature = "extras")]
+    pub(crate) held: crate::extras::HeldFrees,
     ram: Ram,
     scratch: Scratch,
     /// What is left of it after [`Self::shrink_scratch`].
@@ -60,6 +60,7 @@ impl Memory {
     ) -> Self {
         Self {
             allocator: SpinMutex::new(allocator),
+            #[cfg(feature = "extras")]
             held: SpinMutex::new(None),
             ram,
             scratch,
@@ -115,9 +116,11 @@ impl Memory {
     /// 1. They are allocated RAM of this `Memory`, and the caller is their only owner.
     /// 2. No reference to them is used afterwards.
     pub unsafe fn free(&self, span: Span) {
-        if !self.hold_back(span) {
-            self.allocator().free(span);
+        #[cfg(feature = "extras")]
+        if self.hold_back(span) {
+            return;
         }
+        self.allocator().free(span);
     }
 
     /// The number of free pages, in scratch or not.

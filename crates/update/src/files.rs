@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use baton_kho::Incoming;
 use baton_mem::{AllocError, BlockSet, Memory, Mover, Span};
 use baton_store::format::{Header, NAME, VERSION};
-use baton_store::{Editor, Error, Journal, Store};
+use baton_store::{Editor, Error, Store};
 
 use crate::handovers::Handovers;
 use crate::hop::Hop;
@@ -19,23 +19,25 @@ const FEW_LEAVES: u32 = 2;
 
 /// The store. Its files fill scratch until a successor is loaded that gets them.
 pub struct Files {
-    store: Store,
+    pub(crate) store: Store,
     /// How many files have come in and are not adopted yet.
-    awaited: Option<u64>,
-    writes: u64,
+    pub(crate) awaited: Option<u64>,
+    pub(crate) writes: u64,
     /// Where the store notes each write, once the start has ended. Only an addition gives one.
-    journal: Option<&'static mut Journal>,
+    #[cfg(feature = "extras")]
+    pub(crate) journal: Option<&'static mut baton_store::Journal>,
 }
 
 impl Files {
     /// No files.
     pub fn new(memory: &'static Memory) -> Self {
-        Self::recoverable(Store::new(memory), None)
-    }
-
-    /// The files of `store`, which a crash may have left, and a `journal` for the next crash.
-    pub fn recoverable(store: Store, journal: Option<&'static mut Journal>) -> Self {
-        Self { store, awaited: None, writes: 0, journal }
+        Self {
+            store: Store::new(memory),
+            awaited: None,
+            writes: 0,
+            #[cfg(feature = "extras")]
+            journal: None,
+        }
     }
 
     /// How many files there are, even before the end of the start.
@@ -112,6 +114,7 @@ impl Participant for Files {
         }
     }
 
+    #[cfg(feature = "extras")]
     fn preserve_always(&mut self, _: &mut Handovers) -> Result<()> {
         if let Some(journal) = self.journal.take() {
             self.store.keep_journal(journal);

@@ -67,7 +67,7 @@ impl fmt::Display for Setback {
 pub struct Handovers {
     memory: &'static Memory,
     enabled: bool,
-    arrived: Arrived,
+    pub(crate) arrived: Arrived,
     /// It is made on first use, which is normally after the blackout.
     outgoing: Option<Outgoing>,
     setbacks: Vec<Setback>,
@@ -220,16 +220,6 @@ impl Handovers {
 
     pub(crate) fn scratch_for(&self, hop: Option<&Hop>) -> Scratch {
         hop.and_then(|hop| hop.scratch.clone()).unwrap_or_else(|| self.memory.scratch().clone())
-    }
-
-    /// See [`Incoming::withhold`]. It holds for a relay that is under way too.
-    pub fn withhold(&mut self, name: Option<&str>) -> Result<(), Error> {
-        let was_relayed = matches!(self.arrived, Arrived::Relayed(_));
-        self.unrelay();
-        if let Some(incoming) = self.incoming_mut() {
-            incoming.withhold(name);
-        }
-        if was_relayed { self.relay() } else { Ok(()) }
     }
 
     /// Makes all that is unclaimed part of the outgoing handover.

@@ -12,6 +12,8 @@
 
 extern crate alloc;
 
+#[cfg(feature = "extras")]
+mod extras;
 mod files;
 mod handovers;
 mod hop;

@@ -11,7 +11,7 @@
 use alloc::vec::Vec;
 use core::mem;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use baton_kho::{Handover, Incoming};
 
 use crate::handovers::{Handovers, Setback};
@@ -72,7 +72,7 @@ impl<S> State<S> {
 /// All state of an update, with the participants `R` and a successor that is loaded as an `S`.
 pub struct Update<R, S> {
     state: State<S>,
-    parts: Parts<R>,
+    pub(crate) parts: Parts<R>,
 }
 
 impl<R: Roster, S> Update<R, S> {
@@ -256,18 +256,6 @@ impl<R: Roster, S> Update<R, S> {
         }
         let _ = self.parts.preserve_always();
         pages
-    }
-
-    /// Keeps only the first `count` scratch regions. See [`baton_mem::Memory::shrink_scratch`].
-    pub fn shrink_scratch(&mut self, count: usize) -> Result<()> {
-        self.begin();
-        ensure!(self.handovers().refusal().is_none(), "rescue mode has no other memory");
-        ensure!(self.is_serving(), "a successor lies there: use `kexec unload` first");
-        ensure!(self.handovers().memory().shrink_scratch(count), "scratch has not grown");
-        self.parts.fall_back(None);
-        // If memory is too short, a load will say so.
-        let _ = self.parts.preserve_always();
-        Ok(())
     }
 
     /// Completes the handover and calls `jump`. After a failure nothing is lost.

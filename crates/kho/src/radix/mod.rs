@@ -11,6 +11,7 @@
 //! leaf word at a time, so it takes and gives a [`BlockSet`].
 
 mod census;
+#[cfg(feature = "extras")]
 mod merge;
 mod tree;
 mod view;

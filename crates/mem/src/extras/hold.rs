@@ -2,8 +2,13 @@
 
 use alloc::vec::Vec;
 
+use spin::mutex::SpinMutex;
+
 use crate::addr::{PAGE_SIZE, Span};
 use crate::memory::Memory;
+
+/// The pages that have been freed while frees are held back.
+pub(crate) type HeldFrees = SpinMutex<Option<Vec<Vec<Span>>>>;
 
 impl Memory {
     /// Keeps whatever is freed from now on out of use, and so unchanged, until

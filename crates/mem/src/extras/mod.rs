@@ -1,0 +1,9 @@
+//! What only Baton's additions and host tools need of this crate. The core is built without it, and
+//! a reader who is here to learn KHO can skip it.
+
+mod hold;
+mod shrink;
+mod site;
+
+pub(crate) use hold::HeldFrees;
+pub use site::{Site, Survey};
