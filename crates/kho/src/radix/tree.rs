@@ -60,6 +60,10 @@ impl RadixTree {
         1 + largest.downwards().flat_map(nodes_for).sum::<u64>()
     }
 
+    pub(crate) fn memory(&self) -> &'static Memory {
+        self.memory
+    }
+
     /// The page of the root table.
     pub fn root(&self) -> Frame {
         self.root
