@@ -9,7 +9,7 @@ use core::ops::ControlFlow;
 
 use baton_mem::{BlockSet, Frame, PageAllocator, PhysMemory, Ram, Scratch, SpanSet};
 
-use crate::abi::{FDT_SIZE, Seal};
+use crate::abi::{Checksum, FDT_SIZE, Seal};
 use crate::amends::Amends;
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
@@ -176,7 +176,7 @@ impl Arrival {
         let sum =
             walk.take(self.root.tree, self.amends.has_losses().then_some(kept), &mut census)?;
         self.amends.take_tails(allocator);
-        if seal.is_some_and(|seal| seal.fdt != self.root.checksum) {
+        if seal.is_some_and(|seal| seal.fdt != Checksum::of(&self.root.fdt.0)) {
             report(Violation::Checksum("the FDT"))?;
         }
         if seal.is_some_and(|seal| seal.tree != sum) {
@@ -188,7 +188,7 @@ impl Arrival {
             report(Violation::NotPreserved("the FDT", fdt))?;
         }
         for (index, subtree) in self.root.subtrees.iter_mut().enumerate() {
-            subtree.sealed_sum = seal.map(|seal| seal.blobs[index].get());
+            subtree.checksum = seal.map(|seal| seal.blobs[index].get());
             if subtree.fault.is_none() {
                 subtree.fault = check_blob(subtree, ram, tree).err();
             }
@@ -206,7 +206,7 @@ pub(crate) fn check_blob(subtree: &Subtree, ram: &Ram, tree: View<'_>) -> Result
     if !tree.covers(span.ok_or(Violation::OutsideRam(WHAT, subtree.addr))?) {
         return Err(Violation::NotPreserved(WHAT, subtree.addr));
     }
-    match subtree.sealed_sum {
+    match subtree.checksum {
         Some(sum) if sum != seal::blob_sum(tree.memory, subtree) => Err(Violation::Checksum(WHAT)),
         _ => Ok(()),
     }

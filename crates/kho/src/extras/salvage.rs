@@ -63,12 +63,12 @@ impl Incoming {
 impl Subtree {
     /// A subtree that a witness has noted, with the checksum that it had.
     pub fn noted(name: &str, addr: u64, size: u64, checksum: Option<u64>) -> Self {
-        Self { sealed_sum: checksum, ..Self::new(name, addr, size) }
+        Self { checksum, ..Self::new(name, addr, size) }
     }
 
     /// The checksum that its blob arrived with, or was published with.
     pub fn checksum(&self) -> Option<u64> {
-        self.sealed_sum
+        self.checksum
     }
 }
 
@@ -104,7 +104,7 @@ impl Validated {
         // The FDT is only for show. Its page may have been half written.
         let fdt = root::render(root, &subtrees).or_else(|_| root::render(root, &[]));
         let fdt = DeviceTree::parse(&fdt.unwrap_or_default())?;
-        let root = Root { fdt, checksum: 0, tree: root, subtrees };
+        let root = Root { fdt, tree: root, subtrees };
         Ok(Self {
             arrival: Arrival { handover, root, seal: None, amends: Default::default() },
             census,

@@ -114,7 +114,7 @@ impl Outgoing {
         copy[..blob.len()].copy_from_slice(blob);
         let addr = copy.frame().addr();
         let added = [Subtree {
-            sealed_sum: Some(seal::sum_of_blob(blob)),
+            checksum: Some(seal::sum_of_blob(blob)),
             ..Subtree::new(name, addr, blob.len() as u64)
         }];
         // The name comes before the block, so that the tree never has a block that has no name.
@@ -146,7 +146,7 @@ impl Outgoing {
         let subtree = self.subtrees.iter_mut().find(|subtree| published.is(subtree));
         let subtree = subtree.ok_or_else(|| Error::NoSubtree(published.name.clone()))?;
         published.blob.get_mut(..blob.len()).ok_or(AllocError::BadSize)?.copy_from_slice(blob);
-        subtree.sealed_sum = Some(seal::sum_of_blob(blob));
+        subtree.checksum = Some(seal::sum_of_blob(blob));
         if core::mem::replace(&mut subtree.size, blob.len() as u64) != blob.len() as u64 {
             return self.set_subtrees(self.subtrees.clone());
         }
@@ -166,7 +166,7 @@ impl Outgoing {
     pub(super) fn known_sum(&self, subtree: &Subtree) -> Option<u64> {
         let is_thawed =
             |thaw: &Thaw| thaw.addr == subtree.addr && thaw.thawed.load(Ordering::Relaxed);
-        subtree.sealed_sum.filter(|_| !self.thaws.iter().any(is_thawed))
+        subtree.checksum.filter(|_| !self.thaws.iter().any(is_thawed))
     }
 
     /// A copy of the start of a blob: at most `limit` bytes.
@@ -188,8 +188,8 @@ impl Outgoing {
             let relayed = outgoing.preserve(incoming)?;
             let mut subtrees: Vec<Subtree> = relayed.get().relayable().cloned().collect();
             // One from Linux has no checksum yet, and nobody may write to it from now on.
-            for subtree in subtrees.iter_mut().filter(|subtree| subtree.sealed_sum.is_none()) {
-                subtree.sealed_sum = Some(outgoing.present_sum(subtree));
+            for subtree in subtrees.iter_mut().filter(|subtree| subtree.checksum.is_none()) {
+                subtree.checksum = Some(outgoing.present_sum(subtree));
             }
             match outgoing.add_subtrees(&subtrees) {
                 Ok(()) => Ok(relayed),

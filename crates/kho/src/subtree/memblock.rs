@@ -2,13 +2,14 @@
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::ffi::CStr;
 use core::fmt;
 use core::str::FromStr;
 
 use baton_mem::{PAGE_SIZE, Size, Span};
 use zerocopy::little_endian::U64;
 
-use crate::devicetree::{DeviceTree, check_compatible, property};
+use crate::devicetree::{Node, Parsed, ascii_name};
 use crate::error::{Error, Violation};
 use crate::root::{check_name, write_fdt};
 
@@ -131,15 +132,20 @@ impl fmt::Display for Region {
 
 /// The regions that a blob lists.
 pub fn parse(blob: &[u8]) -> Result<Vec<Region>, Violation> {
-    DeviceTree::parse_with_any_node_names(blob)?.with_root(|root| {
-        check_compatible(root, "its blob", COMPATIBLE)?;
-        let region = |node| {
-            check_compatible(node, "a reserved region", REGION_COMPATIBLE)?;
-            let (start, size): (U64, U64) = (property(node, "start")?, property(node, "size")?);
-            Ok(Region { name: node.name.to_string(), start: start.get(), size: size.get() })
-        };
-        root.children().map(region).collect()
-    })
+    let fdt = Parsed::new(blob, printable_name)?;
+    fdt.root().check_compatible("its blob", COMPATIBLE)?;
+    let region = |node: Node<'_>| {
+        node.check_compatible("a reserved region", REGION_COMPATIBLE)?;
+        let (start, size): (U64, U64) = (node.property("start")?, node.property("size")?);
+        Ok(Region { name: node.name().to_string(), start: start.get(), size: size.get() })
+    };
+    fdt.root().children().map(region).collect()
+}
+
+/// Linux names a node after its region, whether or not an FDT allows that name.
+fn printable_name(bytes: &[u8]) -> Option<&[u8]> {
+    let name = CStr::from_bytes_until_nul(bytes).ok()?.to_str().ok()?;
+    (!name.contains(char::is_control)).then_some(name.as_bytes())
 }
 
 /// The blob that lists `regions`.
@@ -158,8 +164,10 @@ pub fn render(regions: &[Region]) -> Result<Vec<u8>, Error> {
             fdt.end_node(node)
         })
     });
-    for (at, region) in DeviceTree::parse(&blob)?.offsets_of_child_names().into_iter().zip(regions)
-    {
+    let offset = |node: Node<'_>| node.name().as_ptr().addr() - blob.as_ptr().addr();
+    let offsets: Vec<usize> =
+        Parsed::new(&blob, ascii_name)?.root().children().map(offset).collect();
+    for (at, region) in offsets.into_iter().zip(regions) {
         blob[at..][..region.name.len()].copy_from_slice(region.name.as_bytes());
     }
     Ok(blob)

@@ -9,7 +9,7 @@ use zerocopy::little_endian::U32;
 
 use crate::abi::VmallocDescriptor;
 use crate::claims::Claims;
-use crate::devicetree::{DeviceTree, check_compatible, property};
+use crate::devicetree::{Parsed, ascii_name};
 use crate::error::{Error, Violation};
 use crate::incoming::Incoming;
 use crate::outgoing::{Outgoing, Published};
@@ -36,21 +36,16 @@ pub struct Summary {
 impl Summary {
     /// Checks a blob.
     pub fn parse(blob: &[u8]) -> Result<Self, Violation> {
-        DeviceTree::parse(blob)?.with_root(|root| {
-            check_compatible(root, "its blob", COMPATIBLE)?;
-            if property::<U32>(root, "magic")? != MAGIC {
-                return Err(Violation::BadMagic("its blob"));
-            }
-            let data = root.children().find(|node| node.name == "data");
-            let data = data.ok_or(Violation::Structure("its blob has no node `data`"))?;
-            let (folios, checksum): (U32, U32) =
-                (property(data, "nr_folios")?, property(data, "csum")?);
-            Ok(Self {
-                folios: folios.get(),
-                list: property(data, "folios_info")?,
-                checksum: checksum.get(),
-            })
-        })
+        let fdt = Parsed::new(blob, ascii_name)?;
+        fdt.root().check_compatible("its blob", COMPATIBLE)?;
+        if fdt.root().property::<U32>("magic")? != MAGIC {
+            return Err(Violation::BadMagic("its blob"));
+        }
+        let data = fdt.root().children().find(|node| node.name() == "data");
+        let data = data.ok_or(Violation::Structure("its blob has no node `data`"))?;
+        let (folios, checksum): (U32, U32) = (data.property("nr_folios")?, data.property("csum")?);
+        let list = data.property("folios_info")?;
+        Ok(Self { folios: folios.get(), list, checksum: checksum.get() })
     }
 
     /// The blob.
