@@ -1,7 +1,8 @@
-//! Every name and byte layout that two kernels must agree on. Those that every handover has come
-//! from `baton-abi`.
+//! Every name and byte layout that two kernels must agree on.
 //!
-//! Addresses are physical. Integers are little-endian, inside FDT properties too.
+//! Those that every handover has come from the crate `baton-abi`. This file adds the layouts of a
+//! vmalloc area and of `kexec-metadata`. Addresses are physical. Integers are little-endian, inside FDT
+//! properties too.
 
 pub use baton_abi::*;
 use zerocopy::little_endian::{U16, U32, U64};

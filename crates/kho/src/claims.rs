@@ -1,16 +1,13 @@
 //! Taking blocks out of a handover, each at most once.
 //!
-//! Code that decodes a subtree is written against [`Claims`]. A kernel runs it on its
-//! [`Incoming`](crate::Incoming) handover, and a tool runs the same code on an [`Audit`].
+//! The code that checks a subsystem's data claims each block that the data points to. A claim fails for
+//! a block that was not preserved, and for one that is named twice, which is how a cycle shows. That
+//! code is written against the trait [`Claims`], so that it can really take the blocks from an
+//! [`Incoming`](crate::Incoming) handover, or only try that in a [`DryRun`](crate::DryRun).
 
-use alloc::collections::{BTreeMap, BTreeSet};
-use core::ops::ControlFlow;
+use baton_mem::{Block, BlockSet, Frame, Order, Span};
 
-use baton_mem::{Block, BlockSet, Frame, Order, PhysMemory, Span};
-
-use crate::arrival::Arrival;
 use crate::error::{Error, Violation};
-use crate::radix::{self, Step};
 
 /// The preserved blocks that nobody has taken yet.
 pub trait Claims {
@@ -32,7 +29,8 @@ pub trait Claims {
         Ok(None)
     }
 
-    /// Takes the `2^order` pages that the pointer `addr` to `what` leads to.
+    /// Checks the pointer `addr`, and takes the `2^order` pages that it leads to. An error calls
+    /// those pages `what`.
     fn claim_pointer(
         &mut self,
         what: &'static str,
@@ -45,48 +43,5 @@ pub trait Claims {
             None => Ok(block),
             Some(_) => Err(Violation::NotPreserved(what, addr).into()),
         }
-    }
-}
-
-/// A private copy of a handover's record of blocks, for checking subtrees without a kernel.
-#[derive(Clone, Debug, Default)]
-pub struct Audit {
-    words: BTreeMap<(Order, u64), u64>,
-    nodes: BTreeSet<u64>,
-}
-
-impl Audit {
-    /// Reads as much of the tree as can be read.
-    pub fn new(memory: &dyn PhysMemory, arrival: &Arrival) -> Self {
-        let mut audit = Self::default();
-        let _: ControlFlow<()> = radix::walk_steps(memory, arrival.root.tree, &mut |step| {
-            ControlFlow::Continue(match step {
-                Step::Node(addr) => audit.nodes.insert(addr),
-                Step::Word { word_key, mask } => {
-                    let set = radix::decode(word_key, mask);
-                    audit.words.extend(set.map(|set| ((set.order(), set.window()), mask)));
-                    false
-                }
-            })
-        });
-        audit
-    }
-
-    /// The blocks that are left.
-    pub fn sets(&self) -> impl Iterator<Item = BlockSet> + '_ {
-        self.words.iter().filter_map(|(&(order, window), &mask)| BlockSet::new(order, window, mask))
-    }
-
-    /// The tree's own pages.
-    pub fn nodes(&self) -> impl Iterator<Item = Frame> + '_ {
-        self.nodes.iter().filter_map(|addr| Frame::at(*addr))
-    }
-}
-
-impl Claims for Audit {
-    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
-        let word = self.words.get_mut(&(set.order(), set.window()));
-        let word = word.filter(|word| **word & set.mask() == set.mask());
-        Ok(word.map(|word| *word ^= set.mask()).is_some() || set.is_empty())
     }
 }

@@ -1,4 +1,7 @@
-//! What can go wrong: a call that is refused, or a handover that breaks the format.
+//! What can go wrong.
+//!
+//! There are two kinds of failure. A call of the API may be refused, which is an [`Error`]. Or the
+//! handover that came in may break the format, which is a [`Violation`].
 
 use alloc::collections::TryReserveError;
 use alloc::string::String;
@@ -49,7 +52,7 @@ pub enum Error {
     /// The handle or the address space belongs to another `Memory` than the handover.
     #[error("it belongs to the memory of another kernel")]
     OtherMemory,
-    /// It is part of another outgoing handover.
+    /// The data is preserved in another outgoing handover.
     #[error("another handover has preserved it")]
     OtherHandover,
     /// What came in breaks the format, or what is to go out has been damaged.
@@ -63,7 +66,7 @@ impl From<TryReserveError> for Error {
     }
 }
 
-/// A refusal that gives back what was offered.
+/// An error that gives back the handle which the call was given, so that its data is not lost.
 pub struct Rejected<T> {
     /// The reason.
     pub error: Error,
@@ -139,7 +142,8 @@ pub enum Violation {
 }
 
 impl Violation {
-    /// The page that the pointer `addr` to `what` leads to.
+    /// Checks that the pointer `addr` leads to the start of a page, and returns that page. An error
+    /// calls the page `what`.
     pub fn check_pointer(what: &'static str, addr: u64) -> Result<Frame, Self> {
         match Frame::at(addr) {
             _ if addr == 0 => Err(Self::Null(what)),

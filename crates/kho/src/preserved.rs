@@ -1,20 +1,22 @@
-//! Preservation as a type.
+//! Making it impossible to free what is preserved.
+//!
+//! If a preserved page were freed and used again, the successor would find the wrong data in it. So
+//! preserving takes the page's handle away, and gives a [`Preserved`] handle that never frees.
 
 use core::mem::ManuallyDrop;
 use core::ops::{ControlFlow, Deref, DerefMut};
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use baton_mem::{BlockSet, Folio, FolioSet, Memory, Pages, Ram, VmArea};
+use baton_mem::{BlockSet, Folio, FolioSet, Memory, Pages, Ram};
 
 use crate::error::Error;
-use crate::incoming::Incoming;
 
-/// What [`Blocks::for_each_set`] calls.
+/// A function that is shown sets of blocks, and that breaks with an error to stop.
 pub(crate) type Visit<'a> = &'a mut dyn FnMut(BlockSet) -> ControlFlow<Error>;
 
-/// An owner of memory that stays where it is.
+/// An owner of memory that stays where it is, and so can be preserved.
 ///
-/// Movable memory is not, and has to be pinned first:
+/// Movable memory may lie in scratch, which the successor overwrites. It has to be pinned first:
 ///
 /// ```compile_fail,E0277
 /// # let machine = baton_sim::Machine::new(64 << 20);
@@ -34,12 +36,14 @@ pub trait Preservable: Blocks {}
 
 impl<T: Blocks> Preservable for T {}
 
-/// Other crates cannot name this, so only real owners of memory are [`Preservable`].
+/// What the handover needs to know of an owner of memory. Other crates cannot name this trait, so
+/// they cannot make up a [`Preservable`] type that owns nothing.
 pub trait Blocks {
     /// The memory that its blocks belong to.
     fn home(&self) -> &'static Memory;
 
-    /// Visits its blocks as the tree is to record them, always in the same order.
+    /// Visits its blocks as the radix tree is to record them, always in the same order. A range of
+    /// pages is cut into aligned blocks, none of which crosses from one NUMA node of `ram` to another.
     fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error>;
 }
 
@@ -73,27 +77,6 @@ impl Blocks for Pages {
     }
 }
 
-impl Blocks for VmArea {
-    fn home(&self) -> &'static Memory {
-        self.memory()
-    }
-
-    fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
-        let mut blocks = self.blocks().iter().flat_map(|block| ram.blocks(block.span()));
-        blocks.try_for_each(|block| visit(block.into()))
-    }
-}
-
-impl Blocks for Incoming {
-    fn home(&self) -> &'static Memory {
-        self.memory()
-    }
-
-    fn for_each_set(&self, _: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
-        self.walk_relayable(visit)
-    }
-}
-
 /// Memory that the next kernel will get. It can still be read and written.
 ///
 /// Nothing frees it: dropping this handle leaves it preserved, and the plain handle is gone until
@@ -123,7 +106,8 @@ pub struct Preserved<T> {
     pub(crate) owner: OutgoingId,
 }
 
-/// Tells one [`Outgoing`](crate::Outgoing) from every other that the program has ever had.
+/// A number that is unique to one [`Outgoing`](crate::Outgoing). A handle carries it, so that it
+/// cannot be unpreserved in a handover that has not preserved it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutgoingId(u64);
 

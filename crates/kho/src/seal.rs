@@ -1,4 +1,8 @@
-//! The seal: checksums that make a flipped bit in the metadata show.
+//! Reading the seal, which lets a successor notice damage to a handover.
+//!
+//! Linux's format has no checksum. A bit that flips in a leaf of the radix tree turns preserved data
+//! into free memory, and nothing looks wrong. So Baton adds a subtree with checksums of the FDT, the
+//! tree and each blob, and with a second copy of the scratch array. `outgoing::sealing` writes it.
 
 use alloc::boxed::Box;
 use alloc::string::ToString;
@@ -17,15 +21,16 @@ use crate::root::Subtree;
 /// Whether a handover has checksums.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SealState {
-    /// It has no seal, like all that Linux writes.
+    /// The handover has no seal, like all that Linux writes.
     Absent,
-    /// Its kernel may still be changing it.
+    /// Its kernel may still be changing the handover, so the checksums mean nothing.
     Open,
-    /// It has been sealed.
+    /// The checksums hold.
     Closed,
 }
 
-/// Finds the seal by its name or else by its magic: one flipped bit cannot hide both.
+/// Finds and checks the seal. It is known by its name or else by its magic number, so that one
+/// flipped bit cannot make a sealed handover pass for one without a seal.
 pub(crate) fn find(
     memory: &dyn PhysMemory,
     subtrees: &[Subtree],
@@ -63,14 +68,15 @@ pub(crate) fn add_step(sum: &mut Checksum, step: Step) {
     }
 }
 
-pub(crate) fn sum_of_blob(blob: &[u8]) -> u64 {
+/// The checksum of a blob. It covers only the first page, so that it costs little between two kernels.
+pub(crate) fn blob_checksum(blob: &[u8]) -> u64 {
     Checksum::of(&blob[..blob.len().min(SEALED_BLOB_BYTES as usize)])
 }
 
 /// The checksum of an incoming blob, as it lies in `memory`.
-pub(crate) fn blob_sum(memory: &dyn PhysMemory, subtree: &Subtree) -> u64 {
+pub(crate) fn checksum_in(memory: &dyn PhysMemory, subtree: &Subtree) -> u64 {
     match memory.bytes(subtree.addr, subtree.size.min(SEALED_BLOB_BYTES)) {
-        Some(bytes) if subtree.name != SEAL_NAME => sum_of_blob(bytes),
+        Some(bytes) if subtree.name != SEAL_NAME => blob_checksum(bytes),
         _ => 0,
     }
 }

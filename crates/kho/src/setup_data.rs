@@ -1,32 +1,57 @@
-//! How a handover is attached to a boot: a `setup_data` entry and the scratch array.
+//! How the successor finds a handover at all.
+//!
+//! A kernel on x86 is entered with one pointer, to a page of `boot_params`. That page has room for a
+//! linked list of further data, `setup_data`, and KHO adds one entry to this list:
+//!
+//! ```text
+//! register RSI ──> boot_params ──> setup_data, type 10 ──> the root FDT ──> the tree, the blobs
+//!                                                      └─> the array of scratch regions
+//! ```
+//!
+//! The scratch regions are listed here, and not in the FDT, because the successor needs some safe
+//! memory before it can do anything else. A cold boot has no such entry.
 
 use alloc::vec::Vec;
 
-use baton_mem::{Memory, PhysMemory, Ram, Scratch, Span};
+use baton_mem::{PhysMemory, Ram, Scratch, Span};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::abi::{HandoverData, MAX_SCRATCH_REGIONS, SETUP_KEXEC_KHO, ScratchRegion, SetupData};
 use crate::error::Violation;
 
-/// A longer `setup_data` list is taken for a cycle.
+/// A `setup_data` list with more entries than this is assumed to run in a circle.
 const MAX_SETUP_ENTRIES: usize = 256;
 const HEAD_SIZE: u64 = size_of::<SetupData>() as u64;
-/// What an `Outgoing` leaves in place of the start of its root FDT.
-pub(crate) const DROPPED: [u8; 8] = *b"dropped!";
 
-/// What a loader passes on so that the successor finds a handover.
+/// What a loader passes on so that the successor finds a handover. It owns no memory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Handover {
-    /// The root FDT.
+    /// The physical address of the root FDT.
     pub fdt_addr: u64,
-    /// The size of its buffer.
+    /// The size of the FDT's buffer.
     pub fdt_size: u64,
     /// The scratch regions.
     pub scratch: Scratch,
 }
 
 impl Handover {
-    /// Looks for a handover in the `setup_data` list that starts at `next`.
+    /// The bytes that a loader has to put at `addr`: a `setup_data` list with this handover as its
+    /// only entry, followed by the scratch array.
+    pub fn to_setup_data(&self, addr: u64) -> Vec<u8> {
+        let regions: Vec<ScratchRegion> = scratch_array(&self.scratch).collect();
+        let len = size_of::<HandoverData>() as u32;
+        let head = SetupData { next: 0.into(), kind: SETUP_KEXEC_KHO.into(), len: len.into() };
+        let data = HandoverData {
+            fdt_addr: self.fdt_addr.into(),
+            fdt_size: self.fdt_size.into(),
+            scratch_addr: (addr + HEAD_SIZE + u64::from(len)).into(),
+            scratch_size: (regions.as_bytes().len() as u64).into(),
+        };
+        [head.as_bytes(), data.as_bytes(), regions.as_bytes()].concat()
+    }
+
+    /// The successor's side: looks for a handover in the `setup_data` list that starts at the
+    /// address `next`, and checks its scratch regions.
     pub fn find(memory: &dyn PhysMemory, ram: &Ram, next: u64) -> Result<Option<Self>, Violation> {
         let Some(data) = Self::find_data(memory, next)? else { return Ok(None) };
         let (addr, size) = (data.scratch_addr.get(), data.scratch_size.get());
@@ -44,7 +69,7 @@ impl Handover {
         Ok(Some(Self { fdt_addr: data.fdt_addr.get(), fdt_size: data.fdt_size.get(), scratch }))
     }
 
-    /// The handover entry of a `setup_data` list, as it stands.
+    /// The data of the list's entry for KHO, if it has one. Its addresses are not checked.
     pub fn find_data(
         memory: &dyn PhysMemory,
         mut next: u64,
@@ -74,14 +99,8 @@ impl Handover {
         Err(Violation::Structure("the setup_data list has a cycle"))
     }
 
-    /// Whether it is from an `Outgoing` that has been dropped. That shows until the page of its
-    /// root FDT is used again.
-    pub fn is_dropped(&self, memory: &Memory) -> bool {
-        let mut start = [0; DROPPED.len()];
-        memory.snapshot(self.fdt_addr, &mut start).is_some() && start == DROPPED
-    }
-
-    /// Checks a scratch array. Entries of size 0 are left out.
+    /// Checks that the regions of a scratch array are whole pages of RAM, and do not overlap.
+    /// Entries of size 0 are left out.
     pub fn check_scratch(regions: &[ScratchRegion], ram: &Ram) -> Result<Scratch, Violation> {
         const WHAT: &str = "a scratch region";
         let mut spans: Vec<Span> = Vec::new();
@@ -101,20 +120,6 @@ impl Handover {
             return Err(Violation::Structure("the scratch array has no region"));
         }
         Ok(Scratch::inherit(spans))
-    }
-
-    /// A `setup_data` list of one entry followed by the scratch array, to be placed at `addr`.
-    pub fn to_setup_data(&self, addr: u64) -> Vec<u8> {
-        let regions: Vec<ScratchRegion> = scratch_array(&self.scratch).collect();
-        let len = size_of::<HandoverData>() as u32;
-        let head = SetupData { next: 0.into(), kind: SETUP_KEXEC_KHO.into(), len: len.into() };
-        let data = HandoverData {
-            fdt_addr: self.fdt_addr.into(),
-            fdt_size: self.fdt_size.into(),
-            scratch_addr: (addr + HEAD_SIZE + u64::from(len)).into(),
-            scratch_size: (regions.as_bytes().len() as u64).into(),
-        };
-        [head.as_bytes(), data.as_bytes(), regions.as_bytes()].concat()
     }
 }
 

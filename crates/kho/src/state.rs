@@ -37,7 +37,7 @@ use baton_mem::{BlockSet, Order, Pages, PhysMemory, Span};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::radix::RadixTree;
-use crate::{Claims, Error, Incoming, Outgoing, OutgoingId, Published, Rehearsal, Violation};
+use crate::{Claims, DryRun, Error, Incoming, Outgoing, OutgoingId, Published, Violation};
 
 const BLOB: &str = "its blob";
 
@@ -147,7 +147,7 @@ impl<T: State> Kept<T> {
         blob.try_reserve_exact(bytes.len())?;
         blob.extend(bytes);
 
-        let mut dry_run = Rehearsal::new(incoming)?;
+        let mut dry_run = DryRun::new(incoming)?;
         let table = value.claim_pages(incoming, &mut dry_run)?;
         let blocks = dry_run.into_tree();
         // `withdraw` frees the table, so the state's word is not taken for it.
@@ -185,7 +185,7 @@ impl<T: State> Kept<T> {
 
     /// Refuses any handover but the one that the state has been preserved in, wholly or in part.
     pub fn check_handover(&self, outgoing: &Outgoing) -> Result<(), Error> {
-        let memory = self.to_preserve.as_ref().map(RadixTree::memory);
+        let memory = self.to_preserve.as_ref().map(|blocks| blocks.memory);
         if self.outgoing.is_some_and(|id| id != outgoing.id()) {
             Err(Error::OtherHandover)
         } else if memory.is_some_and(|memory| !core::ptr::eq(memory, outgoing.memory())) {

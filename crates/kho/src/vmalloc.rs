@@ -1,4 +1,8 @@
-//! Handing over a virtually contiguous area: a chain of pages lists its blocks in order.
+//! Handing over an area that is contiguous only in virtual memory, as Linux's `vmalloc` makes them.
+//!
+//! The blocks of such an area lie anywhere. The radix tree keeps them alive, but does not know in
+//! which order they were mapped, and the page tables end with the kernel. So a chain of preserved
+//! pages, the *chunks*, lists the blocks in order, and the successor maps them again from that.
 //!
 //! ```
 //! use baton_kho::Outgoing;
@@ -18,9 +22,11 @@
 //! ```
 
 use alloc::vec::Vec;
-use core::ops::{Deref, DerefMut};
+use core::ops::{ControlFlow, Deref, DerefMut};
 
-use baton_mem::{AddressSpace, AllocError, Block, Folio, Order, PAGE_SIZE, PhysMemory, VmArea};
+use baton_mem::{
+    AddressSpace, AllocError, Block, Folio, Memory, Order, PAGE_SIZE, PhysMemory, Ram, VmArea,
+};
 use zerocopy::FromBytes;
 
 use crate::abi::{CHUNK_BLOCKS, VMALLOC_HUGE, VMALLOC_ORDINARY, VmallocChunk, VmallocDescriptor};
@@ -28,19 +34,19 @@ use crate::claims::Claims;
 use crate::error::{Error, Rejected, Violation};
 use crate::incoming::Incoming;
 use crate::outgoing::Outgoing;
-use crate::preserved::Preserved;
+use crate::preserved::{Blocks, Preserved, Visit};
 
 /// A preserved area and the pages that list its blocks. It can still be read and written.
 #[derive(Debug)]
 pub struct PreservedVmalloc {
     area: Preserved<VmArea>,
-    /// Last of the chain first.
+    /// The pages of the chain, from its end to its start.
     chunks: Vec<Preserved<Folio>>,
     descriptor: VmallocDescriptor,
 }
 
 impl PreservedVmalloc {
-    /// What to put in a blob, for [`Incoming::restore_vmalloc`].
+    /// The bytes to put in a blob, from which [`Incoming::restore_vmalloc`] finds the area.
     pub fn descriptor(&self) -> VmallocDescriptor {
         self.descriptor
     }
@@ -57,6 +63,17 @@ impl Deref for PreservedVmalloc {
 impl DerefMut for PreservedVmalloc {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.area
+    }
+}
+
+impl Blocks for VmArea {
+    fn home(&self) -> &'static Memory {
+        self.memory()
+    }
+
+    fn for_each_set(&self, ram: &Ram, visit: Visit<'_>) -> ControlFlow<Error> {
+        let mut blocks = self.blocks().iter().flat_map(|block| ram.blocks(block.span()));
+        blocks.try_for_each(|block| visit(block.into()))
     }
 }
 
@@ -129,7 +146,7 @@ impl Incoming {
             // SAFETY: the blocks have just been claimed, and have the descriptor's order.
             let area = unsafe { VmArea::from_raw(memory, space, chain.blocks) }?;
             for chunk in &chain.chunks {
-                // SAFETY: so have the chunks, and nothing can fail from here on.
+                // SAFETY: the chunks have been claimed too, and no later step can undo that.
                 unsafe { memory.free(chunk.span()) };
             }
             Ok(area)

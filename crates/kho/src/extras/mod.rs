@@ -1,4 +1,14 @@
 //! What only Baton's additions and host tools need of this crate. The core is built without it, and
 //! a reader who is here to learn KHO can skip it.
 
+mod audit;
+mod deprecated;
+mod listener;
+mod merge;
 pub mod salvage;
+mod withhold;
+
+pub use audit::Audit;
+#[allow(deprecated)]
+pub use deprecated::{Rehearsal, Witness};
+pub use listener::ChangeListener;

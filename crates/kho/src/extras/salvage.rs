@@ -1,37 +1,37 @@
-//! What recovery from a crash needs of KHO. A reader who is here for KHO alone can skip it.
+//! What recovery from a crash needs of KHO.
 //!
-//! A kernel that starts must leave what it was handed as it is, in case it crashes and another
-//! kernel needs it again: [`Incoming::borrow`]. And a kernel that has crashed leaves no handover,
-//! but two trees that are sound at every instruction, and whatever it has told a
-//! [`Witness`] about them: [`Validated::salvage`].
+//! A crash can come at two times. If a kernel crashes while it starts, the one that replaces it
+//! needs the same handover again, so that has to stay as it was: [`Validated::keep_original`]. A
+//! kernel that crashes later leaves no handover at all. It leaves its outgoing and its incoming
+//! radix tree, and what a [`ChangeListener`](crate::ChangeListener) has noted of them:
+//! [`Arrival::after_crash`] and [`Validated::add_notes`] make a handover of that.
 
 use alloc::vec::Vec;
+use core::mem::ManuallyDrop;
 use core::ops::ControlFlow;
 
-use baton_mem::{BlockSet, Folio, Frame, Memory, PageAllocator, PhysMemory, Ram};
+use baton_mem::{AllocError, BlockSet, Folio, Frame, Memory, PageAllocator, PhysMemory, Ram};
 
+pub use super::deprecated::salvage::*;
 use crate::arrival::{Arrival, Validated, check_blob};
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
-use crate::incoming::{Incoming, retire_fdt};
-use crate::outgoing::Outgoing;
-use crate::radix::{Census, RadixTree, View};
+use crate::radix::{RadixTree, View};
+use crate::rebuild::{Filter, Rebuild};
 use crate::root::{self, Root, Subtree};
 use crate::setup_data::Handover;
-use crate::tree_walk::TreeWalk;
-use crate::witness::{Audience, Witness};
 
-/// One of the two handovers of a kernel, as its witness last heard of it.
+/// What a listener was last told of one of a kernel's two handovers.
 #[derive(Clone, Debug, Default)]
-pub struct Remains {
-    /// The root of its tree, if it has one.
+pub struct HandoverNotes {
+    /// The root of its radix tree, if it has one.
     pub tree: Option<Frame>,
-    /// Its subtrees. One whose blob the tree does not list was on its way in or out.
+    /// Its subtrees. One whose blob the tree does not list was just being added or removed.
     pub subtrees: Vec<Subtree>,
 }
 
-impl Remains {
-    /// The subtrees whose blob the tree lists.
+impl HandoverNotes {
+    /// The subtrees whose blob the tree lists. One that does not match its checksum has a fault.
     pub fn sound(&self, memory: &dyn PhysMemory, ram: &Ram) -> Vec<Subtree> {
         let tree = View { memory, root: self.tree.map_or(0, Frame::addr), orders: u64::MAX };
         let check = |subtree: &Subtree| match check_blob(subtree, ram, tree) {
@@ -45,23 +45,8 @@ impl Remains {
     }
 }
 
-impl Outgoing {
-    /// From now on `witness` is told of each change to the subtrees.
-    pub fn set_witness(&mut self, witness: Witness) {
-        self.audience = Audience(Some(witness));
-    }
-}
-
-impl Incoming {
-    /// From now on `witness` is told before the tree's root goes away. Returns that root.
-    pub fn set_witness(&mut self, witness: Witness) -> Option<Frame> {
-        self.audience = Audience(Some(witness));
-        self.tree.as_ref().map(RadixTree::root)
-    }
-}
-
 impl Subtree {
-    /// A subtree that a witness has noted, with the checksum that it had.
+    /// A subtree that a listener has noted, with the checksum that it had.
     pub fn noted(name: &str, addr: u64, size: u64, checksum: Option<u64>) -> Self {
         Self { checksum, ..Self::new(name, addr, size) }
     }
@@ -72,95 +57,124 @@ impl Subtree {
     }
 }
 
-impl Validated {
-    /// Checks what a crash has left of a kernel's `outgoing` and `incoming` handovers, as
-    /// [`Arrival::validate`] checks a whole one. `handover` is that of the outgoing one.
-    ///
-    /// A relayed block may be in both. Two subtrees may have one name; then the
-    /// outgoing one is found first. Only [`Incoming::borrow`] takes charge of both trees.
-    pub fn salvage(
-        memory: &dyn PhysMemory,
-        ram: &Ram,
-        allocator: &mut PageAllocator<'_>,
-        handover: Handover,
-        outgoing: Remains,
-        incoming: Remains,
-    ) -> Result<Self, Violation> {
-        let root = outgoing.tree.ok_or(Violation::Null("the radix tree"))?.addr();
-        let mut census = Census::default();
-        let report = &mut ControlFlow::Break;
-        let mut walk = TreeWalk { memory, ram, scratch: &handover.scratch, allocator, report };
-        let mut take = |root: u64, taken: Option<View<'_>>| {
-            let wanted =
-                |set: BlockSet| taken.map_or(set, |tree| set.and(!tree.present(set).mask()));
-            walk.take(root, taken.and(Some(&wanted)), &mut census).break_value().map_or(Ok(()), Err)
-        };
-        take(root, None)?;
-        let first = View { memory, root, orders: 0 };
-        incoming.tree.map_or(Ok(()), |second| take(second.addr(), Some(first)))?;
-
-        let subtrees = [outgoing.sound(memory, ram), incoming.sound(memory, ram)].concat();
-
-        // The FDT is only for show. Its page may have been half written.
-        let fdt = root::render(root, &subtrees).or_else(|_| root::render(root, &[]));
-        let fdt = DeviceTree::parse(&fdt.unwrap_or_default())?;
-        let root = Root { fdt, tree: root, subtrees };
-        Ok(Self {
-            arrival: Arrival { handover, root, seal: None, amends: Default::default() },
-            census,
-            second_tree: incoming.tree,
-        })
-    }
-
-    /// Those blocks of `set` that it has.
-    pub fn listed(&self, memory: &dyn PhysMemory, set: BlockSet) -> BlockSet {
-        let roots = [self.arrival.root.tree].into_iter().chain(self.second_tree.map(Frame::addr));
-        set.and(
-            roots.fold(0, |mask, root| mask | View { memory, root, orders: 0 }.present(set).mask()),
-        )
+impl Arrival {
+    /// The outgoing `handover` of a kernel that has crashed, with the radix tree at `tree` and with
+    /// no subtrees yet. Its root FDT is not read, because the crash may have come in the middle of
+    /// a write to it.
+    pub fn after_crash(handover: Handover, tree: Option<Frame>) -> Self {
+        let tree = tree.map_or(0, Frame::addr);
+        let root = Root { fdt: fdt_to_show(tree, &[]), tree, subtrees: Vec::new() };
+        Self { handover, root, seal: None, fixups: Default::default() }
     }
 }
 
-/// What a kernel was handed and has left untouched. Until this is dropped, nothing that is freed
-/// is used again.
-pub struct Loan {
+/// An FDT for a user to look at. It leaves the subtrees out if they cannot all be written.
+fn fdt_to_show(tree: u64, subtrees: &[Subtree]) -> DeviceTree {
+    let bytes = root::render(tree, subtrees).or_else(|_| root::render(tree, &[]));
+    DeviceTree(bytes.expect("an FDT without subtrees can be written"))
+}
+
+/// Leaves out the blocks that a tree has.
+struct NotIn<'a>(View<'a>);
+
+impl Filter for NotIn<'_> {
+    fn pick(&self, set: BlockSet) -> BlockSet {
+        set.and(!self.0.present(set).mask())
+    }
+}
+
+impl Validated {
+    /// Completes a handover from [`Arrival::after_crash`]. It gets the subtrees of `outgoing`, and
+    /// all that the kernel had left unclaimed in `incoming`. `allocator` is the one that has
+    /// validated it.
+    ///
+    /// A block that was being relayed is in both trees, and is taken once. If two subtrees have the
+    /// same name, the outgoing one is found first. Call [`Self::keep_original`] afterwards, since
+    /// only that puts the second tree to use.
+    pub fn add_notes(
+        &mut self,
+        memory: &dyn PhysMemory,
+        ram: &Ram,
+        allocator: &mut PageAllocator<'_>,
+        outgoing: &HandoverNotes,
+        incoming: &HandoverNotes,
+    ) -> Result<(), Violation> {
+        let Arrival { handover, root, .. } = &mut self.arrival;
+        if let Some(tree) = incoming.tree {
+            let mut rebuild = Rebuild {
+                memory,
+                ram,
+                scratch: &handover.scratch,
+                allocator,
+                filter: Some(&NotIn(View { memory, root: root.tree, orders: 0 })),
+                census: &mut self.census,
+                report: &mut ControlFlow::Break,
+            };
+            rebuild.take_tree(tree.addr()).break_value().map_or(Ok(()), Err)?;
+        }
+        self.second_tree = incoming.tree;
+        root.subtrees = [outgoing.sound(memory, ram), incoming.sound(memory, ram)].concat();
+        root.fdt = fdt_to_show(root.tree, &root.subtrees);
+        Ok(())
+    }
+
+    /// The part of `set` that the handover lists.
+    pub fn listed(&self, memory: &dyn PhysMemory, set: BlockSet) -> BlockSet {
+        let roots = [self.arrival.root.tree].into_iter().chain(self.second_tree.map(Frame::addr));
+        let masks = roots.map(|root| View { memory, root, orders: 0 }.present(set).mask());
+        set.and(masks.fold(0, |all, mask| all | mask))
+    }
+
+    /// Keeps the handover valid in memory for as long as the result lives, so that another kernel
+    /// can start from it. [`Incoming::new`](crate::Incoming::new) then gets a copy of the radix tree
+    /// to claim from, and no page that is freed meanwhile is used again. If there is no memory for
+    /// the copy, nothing has changed.
+    ///
+    /// # Safety
+    /// 1. The terms of [`Incoming::new`](crate::Incoming::new) hold.
+    pub unsafe fn keep_original(
+        &mut self,
+        memory: &'static Memory,
+    ) -> Result<Original, AllocError> {
+        let roots = [Frame::at(self.arrival.root.tree), self.second_tree];
+        let orders = self.census.order_bits();
+        // SAFETY: the validation took each node out of the allocator, once.
+        let trees =
+            roots.map(|root| root.map(|root| unsafe { RadixTree::from_raw(memory, root, orders) }));
+        // A failure must not free the original.
+        let trees = ManuallyDrop::new(trees);
+        let mut copy = RadixTree::new(memory)?;
+        for tree in trees.iter().flatten() {
+            copy.merge(tree)?;
+        }
+        memory.hold_frees();
+
+        // The copy does not list the root FDT, so that `Incoming::new` leaves that page alone.
+        let fdt = Frame::at(self.arrival.handover.fdt_addr).and_then(|it| copy.containing(it));
+        let mut blobs = self.arrival.subtrees().iter().filter_map(Subtree::span);
+        let fdt = fdt.filter(|block| {
+            block.frame().addr() == self.arrival.handover.fdt_addr
+                && !blobs.any(|blob| blob.overlap(block.span()).is_some())
+                && copy.remove(*block)
+        });
+        // SAFETY: the block was in the tree, so it is allocated and has no other owner.
+        let fdt = fdt.map(|block| unsafe { Folio::from_raw(memory, block) });
+        (self.arrival.root.tree, self.second_tree) = (ManuallyDrop::new(copy).root().addr(), None);
+        Ok(Original { memory, trees: ManuallyDrop::into_inner(trees), fdt })
+    }
+}
+
+/// A handover that is kept as it came in. Dropping this frees its trees and its root FDT, and lets
+/// the pages be used again that have been freed meanwhile.
+pub struct Original {
     memory: &'static Memory,
     trees: [Option<RadixTree>; 2],
     fdt: Option<Folio>,
 }
 
-impl Incoming {
-    /// Like [`Self::new`], but the handover in memory stays valid for as long as the loan lasts,
-    /// because claims go to a copy of its tree. If there is no memory for that, `validated` comes
-    /// back.
-    ///
-    /// # Safety
-    /// 1. The terms of [`Self::new`] hold.
-    #[expect(clippy::result_large_err, reason = "success is as large")]
-    pub unsafe fn borrow(
-        memory: &'static Memory,
-        validated: Validated,
-    ) -> Result<(Self, Loan), Validated> {
-        let roots = [Frame::at(validated.arrival.root.tree), validated.second_tree];
-        let orders = validated.census.order_bits();
-        // SAFETY: validation took each node out of the allocator, once.
-        let trees =
-            roots.map(|root| root.map(|root| unsafe { RadixTree::from_raw(memory, root, orders) }));
-        let copy = RadixTree::new(memory).and_then(|mut copy| {
-            trees.iter().flatten().try_for_each(|tree| copy.merge(tree)).map(|()| copy)
-        });
-        let Ok(copy) = copy else {
-            core::mem::forget(trees);
-            return Err(validated);
-        };
-        memory.hold_frees();
-        let (incoming, fdt) = Self::with_tree(memory, validated, copy);
-        Ok((incoming, Loan { memory, trees, fdt }))
-    }
-}
-
-impl Loan {
-    /// Those blocks of `set` that were in the first tree, and those that were in the second.
+impl Original {
+    /// The part of `set` that the first tree lists, and the part that the second lists. There is a
+    /// second only after a crash: it has what the kernel that crashed had left unclaimed.
     pub fn listed(&self, set: BlockSet) -> [BlockSet; 2] {
         self.trees
             .each_ref()
@@ -168,11 +182,12 @@ impl Loan {
     }
 }
 
-impl Drop for Loan {
+impl Drop for Original {
     fn drop(&mut self) {
         self.memory.release_frees();
-        if let Some(page) = self.fdt.take() {
-            retire_fdt(page);
+        if let Some(page) = &mut self.fdt {
+            // Without its magic number, a tool that searches RAM does not take it for a handover.
+            page[..4].fill(0);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Counting the blocks of a tree.
+//! Counting the blocks of a radix tree, so that a user can see what a handover holds.
 
 use core::fmt;
 
@@ -7,9 +7,9 @@ use baton_mem::{BlockSet, Order, PAGE_SIZE, Size};
 /// How many blocks of each order a tree holds. It prints as a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Census {
-    /// Blocks, by order.
+    /// The number of blocks of each order.
     pub blocks: [u64; Order::COUNT],
-    /// The tree's own pages.
+    /// The number of pages that the tree itself takes.
     pub nodes: u64,
 }
 
@@ -35,7 +35,7 @@ impl Census {
         self.orders().map(|(order, _)| 1 << order.get()).sum()
     }
 
-    /// The pages in all blocks.
+    /// The number of pages in all blocks.
     pub fn pages(&self) -> u64 {
         self.orders().map(|(order, blocks)| blocks * order.pages()).sum()
     }

@@ -1,20 +1,24 @@
-//! Looking blocks up in a tree that may belong to someone else, or be malformed.
+//! Looking blocks up in a radix tree.
+//!
+//! A successor has to ask questions of a tree before it owns it, and before it knows that the tree is
+//! well-formed. So these lookups only read, and they check each address that they follow.
 
 use baton_mem::{Block, BlockSet, Frame, Order, PAGE_SIZE, PhysMemory, Span};
 
 use super::{ROOT_LEVEL, slot, word_key};
 
-/// Questions to a tree, whoever owns its nodes.
+/// A tree to read, whoever owns its nodes.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
     pub memory: &'a dyn PhysMemory,
     pub root: u64,
-    /// A bit for each order that may occur.
+    /// Bit `n` is set if the tree may hold a block of order `n`.
     pub orders: u64,
 }
 
 impl View<'_> {
-    /// Those blocks of `set` that are in the tree.
+    /// The part of `set` that is in the tree. Each level gives the address of the next node, and the
+    /// leaf gives the word of bits.
     pub fn present(&self, set: BlockSet) -> BlockSet {
         let child = |node: u64, level: u32| {
             let words = self.memory.words(Frame::at(node).filter(|_| node != 0)?)?;
@@ -30,12 +34,14 @@ impl View<'_> {
             .filter_map(Order::new)
     }
 
+    /// The block that `frame` lies in. A key needs an order, so this tries each order in turn.
     pub fn containing(&self, frame: Frame) -> Option<Block> {
         self.orders()
             .map(|order| Block::around(frame, order))
             .find(|block| !self.present((*block).into()).is_empty())
     }
 
+    /// Whether every page of `span` lies in some block.
     pub fn covers(&self, mut span: Span) -> bool {
         while !span.is_empty() {
             let Some(block) = self.containing(span.start()) else { return false };
@@ -44,6 +50,7 @@ impl View<'_> {
         true
     }
 
+    /// Whether a block of any order has a page in common with `set`.
     pub fn overlaps(&self, set: BlockSet) -> bool {
         self.orders().any(|order| {
             let hit = |span: Span| {

@@ -1,4 +1,4 @@
-//! `kexec-metadata`: who sent a handover, and how many came before it.
+//! The subtree `kexec-metadata`, which tells a kernel who started it, and how many kexecs came before.
 
 use alloc::string::{String, ToString};
 

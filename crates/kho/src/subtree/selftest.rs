@@ -1,5 +1,7 @@
-//! `kho_test`: Linux's self-test. Folios of all orders, a vmalloc area that lists them, and a
-//! checksum of their content.
+//! The subtree `kho_test`, which is Linux's self-test of KHO.
+//!
+//! One kernel preserves folios of all orders, a vmalloc area that lists them, and a checksum of their
+//! content. The next kernel restores them all and compares the checksum. Baton can play either part.
 
 use alloc::vec::Vec;
 
@@ -107,17 +109,17 @@ pub fn add_content(checksum: u32, bytes: &[u8]) -> u32 {
 /// Verifies the test data that came in, and frees it. Data that fails the test is kept.
 pub fn check(incoming: &mut Incoming, space: &'static dyn AddressSpace) -> Result<Summary, Error> {
     let summary = Summary::parse(incoming.blob(NAME)?)?;
-    // SAFETY: only pages that the rehearsal has claimed are read, so nobody writes to them.
+    // SAFETY: only pages that have just been found unclaimed are read, so nobody writes to them.
     let memory = unsafe { incoming.memory().view() };
-    let folios = incoming.rehearse(|claims| summary.claim(&memory, claims))?;
+    let folios = incoming.try_claims(|claims| summary.claim(&memory, claims))?;
     let content =
-        folios.iter().filter_map(|folio| memory.bytes(folio.frame().addr(), folio.order().bytes()));
+        folios.iter().filter_map(|it| memory.bytes(it.frame().addr(), it.order().bytes()));
     if content.fold(0, add_content) != summary.checksum {
         return Err(Violation::Checksum("the content of its folios").into());
     }
-    let list = incoming.restore_vmalloc(summary.list, space)?;
-    for entry in &list.as_chunks().0[..folios.len()] {
-        incoming.restore_free(parse_entry(u64::from_le_bytes(*entry))?.frame())?;
+    drop(incoming.restore_vmalloc(summary.list, space)?);
+    for folio in folios {
+        incoming.restore_free(folio.frame())?;
     }
     incoming.finish_subtree(NAME);
     Ok(summary)

@@ -1,4 +1,10 @@
-//! `memblock`: where the named regions of `reserve_mem=` lie.
+//! The subtree `memblock`, which says where the regions of `reserve_mem=` lie.
+//!
+//! That option of Linux sets a named region of memory aside, for instance for a log that has to outlast
+//! the kernel. A successor that is started with the same option gets the same region back. This module
+//! has the formats of the option and of the blob. `baton_update::Reserved` owns the regions.
+
+mod fixups;
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -9,6 +15,7 @@ use core::str::FromStr;
 use baton_mem::{PAGE_SIZE, Size, Span};
 use zerocopy::little_endian::U64;
 
+pub(crate) use self::fixups::Fixups;
 use crate::devicetree::{Node, Parsed, ascii_name};
 use crate::error::{Error, Violation};
 use crate::root::{check_name, write_fdt};
@@ -17,7 +24,7 @@ use crate::root::{check_name, write_fdt};
 pub const NAME: &str = "memblock";
 /// Linux takes no more regions than this.
 pub const MAX_REGIONS: usize = 8;
-/// Nor a longer name.
+/// Linux takes no name of more bytes than this.
 const MAX_NAME: usize = 15;
 const COMPATIBLE: &str = "memblock-v1";
 const REGION_COMPATIBLE: &str = "reserve-mem-v1";
@@ -56,8 +63,8 @@ impl FromStr for Request {
 }
 
 impl Request {
-    /// What Linux makes of the same text. Its numbers have at most one letter for a unit, and are
-    /// octal after a leading 0.
+    /// Reads the value of the option as Linux does, which differs from `from_str`: a number has at
+    /// most one letter for its unit, and is octal if it starts with 0.
     pub fn as_linux_reads(text: &str) -> Option<Self> {
         let number = |field: &str| {
             let (digits, radix) = match field.as_bytes() {
@@ -94,7 +101,7 @@ pub struct Region {
 }
 
 impl Region {
-    /// Its pages, if it starts with one.
+    /// The pages of a region that starts at a page boundary.
     pub fn span(&self) -> Result<Span, Violation> {
         const WHAT: &str = "a reserved region";
         Violation::check_pointer(WHAT, self.start)?;
@@ -103,19 +110,21 @@ impl Region {
             .ok_or(Violation::BadSize(WHAT, self.size))
     }
 
-    /// The pages that it touches. Linux aligns a region only as far as it is asked to.
+    /// The pages that the region touches. It may start in the middle of one, because Linux aligns a
+    /// region only as far as it is asked to.
     pub fn pages(&self) -> Result<Span, Violation> {
         let offset = self.start % PAGE_SIZE;
         let size = if self.size == 0 { 0 } else { self.size.saturating_add(offset) };
         Self { name: String::new(), start: self.start - offset, size }.span()
     }
 
-    /// The first of those, as many as it has whole pages.
+    /// The pages that Linux enters in its tree: as many from the start as the size has whole pages.
     pub fn pages_that_linux_preserves(&self) -> Result<Span, Violation> {
         Ok(self.pages()?.split_at(self.size / PAGE_SIZE).0)
     }
 
-    /// Whether it is what `request` asks for. A page of alignment stands for any smaller one too.
+    /// Whether the region is what `request` asks for. Any start will do for an alignment of one
+    /// page, because a [`Request`] has raised each smaller alignment to that.
     pub fn satisfies(&self, request: &Request) -> bool {
         self.name == request.name
             && self.size == request.size

@@ -1,9 +1,8 @@
-//! Copying one tree into another. Only [`salvage`](crate::salvage) needs it.
+//! Copying one radix tree into another, for a kernel that has to leave the original unchanged.
 
 use baton_mem::{AllocError, Order};
 
-use super::ROOT_LEVEL;
-use super::tree::{RadixTree, next_used};
+use crate::radix::{ROOT_LEVEL, RadixTree, next_used};
 
 impl RadixTree {
     /// Adds all blocks of `other`, a node at a time. After a failure it may have added some.
@@ -13,9 +12,9 @@ impl RadixTree {
     }
 
     fn merge_below(&mut self, node: u64, other: u64, level: u32) -> Result<(), AllocError> {
+        // SAFETY: it is a node of the other tree, which is borrowed, and so not one of this tree.
+        let words: &[u64; 512] = unsafe { &*self.memory.ptr(other).cast() };
         if level == 0 {
-            // SAFETY: it is a leaf of the other tree, and so not this one's.
-            let words: &[u64; 512] = unsafe { &*self.memory.ptr(other).cast() };
             let first = next_used(words, 0).unwrap_or(words.len());
             for (slot, word) in self.words(node)[first..].iter_mut().zip(&words[first..]) {
                 *slot |= word;
@@ -23,13 +22,13 @@ impl RadixTree {
             return Ok(());
         }
         let mut from = 0;
-        while let Some(index) = next_used(self.words(other), from) {
+        while let Some(index) = next_used(words, from) {
             if self.words(node)[index] == 0 {
                 self.words(node)[index] =
                     self.memory.alloc_zeroed(Order::PAGE)?.into_raw().frame().addr();
             }
-            let (child, other_child) = (self.words(node)[index], self.words(other)[index]);
-            self.merge_below(child, other_child, level - 1)?;
+            let child = self.words(node)[index];
+            self.merge_below(child, words[index], level - 1)?;
             from = index + 1;
         }
         Ok(())

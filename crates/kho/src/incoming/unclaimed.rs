@@ -1,0 +1,118 @@
+//! What came in and has no owner yet: describing it, reading it where it lies, and giving it up.
+//!
+//! A subsystem should check all of its data before it takes any. Data that it refuses then stays
+//! whole, and can be passed on to a kernel that does better with it.
+
+use core::ops::ControlFlow;
+
+use baton_mem::{BlockSet, PhysMemory, Span};
+
+use super::Incoming;
+use crate::claims::Claims;
+use crate::devicetree::DeviceTree;
+use crate::error::Error;
+use crate::radix::{Census, RadixTree};
+use crate::root::Subtree;
+use crate::seal::SealState;
+
+impl Incoming {
+    /// The root FDT as it came in.
+    pub fn fdt(&self) -> &DeviceTree {
+        &self.fdt
+    }
+
+    /// Whether the handover had checksums.
+    pub fn seal_state(&self) -> SealState {
+        self.seal_state
+    }
+
+    /// Counts the blocks that came in.
+    pub fn arrived(&self) -> &Census {
+        &self.arrived
+    }
+
+    /// Counts the blocks that nobody has claimed.
+    pub fn unclaimed(&self) -> Census {
+        self.tree.as_ref().map(RadixTree::census).unwrap_or_default()
+    }
+
+    /// Visits the blocks that nobody has claimed, until `visit` breaks.
+    pub fn walk_unclaimed<B>(
+        &self,
+        visit: impl FnMut(BlockSet) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        self.tree.as_ref().map_or(ControlFlow::Continue(()), |tree| tree.walk_sets(visit))
+    }
+
+    /// The subtrees that nobody has claimed, faulty ones included.
+    pub fn subtrees(&self) -> impl Iterator<Item = &Subtree> {
+        self.subtrees.iter().filter(|subtree| subtree.fault.is_some() || self.holds(subtree))
+    }
+
+    /// Whether all blocks of `set` are there to be claimed.
+    pub fn lists(&self, set: BlockSet) -> bool {
+        self.tree.as_ref().map_or(set.is_empty(), |tree| tree.view().present(set) == set)
+    }
+
+    pub(super) fn is_unclaimed(&self, span: Span) -> bool {
+        self.tree.as_ref().is_some_and(|tree| tree.view().covers(span))
+    }
+
+    /// Takes a subtree's name out of what a relay passes on. Its pages stay unclaimed.
+    pub fn forget_subtree(&mut self, name: &str) {
+        self.subtrees.retain(|subtree| subtree.name != name);
+    }
+
+    /// Frees all that nobody has claimed, and says how many pages that was.
+    pub fn discard(&mut self) -> u64 {
+        let mut pages = 0;
+        self.subtrees.clear();
+        let Some(tree) = self.take_tree() else { return 0 };
+        let _: ControlFlow<()> = tree.walk_sets(|set| {
+            pages += set.pages();
+            for span in set.spans() {
+                // SAFETY: blocks in the tree have no other owner, and the tree is dropped next.
+                unsafe { self.memory.free(span) };
+            }
+            ControlFlow::Continue(())
+        });
+        pages
+    }
+}
+
+/// Only unclaimed memory can be read, since the owner of any other may be writing to it.
+impl PhysMemory for Incoming {
+    fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
+        let span = Span::covering(addr, len)?;
+        self.map.bytes(addr, len).filter(|_| self.is_unclaimed(span))
+    }
+}
+
+/// Claims that are only written down, and take nothing. With them a subsystem finds out whether all
+/// its blocks are there, and none is named twice, before it takes the first.
+pub struct DryRun<'a> {
+    incoming: &'a Incoming,
+    claimed: RadixTree,
+}
+
+impl<'a> DryRun<'a> {
+    /// A dry run on `incoming`. It allocates some pages to write the claims down in.
+    pub fn new(incoming: &'a Incoming) -> Result<Self, Error> {
+        Ok(Self { incoming, claimed: RadixTree::new(incoming.memory())? })
+    }
+
+    /// All blocks that have been claimed.
+    pub fn into_tree(self) -> RadixTree {
+        self.claimed
+    }
+}
+
+impl Claims for DryRun<'_> {
+    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
+        let is_there = self.incoming.lists(set) && !self.claimed.has_any(set);
+        if is_there {
+            self.claimed.add(set)?;
+        }
+        Ok(is_there)
+    }
+}
