@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
-use baton_kho::{Claims, Error, Rehearsal};
+use baton_kho::{Claims, Error, DryRun};
 use baton_mem::{AllocError, BlockSet, Folio, PAGE_SIZE};
 use baton_store::Store;
 use baton_update::{Consent, Demand, Files, Handovers, Hop, Loss, Participant};
@@ -131,7 +131,7 @@ impl Memfds {
     fn restore_sessions(&mut self, handovers: &mut Handovers) {
         handovers.restore(NAME, |incoming| {
             let blob = incoming.retrieve_subtree(NAME)?;
-            let mut claims = Reporting(Rehearsal::new(incoming)?, self.note_progress);
+            let mut claims = Reporting(DryRun::new(incoming)?, self.note_progress);
             let luo = Luo::claim(blob.addr, blob.size, incoming, &mut claims)?;
             drop(claims);
             let luo = self.arrived.insert(luo);

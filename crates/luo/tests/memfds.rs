@@ -11,7 +11,7 @@ use baton_sim::Machine;
 use baton_sim::luo::{Memfd, publish};
 use baton_store::Store;
 use baton_update::{
-    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, Relay, Roster, Update,
+    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, Relay, ParticipantList, Update,
 };
 use fastrand::Rng;
 
@@ -19,7 +19,7 @@ const CMDLINE: &str = "kho=on liveupdate=on";
 
 struct All(Relay, Memfds);
 
-impl Roster for All {
+impl ParticipantList for All {
     fn all(&self) -> Vec<&dyn Participant> {
         vec![&self.0, &self.1]
     }
@@ -59,8 +59,8 @@ fn linux(release: &str, cmdline: &str, relay: bool) -> Hop {
 /// The kernel, and what it could not restore.
 fn start(memory: &'static Memory, arrived: Arrived) -> (Update<All, ()>, String) {
     let all = All(Relay, Memfds::new(Files::new(memory), true));
-    let (update, setbacks) = Update::start(Handovers::new(memory, arrived, true), all);
-    (update, setbacks.iter().map(ToString::to_string).collect())
+    let (update, failures) = Update::start(Handovers::new(memory, arrived, true), all);
+    (update, failures.iter().map(ToString::to_string).collect())
 }
 
 /// Starts a kernel with what Linux hands over, after `damage` has been shown the root's address.
@@ -91,7 +91,7 @@ fn jump(machine: &Machine, mut update: Update<All, ()>) -> (&'static Memory, Inc
 
 /// Each file of the store, and each other memfd.
 fn files(update: &Update<All, ()>) -> BTreeMap<Vec<u8>, Vec<u8>> {
-    let memfds = &update.roster().1;
+    let memfds = &update.participants().1;
     let stored = memfds
         .store()
         .files()
@@ -166,8 +166,8 @@ fn files_come_from_linux_and_go_back_beside_other_sessions() {
         }
         rng.shuffle(&mut sessions);
 
-        let (mut update, setbacks) = from_linux(&machine, &sessions, rng.usize(1..3), &drop);
-        assert!(setbacks.is_empty() && files(&update) == model, "seed {seed}: {setbacks}");
+        let (mut update, failures) = from_linux(&machine, &sessions, rng.usize(1..3), &drop);
+        assert!(failures.is_empty() && files(&update) == model, "seed {seed}: {failures}");
         assert!(update.load(linux("7.3.4", CMDLINE, true), &mut Nothing).unwrap().is_empty());
         if rng.bool() {
             put(&mut update, b"late", b"after the load");
@@ -177,8 +177,8 @@ fn files_come_from_linux_and_go_back_beside_other_sessions() {
         assert!(files(&update) == model);
 
         let (memory, incoming) = jump(&machine, update);
-        let (mut update, setbacks) = start(memory, Arrived::Open(incoming));
-        assert!(setbacks.is_empty() && files(&update) == model, "seed {seed}: {setbacks}");
+        let (mut update, failures) = start(memory, Arrived::Open(incoming));
+        assert!(failures.is_empty() && files(&update) == model, "seed {seed}: {failures}");
         assert_eq!(update.discard() > 0, sessions.len() > 1, "only the other sessions are left");
         drop(update);
         assert_eq!((memory.free_pages(), memory.check()), (machine.ram().spans().pages(), Ok(())));
@@ -196,7 +196,7 @@ fn linux_gets_single_clean_pages_where_they_lay_and_nothing_else() {
     let (mut update, _) = start(memory, Arrived::Nothing);
     put(&mut update, b"large", &vec![1; (30 << 20) + 5]);
     update.load(linux("7.2.12-custom", CMDLINE, false), &mut Nothing).unwrap();
-    let first = update.roster().1.store().blocks().next().unwrap().hull().addr();
+    let first = update.participants().1.store().blocks().next().unwrap().hull().addr();
 
     let (_, mut incoming) = jump(&machine, update);
     assert_eq!(
@@ -286,7 +286,7 @@ fn a_damaged_subtree_is_refused_by_name_and_keeps_its_pages() {
         [("baton", vec![Memfd::plain(0, b"a\0"), Memfd::plain(1, &[7; 5000])]), ("other", vec![])];
     for (path, offset, value, cause) in cases {
         let machine = Machine::new(32 << 20);
-        let (update, setbacks) = from_linux(&machine, &sessions, 51, &|root| {
+        let (update, failures) = from_linux(&machine, &sessions, 51, &|root| {
             let follow = |addr: u64, offset: &u64| match u64::from_le_bytes(
                 machine.peek(addr + offset, 8).try_into().unwrap(),
             ) {
@@ -297,12 +297,12 @@ fn a_damaged_subtree_is_refused_by_name_and_keeps_its_pages() {
             machine.poke(addr + offset, &if value == ITSELF { addr } else { value }.to_le_bytes());
         });
         assert!(
-            setbacks.starts_with("subtree LUO ") && setbacks.contains(cause),
-            "{cause}: {setbacks}"
+            failures.starts_with("subtree LUO ") && failures.contains(cause),
+            "{cause}: {failures}"
         );
         assert_eq!(update.handovers().incoming().unwrap().unclaimed().pages(), 13, "{cause}");
         assert!(
-            update.handovers().has_unclaimed("LUO") && update.roster().1.store().file_count() == 0
+            update.handovers().has_unclaimed("LUO") && update.participants().1.store().file_count() == 0
         );
     }
 }

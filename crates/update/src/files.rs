@@ -1,4 +1,7 @@
-//! The files as a participant.
+//! The participant for the files.
+//!
+//! Files are movable, so they may use scratch while no successor needs it. That makes a load the moment
+//! at which they leave scratch and are preserved. From then on, each write changes the handover too.
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -14,14 +17,16 @@ use crate::hop::Hop;
 use crate::loss::Loss;
 use crate::participant::{Demand, Participant};
 
-/// A store with a larger index has only its checksums checked in the blackout.
+/// An index with more pages than this takes too long to adopt between two kernels. Only its
+/// checksums are checked then, and it is adopted before the first command.
 const FEW_LEAVES: u32 = 2;
 
-/// The store. Its files fill scratch until a successor is loaded that gets them.
+/// The file store, and its part in a hop.
 pub struct Files {
     pub(crate) store: Store,
-    /// How many files have come in and are not adopted yet.
-    pub(crate) awaited: Option<u64>,
+    /// The number of files in a store that has come in and is not adopted yet.
+    pub(crate) to_adopt: Option<u64>,
+    /// Counts the writes, so that a jump can tell whether there was one since the load.
     pub(crate) writes: u64,
     /// Where the store notes each write, once the start has ended. Only an addition gives one.
     #[cfg(feature = "extras")]
@@ -29,11 +34,11 @@ pub struct Files {
 }
 
 impl Files {
-    /// No files.
+    /// An empty store.
     pub fn new(memory: &'static Memory) -> Self {
         Self {
             store: Store::new(memory),
-            awaited: None,
+            to_adopt: None,
             writes: 0,
             #[cfg(feature = "extras")]
             journal: None,
@@ -42,7 +47,7 @@ impl Files {
 
     /// How many files there are, even before the end of the start.
     pub fn count(&self) -> u64 {
-        self.awaited.unwrap_or(self.store.file_count())
+        self.to_adopt.unwrap_or(self.store.file_count())
     }
 
     fn adopt(&mut self, handovers: &mut Handovers) {
@@ -56,7 +61,7 @@ impl Files {
         &self.store
     }
 
-    /// The files, to change in ways that no hop has to count as writes.
+    /// The store, for a change that loses no data if a hop drops it, such as moving files.
     pub fn store_mut(&mut self) -> &mut Store {
         &mut self.store
     }
@@ -80,13 +85,14 @@ impl Files {
         self.store.edit(handovers.outgoing_mut()).remove(name)
     }
 
-    /// A handover has one store, so these files are left out if a refused one is relayed.
+    /// A handover has room for one store. If a store that was refused is relayed, this kernel's own
+    /// files are left out.
     fn relays_other_store(handovers: &Handovers, hop: &Hop) -> bool {
         hop.relay && handovers.has_unclaimed(NAME)
     }
 
     fn is_carried(handovers: &Handovers, hop: &Hop) -> bool {
-        // Linux would only keep the files' pages out of use.
+        // Linux does not know the store, and would never free its pages.
         handovers.hands_over() && !hop.image.is_linux() && !Self::relays_other_store(handovers, hop)
     }
 }
@@ -97,19 +103,19 @@ impl Participant for Files {
             handovers.leave_unrestored(NAME, "files have been written since it was first refused");
             return;
         }
-        let glance = |incoming: &Incoming| {
+        let count_large = |incoming: &Incoming| {
             let header = Header::parse(incoming.blob(NAME).ok()?).ok()?;
             (header.leaves > FEW_LEAVES && header.has_intact_leaves(incoming))
                 .then(|| header.files.get())
         };
-        self.awaited = handovers.incoming().and_then(glance);
-        if self.awaited.is_none() {
+        self.to_adopt = handovers.incoming().and_then(count_large);
+        if self.to_adopt.is_none() {
             self.adopt(handovers);
         }
     }
 
     fn finish_restoring(&mut self, handovers: &mut Handovers) {
-        if self.awaited.take().is_some() {
+        if self.to_adopt.take().is_some() {
             self.adopt(handovers);
         }
     }
@@ -181,7 +187,8 @@ impl Participant for Files {
 
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         if Self::is_carried(handovers, hop) {
-            // The hop may have come to carry them since the load, by a discard.
+            // The load may have skipped this check because a relayed store took the place of the
+            // files, and `kho discard` may have removed that store since.
             self.check(handovers, hop)?;
             self.store.preserve(handovers.make_outgoing()?)?;
         }

@@ -1,15 +1,19 @@
 //! The handover that came in and the one that goes out, as participants see them.
+//!
+//! A kernel may have no incoming handover, a valid one, or one that it has refused. After a refusal it
+//! is in *rescue mode*: it does not know which pages hold data, so it leaves all memory outside scratch
+//! alone, preserves nothing of its own, and passes the refused handover on to the next kernel.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::{fmt, mem};
 
 use anyhow::{Result, bail};
-use baton_kho::{Error, Handover, Incoming, Outgoing, Preserved, Refusal, Violation};
-use baton_mem::{Memory, Pages, Scratch};
+use baton_boot::loader::LoadError;
+use baton_kho::{Error, Handover, Incoming, Outgoing, Preserved, Refusal, Subtree, Violation};
+use baton_mem::{AllocError, Memory, Pages, Scratch};
 
 use crate::hop::Hop;
-use crate::shortage::is_out_of_memory;
 
 /// What a kernel was started with.
 #[derive(Default)]
@@ -17,7 +21,7 @@ pub enum Arrived {
     /// No handover, or one that has been given up.
     #[default]
     Nothing,
-    /// A valid handover.
+    /// A valid handover, from which blocks can be claimed.
     Open(Incoming),
     /// A valid handover whose unclaimed rest is part of the outgoing one, and cannot be claimed.
     Relayed(Preserved<Incoming>),
@@ -37,30 +41,34 @@ impl Arrived {
 
 /// A subtree that came in and could not be restored. It stays unclaimed.
 #[derive(Debug)]
-pub struct Setback {
+pub struct RestoreFailure {
     name: String,
     cause: anyhow::Error,
 }
 
-impl Setback {
+impl RestoreFailure {
     /// The failure to restore the subtree `name`.
     pub fn new(name: &str, cause: impl Into<anyhow::Error>) -> Self {
         Self { name: name.into(), cause: cause.into() }
     }
 }
 
-impl fmt::Display for Setback {
+impl fmt::Display for RestoreFailure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if is_out_of_memory(&self.cause) {
-            let name = &self.name;
-            write!(
-                f,
-                "subtree {name} is not restored: out of memory; no fault was found in it, so keep it"
-            )
+            write!(f, "subtree {} is not restored: out of memory; ", self.name)?;
+            f.write_str("no fault was found in it, so keep it")
         } else {
             write!(f, "subtree {} refused: {:#}", self.name, self.cause)
         }
     }
+}
+
+pub(crate) fn is_out_of_memory(error: &anyhow::Error) -> bool {
+    use AllocError::OutOfMemory;
+    matches!(error.downcast_ref(), Some(OutOfMemory))
+        || matches!(error.downcast_ref(), Some(Error::Alloc(OutOfMemory)))
+        || matches!(error.downcast_ref(), Some(LoadError::Alloc(OutOfMemory)))
 }
 
 /// A kernel's two handovers.
@@ -69,31 +77,23 @@ pub struct Handovers {
     enabled: bool,
     pub(crate) arrived: Arrived,
     /// It is made on first use, which is normally after the blackout.
-    outgoing: Option<Outgoing>,
-    setbacks: Vec<Setback>,
-    /// The names of all subtrees that have had one.
+    pub(crate) outgoing: Option<Outgoing>,
+    /// The failures that the user has not been told of yet.
+    failures: Vec<RestoreFailure>,
+    /// The names of the subtrees whose failure the user has been told of.
     unrestored: Vec<String>,
 }
 
 impl Handovers {
     /// The handovers of a kernel in which KHO may or may not be `enabled`.
     pub fn new(memory: &'static Memory, arrived: Arrived, enabled: bool) -> Self {
-        let mut handovers = Self {
-            memory,
-            enabled,
-            arrived,
-            outgoing: None,
-            setbacks: Vec::new(),
-            unrestored: Vec::new(),
-        };
-        let subtrees = handovers.incoming().into_iter().flat_map(Incoming::subtrees);
-        handovers.setbacks = subtrees
-            .filter_map(|subtree| Some(Setback::new(&subtree.name, subtree.fault.clone()?)))
-            .collect();
-        handovers
+        let subtrees = arrived.incoming().into_iter().flat_map(Incoming::subtrees);
+        let failure = |it: &Subtree| Some(RestoreFailure::new(&it.name, it.fault.clone()?));
+        let failures = subtrees.filter_map(failure).collect();
+        Self { memory, enabled, arrived, outgoing: None, failures, unrestored: Vec::new() }
     }
 
-    /// The memory that they lie in.
+    /// The memory that the handovers lie in.
     pub fn memory(&self) -> &'static Memory {
         self.memory
     }
@@ -103,7 +103,7 @@ impl Handovers {
         self.enabled
     }
 
-    /// Whether a successor gets this kernel's own handover.
+    /// Whether a successor gets this kernel's own handover: KHO is on, and this is not rescue mode.
     pub fn hands_over(&self) -> bool {
         self.enabled && self.refusal().is_none()
     }
@@ -137,10 +137,11 @@ impl Handovers {
     ) -> Option<T> {
         let incoming =
             self.incoming_mut().filter(|incoming| incoming.retrieve_subtree(name).is_ok())?;
-        restore(incoming).map_err(|cause| self.setbacks.push(Setback::new(name, cause))).ok()
+        restore(incoming).map_err(|cause| self.failures.push(RestoreFailure::new(name, cause))).ok()
     }
 
-    /// The same for a subtree that is nothing but its blob.
+    /// Like [`Self::restore`], for a subtree that is nothing but its blob. The blob is freed once
+    /// `parse` has accepted it.
     pub fn take_blob<T>(
         &mut self,
         name: &str,
@@ -158,9 +159,9 @@ impl Handovers {
         self.restore(name, |_| Err::<(), _>(anyhow::Error::msg(cause)));
     }
 
-    pub(crate) fn take_setbacks(&mut self) -> Vec<Setback> {
-        self.unrestored.extend(self.setbacks.iter().map(|setback| setback.name.clone()));
-        mem::take(&mut self.setbacks)
+    pub(crate) fn take_failures(&mut self) -> Vec<RestoreFailure> {
+        self.unrestored.extend(self.failures.iter().map(|failure| failure.name.clone()));
+        mem::take(&mut self.failures)
     }
 
     /// Whether the subtree `name` is faulty, or a participant has failed to restore it.
@@ -173,7 +174,7 @@ impl Handovers {
         self.outgoing.as_ref()
     }
 
-    /// The same, to change.
+    /// The outgoing handover, to change, if it has been made.
     pub fn outgoing_mut(&mut self) -> Option<&mut Outgoing> {
         self.outgoing.as_mut()
     }
@@ -194,14 +195,6 @@ impl Handovers {
         }
     }
 
-    /// The outgoing handover, which is made now if it has to be, and [`Self::incoming_mut`].
-    pub fn both(&mut self) -> Result<(&mut Outgoing, Option<&mut Incoming>)> {
-        self.make_outgoing()?;
-        let incoming =
-            if let Arrived::Open(incoming) = &mut self.arrived { Some(incoming) } else { None };
-        Ok((self.outgoing.as_mut().expect("it has just been made"), incoming))
-    }
-
     /// What a successor is to be handed: this kernel's handover, the one that it has refused, or
     /// none.
     pub(crate) fn for_successor(&mut self, hop: &Hop) -> Result<Option<Handover>> {
@@ -218,6 +211,7 @@ impl Handovers {
         }
     }
 
+    /// The scratch regions that the successor of `hop` gets.
     pub(crate) fn scratch_for(&self, hop: Option<&Hop>) -> Scratch {
         hop.and_then(|hop| hop.scratch.clone()).unwrap_or_else(|| self.memory.scratch().clone())
     }

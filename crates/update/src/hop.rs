@@ -1,11 +1,11 @@
-//! A step from this kernel to another.
+//! A hop, which is one kexec, as the participants see it when they decide what it carries.
 
 use alloc::string::String;
 
 use baton_boot::Image;
 use baton_mem::Scratch;
 
-/// A kexec that is asked for, as far as it matters to the data.
+/// A kexec that a user has asked for.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Hop {
@@ -13,11 +13,11 @@ pub struct Hop {
     pub file: String,
     /// The successor.
     pub image: Image,
-    /// Its command line.
+    /// The successor's command line.
     pub cmdline: String,
-    /// Whether what came in and nobody claimed goes on to it.
+    /// Whether what came in and nobody claimed goes on to the successor.
     pub relay: bool,
-    /// Whether the user has agreed to all that it would lose.
+    /// Whether the user has agreed to all that the hop would lose.
     pub force: bool,
     /// Whether the files go as memfds even to a Linux that is not known to read them.
     pub memfd: bool,

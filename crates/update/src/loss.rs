@@ -1,7 +1,14 @@
 //! What a hop would lose, and whether the user has agreed to that.
+//!
+//! Some hops cannot carry all data, for instance one to a kernel that does not know its format. Nothing
+//! may be lost by surprise. So the load warns of each loss, and the jump asks again: data that has been
+//! written since the warning is a new loss, to which the user has not agreed.
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
+
+use anyhow::{Result, ensure};
 
 /// Something that will not survive a hop.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,18 +21,19 @@ pub struct Loss {
     /// A number that changes with every write to the data, so that consent to losing the old data
     /// does not pass for consent to losing the new.
     pub edition: u64,
-    /// Why a jump is refused.
+    /// The error with which a jump is refused that lacks the consent.
     pub refusal: String,
 }
 
 /// What it takes to jump in spite of a [`Loss`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Consent {
-    /// Nothing.
+    /// The jump needs no consent.
     None,
-    /// The warning at the load. If the data has been written since, it takes `--force`.
+    /// The warning at the load is enough. If the data has been written since, it takes `--force`.
     Warning,
-    /// `--force`, at the jump or else at a load since which the data has not been written.
+    /// It takes `--force`. That can be given at the jump, or at the load if the data is not written
+    /// in between.
     Force,
 }
 
@@ -35,7 +43,8 @@ impl Loss {
         Self { warning, consent: Consent::None, edition: 0, refusal: String::new() }
     }
 
-    /// The loss of data in its present `edition`, which `what` names after the word "the".
+    /// The loss of data, for which a warning is enough. `what` is a plural noun such as "files", and
+    /// `edition` is a number that changes with every write to that data.
     pub fn of_data(warning: String, what: &str, edition: u64) -> Self {
         let refusal = format!(
             "the {what} written since the load would be dropped too: add --force to do it anyway"
@@ -43,20 +52,25 @@ impl Loss {
         Self { warning, consent: Consent::Warning, edition, refusal }
     }
 
-    /// The same loss, if it needs `--force` in any case.
+    /// Makes this loss need `--force` in any case. Without that, the jump fails with `refusal`.
     pub fn needing_force(self, refusal: String) -> Self {
         Self { consent: Consent::Force, refusal, ..self }
     }
+}
 
-    /// Whether it needs no more consent, after a load that warned of `told` and may have been
-    /// `forced`. Those are losses of the same participant.
-    pub(crate) fn is_accepted(&self, told: &[Self], forced: bool) -> bool {
-        let was_told =
-            told.iter().any(|old| old.consent != Consent::None && old.edition == self.edition);
-        match self.consent {
-            Consent::None => true,
-            Consent::Warning => was_told,
-            Consent::Force => was_told && forced,
+/// Refuses a jump that has `losses`, unless the user has agreed to each. The load has `warned_of`
+/// some, and may have been `forced`. Both lists have one entry for each participant.
+pub(crate) fn check_consent(
+    losses: &[Vec<Loss>],
+    warned_of: &[Vec<Loss>],
+    forced: bool,
+) -> Result<()> {
+    for (index, of_participant) in losses.iter().enumerate() {
+        for loss in of_participant.iter().filter(|loss| loss.consent != Consent::None) {
+            let is_same = |old: &Loss| old.consent != Consent::None && old.edition == loss.edition;
+            let is_known = warned_of.get(index).is_some_and(|old| old.iter().any(is_same));
+            ensure!(is_known && (forced || loss.consent == Consent::Warning), "{}", loss.refusal);
         }
     }
+    Ok(())
 }

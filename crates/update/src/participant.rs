@@ -1,4 +1,8 @@
 //! What a kind of data has to do to survive a hop.
+//!
+//! Data that is always preserved needs only [`Participant::restore`] and
+//! [`Participant::preserve_always`]. The other methods are for data that borrows scratch until a
+//! successor needs that, or that some successors cannot take.
 
 use alloc::vec::Vec;
 use core::any::Any;
@@ -12,13 +16,13 @@ use crate::loss::Loss;
 
 /// An owner of data that survives a hop. Every method may be left out.
 ///
-/// The methods that preserve bring the outgoing handover up to date. They are called again and
-/// again, so they do nothing if it is. If one fails, the participant's data is whole, and
-/// [`Self::unpreserve`] takes out what was put in.
+/// The methods that preserve are called again and again. Each brings the outgoing handover up to
+/// date, and does nothing if it is up to date already. If one fails, the participant's data has to be
+/// whole, and [`Self::unpreserve`] takes out what was put in.
 #[expect(unused_variables, reason = "the names are for those who implement it")]
 pub trait Participant: Any {
     /// Takes its data out of the incoming handover, through [`Handovers::restore`]. It runs once,
-    /// in the blackout.
+    /// in the blackout, which is the time between the jump and the prompt, so it should be quick.
     fn restore(&mut self, handovers: &mut Handovers) {}
 
     /// Takes what [`Self::restore`] has put off. It runs after the blackout, or earlier if anything
@@ -46,7 +50,8 @@ pub trait Participant: Any {
         Demand::default()
     }
 
-    /// How many of its pages outside scratch `hop` drops, at least. The successor finds them free.
+    /// The least number of its pages outside scratch that `hop` does not carry. The successor finds
+    /// those free.
     fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
         0
     }
@@ -61,7 +66,8 @@ pub trait Participant: Any {
         Ok(())
     }
 
-    /// Undoes [`Self::preserve`]. If another hop comes `next`, what that carries too may stay.
+    /// Undoes [`Self::preserve`]. If another hop comes `next`, whatever that hop carries too may
+    /// stay preserved.
     fn unpreserve(&mut self, handovers: &mut Handovers, next: Option<&Hop>) {}
 
     /// Does what has to wait for the last moment. Only the seal follows, and then the jump.
@@ -79,16 +85,16 @@ pub trait Participant: Any {
     }
 }
 
-/// Pages outside scratch that a load takes.
+/// How many pages outside scratch a load takes, at most.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Demand {
-    /// For data that has to leave scratch. A load that fails does not give these back, so it makes
+    /// Pages for data that has to leave scratch. A load that fails does not give these back, so it makes
     /// sure of all its memory before it moves anything.
     pub to_move: u64,
-    /// For data that the hop drops, and that [`Participant::evacuate`] would move. If memory is
+    /// Pages for data that the hop drops, and that [`Participant::evacuate`] would move. If memory is
     /// too short for that, the successor has to fit around it.
     pub in_the_way: u64,
-    /// For blobs and the like. The update itself counts the radix tree.
+    /// Pages for blobs and the like. The update itself counts the radix tree.
     pub other: u64,
 }
 
@@ -96,10 +102,10 @@ pub struct Demand {
 ///
 /// They are preserved in this order, so those that move much data come last: then nothing has
 /// moved if another one refuses.
-pub trait Roster {
-    /// Each of them.
+pub trait ParticipantList {
+    /// Each participant, to look at.
     fn all(&self) -> Vec<&dyn Participant>;
 
-    /// The same, in the same order.
+    /// Each participant, to change, in the same order.
     fn all_mut(&mut self) -> Vec<&mut dyn Participant>;
 }

@@ -1,4 +1,7 @@
-//! What came in and nobody claimed, as a participant.
+//! The participant for data that came in and that nobody has claimed.
+//!
+//! Such data belongs to a subsystem that this kernel does not have, or has been refused. With `--relay`
+//! it goes on to the successor as it is. Otherwise it ends at the next hop, and the user is warned.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -37,7 +40,8 @@ impl Participant for Relay {
         let dropped: Vec<String> =
             subtrees.chain((kib > 0).then(|| format!("{kib} KiB of unclaimed memory"))).collect();
         let warning = format!("without --relay these will be dropped: {}", dropped.join(", "));
-        // Data that this kernel knows, and has failed to read, is worth more than what it ignores.
+        // A subtree that a participant has failed to restore was meant for this kernel, so the user
+        // is sure to miss it. Dropping that takes more than a warning.
         match incoming.subtrees().find(|subtree| handovers.is_unrestored(&subtree.name)) {
             _ if dropped.is_empty() => vec![],
             None => vec![Loss::notice(warning)],
@@ -49,7 +53,8 @@ impl Participant for Relay {
     }
 
     fn demand(&self, handovers: &Handovers, hop: &Hop) -> Demand {
-        // Its blocks may have any order, so the bound on the tree does not cover them.
+        // The update counts tree nodes only for the orders that the allocator hands out, and these
+        // blocks may have any order.
         let incoming = handovers.incoming().filter(|_| hop.relay);
         Demand {
             other: incoming.map_or(0, |incoming| incoming.unclaimed().nodes),

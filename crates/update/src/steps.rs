@@ -1,46 +1,24 @@
-//! The steps that the transitions of an update are made of. Each asks all participants in turn.
+//! The steps that an update is made of. Each of them goes to all participants in turn.
 
-use alloc::format;
 use alloc::vec::Vec;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use baton_kho::radix::RadixTree;
-use baton_mem::{AllocError, Order, PAGE_SIZE, Size};
+use anyhow::{Result, ensure};
 
+use crate::budget::{self, total_demand};
+use crate::clients::check_room_to_start;
 use crate::handovers::Handovers;
 use crate::hop::Hop;
 use crate::loss::Loss;
-use crate::participant::{Demand, Participant, Roster};
-use crate::shortage::{Shortage, is_out_of_memory};
+use crate::participant::{Demand, ParticipantList};
 
-/// What the steps act on.
-pub(crate) struct Parts<R> {
+/// All data of a kernel that can survive a hop: its owners, and the handovers that it travels in.
+pub(crate) struct Data<R> {
     pub handovers: Handovers,
-    pub roster: R,
+    pub participants: R,
 }
 
-/// How the memory that a hop takes compares with what is free.
-pub(crate) struct Budget {
-    /// Whether data that the hop carries has to leave scratch.
-    pub must_move: bool,
-    /// What may be lacking.
-    pub shortage: Option<Shortage>,
-    /// The pages that it takes for what it carries, and for the successor's image.
-    pub taken: u64,
-}
-
-impl<R: Roster> Parts<R> {
-    /// Runs `step` for each participant, until it fails.
-    fn each(
-        &mut self,
-        step: &dyn Fn(&mut dyn Participant, &mut Handovers) -> Result<()>,
-    ) -> Result<()> {
-        self.roster
-            .all_mut()
-            .into_iter()
-            .try_for_each(|participant| step(participant, &mut self.handovers))
-    }
-
+impl<R: ParticipantList> Data<R> {
+    /// Refuses a hop that cannot be made at all.
     pub fn check(&self, hop: &Hop) -> Result<()> {
         const VERSION: u32 = baton_kho::abi::VERSION;
         let reads_it = hop.image.manifest().is_none_or(|manifest| manifest.reads_handover(VERSION));
@@ -48,41 +26,55 @@ impl<R: Roster> Parts<R> {
             reads_it || !self.handovers.hands_over(),
             "it cannot read handovers of version kho-v{VERSION}"
         );
-        self.roster
-            .all()
-            .into_iter()
-            .try_for_each(|participant| participant.check(&self.handovers, hop))
+        for participant in self.participants.all() {
+            participant.check(&self.handovers, hop)?;
+        }
+        Ok(())
     }
 
+    /// For each participant, what `hop` would lose of its data.
     pub fn losses(&self, hop: &Hop) -> Vec<Vec<Loss>> {
-        self.roster
-            .all()
-            .into_iter()
-            .map(|participant| participant.losses(&self.handovers, hop))
-            .collect()
+        self.participants.all().iter().map(|it| it.losses(&self.handovers, hop)).collect()
     }
 
+    /// Preserves what goes out with any hop. A participant that fails does not stop the others.
     pub fn preserve_always(&mut self) -> Result<()> {
-        if self.handovers.refusal().is_some() {
-            return Ok(());
+        let mut outcome = Ok(());
+        if self.handovers.refusal().is_none() {
+            for participant in self.participants.all_mut() {
+                outcome = outcome.and(participant.preserve_always(&mut self.handovers));
+            }
         }
-        // One that fails does not keep the others from it.
-        let all = self.roster.all_mut().into_iter();
-        let outcomes: Vec<Result<()>> =
-            all.map(|participant| participant.preserve_always(&mut self.handovers)).collect();
-        outcomes.into_iter().collect()
+        outcome
     }
 
+    /// Preserves all that `hop` carries, as far as it is not preserved yet.
     pub fn preserve(&mut self, hop: &Hop) -> Result<()> {
-        if !self.handovers.hands_over() {
-            return Ok(());
+        if self.handovers.hands_over() {
+            self.preserve_always()?;
+            for participant in self.participants.all_mut() {
+                participant.preserve(&mut self.handovers, hop)?;
+            }
         }
-        self.preserve_always()?;
-        self.each(&|participant, handovers| participant.preserve(handovers, hop))
+        Ok(())
     }
 
+    /// Preserves only the data that need not move for it. A participant that has such data then
+    /// refuses `hop` before the loader has moved anything.
+    pub fn preserve_in_place(&mut self, hop: &Hop) -> Result<()> {
+        self.unpreserve(Some(hop));
+        self.preserve_always()?;
+        for participant in self.participants.all_mut() {
+            if participant.demand(&self.handovers, hop).to_move == 0 {
+                participant.preserve(&mut self.handovers, hop)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes out of the outgoing handover what an earlier hop has put in, unless `next` carries it too.
     fn unpreserve(&mut self, next: Option<&Hop>) {
-        for participant in self.roster.all_mut().into_iter().rev() {
+        for participant in self.participants.all_mut().into_iter().rev() {
             participant.unpreserve(&mut self.handovers, next);
         }
         let scratch = self.handovers.scratch_for(next);
@@ -98,29 +90,21 @@ impl<R: Roster> Parts<R> {
         Ok(())
     }
 
-    /// Makes the outgoing handover that of `hop`, and clears scratch.
-    pub fn prepare(&mut self, hop: &Hop, may_move: bool) -> Result<()> {
+    /// Makes the outgoing handover that of `hop`. If there is memory to `clear_scratch`, the data
+    /// that the hop does not carry leaves scratch too, so that it is not in the successor's way.
+    pub fn prepare(&mut self, hop: &Hop, clear_scratch: bool) -> Result<()> {
         self.unpreserve(Some(hop));
         self.preserve(hop)?;
-        if may_move && self.handovers.hands_over() {
-            self.each(&|participant, _| Ok(participant.evacuate()?))?;
+        if clear_scratch && self.handovers.hands_over() {
+            for participant in self.participants.all_mut() {
+                participant.evacuate()?;
+            }
         }
         self.seal()
     }
 
-    /// Lets each participant preserve its data that need not move any, so that it refuses `hop`
-    /// before anything has moved.
-    pub fn preserve_in_place(&mut self, hop: &Hop) -> Result<()> {
-        self.unpreserve(Some(hop));
-        self.preserve_always()?;
-        self.each(&|participant, handovers| match participant.demand(handovers, hop).to_move {
-            0 => participant.preserve(handovers, hop),
-            _ => Ok(()),
-        })
-    }
-
-    /// Puts the outgoing handover back as it was for `hop`, or with no successor.
-    pub fn fall_back(&mut self, hop: Option<&Hop>) {
+    /// Puts the outgoing handover back as it was for `hop`, or as it is with no successor.
+    pub fn revert_to(&mut self, hop: Option<&Hop>) {
         self.unpreserve(hop);
         if let Some(outgoing) = self.handovers.outgoing_mut() {
             outgoing.trim();
@@ -131,81 +115,24 @@ impl<R: Roster> Parts<R> {
         }
     }
 
+    /// Completes the outgoing handover. Only the jump follows.
     pub fn depart(&mut self, hop: &Hop) -> Result<()> {
         self.preserve(hop)?;
-        self.check_room_to_start(hop, 0)?;
-        self.each(&|participant, handovers| participant.depart(handovers, hop))?;
+        check_room_to_start(&self.participants.all(), &self.handovers, hop, 0)?;
+        for participant in self.participants.all_mut() {
+            participant.depart(&mut self.handovers, hop)?;
+        }
         self.seal()?;
-        // Linux would only keep the seal's page out of use.
-        if hop.image.is_linux()
-            && let Some(outgoing) = self.handovers.outgoing_mut()
-        {
+        // Linux does not know the seal, and would never free its page.
+        if let Some(outgoing) = self.handovers.outgoing_mut().filter(|_| hop.image.is_linux()) {
             outgoing.strip_seal();
         }
         Ok(())
     }
 
-    /// Compares an upper bound on the memory that `hop` takes with what is free.
-    pub fn budget(&self, hop: &Hop, for_loader: Demand) -> Budget {
-        let mut sum = for_loader;
-        sum.other += RadixTree::max_nodes(self.handovers.memory().ram(), Order::MAX_ALLOC);
-        for participant in self.roster.all() {
-            let demand = participant.demand(&self.handovers, hop);
-            sum.to_move += demand.to_move;
-            sum.in_the_way += demand.in_the_way;
-            sum.other += demand.other;
-        }
-        let taken = sum.to_move + sum.other;
-        Budget {
-            must_move: sum.to_move > 0 && self.handovers.hands_over(),
-            shortage: self.shortage(taken + sum.in_the_way),
-            taken,
-        }
-    }
-
-    /// Refuses `hop` if its successor could not start in what is left outside scratch, once `taken`
-    /// more pages are gone from there.
-    pub fn check_room_to_start(&self, hop: &Hop, taken: u64) -> Result<()> {
-        let needed = hop.image.needs_outside_scratch(self.handovers.memory().ram());
-        if needed == 0 || !self.handovers.hands_over() {
-            return Ok(());
-        }
-        let mut lacking = needed / PAGE_SIZE;
-        for participant in self.roster.all() {
-            lacking = lacking.saturating_sub(participant.dropped_pages(&self.handovers, hop));
-        }
-        match self.shortage(taken + lacking) {
-            Some(shortage) if lacking > 0 => Err(shortage).with_context(|| {
-                format!("{} needs {} of its own to start", hop.image.release(), Size(needed))
-            }),
-            _ => Ok(()),
-        }
-    }
-
-    /// What has to be freed for `needed` pages outside scratch, if anything.
-    fn shortage(&self, needed: u64) -> Option<Shortage> {
-        let usage = self.handovers.memory().usage(None);
-        let lacking = needed.saturating_sub(usage.free - usage.scratch_free);
-        // The pages that are freed may be scattered, and then the files need a larger index.
-        (lacking > 0).then_some(Shortage(lacking + lacking.div_ceil(4)))
-    }
-
-    /// Says what to do about a lack of memory.
+    /// If `error` is a lack of memory, this says how much `hop` lacks.
     pub fn explain(&self, error: anyhow::Error, hop: &Hop, for_loader: Demand) -> anyhow::Error {
-        let is_scratch_full = matches!(
-            error.downcast_ref(),
-            Some(baton_boot::loader::LoadError::Alloc(AllocError::ScratchFull))
-        );
-        if is_scratch_full && self.handovers.refusal().is_some() {
-            return anyhow!(
-                "files, or this kernel, fill the scratch that it needs: remove some with rm",
-            );
-        }
-        match self.budget(hop, for_loader).shortage {
-            Some(shortage) if is_out_of_memory(&error) && self.handovers.hands_over() => {
-                shortage.into()
-            }
-            _ => error,
-        }
+        let demand = total_demand(&self.participants.all(), &self.handovers, hop, for_loader);
+        budget::explain(error, &self.handovers, demand)
     }
 }

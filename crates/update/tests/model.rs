@@ -9,8 +9,8 @@ use baton_kho::Handover;
 use baton_mem::{Folio, Memory, Order, Pages, Span};
 use baton_sim::Machine;
 use baton_update::{
-    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, Relay, Reserved, Roster, Shortage,
-    Update,
+    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, ParticipantList, Relay, Reserved,
+    Shortage, Update,
 };
 use fastrand::Rng;
 
@@ -29,7 +29,7 @@ impl Participant for Saboteur {
 
 struct All(Reserved, Relay, Saboteur, Files);
 
-impl Roster for All {
+impl ParticipantList for All {
     fn all(&self) -> Vec<&dyn Participant> {
         vec![&self.0, &self.1, &self.2, &self.3]
     }
@@ -92,8 +92,8 @@ struct Run {
 fn start(memory: &'static Memory, arrived: Arrived, cmdline: &str) -> Update<All, Pages> {
     let reserved = Reserved::new(baton_boot::Options::parse(cmdline).0.reserve_mem);
     let all = All(reserved, Relay, Saboteur::default(), Files::new(memory));
-    let (update, setbacks) = Update::start(Handovers::new(memory, arrived, true), all);
-    assert!(setbacks.is_empty(), "{setbacks:?}");
+    let (update, failures) = Update::start(Handovers::new(memory, arrived, true), all);
+    assert!(failures.is_empty(), "{failures:?}");
     update
 }
 
@@ -195,10 +195,10 @@ impl Run {
             )
         };
         let blocks =
-            |update: &Update<All, Pages>| Vec::from_iter(update.roster().3.store().blocks());
+            |update: &Update<All, Pages>| Vec::from_iter(update.participants().3.store().blocks());
         let (mut before, unmoved) = (look(&self.update), blocks(&self.update));
         let outcome = match self.rng.u8(..3) {
-            0 if self.update.roster().3.store().pages_to_evacuate() > 0
+            0 if self.update.participants().3.store().pages_to_evacuate() > 0
                 && !hop.image.is_linux() =>
             {
                 let mut hoard: Vec<Folio> =
@@ -262,7 +262,8 @@ impl Run {
     }
 
     fn check(&self) {
-        let (all, handovers, model) = (self.update.roster(), self.update.handovers(), &self.model);
+        let (all, handovers, model) =
+            (self.update.participants(), self.update.handovers(), &self.model);
         let files = all
             .3
             .store()
@@ -294,7 +295,7 @@ impl Run {
     fn finish(&mut self) {
         self.update.discard();
         self.update.unload();
-        let (all, usage) = (self.update.roster(), self.memory().usage(None));
+        let (all, usage) = (self.update.participants(), self.memory().usage(None));
         let tree = self.update.handovers().outgoing().unwrap().tree().census();
         let files: u64 = all.3.store().blocks().map(|set| set.pages()).sum();
         let regions: u64 = all.0.regions().map(|region| region.size / 4096).sum();
@@ -326,6 +327,6 @@ fn an_update_behaves_like_its_model() {
 #[test]
 fn a_lack_of_memory_is_not_called_a_refusal() {
     let lack = baton_kho::Error::Alloc(baton_mem::AllocError::OutOfMemory);
-    let text = baton_update::Setback::new("mine", lack).to_string();
+    let text = baton_update::RestoreFailure::new("mine", lack).to_string();
     assert!(text.contains("out of memory") && !text.contains("refused"), "{text}");
 }

@@ -7,6 +7,6 @@ use crate::files::Files;
 impl Files {
     /// The files of `store`, which a crash may have left, and a `journal` for the next crash.
     pub fn recoverable(store: Store, journal: Option<&'static mut Journal>) -> Self {
-        Self { store, awaited: None, writes: 0, journal }
+        Self { store, to_adopt: None, writes: 0, journal }
     }
 }

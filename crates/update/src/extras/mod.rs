@@ -1,6 +1,9 @@
 //! What only Baton's additions and host tools need of this crate. The core is built without it, and
 //! a reader who is here to learn KHO can skip it.
 
+mod deprecated;
+mod handovers;
 mod journal;
 mod shrink;
-mod withhold;
+
+pub use deprecated::*;

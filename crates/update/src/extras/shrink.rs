@@ -2,19 +2,19 @@
 
 use anyhow::{Result, ensure};
 
-use crate::participant::Roster;
+use crate::participant::ParticipantList;
 use crate::update::Update;
 
-impl<R: Roster, S> Update<R, S> {
+impl<R: ParticipantList, S> Update<R, S> {
     /// Keeps only the first `count` scratch regions. See [`baton_mem::Memory::shrink_scratch`].
     pub fn shrink_scratch(&mut self, count: usize) -> Result<()> {
         self.begin();
         ensure!(self.handovers().refusal().is_none(), "rescue mode has no other memory");
         ensure!(self.is_serving(), "a successor lies there: use `kexec unload` first");
         ensure!(self.handovers().memory().shrink_scratch(count), "scratch has not grown");
-        self.parts.fall_back(None);
+        self.data.revert_to(None);
         // If memory is too short, a load will say so.
-        let _ = self.parts.preserve_always();
+        let _ = self.data.preserve_always();
         Ok(())
     }
 }
