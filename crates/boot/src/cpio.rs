@@ -9,16 +9,18 @@
 //! ```
 #![forbid(unsafe_code)]
 
-use alloc::format;
 use alloc::vec::Vec;
 use core::iter;
 
 use baton_mem::progress;
 
+#[cfg(feature = "extras")]
+pub use crate::extras::cpio::write;
+
 const HEADER_SIZE: usize = 110;
-const TRAILER: &str = "TRAILER!!!";
+pub(crate) const TRAILER: &str = "TRAILER!!!";
 const TYPE_MASK: u32 = 0o170_000;
-const REGULAR: u32 = 0o100_000;
+pub(crate) const REGULAR: u32 = 0o100_000;
 const SYMLINK: u32 = 0o120_000;
 const MAX_LINKS: usize = 16;
 const MAX_LINK_TARGET: usize = 1024;
@@ -109,20 +111,8 @@ impl<'a> Archive<'a> {
     }
 
     /// How much padding there is at `offset`, unless nothing else follows.
-    fn zeros_at(self, offset: usize) -> Option<usize> {
+    pub(crate) fn zeros_at(self, offset: usize) -> Option<usize> {
         progress::position(self.0.get(offset..)?, |byte| *byte != 0)
-    }
-
-    /// How many bytes the entries at its start take, with the zeros around them.
-    pub fn plain_len(self) -> usize {
-        let mut offset = 0;
-        while let Some(zeros) = self.zeros_at(offset) {
-            match parse_entry(&self.0[offset + zeros..], 0, 0) {
-                Ok((_, len)) => offset += zeros + len,
-                Err(_) => return offset + zeros,
-            }
-        }
-        self.0.len()
     }
 
     /// The content of a regular file. Links are followed, and a later entry hides an earlier one.
@@ -177,7 +167,11 @@ fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 }
 
 /// The entry at the start of `bytes`, and its padded length.
-fn parse_entry(bytes: &[u8], offset: usize, member: usize) -> Result<(Entry<'_>, usize), Error> {
+pub(crate) fn parse_entry(
+    bytes: &[u8],
+    offset: usize,
+    member: usize,
+) -> Result<(Entry<'_>, usize), Error> {
     if !bytes.starts_with(b"070701") && !bytes.starts_with(b"070702") {
         let is_old =
             [&b"070707"[..], b"\xc7\x71", b"\x71\xc7"].iter().any(|magic| bytes.starts_with(magic));
@@ -208,35 +202,4 @@ fn parse_entry(bytes: &[u8], offset: usize, member: usize) -> Result<(Entry<'_>,
         Entry { name, data, mode, links, identity: (member, [major, minor, inode]) },
         end.next_multiple_of(4),
     ))
-}
-
-/// An archive of executable regular files, each below 4 GiB.
-pub fn write<'a>(files: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Vec<u8> {
-    let mut archive = Vec::new();
-    for (inode, (name, data)) in files.into_iter().chain([(TRAILER, &[][..])]).enumerate() {
-        let fields = [
-            inode + 1,
-            REGULAR as usize | 0o755,
-            0,
-            0,
-            1,
-            0,
-            data.len(),
-            0,
-            0,
-            0,
-            0,
-            name.len() + 1,
-            0,
-        ];
-        archive.extend(b"070701");
-        for field in fields {
-            archive.extend(format!("{field:08x}").bytes());
-        }
-        for part in [&[name.as_bytes(), &[0]].concat(), data] {
-            archive.extend(part);
-            archive.resize(archive.len().next_multiple_of(4), 0);
-        }
-    }
-    archive
 }

@@ -54,7 +54,7 @@ pub struct Image {
     pub(crate) payload_size: u64,
     manifest: Option<Manifest>,
     abilities: Abilities,
-    least_room: u64,
+    pub(crate) least_room: u64,
     version: [u8; 64],
 }
 
@@ -168,16 +168,6 @@ impl Image {
     /// What else it can do, if it is a Baton kernel.
     pub fn abilities(&self) -> Option<&Abilities> {
         self.manifest.map(|_| &self.abilities)
-    }
-
-    /// Where its payload starts in its file.
-    pub fn payload_offset(&self) -> u64 {
-        self.payload_offset
-    }
-
-    /// Makes its footprint at least `bytes`, so that another kernel can take its place.
-    pub fn widen(&mut self, bytes: u64) {
-        self.least_room = bytes;
     }
 
     /// Whether it is Linux, which alone describes a compressed payload in its header.

@@ -2,9 +2,7 @@
 
 use core::arch::x86_64::__cpuid;
 use core::arch::{asm, global_asm};
-use core::convert::Infallible;
 
-use baton_kho::Outgoing;
 use baton_mem::PAGE_SIZE;
 
 use crate::loader::Loaded;
@@ -86,7 +84,7 @@ pub enum JumpError {
     /// The request had no handover, another one, or other scratch regions.
     #[error("the successor was not loaded with this handover as it now stands")]
     OtherHandover,
-    /// The [`Outgoing`] that the request named is gone.
+    /// The `Outgoing` that the request named is gone.
     #[error("the Outgoing has been dropped before the jump")]
     HandoverDropped,
     /// The request's `paging` is not that of the CPU.
@@ -98,20 +96,6 @@ pub enum JumpError {
 }
 
 impl Loaded {
-    /// Seals `outgoing`, and starts the successor with it. It returns only with an error, and then
-    /// nothing is lost.
-    ///
-    /// # Safety
-    /// 1. The terms of [`Self::jump`] hold.
-    pub unsafe fn hand_over(&mut self, outgoing: &mut Outgoing) -> Result<Infallible, JumpError> {
-        if self.handover != Some(outgoing.handover()) {
-            return Err(JumpError::OtherHandover);
-        }
-        outgoing.seal()?;
-        // SAFETY: the caller's promises are passed on.
-        Err(unsafe { self.enter(false) })
-    }
-
     /// Starts the successor. With a handover, [`Self::hand_over`] is harder to get wrong.
     ///
     /// # Panics
@@ -139,7 +123,7 @@ impl Loaded {
 
     /// # Safety
     /// 1. The terms of [`Self::jump`] hold, or those of [`Self::jump_guarded`] if it `keeps_tables`.
-    unsafe fn enter(&mut self, keeps_tables: bool) -> JumpError {
+    pub(crate) unsafe fn enter(&mut self, keeps_tables: bool) -> JumpError {
         let memory = self.control[0].memory();
         if self.handover.as_ref().is_some_and(|handover| handover.is_dropped(memory)) {
             return JumpError::HandoverDropped;

@@ -44,7 +44,6 @@ mod image;
 mod jump;
 pub mod loader;
 mod manifest;
-mod pack;
 pub mod paging;
 mod params;
 pub mod power;
@@ -59,7 +58,6 @@ pub use image::{Image, ImageError};
 #[cfg(target_arch = "x86_64")]
 pub use jump::JumpError;
 pub use manifest::{Abilities, Manifest};
-pub use pack::pack;
 pub use params::{BootParams, E820Entry, SetupHeader};
 pub use source::{Reader, Source};
 pub use word::Word;

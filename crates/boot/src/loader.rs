@@ -22,7 +22,7 @@ use crate::source::{Reader, Source};
 
 const UNREGISTERED_LOADER: u8 = 0xff;
 
-enum Segment {
+pub(crate) enum Segment {
     InPlace(Pages),
     Staged { addr: u64, pieces: Vec<FolioSet> },
 }
@@ -40,7 +40,7 @@ impl Segment {
     }
 
     /// Where the kernel will find it.
-    fn addr(&self) -> u64 {
+    pub(crate) fn addr(&self) -> u64 {
         match self {
             Self::InPlace(pages) => pages.span().addr(),
             Self::Staged { addr, .. } => *addr,
@@ -75,15 +75,6 @@ pub struct Room<'a> {
 }
 
 impl<'a> Room<'a> {
-    /// Allocates all that `request` needs. `mover` owns the movable data that may be in the way.
-    pub fn reserve(
-        memory: &'static Memory,
-        request: Request<'a>,
-        mover: &mut dyn Mover,
-    ) -> Result<Self, LoadError> {
-        Self::reserve_beside(memory, request, &SpanSet::default(), mover)
-    }
-
     /// The same for a kernel that knows what is `pinned`. See [`Request::check`].
     pub fn reserve_beside(
         memory: &'static Memory,
@@ -132,23 +123,6 @@ impl<'a> Room<'a> {
     pub fn with_initrd_at(mut self, addr: u64, size: u64) -> Self {
         self.loaded.initrd_in_place = Some((addr, size));
         self
-    }
-
-    /// [`Self::try_fill`], with a panic for an error.
-    #[deprecated(note = "use `try_fill`")]
-    pub fn fill(self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
-        self.try_fill(file, initrd).unwrap_or_else(|error| panic!("{error}"))
-    }
-
-    /// [`Self::try_fill_with`], with a panic for an error.
-    #[deprecated(note = "use `try_fill_with`")]
-    pub fn fill_with(self, file: &dyn Source, initrd: &dyn Source, efi: &EfiState) -> Loaded {
-        self.try_fill_with(file, initrd, efi).unwrap_or_else(|error| panic!("{error}"))
-    }
-
-    /// Writes the kernel from its `file`, the initrd and the parameters.
-    pub fn try_fill(self, file: &dyn Source, initrd: &dyn Source) -> Result<Loaded, LoadError> {
-        self.try_fill_with(file, initrd, &EfiState::default())
     }
 
     /// The same, with the state of UEFI that came with the request's `firmware`.
@@ -204,8 +178,8 @@ impl<'a> Room<'a> {
 /// A successor that is ready to be entered. Dropping it frees its memory.
 pub struct Loaded {
     /// The kernel, the initrd and the parameters.
-    segments: [Segment; 3],
-    initrd_in_place: Option<(u64, u64)>,
+    pub(crate) segments: [Segment; 3],
+    pub(crate) initrd_in_place: Option<(u64, u64)>,
     /// The page from which the jump runs, then page tables, the list of copies and spare scratch.
     pub(crate) control: Vec<Pages>,
     pub(crate) tables: PageTables,
@@ -284,11 +258,6 @@ impl Loaded {
     /// The address of the kernel's 64-bit entry point.
     pub fn entry(&self) -> u64 {
         self.segments[0].addr() + ENTRY_OFFSET
-    }
-
-    /// The address of its initrd.
-    pub fn initrd(&self) -> u64 {
-        self.initrd_in_place.map_or(self.segments[1].addr(), |(addr, _)| addr)
     }
 
     /// The address of its `boot_params`.

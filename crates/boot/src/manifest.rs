@@ -34,17 +34,17 @@ pub struct Manifest {
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Abilities {
-    magic: [u8; 8],
+    pub(crate) magic: [u8; 8],
     /// Bit `n` stands for version `n` of the safety net.
-    net_versions: U32,
+    pub(crate) net_versions: U32,
     /// Bit `n` stands for version `n` of the subtree `baton-programs`.
-    program_versions: U32,
+    pub(crate) program_versions: U32,
 }
 
 impl Abilities {
     /// Where it lies in the payload.
     pub const OFFSET: usize = Manifest::OFFSET + size_of::<Manifest>();
-    const MAGIC: [u8; 8] = *b"BATONCAN";
+    pub(crate) const MAGIC: [u8; 8] = *b"BATONCAN";
 
     /// Those of a kernel that takes over these versions of the safety net and of the programs.
     pub const fn new(net_versions: &[u32], program_versions: &[u32]) -> Self {
@@ -53,24 +53,6 @@ impl Abilities {
             net_versions: bits(net_versions),
             program_versions: bits(program_versions),
         }
-    }
-
-    /// Whether the kernel adopts this version of the programs.
-    pub fn adopts_programs(&self, version: u32) -> bool {
-        self.magic == Self::MAGIC && self.program_versions.get().unbounded_shr(version) & 1 != 0
-    }
-
-    /// Whether the kernel can do all that `other` can.
-    pub fn includes(&self, other: &Self) -> bool {
-        let has_all = |mine: U32, theirs: U32| theirs.get() & !mine.get() == 0;
-        self.magic == Self::MAGIC
-            && has_all(self.net_versions, other.net_versions)
-            && has_all(self.program_versions, other.program_versions)
-    }
-
-    /// Whether the kernel takes over this version of the safety net.
-    pub fn keeps_net(&self, version: u32) -> bool {
-        self.magic == Self::MAGIC && self.net_versions.get().unbounded_shr(version) & 1 != 0
     }
 }
 
@@ -87,7 +69,7 @@ impl Manifest {
     pub(crate) const MAGIC: [u8; 8] = *b"BATONIMG";
     pub(crate) const VERSION: u32 = 1;
 
-    /// The manifest to link into a kernel. [`pack`](crate::pack) fills in the rest.
+    /// The manifest to link into a kernel. `pack` fills in the rest.
     pub const fn new(release: &str, handover_versions: &[u32], store_versions: &[u32]) -> Self {
         let mut padded = [0; 36];
         padded.split_at_mut(release.len()).0.copy_from_slice(release.as_bytes());
@@ -101,11 +83,6 @@ impl Manifest {
             store_versions: bits(store_versions),
             release: padded,
         }
-    }
-
-    /// Puts it in its place in `payload`.
-    pub fn write_to_payload(&self, payload: &mut [u8]) {
-        payload[Self::OFFSET..][..size_of::<Self>()].copy_from_slice(self.as_bytes());
     }
 
     /// The kernel's release, such as `baton-0.1.0-amber`.

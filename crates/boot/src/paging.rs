@@ -66,11 +66,11 @@ pub type TableSource<'a> = &'a mut dyn FnMut() -> Result<Frame, AllocError>;
 /// A tree of page tables. It does not own their pages.
 #[derive(Debug)]
 pub struct PageTables {
-    root: u64,
-    offset: usize,
-    mode: Mode,
+    pub(crate) root: u64,
+    pub(crate) offset: usize,
+    pub(crate) mode: Mode,
     /// The upper half leads to somebody else's tables, which are never followed.
-    shares_upper_half: bool,
+    pub(crate) shares_upper_half: bool,
 }
 
 impl PageTables {
@@ -88,15 +88,6 @@ impl PageTables {
         let mut tables = Self { root: source()?.addr(), offset, mode, shares_upper_half: false };
         tables.table(tables.root).fill(0);
         Ok(tables)
-    }
-
-    /// The tables at `root`, which another kernel may have made.
-    ///
-    /// # Safety
-    /// 1. They were made by [`Self::new`] with the same `mode`, and share no half.
-    /// 2. Its terms hold for their pages, and for those that are added.
-    pub unsafe fn adopt(mode: Mode, offset: usize, root: u64) -> Self {
-        Self { root, offset, mode, shares_upper_half: false }
     }
 
     /// The value for CR3.

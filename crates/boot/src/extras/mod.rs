@@ -1,4 +1,13 @@
 //! What only Baton's additions and host tools need of this crate. The core is built without it, and
 //! a reader who is here to learn KHO can skip it.
 
+pub(crate) mod cpio;
+mod deprecated;
 pub mod grow;
+mod image;
+mod loader;
+pub(crate) mod madt;
+mod pack;
+mod paging;
+
+pub use pack::pack;

@@ -20,6 +20,13 @@ const VERSION_SIZE: usize = 64;
 /// The setup part has one or two of these.
 const SETUP_UNIT: usize = 0x800;
 
+impl Manifest {
+    /// Puts it in its place in `payload`.
+    pub fn write_to_payload(&self, payload: &mut [u8]) {
+        payload[Self::OFFSET..][..size_of::<Self>()].copy_from_slice(self.as_bytes());
+    }
+}
+
 /// Makes a bzImage from 16-bit `setup_code` and a `payload` that has a [`Manifest`]. The kernel
 /// will get `init_size` bytes of room, at any page from 1 MiB on.
 pub fn pack(setup_code: &[u8], payload: &[u8], init_size: u32) -> Result<Vec<u8>, ImageError> {
