@@ -82,21 +82,6 @@ impl Options {
         name.chars().map(|c| if c == '-' { '_' } else { c }).collect()
     }
 
-    /// Each value that Linux would find on a command line for the option `name`.
-    pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
-        let cmdline = as_linux_sees(cmdline);
-        let words =
-            Word::all(&cmdline).filter(|word| word.is(name) && word.text().len() > name.len());
-        Vec::from_iter(words.map(|word| word.value().into())).into_iter()
-    }
-
-    /// Whether Linux would take a command line to turn the option `name` on.
-    pub fn is_on(cmdline: &str, name: &str) -> bool {
-        let cmdline = as_linux_sees(cmdline);
-        Word::all(&cmdline).filter(|word| word.is(name)).filter_map(Word::switch).last()
-            == Some(true)
-    }
-
     fn apply(&mut self, word: Word<'_>) -> Result<(), &'static str> {
         let value = || word.value().replace('"', "");
         if word.is("quiet") {
@@ -124,10 +109,4 @@ impl Options {
         self.reserve_mem.push(request);
         Ok(())
     }
-}
-
-/// Linux takes two more bytes for spaces. One of them is the second byte of a no-break space.
-fn as_linux_sees(cmdline: &str) -> String {
-    let bytes = cmdline.bytes().map(|byte| if matches!(byte, 0x0b | 0xa0) { b' ' } else { byte });
-    String::from_utf8_lossy(&Vec::from_iter(bytes)).into_owned()
 }

@@ -170,18 +170,6 @@ impl Image {
         self.manifest.map(|_| &self.abilities)
     }
 
-    /// Whether it is Linux, which alone describes a compressed payload in its header.
-    pub fn is_linux(&self) -> bool {
-        self.manifest.is_none() && self.header.payload_length != 0
-    }
-
-    /// The first two numbers of its release, if it is Linux.
-    pub fn linux_version(&self) -> Option<(u32, u32)> {
-        let release = self.release();
-        let mut numbers = release.strip_prefix("Linux ")?.split(['.', '-', '+']).map(str::parse);
-        numbers.next()?.ok().zip(numbers.next()?.ok()).filter(|_| self.is_linux())
-    }
-
     /// What it calls itself.
     pub fn release(&self) -> String {
         let word = self

@@ -38,10 +38,10 @@ pub mod cpio;
 #[cfg(feature = "extras")]
 mod extras;
 pub mod firmware;
-mod fit;
 mod image;
 #[cfg(target_arch = "x86_64")]
 mod jump;
+mod linux;
 pub mod loader;
 mod manifest;
 pub mod paging;

@@ -7,8 +7,8 @@ use baton_kho::Handover;
 use baton_mem::{AllocError, EarlyAllocator, Memory, PAGE_SIZE, Scratch, Size, Span, SpanSet};
 
 use crate::firmware::EfiState;
-use crate::fit;
 use crate::image::Image;
+use crate::linux;
 use crate::paging::Mode;
 use crate::params::{BootParams, SetupHeader};
 
@@ -179,8 +179,8 @@ impl Request<'_> {
             empty.alloc(need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE), need.within)
         });
         let needed = needs.iter().map(|need| need.room).sum::<u64>()
-            + fit::early_allocations(self.image, memory.ram(), || {
-                fit::spare_bytes(memory, scratch, pinned)
+            + linux::early_allocations(self.image, memory.ram(), || {
+                linux::spare_bytes(memory, scratch, pinned)
             });
         match places {
             [Some(kernel), Some(initrd), Some(params)] if needed <= scratch.bytes() => {
@@ -189,7 +189,7 @@ impl Request<'_> {
             _ => Err(LoadError::ScratchTooSmall {
                 needed: Size(needed.next_multiple_of(1 << 20)),
                 largest: Size(needs[0].room.max(needs[1].room).next_multiple_of(1 << 20)),
-                suggestion: fit::suggestion(self.image, self.initrd_size, memory.ram()),
+                suggestion: linux::suggestion(self.image, self.initrd_size, memory.ram()),
             }),
         }
     }

@@ -8,8 +8,8 @@ use baton_mem::{
     AllocError, BlockSet, Memory, PAGE_SIZE, Pages, Scratch, Site, Size, Span, Survey,
 };
 
-use crate::fit;
 use crate::image::Image;
+use crate::linux;
 use crate::loader::{Loaded, Room};
 use crate::request::{LoadError, Need, Request};
 
@@ -27,7 +27,7 @@ pub fn stake_out(
             .find_map(|within| survey.stake(bytes, within).ok())
             .ok_or(LoadError::NoRoomToGrow(Size(bytes)))
     };
-    let [low, global, per_node] = fit::ample(image, initrd_size, ram);
+    let [low, global, per_node] = linux::ample(image, initrd_size, ram);
     // Linux needs low memory for its bounce buffers, and Baton prefers it.
     let places = [image.home().overlap(Span::BELOW_4G), Some(image.home())];
     let mut sites = alloc::vec![stake(low, &mut places.into_iter().flatten())?];

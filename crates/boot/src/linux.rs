@@ -3,10 +3,13 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use baton_mem::{Memory, Ram, Scratch, Span, SpanSet};
 
+use crate::cmdline::Options;
 use crate::image::Image;
+use crate::word::Word;
 
 /// Linux's `struct page`.
 const LINUX_BYTES_PER_PAGE: u64 = 64;
@@ -24,6 +27,18 @@ const LINUX_LATER_BYTES: u64 = 24 << 20;
 const LINUX_LATER_BYTES_PER_GIB: u64 = 4 << 20;
 
 impl Image {
+    /// Whether it is Linux, which alone describes a compressed payload in its header.
+    pub fn is_linux(&self) -> bool {
+        self.manifest().is_none() && self.header.payload_length != 0
+    }
+
+    /// The first two numbers of its release, if it is Linux.
+    pub fn linux_version(&self) -> Option<(u32, u32)> {
+        let release = self.release();
+        let mut numbers = release.strip_prefix("Linux ")?.split(['.', '-', '+']).map(str::parse);
+        numbers.next()?.ok().zip(numbers.next()?.ok()).filter(|_| self.is_linux())
+    }
+
     /// The free memory outside scratch that it needs to start. Linux lends scratch only to movable
     /// data, and panics if it has nothing else. A Baton needs none.
     pub fn needs_outside_scratch(&self, ram: &Ram) -> u64 {
@@ -108,4 +123,27 @@ pub(crate) fn ample(image: &Image, initrd_size: u64, ram: &Ram) -> [u64; 3] {
 pub(crate) fn suggestion(image: &Image, initrd_size: u64, ram: &Ram) -> String {
     let [low, global, per_node] = ample(image, initrd_size, ram).map(|bytes| bytes >> 20);
     format!("{low}M,{global}M,{per_node}M")
+}
+
+impl Options {
+    /// Each value that Linux would find on a command line for the option `name`.
+    pub fn values(cmdline: &str, name: &str) -> impl Iterator<Item = String> {
+        let cmdline = as_linux_sees(cmdline);
+        let words =
+            Word::all(&cmdline).filter(|word| word.is(name) && word.text().len() > name.len());
+        Vec::from_iter(words.map(|word| word.value().into())).into_iter()
+    }
+
+    /// Whether Linux would take a command line to turn the option `name` on.
+    pub fn is_on(cmdline: &str, name: &str) -> bool {
+        let cmdline = as_linux_sees(cmdline);
+        Word::all(&cmdline).filter(|word| word.is(name)).filter_map(Word::switch).last()
+            == Some(true)
+    }
+}
+
+/// Linux takes two more bytes for spaces. One of them is the second byte of a no-break space.
+fn as_linux_sees(cmdline: &str) -> String {
+    let bytes = cmdline.bytes().map(|byte| if matches!(byte, 0x0b | 0xa0) { b' ' } else { byte });
+    String::from_utf8_lossy(&Vec::from_iter(bytes)).into_owned()
 }
