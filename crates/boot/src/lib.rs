@@ -49,9 +49,8 @@ mod params;
 pub mod power;
 mod request;
 mod source;
-mod word;
 
-pub use cmdline::{BadOption, Options};
+pub use cmdline::{BadOption, Options, Word};
 #[cfg(feature = "extras")]
 pub use extras::*;
 pub use image::{Image, ImageError};
@@ -60,4 +59,3 @@ pub use jump::JumpError;
 pub use manifest::{Abilities, Manifest};
 pub use params::{BootParams, E820Entry, SetupHeader};
 pub use source::{Reader, Source};
-pub use word::Word;

@@ -7,9 +7,8 @@ use alloc::vec::Vec;
 
 use baton_mem::{Memory, Ram, Scratch, Span, SpanSet};
 
-use crate::cmdline::Options;
+use crate::cmdline::{Options, Word};
 use crate::image::Image;
-use crate::word::Word;
 
 /// Linux's `struct page`.
 const LINUX_BYTES_PER_PAGE: u64 = 64;

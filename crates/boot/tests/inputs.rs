@@ -102,6 +102,11 @@ fn options_and_their_faults() {
 }
 
 #[test]
+fn words_lose_their_quotes_and_end_at_two_dashes() {
+    assert_eq!(Vec::from_iter(Options::words(" a  b=\"1 2\"\t\"c\" -- d")), ["a", "b=1 2", "c"]);
+}
+
+#[test]
 fn ram_is_whole_pages_that_nothing_else_claims() {
     let entry = |addr: u64, size: u64, kind: u32| E820Entry {
         addr: addr.into(),
