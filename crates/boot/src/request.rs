@@ -178,19 +178,19 @@ impl Request<'_> {
         let places = needs.map(|need| {
             empty.alloc(need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE), need.within)
         });
-        let needed = needs.iter().map(|need| need.room).sum::<u64>()
-            + linux::early_allocations(self.image, memory.ram(), || {
-                linux::spare_bytes(memory, scratch, pinned)
-            });
-        match places {
-            [Some(kernel), Some(initrd), Some(params)] if needed <= scratch.bytes() => {
-                Ok([kernel, initrd, params])
-            }
-            _ => Err(LoadError::ScratchTooSmall {
-                needed: Size(needed.next_multiple_of(1 << 20)),
-                largest: Size(needs[0].room.max(needs[1].room).next_multiple_of(1 << 20)),
-                suggestion: linux::suggestion(self.image, self.initrd_size, memory.ram()),
-            }),
+        // Linux needs more scratch than its segments take. A reader can skip how much that is.
+        let sizes = linux::size_scratch(self.image, self.initrd_size, memory, scratch, pinned);
+        let needed = needs.iter().map(|need| need.room).sum::<u64>() + sizes.early;
+        if let [Some(kernel), Some(initrd), Some(params)] = places
+            && needed <= scratch.bytes()
+        {
+            return Ok([kernel, initrd, params]);
         }
+        let [low, global, per_node] = sizes.recommended.map(|bytes| bytes >> 20);
+        Err(LoadError::ScratchTooSmall {
+            needed: Size(needed.next_multiple_of(1 << 20)),
+            largest: Size(needs[0].room.max(needs[1].room).next_multiple_of(1 << 20)),
+            suggestion: alloc::format!("{low}M,{global}M,{per_node}M"),
+        })
     }
 }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use baton_kho::abi::MAX_SCRATCH_REGIONS;
 use baton_mem::{
-    AllocError, BlockSet, Memory, PAGE_SIZE, Pages, Scratch, Site, Size, Span, Survey,
+    AllocError, BlockSet, Memory, PAGE_SIZE, Pages, Scratch, Site, Size, Span, SpanSet, Survey,
 };
 
 use crate::image::Image;
@@ -27,7 +27,9 @@ pub fn stake_out(
             .find_map(|within| survey.stake(bytes, within).ok())
             .ok_or(LoadError::NoRoomToGrow(Size(bytes)))
     };
-    let [low, global, per_node] = linux::ample(image, initrd_size, ram);
+    let sizes =
+        linux::size_scratch(image, initrd_size, memory, memory.scratch(), &SpanSet::default());
+    let [low, global, per_node] = sizes.recommended;
     // Linux needs low memory for its bounce buffers, and Baton prefers it.
     let places = [image.home().overlap(Span::BELOW_4G), Some(image.home())];
     let mut sites = alloc::vec![stake(low, &mut places.into_iter().flatten())?];
