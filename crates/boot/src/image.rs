@@ -54,7 +54,7 @@ pub struct Image {
     pub(crate) payload_size: u64,
     manifest: Option<Manifest>,
     abilities: Abilities,
-    pub(crate) least_room: u64,
+    pub(crate) min_footprint: u64,
     version: [u8; 64],
 }
 
@@ -132,7 +132,7 @@ impl Image {
             payload_size: file.size() - payload_offset,
             manifest: None,
             abilities: read(file, payload_offset + Abilities::OFFSET as u64),
-            least_room: 0,
+            min_footprint: 0,
             version,
         };
         image.manifest = image.check_manifest(file)?;
@@ -187,7 +187,7 @@ impl Image {
 
     /// The bytes of memory that it needs at its load address.
     pub fn footprint(&self) -> u64 {
-        self.bare_footprint().max(self.least_room)
+        self.bare_footprint().max(self.min_footprint)
     }
 
     /// The same, as it was before [`Self::widen`].
@@ -212,12 +212,12 @@ impl Image {
     }
 
     /// Where it can run.
-    pub(crate) fn home(&self) -> Span {
+    pub(crate) fn load_range(&self) -> Span {
         let from = Span::from_addr(self.header.pref_address.get());
-        let home = match self.header.relocatable_kernel {
+        let range = match self.header.relocatable_kernel {
             0 => from.split_at(self.footprint().div_ceil(PAGE_SIZE)).0,
             _ => from,
         };
-        home.overlap(self.reach()).unwrap_or(from.split_at(0).0)
+        range.overlap(self.reach()).unwrap_or(from.split_at(0).0)
     }
 }

@@ -124,15 +124,14 @@ impl Loaded {
     /// # Safety
     /// 1. The terms of [`Self::jump`] hold, or those of [`Self::jump_guarded`] if it `keeps_tables`.
     pub(crate) unsafe fn enter(&mut self, keeps_tables: bool) -> JumpError {
-        let memory = self.control[0].memory();
-        if self.handover.as_ref().is_some_and(|handover| handover.is_dropped(memory)) {
+        if self.is_handover_dropped() {
             return JumpError::HandoverDropped;
         }
         let cr4: u64;
         // SAFETY: this is ring 0.
         unsafe { asm!("mov {}, cr4", out(reg) cr4) };
         let has_giant_pages = || __cpuid(0x8000_0001).edx & 1 << 26 != 0;
-        let mode = self.tables.mode();
+        let mode = self.tables.mode;
         if mode.five_levels != (cr4 & CR4_FIVE_LEVELS != 0)
             || (mode.giant_pages && !has_giant_pages())
         {
@@ -142,18 +141,18 @@ impl Loaded {
         let start = baton_trampoline.as_ptr().addr();
         let offset = start % PAGE_SIZE as usize;
         self.control[0][offset..][..TRAMPOLINE_SIZE].copy_from_slice(&baton_trampoline);
-        if keeps_tables && self.tables.is_sharing() {
-            self.bridge.share_upper_half_of(&mut self.tables);
+        if keeps_tables && self.tables.shares_upper_half {
+            self.transition.share_upper_half(self.tables.root_table());
         }
         // SAFETY: the successor's tables map the control pages, and all that the list of copies names.
         unsafe {
             asm!(
                 "jmp baton_trampoline",
-                in("rax") self.bridge.root(),
+                in("rax") self.transition.root(),
                 in("rcx") self.control[0].span().addr() + offset as u64,
                 in("rdi") self.tables.root(),
                 // Once the bridge is crossed, its root is free.
-                in("r11") self.bridge.root() + PAGE_SIZE,
+                in("r11") self.transition.root() + PAGE_SIZE,
                 in("rdx") self.entry(),
                 in("r8") self.copies,
                 in("r9") self.boot_params(),

@@ -16,55 +16,50 @@ use crate::firmware::EfiState;
 use crate::image::ENTRY_OFFSET;
 use crate::paging::{Access, PageTables};
 use crate::params::BootParams;
-use crate::request::{CMDLINE_OFFSET, COPY_SIZE, EFI_OFFSET, Need, SETUP_DATA_OFFSET};
+use crate::request::{CMDLINE_OFFSET, COPY_SIZE, EFI_OFFSET, Placement, SETUP_DATA_OFFSET};
 pub use crate::request::{LoadError, Request};
 use crate::source::{Reader, Source};
 
 const UNREGISTERED_LOADER: u8 = 0xff;
 
-pub(crate) enum Segment {
-    InPlace(Pages),
-    Staged { addr: u64, pieces: Vec<FolioSet> },
+/// One contiguous part of the successor: its kernel, its initrd or its parameters.
+pub(crate) struct Segment {
+    /// Where the successor will find the segment.
+    pub place: Span,
+    /// The pages at `place`. `None` if the segment is staged.
+    pages: Option<Pages>,
+    /// The scattered pages in which a staged segment waits for the jump. Empty for any other.
+    staged: Vec<FolioSet>,
 }
 
 impl Segment {
-    fn staged(memory: &'static Memory, addr: u64, bytes: u64) -> Result<Self, AllocError> {
-        let (mut pieces, mut pages) = (Vec::new(), bytes.div_ceil(PAGE_SIZE));
-        while pages > 0 {
-            let piece = memory.alloc_set(pages, Layout::Dense, Pool::Unmovable, None)?;
-            pages -= piece.set().pages();
-            pieces.try_reserve(1)?;
-            pieces.push(piece);
-        }
-        Ok(Self::Staged { addr, pieces })
+    fn in_place(pages: Pages) -> Self {
+        Self { place: pages.span(), pages: Some(pages), staged: Vec::new() }
     }
 
-    /// Where the kernel will find it.
-    pub(crate) fn addr(&self) -> u64 {
-        match self {
-            Self::InPlace(pages) => pages.span().addr(),
-            Self::Staged { addr, .. } => *addr,
+    /// Allocates ordinary memory for `bytes` bytes, which the jump will copy to `place`.
+    fn stage(memory: &'static Memory, place: Span, bytes: u64) -> Result<Self, AllocError> {
+        let (mut staged, mut missing) = (Vec::new(), bytes.div_ceil(PAGE_SIZE));
+        while missing > 0 {
+            let piece = memory.alloc_set(missing, Layout::Dense, Pool::Unmovable, None)?;
+            missing -= piece.set().pages();
+            staged.try_reserve(1)?;
+            staged.push(piece);
         }
+        Ok(Self { place, pages: None, staged })
     }
 
+    /// Fills the segment from `reader`, and with zeros once the reader has ended.
     fn write(&mut self, mut reader: Reader<'_>) {
-        match self {
-            Self::InPlace(pages) => reader.read(pages),
-            Self::Staged { pieces, .. } => {
-                for chunk in pieces.iter_mut().flat_map(FolioSet::chunks_mut) {
-                    reader.read(chunk);
-                }
-            }
+        let staged = self.staged.iter_mut().flat_map(FolioSet::chunks_mut);
+        for chunk in self.pages.as_deref_mut().into_iter().chain(staged) {
+            reader.read(chunk);
         }
     }
 
-    /// What the jump has to copy: from where, and to which address.
-    fn copies(&self) -> impl Iterator<Item = (Span, u64)> + '_ {
-        let pieces = if let Self::Staged { pieces, .. } = self { &pieces[..] } else { &[] };
-        pieces.iter().flat_map(|piece| piece.set().spans()).scan(self.addr(), |next, span| {
-            *next += span.bytes();
-            Some((span, *next - span.bytes()))
-        })
+    /// The staged pages, in the order of their content.
+    fn staged_spans(&self) -> impl Iterator<Item = Span> + '_ {
+        self.staged.iter().flat_map(|piece| piece.set().spans())
     }
 }
 
@@ -83,37 +78,32 @@ impl<'a> Room<'a> {
         mover: &mut dyn Mover,
     ) -> Result<Self, LoadError> {
         request.check_header()?;
-        let loaded = if let Some(handover) = request.handover {
-            let places = request.plan(memory, &handover.scratch, pinned)?;
-            match Loaded::in_place(memory, &request, &mut |need| {
-                memory.alloc_scratch(need.room, need.align, need.within, mover)
-            }) {
-                Err(AllocError::ScratchFull) if request.may_stage => {
-                    Loaded::staged(memory, &request, places)
-                }
-                loaded => loaded,
-            }
-        } else {
-            Loaded::in_place(memory, &request, &mut |need| {
-                memory.alloc_pages(need.room, need.align, need.within)
-            })
+        let Some(handover) = request.handover else {
+            let mut alloc =
+                |part: Placement| memory.alloc_pages(part.size, part.align, part.within);
+            return Self::new(request, Loaded::in_place(&request, &mut alloc)?);
         };
-        Self::new(memory, request, loaded?)
+        let places = request.place_in_empty_scratch(memory, &handover.scratch, pinned)?;
+        let mut alloc =
+            |part: Placement| memory.alloc_scratch(part.size, part.align, part.within, mover);
+        let loaded = match Loaded::in_place(&request, &mut alloc) {
+            Err(AllocError::ScratchFull) if request.may_stage => {
+                Loaded::staged(memory, &request, places)
+            }
+            loaded => loaded,
+        };
+        Self::new(request, loaded?)
     }
 
-    pub(crate) fn new(
-        memory: &Memory,
-        request: Request<'a>,
-        loaded: Loaded,
-    ) -> Result<Self, LoadError> {
-        // The successor's page tables are made from the firmware's map, and the jump runs on them.
+    /// Checks that the jump into `loaded` can work.
+    pub(crate) fn new(request: Request<'a>, loaded: Loaded) -> Result<Self, LoadError> {
+        // The jump runs on the successor's page tables, which map only what the firmware lists.
         let mapped = request.firmware.mapped();
-        let targets = loaded.segments.iter().zip(request.needs());
-        let targets = targets.filter_map(|(part, need)| Span::covering(part.addr(), need.room));
-        if let Some(span) = loaded.spans().chain(targets).find(|span| !mapped.contains(*span)) {
+        let places = loaded.segments.iter().map(|segment| segment.place);
+        if let Some(span) = loaded.spans().chain(places).find(|span| !mapped.contains(*span)) {
             return Err(LoadError::NotInMemoryMap(span));
         }
-        if request.handover.is_some_and(|handover| handover.is_dropped(memory)) {
+        if loaded.is_handover_dropped() {
             return Err(LoadError::HandoverDropped);
         }
         Ok(Self { request, loaded })
@@ -132,11 +122,11 @@ impl<'a> Room<'a> {
         initrd: &dyn Source,
         efi: &EfiState,
     ) -> Result<Loaded, LoadError> {
-        let Request { image, firmware, initrd_size, .. } = self.request;
+        let Request { image, initrd_size, cmdline, firmware, handover, .. } = self.request;
         if file.size() != image.payload_offset + image.payload_size {
             return Err(LoadError::OtherFile);
         }
-        // The room is whole pages.
+        // The initrd's segment consists of whole pages, so it may hold more than was asked for.
         if initrd.size() > initrd_size.max(1).next_multiple_of(PAGE_SIZE) {
             return Err(LoadError::InitrdTooLong { size: initrd.size(), reserved: initrd_size });
         }
@@ -144,6 +134,8 @@ impl<'a> Room<'a> {
         kernel.write(Reader::new(file, image.payload_offset));
         ramdisk.write(Reader::new(initrd, 0));
 
+        // `boot_params` start from the image's own header and from what the firmware has said.
+        let base = parameters.place.addr();
         let mut params = BootParams::default();
         params.header = image.header;
         params.header.type_of_loader = UNREGISTERED_LOADER;
@@ -151,23 +143,19 @@ impl<'a> Room<'a> {
         (params.screen_info, params.efi, params.secure_boot) =
             (firmware.screen_info, firmware.efi, firmware.secure_boot);
         params.set_e820(firmware.e820());
-        params.set_cmdline_addr(parameters.addr() + CMDLINE_OFFSET);
-        let copied = (if initrd.size() > 0 { ramdisk.addr() } else { 0 }, initrd.size());
+        params.set_cmdline_addr(base + CMDLINE_OFFSET);
+        let copied = (if initrd.size() > 0 { ramdisk.place.addr() } else { 0 }, initrd.size());
         let (addr, size) = self.loaded.initrd_in_place.unwrap_or(copied);
         params.set_initrd(addr, size);
-        let setup_data = parameters.addr() + SETUP_DATA_OFFSET;
-        params.header.setup_data = self.request.handover.map_or(0, |_| setup_data).into();
-        let efi = efi.pass_on(&mut params, parameters.addr() + EFI_OFFSET);
+        // The successor finds the handover as an entry of the list `setup_data`.
+        let setup_data = handover.map(|handover| handover.to_setup_data(base + SETUP_DATA_OFFSET));
+        params.header.setup_data = handover.map_or(0, |_| base + SETUP_DATA_OFFSET).into();
+        let efi = efi.pass_on(&mut params, base + EFI_OFFSET);
 
         let mut bytes = params.as_bytes().to_vec();
-        bytes.extend(
-            self.request
-                .handover
-                .into_iter()
-                .flat_map(|handover| handover.to_setup_data(setup_data)),
-        );
+        bytes.extend(setup_data.unwrap_or_default());
         bytes.resize(CMDLINE_OFFSET as usize, 0);
-        bytes.extend(self.request.cmdline.bytes());
+        bytes.extend(cmdline.bytes());
         bytes.resize(EFI_OFFSET as usize, 0);
         bytes.extend(efi);
         parameters.write(Reader::new(&&bytes[..], 0));
@@ -184,7 +172,7 @@ pub struct Loaded {
     pub(crate) control: Vec<Pages>,
     pub(crate) tables: PageTables,
     /// The tables in which every address leads to the page from which the jump runs.
-    pub(crate) bridge: PageTables,
+    pub(crate) transition: PageTables,
     /// The one that it was loaded with.
     pub(crate) handover: Option<Handover>,
     /// The first of a linked list of `[next, from, to, bytes]`, or 0.
@@ -192,86 +180,92 @@ pub struct Loaded {
 }
 
 impl Loaded {
+    /// Takes the three segments and the control pages from `alloc`.
     pub(crate) fn in_place(
-        memory: &'static Memory,
         request: &Request<'_>,
-        alloc: &mut dyn FnMut(Need) -> Result<Pages, AllocError>,
+        alloc: &mut dyn FnMut(Placement) -> Result<Pages, AllocError>,
     ) -> Result<Self, AllocError> {
-        let [kernel, initrd, params] = request.needs();
-        let segments = [alloc(kernel)?, alloc(initrd)?, alloc(params)?].map(Segment::InPlace);
-        Self::new(memory, request, segments, &mut || {
-            alloc(Need { room: PAGE_SIZE, content: 0, align: PAGE_SIZE, within: Span::ALL })
-        })
+        let [kernel, initrd, params] = request.placements();
+        let segments = [alloc(kernel)?, alloc(initrd)?, alloc(params)?].map(Segment::in_place);
+        Self::new(request, segments, &mut || alloc(Placement::data(PAGE_SIZE, Span::ALL)))
     }
 
+    /// Stages the segments that are to end up at `places`. The control pages come from outside
+    /// scratch too, where the copying cannot overwrite them.
     fn staged(
         memory: &'static Memory,
         request: &Request<'_>,
         places: [Span; 3],
     ) -> Result<Self, AllocError> {
-        let stage = |index: usize| {
-            Segment::staged(memory, places[index].addr(), request.needs()[index].content)
-        };
-        Self::new(memory, request, [stage(0)?, stage(1)?, stage(2)?], &mut || {
-            memory.alloc_folio(Order::PAGE).map(Pages::from)
-        })
+        let stage =
+            |at: usize| Segment::stage(memory, places[at], request.placements()[at].data_size);
+        let mut alloc_page = || memory.alloc_folio(Order::PAGE).map(Pages::from);
+        Self::new(request, [stage(0)?, stage(1)?, stage(2)?], &mut alloc_page)
     }
 
+    /// Builds what the jump needs, in control pages from `alloc_page`. All of those pages have to
+    /// belong to one [`Memory`].
     fn new(
-        memory: &'static Memory,
         request: &Request<'_>,
         segments: [Segment; 3],
         alloc_page: &mut dyn FnMut() -> Result<Pages, AllocError>,
     ) -> Result<Self, AllocError> {
         let mut control = Vec::new();
+        control.try_reserve(1)?;
+        control.push(alloc_page()?);
+        let (trampoline, memory) = (control[0].span().start(), control[0].memory());
         let mut add_page = || {
             control.try_reserve(1)?;
             control.push(alloc_page()?);
             Ok(control[control.len() - 1].span().start())
         };
-        let (trampoline, offset) = (add_page()?, memory.ptr(0) as usize);
-        // SAFETY: the pages stay in `control`, which nothing else writes to, and `memory` maps them.
-        let (bridge, mut tables) = unsafe {
-            (
-                PageTables::funnel(request.paging, offset, trampoline, &mut add_page)?,
-                PageTables::new(request.paging, offset, &mut add_page)?,
-            )
-        };
+        let (mode, offset) = (request.paging, memory.ptr(0) as usize);
+        // SAFETY: the pages stay in `control`, where nothing else writes to them, and `memory` maps
+        // them at `offset`. Nothing is mapped or unmapped in the transition tables later.
+        let transition = unsafe { PageTables::all_to(trampoline, mode, offset, &mut add_page) }?;
+        // SAFETY: these pages stay in `control` too, and are mapped in the same way.
+        let mut tables = unsafe { PageTables::new(mode, offset, &mut add_page) }?;
         for span in request.firmware.mapped().iter() {
             tables.map(span.addr(), span, Access::Boot, &mut add_page)?;
         }
 
+        // Each run of staged pages gets an entry at the front of the list of copies.
         let (mut copies, mut slot) = (0, 0);
-        for (from, to) in segments.iter().flat_map(Segment::copies) {
-            let entry = [copies, from.addr(), to, from.bytes()];
-            if slot % PAGE_SIZE == 0 {
-                slot = add_page()?.addr();
+        for segment in &segments {
+            let mut to = segment.place.addr();
+            for from in segment.staged_spans() {
+                if slot % PAGE_SIZE == 0 {
+                    slot = add_page()?.addr();
+                }
+                let entry = [copies, from.addr(), to, from.bytes()];
+                // SAFETY: `slot` lies in a control page that holds nothing but earlier entries.
+                unsafe { memory.ptr(slot).cast::<[u64; 4]>().write(entry) };
+                (copies, slot, to) = (slot, slot + COPY_SIZE, to + from.bytes());
             }
-            // SAFETY: `slot` lies in a control page that holds nothing but earlier entries.
-            unsafe { memory.ptr(slot).cast::<[u64; 4]>().write(entry) };
-            (copies, slot) = (slot, slot + COPY_SIZE);
         }
         let handover = request.handover.cloned();
-        Ok(Self { segments, initrd_in_place: None, control, tables, bridge, handover, copies })
+        Ok(Self { segments, initrd_in_place: None, control, tables, transition, handover, copies })
+    }
+
+    /// Whether the successor was loaded with a handover whose `Outgoing` has since been dropped.
+    pub(crate) fn is_handover_dropped(&self) -> bool {
+        self.handover.as_ref().is_some_and(|handover| handover.is_dropped(self.control[0].memory()))
     }
 
     /// The address of the kernel's 64-bit entry point.
     pub fn entry(&self) -> u64 {
-        self.segments[0].addr() + ENTRY_OFFSET
+        self.segments[0].place.addr() + ENTRY_OFFSET
     }
 
     /// The address of its `boot_params`.
     pub fn boot_params(&self) -> u64 {
-        self.segments[2].addr()
+        self.segments[2].place.addr()
     }
 
     /// The memory that it holds until the jump.
     pub fn spans(&self) -> impl Iterator<Item = Span> + '_ {
-        let in_place = self.segments.iter().filter_map(|segment| match segment {
-            Segment::InPlace(pages) => Some(pages),
-            Segment::Staged { .. } => None,
-        });
-        let staged = self.segments.iter().flat_map(Segment::copies).map(|(from, _)| from);
+        let in_place = self.segments.iter().flat_map(|segment| &segment.pages);
+        let staged = self.segments.iter().flat_map(Segment::staged_spans);
         in_place.chain(&self.control).map(Pages::span).chain(staged)
     }
 

@@ -86,7 +86,7 @@ impl PageTables {
         source: TableSource<'_>,
     ) -> Result<Self, AllocError> {
         let mut tables = Self { root: source()?.addr(), offset, mode, shares_upper_half: false };
-        tables.table(tables.root).fill(0);
+        tables.root_table().fill(0);
         Ok(tables)
     }
 
@@ -227,40 +227,32 @@ impl PageTables {
     /// a switch to these tables.
     pub fn share_upper_half(&mut self, other: &[u64; 512]) {
         self.shares_upper_half = true;
-        self.table(self.root)[256..].copy_from_slice(&other[256..]);
+        self.root_table()[256..].copy_from_slice(&other[256..]);
     }
 
-    /// Tables in which every address leads to `page`.
+    /// Builds tables in which every virtual page leads to `page`. That takes only one table for
+    /// each level, because all entries of a table can point to the same table below.
     ///
     /// # Safety
     /// 1. The terms of [`Self::new`] hold, and nothing is mapped or unmapped later.
-    pub(crate) unsafe fn funnel(
+    pub(crate) unsafe fn all_to(
+        page: Frame,
         mode: Mode,
         offset: usize,
-        page: Frame,
         source: TableSource<'_>,
     ) -> Result<Self, AllocError> {
         let mut tables = Self { root: page.addr(), offset, mode, shares_upper_half: false };
         for _ in 0..mode.levels() {
-            let table = source()?.addr();
             let entry = tables.root | PRESENT | WRITABLE | ACCESSED;
-            tables.table(table).fill(entry);
-            tables.root = table;
+            tables.root = source()?.addr();
+            tables.root_table().fill(entry);
         }
         Ok(tables)
     }
 
-    /// Takes over the upper half of `other`.
-    pub(crate) fn share_upper_half_of(&mut self, other: &mut Self) {
-        self.share_upper_half(other.table(other.root));
-    }
-
-    pub(crate) fn is_sharing(&self) -> bool {
-        self.shares_upper_half
-    }
-
-    pub(crate) fn mode(&self) -> Mode {
-        self.mode
+    /// The entries of the root table.
+    pub(crate) fn root_table(&mut self) -> &mut [u64; 512] {
+        self.table(self.root)
     }
 
     fn top_level(&self) -> u32 {

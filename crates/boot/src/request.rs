@@ -12,12 +12,12 @@ use crate::linux;
 use crate::paging::Mode;
 use crate::params::{BootParams, SetupHeader};
 
-/// The parameters are one page each of `boot_params`, `setup_data` and the command line. The state
-/// of UEFI may follow.
-pub(crate) const EFI_OFFSET: u64 = 3 * PAGE_SIZE;
+// The segment of parameters has one page each for `boot_params`, `setup_data` and the command line.
+// The state of UEFI may follow them. These are the offsets in that segment.
 pub(crate) const SETUP_DATA_OFFSET: u64 = PAGE_SIZE;
 pub(crate) const CMDLINE_OFFSET: u64 = 2 * PAGE_SIZE;
-/// The size of an entry in the list of copies.
+pub(crate) const EFI_OFFSET: u64 = 3 * PAGE_SIZE;
+/// The size of an entry in the list of copies that the jump makes for a staged successor.
 pub(crate) const COPY_SIZE: u64 = 32;
 
 /// What is to be loaded, and for which machine.
@@ -84,70 +84,95 @@ pub enum LoadError {
         /// The request's `initrd_size`.
         reserved: u64,
     },
+    /// A region that was offered for the successor belongs to another [`Memory`].
+    #[error("a region for the successor belongs to another Memory")]
+    OtherMemory,
     /// Memory is short.
     #[error(transparent)]
     Alloc(#[from] AllocError),
 }
 
-/// Where one part may go.
+/// How much memory one segment takes, and where that memory may lie. Sizes are in bytes.
 #[derive(Clone, Copy)]
-pub(crate) struct Need {
-    /// The memory that it occupies.
-    pub room: u64,
-    /// How much of that comes from a file.
-    pub content: u64,
+pub(crate) struct Placement {
+    /// The size of the segment in memory.
+    pub size: u64,
+    /// How much of the segment is loaded with data. A kernel has room beyond that, for its bss.
+    pub data_size: u64,
+    /// The segment has to start at a multiple of this.
     pub align: u64,
+    /// The segment has to lie inside this range.
     pub within: Span,
 }
 
-impl Request<'_> {
-    /// The kernel, the initrd and the parameters. An absent initrd takes a page like any other.
-    pub(crate) fn needs(&self) -> [Need; 3] {
-        let data = |bytes: u64| Need {
-            room: bytes,
-            content: bytes,
-            align: PAGE_SIZE,
-            within: self.image.reach(),
-        };
-        let kernel = Need {
-            room: self.image.footprint(),
-            content: self.image.payload_size,
-            align: self.image.alignment(),
-            within: self.image.home(),
-        };
-        let efi = if self.firmware.efi.map_size == 0 { 0 } else { EfiState::ROOM as u64 };
-        [kernel, data(self.initrd_size.max(1)), data(EFI_OFFSET + efi)]
+impl Placement {
+    /// The placement of `size` bytes of data that may start at any page `within` a range.
+    pub fn data(size: u64, within: Span) -> Self {
+        Self { size, data_size: size, align: PAGE_SIZE, within }
     }
 
-    /// Makes every check of [`Room::reserve`](crate::loader::Room::reserve) that does not depend on free memory, and returns an
-    /// upper bound on the pages that it takes outside scratch. That holds if scratch is free but
-    /// for `pinned`, which is memory in use that is never preserved.
+    pub fn pages(self) -> u64 {
+        self.size.div_ceil(PAGE_SIZE)
+    }
+
+    /// The lowest place in `free` that will do, which is the one that the page allocator picks.
+    pub fn first_fit(self, free: Span) -> Option<Span> {
+        free.overlap(self.within)?.first_fit(self.pages(), self.align.div_ceil(PAGE_SIZE))
+    }
+}
+
+impl Request<'_> {
+    /// The placements of the kernel, the initrd and the parameters, in that order. An absent initrd
+    /// gets a page too, so that there are always three segments.
+    pub(crate) fn placements(&self) -> [Placement; 3] {
+        let kernel = Placement {
+            size: self.image.footprint(),
+            data_size: self.image.payload_size,
+            align: self.image.alignment(),
+            within: self.image.load_range(),
+        };
+        let initrd = Placement::data(self.initrd_size.max(1), self.image.reach());
+        let efi = if self.firmware.efi.map_size == 0 { 0 } else { EfiState::ROOM as u64 };
+        [kernel, initrd, Placement::data(EFI_OFFSET + efi, self.image.reach())]
+    }
+
+    /// Makes the checks of a load that do not depend on free memory, and allocates nothing for the
+    /// successor. A kernel calls this first, so that a hopeless load fails before any data is moved.
+    ///
+    /// The result is an upper bound on the pages that the load takes outside scratch. The bound
+    /// assumes that by then all of scratch is free except for `pinned`. That is the memory which
+    /// stays in use and is never preserved, such as the running kernel's image.
     pub fn check(&self, memory: &Memory, pinned: &SpanSet) -> Result<u64, LoadError> {
         self.check_header()?;
-        let parts = self.needs().map(|need| need.content.div_ceil(PAGE_SIZE)).iter().sum::<u64>();
-        // The bridge, a table for each GiB, a few above those, and a list that may name each staged page.
+        let placements = self.placements();
+        let data: u64 = placements.iter().map(|part| part.data_size.div_ceil(PAGE_SIZE)).sum();
+        // The jump needs control pages too: one for the trampoline, a transition table for each
+        // level, and the successor's page tables, which are a root, one table for each GiB and a
+        // few above those. At worst, the list of copies has an entry for each page of data.
         let mapped = self.firmware.mapped();
         let tables: u64 = mapped.iter().map(|span| (span.bytes() >> 30) + 6).sum();
         let control =
-            2 + u64::from(self.paging.levels()) + tables + parts.div_ceil(PAGE_SIZE / COPY_SIZE);
+            2 + u64::from(self.paging.levels()) + tables + data.div_ceil(PAGE_SIZE / COPY_SIZE);
         let Some(handover) = self.handover else {
-            return Ok(self.needs().map(|need| need.room.div_ceil(PAGE_SIZE)).iter().sum::<u64>()
-                + control);
+            return Ok(placements.map(Placement::pages).iter().sum::<u64>() + control);
         };
-        self.plan(memory, &handover.scratch, pinned)?;
+        self.place_in_empty_scratch(memory, &handover.scratch, pinned)?;
+
+        // The successor fits in scratch, but it is staged unless it fits beside what is pinned.
         let mut free: SpanSet = handover.scratch.regions().iter().copied().collect();
         for span in pinned.iter() {
             free.remove(span);
         }
-        let fits = self.needs().iter().all(|need| {
-            let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
-            let found =
-                free.iter().find_map(|span| span.overlap(need.within)?.first_fit(pages, align));
-            found.map(|span| free.remove(span)).is_some()
-        });
-        Ok(if fits && free.pages() >= control { 0 } else { parts + control })
+        for placement in placements {
+            let Some(place) = free.iter().find_map(|span| placement.first_fit(span)) else {
+                return Ok(data + control);
+            };
+            free.remove(place);
+        }
+        Ok(if free.pages() >= control { 0 } else { data + control })
     }
 
+    /// Checks the command line and the paging mode against what the kernel's header allows.
     pub(crate) fn check_header(&self) -> Result<(), LoadError> {
         let header = &self.image.header;
         let cmdline_limit = u64::from(header.cmdline_size.get()).min(PAGE_SIZE - 1);
@@ -163,8 +188,10 @@ impl Request<'_> {
         Ok(())
     }
 
-    /// Places the parts in scratch as if it were empty.
-    pub(crate) fn plan(
+    /// Finds a place for each segment as if scratch were empty, which it is in effect once the
+    /// running kernel has jumped. A staged successor is copied to these places. If there are none,
+    /// the successor cannot be loaded at all.
+    pub(crate) fn place_in_empty_scratch(
         &self,
         memory: &Memory,
         scratch: &Scratch,
@@ -174,13 +201,12 @@ impl Request<'_> {
         for region in scratch.regions() {
             empty.offer(*region);
         }
-        let needs = self.needs();
-        let places = needs.map(|need| {
-            empty.alloc(need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE), need.within)
-        });
+        let placements = self.placements();
+        let places = placements
+            .map(|part| empty.alloc(part.pages(), part.align.div_ceil(PAGE_SIZE), part.within));
         // Linux needs more scratch than its segments take. A reader can skip how much that is.
         let sizes = linux::size_scratch(self.image, self.initrd_size, memory, scratch, pinned);
-        let needed = needs.iter().map(|need| need.room).sum::<u64>() + sizes.early;
+        let needed = placements.iter().map(|part| part.size).sum::<u64>() + sizes.early;
         if let [Some(kernel), Some(initrd), Some(params)] = places
             && needed <= scratch.bytes()
         {
@@ -189,7 +215,7 @@ impl Request<'_> {
         let [low, global, per_node] = sizes.recommended.map(|bytes| bytes >> 20);
         Err(LoadError::ScratchTooSmall {
             needed: Size(needed.next_multiple_of(1 << 20)),
-            largest: Size(needs[0].room.max(needs[1].room).next_multiple_of(1 << 20)),
+            largest: Size(placements[0].size.max(placements[1].size).next_multiple_of(1 << 20)),
             suggestion: alloc::format!("{low}M,{global}M,{per_node}M"),
         })
     }

@@ -245,6 +245,25 @@ fn a_handover_that_is_dropped_or_swapped_is_an_error() {
 }
 
 #[test]
+fn regions_of_another_memory_are_refused() {
+    let machines = [(); 2].map(|()| Machine::new(64 << 20));
+    let [memory, other] = machines.each_ref().map(Machine::cold_boot);
+    let request = Request {
+        image: &parse(&baton(1 << 20)).unwrap(),
+        initrd_size: 0,
+        cmdline: "",
+        firmware: &BootParams::default(),
+        handover: None,
+        paging: Mode::default(),
+        may_stage: false,
+    };
+    let region = |owner: &'static Memory| vec![owner.alloc_pages(4 << 20, 1, Span::ALL).unwrap()];
+    assert!(Room::reserve_in(memory, request, region(memory)).is_ok());
+    let outcome = Room::reserve_in(memory, request, region(other));
+    assert_eq!(outcome.err(), Some(LoadError::OtherMemory));
+}
+
+#[test]
 fn an_address_is_not_mapped_to_two_places() {
     let machine = Machine::new(64 << 20);
     let memory = machine.cold_boot();

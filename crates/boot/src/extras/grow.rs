@@ -11,7 +11,7 @@ use baton_mem::{
 use crate::image::Image;
 use crate::linux;
 use crate::loader::{Loaded, Room};
-use crate::request::{LoadError, Need, Request};
+use crate::request::{LoadError, Placement, Request};
 
 /// Stakes out the regions with which `image` and its initrd fit, whatever scratch there is. Both go
 /// into the first. `movable` are the blocks that can be moved out of the way.
@@ -31,7 +31,7 @@ pub fn stake_out(
         linux::size_scratch(image, initrd_size, memory, memory.scratch(), &SpanSet::default());
     let [low, global, per_node] = sizes.recommended;
     // Linux needs low memory for its bounce buffers, and Baton prefers it.
-    let places = [image.home().overlap(Span::BELOW_4G), Some(image.home())];
+    let places = [image.load_range().overlap(Span::BELOW_4G), Some(image.load_range())];
     let mut sites = alloc::vec![stake(low, &mut places.into_iter().flatten())?];
     if image.is_linux() {
         for &node in ram.nodes().iter().filter(|node| per_node > 0 && ram.pages_on(**node) > 0) {
@@ -61,21 +61,26 @@ impl<'a> Room<'a> {
         mut regions: Vec<Pages>,
     ) -> Result<Self, LoadError> {
         request.check_header()?;
-        let mut loaded = Loaded::in_place(memory, &request, &mut |need| cut(&mut regions, need))?;
+        // The loader writes to the pages by their addresses, which mean nothing in another memory.
+        if regions.iter().any(|region| !core::ptr::eq(region.memory(), memory)) {
+            return Err(LoadError::OtherMemory);
+        }
+        let mut loaded = Loaded::in_place(&request, &mut |part| cut(&mut regions, part))?;
         loaded.control.append(&mut regions);
-        Self::new(memory, request, loaded)
+        Self::new(request, loaded)
     }
 }
 
 /// Cuts what meets `need` out of the first of `regions` that has it.
-fn cut(regions: &mut Vec<Pages>, need: Need) -> Result<Pages, AllocError> {
-    let (pages, align) = (need.room.div_ceil(PAGE_SIZE), need.align.div_ceil(PAGE_SIZE));
-    let place = |region: &Pages| region.span().overlap(need.within)?.first_fit(pages, align);
-    let found = regions.iter().enumerate().find_map(|(at, region)| Some((at, place(region)?)));
+fn cut(regions: &mut Vec<Pages>, placement: Placement) -> Result<Pages, AllocError> {
+    let found = regions
+        .iter()
+        .enumerate()
+        .find_map(|(at, region)| Some((at, placement.first_fit(region.span())?)));
     let (at, place) = found.ok_or(AllocError::ScratchFull)?;
     let skipped = (place.addr() - regions[at].span().addr()) / PAGE_SIZE;
     let (before, rest) = regions.remove(at).split_at(skipped);
-    let (taken, after) = rest.split_at(pages);
+    let (taken, after) = rest.split_at(place.pages());
     regions.insert(at, after);
     if skipped > 0 {
         regions.push(before);

@@ -14,7 +14,7 @@ impl Image {
 
     /// Makes its footprint at least `bytes`, so that another kernel can take its place.
     pub fn widen(&mut self, bytes: u64) {
-        self.least_room = bytes;
+        self.min_footprint = bytes;
     }
 }
 

@@ -25,7 +25,7 @@ impl<'a> Room<'a> {
 impl Loaded {
     /// The address of its initrd.
     pub fn initrd(&self) -> u64 {
-        self.initrd_in_place.map_or(self.segments[1].addr(), |(addr, _)| addr)
+        self.initrd_in_place.map_or(self.segments[1].place.addr(), |(addr, _)| addr)
     }
 
     /// Seals `outgoing`, and starts the successor with it. It returns only with an error, and then
