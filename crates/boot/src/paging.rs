@@ -1,5 +1,7 @@
 //! x86_64 page tables, filled a range at a time with the largest pages that fit.
 
+use core::ops::Range;
+
 use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
 
 const PRESENT: u64 = 1;
@@ -173,7 +175,8 @@ impl PageTables {
     /// Unmaps whole pages, and passes each table that this leaves empty to `free`. An upper
     /// half that is shared stays as it is.
     pub fn unmap(&mut self, virt: u64, len: u64, free: &mut dyn FnMut(Frame)) {
-        self.clear(self.root, self.top_level(), virt, self.unshared_part(virt, len), free);
+        let end = virt.saturating_add(self.unshared_part(virt, len));
+        self.clear(self.root, self.top_level(), virt..end, free);
     }
 
     /// How many of the `len` bytes from `virt` on come before any shared table.
@@ -182,30 +185,23 @@ impl PageTables {
         if self.shares_upper_half { len.min(half.saturating_sub(virt % (2 * half))) } else { len }
     }
 
-    fn clear(
-        &mut self,
-        table: u64,
-        level: u32,
-        mut virt: u64,
-        mut len: u64,
-        free: &mut dyn FnMut(Frame),
-    ) {
-        let step = PAGE_SIZE << (9 * level);
-        while len > 0 {
-            let part = len.min(step - virt % step);
+    /// Unmaps `range` in `table`, which is at `level`, and in the tables below it.
+    fn clear(&mut self, table: u64, level: u32, range: Range<u64>, free: &mut dyn FnMut(Frame)) {
+        let (step, mut virt) = (PAGE_SIZE << (9 * level), range.start);
+        while virt < range.end {
+            let end = (virt | (step - 1)).saturating_add(1).min(range.end);
             let entry = self.table(table)[slot(virt, level)];
-            let mut keep = false;
-            if level > 0 && entry != 0 && entry & HUGE == 0 {
-                self.clear(entry & ADDRESS, level - 1, virt, part, free);
-                keep = self.table(entry & ADDRESS).iter().any(|child| *child != 0);
-                if !keep {
+            if level == 0 || entry == 0 || entry & HUGE != 0 {
+                self.table(table)[slot(virt, level)] = 0;
+            } else {
+                self.clear(entry & ADDRESS, level - 1, virt..end, free);
+                if self.table(entry & ADDRESS).iter().all(|child| *child == 0) {
+                    // The table is unlinked first, so that nothing leads to it if `free` panics.
+                    self.table(table)[slot(virt, level)] = 0;
                     free(Frame::at(entry & ADDRESS).expect("the mask leaves a page's address"));
                 }
             }
-            if !keep {
-                self.table(table)[slot(virt, level)] = 0;
-            }
-            (virt, len) = (virt + part, len - part);
+            virt = end;
         }
     }
 

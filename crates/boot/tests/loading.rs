@@ -194,6 +194,29 @@ fn tables_never_follow_a_half_that_they_share() {
 }
 
 #[test]
+fn a_table_is_unlinked_before_it_is_freed() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut source = || Ok(memory.alloc_folio(Order::PAGE)?.into_raw().frame());
+    // SAFETY: the pages are leaked.
+    let mut tables =
+        unsafe { PageTables::new(Mode::default(), memory.ptr(0) as usize, &mut source) }.unwrap();
+    tables.map(0, Span::exact(0, 8192).unwrap(), Access::Boot, &mut source).unwrap();
+    tables.unmap(0, 4096, &mut |table| panic!("{table} still maps a page"));
+
+    let mut freed = Vec::new();
+    let interrupted = std::panic::AssertUnwindSafe(|| {
+        tables.unmap(4096, 4096, &mut |table| {
+            freed.push(table.addr());
+            panic!("after the table has been freed");
+        })
+    });
+    assert!(std::panic::catch_unwind(interrupted).is_err());
+    tables.unmap(4096, 4096, &mut |table| freed.push(table.addr()));
+    assert_eq!((freed.len(), std::collections::BTreeSet::from_iter(&freed).len()), (3, 3));
+}
+
+#[test]
 fn nothing_is_cut_without_a_word() {
     let (machine, file) = (Machine::new(64 << 20), baton(1 << 20));
     let memory = machine.cold_boot();
