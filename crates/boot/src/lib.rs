@@ -41,6 +41,8 @@ pub mod firmware;
 mod image;
 #[cfg(target_arch = "x86_64")]
 mod jump;
+#[cfg(target_arch = "x86_64")]
+mod jump_check;
 mod linux;
 pub mod loader;
 mod manifest;
@@ -55,7 +57,7 @@ pub use cmdline::{BadOption, Options, Word};
 pub use extras::*;
 pub use image::{Image, ImageError};
 #[cfg(target_arch = "x86_64")]
-pub use jump::JumpError;
+pub use jump_check::JumpError;
 pub use manifest::{Abilities, Manifest};
 pub use params::{BootParams, E820Entry, SetupHeader};
 pub use source::{Reader, Source};
