@@ -8,8 +8,6 @@
 use alloc::vec::Vec;
 
 use baton_mem::{Node, PhysMemory, Span};
-use zerocopy::FromBytes;
-use zerocopy::little_endian::{U32, U64};
 
 #[cfg(feature = "extras")]
 pub use crate::extras::madt::*;
@@ -37,31 +35,40 @@ fn sums_to_zero(bytes: &[u8]) -> bool {
     bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)) == 0
 }
 
-pub(crate) fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
-    Some(T::read_from_prefix(bytes.get(offset..)?).ok()?.0)
+/// The `u32` at `offset` in a table, unless the table is too short.
+pub(crate) fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
+    Some(u32::from_le_bytes(*bytes.get(offset..)?.first_chunk()?))
 }
 
+/// The `u64` at `offset` in a table, unless the table is too short.
+pub(crate) fn u64_at(bytes: &[u8], offset: usize) -> Option<u64> {
+    Some(u64::from_le_bytes(*bytes.get(offset..)?.first_chunk()?))
+}
+
+/// Reads a number whose width depends on the firmware, from all of `bytes`.
+pub(crate) fn little_endian(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+/// The table at `addr`, if it has this `signature` and its checksum holds.
 pub(crate) fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> Option<&[u8]> {
-    let header = memory
-        .bytes(addr, TABLE_HEADER as u64)
-        .filter(|header| field(header, 0) == Some(signature))?;
-    let len = u64::from(field::<U32>(header, 4)?.get());
+    let header = memory.bytes(addr, TABLE_HEADER as u64)?;
+    let len = u32_at(header, 4).filter(|_| header.first_chunk() == Some(&signature))?.into();
     memory.bytes(addr, len).filter(|table| len <= MAX_TABLE_SIZE && sums_to_zero(table))
 }
 
 /// The table with this `signature`, if its checksum holds.
 pub fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
     let root = memory.bytes(rsdp, 20).filter(|bytes| is_rsdp(bytes))?;
-    let xsdt = memory.read::<U64>(rsdp + 24).filter(|addr| root[15] >= 2 && *addr != 0);
-    let (list, width) = match xsdt.and_then(|addr| table(memory, addr.get(), *b"XSDT")) {
+    // The root pointer leads to a list of all tables. From revision 2 on that may be the XSDT, with
+    // addresses of 8 bytes. Otherwise it is the RSDT, with addresses of 4.
+    let xsdt = memory.read(rsdp + 24).map(u64::from_le).filter(|addr| root[15] >= 2 && *addr != 0);
+    let (list, width) = match xsdt.and_then(|addr| table(memory, addr, *b"XSDT")) {
         Some(xsdt) => (xsdt, 8),
-        None => (table(memory, field::<U32>(root, 16)?.get().into(), *b"RSDT")?, 4),
+        None => (table(memory, u32_at(root, 16)?.into(), *b"RSDT")?, 4),
     };
-    let address =
-        |bytes: &[u8]| bytes.iter().rev().fold(0, |addr, byte| addr << 8 | u64::from(*byte));
-    list.get(TABLE_HEADER..)?
-        .chunks_exact(width)
-        .find_map(|entry| table(memory, address(entry), signature))
+    let mut addresses = list.get(TABLE_HEADER..)?.chunks_exact(width).map(little_endian);
+    addresses.find_map(|addr| table(memory, addr, signature))
 }
 
 /// Each range of memory with its node, and an empty range for each node with CPUs. Without an
@@ -78,8 +85,8 @@ fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
     let domain_mask = if srat[REVISION] <= 1 { 0xff } else { u32::MAX };
     while let [kind, len @ 2..=255, ..] = *rest {
         let entry = rest.split_off(..usize::from(len))?;
-        let word = |offset: usize| field::<U32>(entry, offset).map(U32::get);
-        let long = |offset: usize| field::<U64>(entry, offset).map(U64::get);
+        let word = |offset: usize| u32_at(entry, offset);
+        let long = |offset: usize| u64_at(entry, offset);
         let (flags, affinity) = match kind {
             0 => (word(4)?, (no_memory, (word(8)? & !0xff | u32::from(entry[2])) & domain_mask)),
             1 => (word(28)?, (Span::covering(long(8)?, long(16)?)?, word(2)? & domain_mask)),

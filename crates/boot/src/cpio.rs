@@ -26,15 +26,19 @@ const MAX_LINKS: usize = 16;
 const MAX_LINK_TARGET: usize = 1024;
 const MAX_DEPTH: usize = 256;
 
-const COMPRESSIONS: [(&[u8], &str); 8] = [
-    (b"\x1f\x8b", "gzip"),
-    (b"\x28\xb5\x2f\xfd", "zstd"),
-    (b"\xfd7zXZ", "xz"),
-    (b"BZh", "bzip2"),
-    (b"\x02\x21\x4c\x18", "lz4"),
-    (b"\x04\x22\x4d\x18", "lz4"),
-    (b"\x89LZO", "lzo"),
-    (b"\x5d\x00\x00", "lzma"),
+/// The first bytes of the other formats that an initrd may have, and the error that names each.
+const OTHER_FORMATS: [(&[u8], Error); 11] = [
+    (b"\x1f\x8b", Error::Compressed("gzip")),
+    (b"\x28\xb5\x2f\xfd", Error::Compressed("zstd")),
+    (b"\xfd7zXZ", Error::Compressed("xz")),
+    (b"BZh", Error::Compressed("bzip2")),
+    (b"\x02\x21\x4c\x18", Error::Compressed("lz4")),
+    (b"\x04\x22\x4d\x18", Error::Compressed("lz4")),
+    (b"\x89LZO", Error::Compressed("lzo")),
+    (b"\x5d\x00\x00", Error::Compressed("lzma")),
+    (b"070707", Error::OldFormat),
+    (b"\xc7\x71", Error::OldFormat),
+    (b"\x71\xc7", Error::OldFormat),
 ];
 
 /// Why a file cannot be read.
@@ -96,14 +100,14 @@ pub struct Archive<'a>(pub &'a [u8]);
 impl<'a> Archive<'a> {
     /// All entries. The first error ends them.
     pub fn entries(self) -> impl Iterator<Item = Result<Entry<'a>, Error>> {
-        let (mut offset, mut member) = (0, 0);
+        let (mut offset, mut archive) = (0, 0);
         iter::from_fn(move || {
             loop {
                 offset += self.zeros_at(offset)?;
-                let parsed = parse_entry(&self.0[offset..], offset, member);
+                let parsed = parse_entry(&self.0[offset..], offset, archive);
                 offset = parsed.map_or(self.0.len(), |(_, len)| offset + len);
                 match parsed {
-                    Ok((entry, _)) if entry.name == TRAILER.as_bytes() => member += 1,
+                    Ok((entry, _)) if entry.name == TRAILER.as_bytes() => archive += 1,
                     parsed => return Some(parsed.map(|(entry, _)| entry)),
                 }
             }
@@ -128,21 +132,18 @@ impl<'a> Archive<'a> {
             } else {
                 resolved.push(component);
             }
-            found = self
-                .entries()
-                .flatten()
-                .filter(|entry| components(entry.name).eq(resolved.iter().copied()))
-                .last();
+            let is_named = |entry: &Entry<'_>| components(entry.name).eq(resolved.iter().copied());
+            found = self.entries().flatten().filter(is_named).last();
             if let Some(link) = found.take_if(|entry| entry.mode & TYPE_MASK == SYMLINK) {
                 links += 1;
                 if links > MAX_LINKS || link.data.len() > MAX_LINK_TARGET {
                     return Err(Error::LinkLoop);
                 }
-                resolved.truncate(if link.data.starts_with(b"/") {
-                    0
-                } else {
-                    resolved.len().saturating_sub(1)
-                });
+                // The target replaces the link's own name, or the whole path if it is absolute.
+                resolved.pop();
+                if link.data.starts_with(b"/") {
+                    resolved.clear();
+                }
                 pending.extend(components(link.data).rev());
             }
         }
@@ -170,36 +171,29 @@ fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 pub(crate) fn parse_entry(
     bytes: &[u8],
     offset: usize,
-    member: usize,
+    archive: usize,
 ) -> Result<(Entry<'_>, usize), Error> {
+    let (damaged, truncated) = (Error::Damaged(offset), Error::Truncated(offset));
     if !bytes.starts_with(b"070701") && !bytes.starts_with(b"070702") {
-        let is_old =
-            [&b"070707"[..], b"\xc7\x71", b"\x71\xc7"].iter().any(|magic| bytes.starts_with(magic));
-        return Err(match COMPRESSIONS.iter().find(|(magic, _)| bytes.starts_with(magic)) {
-            Some((_, name)) => Error::Compressed(name),
-            None if is_old => Error::OldFormat,
-            None => Error::Damaged(offset),
-        });
+        let format = OTHER_FORMATS.iter().find(|(magic, _)| bytes.starts_with(magic));
+        return Err(format.map_or(damaged, |(_, error)| *error));
     }
-    let header = bytes.get(6..HEADER_SIZE).ok_or(Error::Truncated(offset))?;
+    // After the magic number, the header has 13 fields of eight hexadecimal digits each.
+    let header = bytes.get(6..HEADER_SIZE).ok_or(truncated)?;
     let mut fields = [0; 13];
     for (field, digits) in fields.iter_mut().zip(header.chunks(8)) {
-        let value = digits
-            .iter()
-            .try_fold(0, |value, digit| Some(value << 4 | char::from(*digit).to_digit(16)?));
-        *field = value.ok_or(Error::Damaged(offset))?;
+        for digit in digits {
+            *field = *field << 4 | char::from(*digit).to_digit(16).ok_or(damaged)?;
+        }
     }
     let [inode, mode, _, _, links, _, size, major, minor, _, _, name_size, _] = fields;
+    // The name follows the header, and the data follows the name. Each is padded to four bytes.
     let name_end = HEADER_SIZE + name_size as usize;
-    let name = bytes.get(HEADER_SIZE..name_end).ok_or(Error::Truncated(offset))?;
-    let name =
-        core::ffi::CStr::from_bytes_until_nul(name).map_err(|_| Error::Damaged(offset))?.to_bytes();
+    let name = bytes.get(HEADER_SIZE..name_end).ok_or(truncated)?;
+    let name = core::ffi::CStr::from_bytes_until_nul(name).or(Err(damaged))?.to_bytes();
     let start = name_end.next_multiple_of(4);
     let end = start + size as usize;
-    let data =
-        if size == 0 { &[] } else { bytes.get(start..end).ok_or(Error::Truncated(offset))? };
-    Ok((
-        Entry { name, data, mode, links, identity: (member, [major, minor, inode]) },
-        end.next_multiple_of(4),
-    ))
+    let data = if size == 0 { &[] } else { bytes.get(start..end).ok_or(truncated)? };
+    let entry = Entry { name, data, mode, links, identity: (archive, [major, minor, inode]) };
+    Ok((entry, end.next_multiple_of(4)))
 }

@@ -7,10 +7,10 @@ use core::iter;
 
 use baton_kho::abi::SetupData;
 use baton_mem::{PAGE_SIZE, PhysMemory};
-use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use crate::params::{BootParams, E820_ENTRIES, E820Entry, EfiInfo};
+use crate::acpi::little_endian;
+use crate::params::{BootParams, E820_ENTRIES, E820Entry, EfiInfo, join, split};
 
 const SETUP_E820_EXT: u32 = 1;
 const SETUP_EFI: u32 = 4;
@@ -66,16 +66,15 @@ pub fn rsdp_from_efi(params: &BootParams, memory: &dyn PhysMemory) -> Option<u64
     const ACPI_1: u128 = 0x4dc1_3f27_9000_169a_11d3_2d88_eb9d_2d30;
     const GUID_SIZE: u64 = 16;
     const MAX_TABLES: u64 = 1024;
-    let (width, count_offset) = match &params.efi.signature {
+    let efi = &params.efi;
+    // The system table gives the number of configuration tables, and then their address.
+    let (width, count_offset) = match &efi.signature {
         b"EL64" => (8, 104),
         b"EL32" => (4, 64),
         _ => return None,
     };
-    let word = |addr: u64| match width {
-        8 => memory.read(addr).map(U64::get),
-        _ => memory.read(addr).map(U32::get).map(u64::from),
-    };
-    let count_addr = params.efi.system_table().checked_add(count_offset)?;
+    let word = |addr: u64| memory.bytes(addr, width).map(little_endian);
+    let count_addr = join(efi.system_table_high, efi.system_table).checked_add(count_offset)?;
     let (count, tables) = (word(count_addr)?, word(count_addr + width)?);
     let find = |guid: u128| {
         let mut entries =
@@ -103,20 +102,16 @@ impl EfiState {
 
     /// Copies it, if there is any. `params` are left to say whether there is.
     pub fn take(params: &mut BootParams, memory: &dyn PhysMemory) -> Self {
-        let setup =
-            setup_data(memory, params.header.setup_data.get()).find(|(kind, _)| *kind == SETUP_EFI);
-        let map = || memory.bytes(params.efi.map(), params.efi.map_size.get().into());
-        match setup.and_then(|(_, setup)| Some((setup, map()?))) {
-            Some((setup, map))
-                if HEAD_SIZE + setup.len().next_multiple_of(8) + map.len() <= Self::ROOM =>
-            {
-                Self { setup: setup.to_vec(), map: map.to_vec() }
-            }
-            _ => {
-                params.efi = EfiInfo::new_zeroed();
-                Self::default()
-            }
+        let mut entries = setup_data(memory, params.header.setup_data.get());
+        let map_addr = join(params.efi.map_high, params.efi.map);
+        if let Some((_, setup)) = entries.find(|(kind, _)| *kind == SETUP_EFI)
+            && let Some(map) = memory.bytes(map_addr, params.efi.map_size.get().into())
+            && HEAD_SIZE + setup.len().next_multiple_of(8) + map.len() <= Self::ROOM
+        {
+            return Self { setup: setup.to_vec(), map: map.to_vec() };
         }
+        params.efi = EfiInfo::new_zeroed();
+        Self::default()
     }
 
     /// Makes `params`, which have the `efi_info` that came with it, lead to the bytes that this
@@ -131,7 +126,7 @@ impl EfiState {
             SetupData { next, kind: SETUP_EFI.into(), len: (self.setup.len() as u32).into() };
         let mut bytes = [head.as_bytes(), &self.setup].concat();
         bytes.resize(bytes.len().next_multiple_of(8), 0);
-        params.efi.set_map(addr + bytes.len() as u64);
+        (params.efi.map_high, params.efi.map) = split(addr + bytes.len() as u64);
         bytes.extend(&self.map);
         bytes
     }

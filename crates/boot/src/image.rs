@@ -6,7 +6,7 @@ use alloc::string::{String, ToString};
 use baton_mem::{PAGE_SIZE, Span};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::manifest::{Abilities, Manifest, VERSION_PREFIX};
+use crate::manifest::{Abilities, Manifest, VERSION_PREFIX, first_word};
 use crate::params::{HEADER_OFFSET, SetupHeader};
 use crate::source::{Reader, Source};
 
@@ -65,9 +65,9 @@ fn read<T: FromBytes + IntoBytes>(file: &dyn Source, offset: u64) -> T {
 }
 
 /// Names the files that are commonly taken for a kernel, by their first bytes.
-fn recognise(start: &[u8; 2048]) -> Option<&'static str> {
+fn recognise(start: &[u8; 2048]) -> ImageError {
     let has_section = |name: &[u8; 8]| start.windows(8).any(|bytes| bytes == name);
-    Some(match start {
+    ImageError::OtherFormat(match start {
         [0x7f, b'E', b'L', b'F', ..] => {
             "an ELF file: load the bzImage of the same build, which for Linux is arch/x86/boot/bzImage or vmlinuz"
         }
@@ -87,7 +87,7 @@ fn recognise(start: &[u8; 2048]) -> Option<&'static str> {
             "a unified kernel image (UKI): take the bzImage out with `objcopy -O binary -j .linux`, and load that"
         }
         [b'M', b'Z', ..] => "an EFI program: load an x86_64 bzImage",
-        _ => return None,
+        _ => return ImageError::NotAKernel,
     })
 }
 
@@ -96,9 +96,7 @@ impl Image {
     pub fn parse(file: &dyn Source) -> Result<Self, ImageError> {
         let mut header: SetupHeader = read(file, HEADER_OFFSET as u64);
         if header.boot_flag != SetupHeader::BOOT_FLAG || header.header != SetupHeader::MAGIC {
-            return Err(
-                recognise(&read(file, 0)).map_or(ImageError::NotAKernel, ImageError::OtherFormat)
-            );
+            return Err(recognise(&read(file, 0)));
         }
         let payload_offset =
             512 * (1 + if header.setup_sects == 0 { 4 } else { u64::from(header.setup_sects) });
@@ -121,11 +119,9 @@ impl Image {
         {
             return Err(ImageError::Not64Bit);
         }
-        let version = if header.kernel_version == 0 {
-            [0; 64]
-        } else {
-            read(file, 0x200 + u64::from(header.kernel_version.get()))
-        };
+        let version_offset = u64::from(header.kernel_version.get());
+        let version =
+            if version_offset == 0 { [0; 64] } else { read(file, 0x200 + version_offset) };
         let mut image = Self {
             header,
             payload_offset,
@@ -172,12 +168,7 @@ impl Image {
 
     /// What it calls itself.
     pub fn release(&self) -> String {
-        let word = self
-            .version
-            .split(|byte| !byte.is_ascii_graphic())
-            .next()
-            .unwrap_or(&[])
-            .escape_ascii();
+        let word = first_word(&self.version).escape_default();
         match &self.manifest {
             Some(manifest) => manifest.release().to_string(),
             None if self.is_linux() => alloc::format!("Linux {word}"),

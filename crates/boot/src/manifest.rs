@@ -56,6 +56,12 @@ impl Abilities {
     }
 }
 
+/// The printable ASCII at the start of `bytes`, up to the first space.
+pub(crate) fn first_word(bytes: &[u8]) -> &str {
+    let word = bytes.split(|byte| !byte.is_ascii_graphic()).next().unwrap_or(&[]);
+    str::from_utf8(word).unwrap_or("")
+}
+
 const fn bits(versions: &[u32]) -> U32 {
     match versions {
         [] => U32::ZERO,
@@ -87,8 +93,7 @@ impl Manifest {
 
     /// The kernel's release, such as `baton-0.1.0-amber`.
     pub fn release(&self) -> &str {
-        let text = self.release.split(|byte| !byte.is_ascii_graphic()).next().unwrap_or(&[]);
-        str::from_utf8(text).unwrap_or("")
+        first_word(&self.release)
     }
 
     /// The CRC-32 of the payload as it was linked. It tells builds apart.
@@ -109,9 +114,8 @@ impl Manifest {
     pub(crate) fn file_crc(file: &dyn Source, payload_offset: u64) -> u32 {
         let mut crc = crc32fast::Hasher::new();
         let mut reader = Reader::new(file, 0);
-        reader.consume(payload_offset + (Self::OFFSET + offset_of!(Self, crc)) as u64, |bytes| {
-            crc.update(bytes)
-        });
+        let before_crc = payload_offset + (Self::OFFSET + offset_of!(Self, crc)) as u64;
+        reader.consume(before_crc, |bytes| crc.update(bytes));
         reader.consume(4, |_| {});
         crc.update(&[0; 4]);
         reader.consume(u64::MAX, |bytes| crc.update(bytes));

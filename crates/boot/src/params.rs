@@ -98,11 +98,17 @@ impl E820Entry {
         (addr, self.size.get().min(IDENTITY_LIMIT - addr))
     }
 
+    fn is_ram(&self) -> bool {
+        self.kind == Self::RAM
+    }
+
+    /// The pages that lie wholly inside the range.
     fn whole_pages(&self) -> Option<Span> {
         let (addr, size) = self.reachable();
         Span::inside(addr, size)
     }
 
+    /// The pages that the range touches.
     fn span(&self) -> Option<Span> {
         let (addr, size) = self.reachable();
         Span::covering(addr, size)
@@ -114,26 +120,12 @@ impl E820Entry {
 #[repr(C)]
 pub(crate) struct EfiInfo {
     pub signature: [u8; 4],
-    system_table: U32,
+    pub system_table: U32,
     _descriptor_size_and_version: [U32; 2],
-    map: U32,
+    pub map: U32,
     pub map_size: U32,
-    system_table_high: U32,
-    map_high: U32,
-}
-
-impl EfiInfo {
-    pub fn system_table(&self) -> u64 {
-        join(self.system_table_high, self.system_table)
-    }
-
-    pub fn map(&self) -> u64 {
-        join(self.map_high, self.map)
-    }
-
-    pub fn set_map(&mut self, addr: u64) {
-        (self.map_high, self.map) = split(addr);
-    }
+    pub system_table_high: U32,
+    pub map_high: U32,
 }
 
 /// The fields of `boot_params` that Baton reads or writes.
@@ -170,11 +162,11 @@ impl Default for BootParams {
     }
 }
 
-fn join(high: U32, low: U32) -> u64 {
+pub(crate) fn join(high: U32, low: U32) -> u64 {
     u64::from(high.get()) << 32 | u64::from(low.get())
 }
 
-fn split(value: u64) -> (U32, U32) {
+pub(crate) fn split(value: u64) -> (U32, U32) {
     (((value >> 32) as u32).into(), (value as u32).into())
 }
 
@@ -207,18 +199,12 @@ impl BootParams {
         let excess = entries.len().saturating_sub(E820_ENTRIES);
         if excess > 0 {
             // A range that is not RAM matters only where it overlaps RAM, or holds ACPI tables.
-            let ram: SpanSet = entries
-                .iter()
-                .filter(|entry| entry.kind == E820Entry::RAM)
-                .filter_map(E820Entry::span)
-                .collect();
-            let cuts_ram = |entry: &E820Entry| {
-                entry
-                    .span()
-                    .is_some_and(|range| ram.iter().any(|span| span.overlap(range).is_some()))
-            };
+            let ram: SpanSet =
+                entries.iter().filter(|entry| entry.is_ram()).filter_map(E820Entry::span).collect();
+            let overlaps_ram = |range| ram.iter().any(|span| span.overlap(range).is_some());
             let is_needed = |entry: &E820Entry| {
-                entry.kind == E820Entry::ACPI || (entry.kind != E820Entry::RAM && cuts_ram(entry))
+                entry.kind == E820Entry::ACPI
+                    || (!entry.is_ram() && entry.span().is_some_and(overlaps_ram))
             };
             entries.sort_unstable_by_key(|entry| (is_needed(entry), entry.size.get()));
             entries.drain(..excess);
@@ -230,13 +216,9 @@ impl BootParams {
 
     /// The pages from 1 MiB on that the map calls RAM and nothing else.
     pub fn ram(&self) -> SpanSet {
-        let usable = self.e820().iter().filter(|entry| entry.kind == E820Entry::RAM);
+        let usable = self.e820().iter().filter(|entry| entry.is_ram());
         let mut ram: SpanSet = usable.filter_map(E820Entry::whole_pages).collect();
-        for other in self
-            .e820()
-            .iter()
-            .filter(|entry| entry.kind != E820Entry::RAM)
-            .filter_map(E820Entry::span)
+        for other in self.e820().iter().filter(|entry| !entry.is_ram()).filter_map(E820Entry::span)
         {
             ram.remove(other);
         }
@@ -246,10 +228,8 @@ impl BootParams {
 
     /// What page tables should map: the first 4 GiB, and all RAM and ACPI tables above.
     pub fn mapped(&self) -> SpanSet {
-        let wanted = self
-            .e820()
-            .iter()
-            .filter(|entry| entry.kind == E820Entry::RAM || entry.kind == E820Entry::ACPI);
+        let wanted =
+            self.e820().iter().filter(|entry| entry.is_ram() || entry.kind == E820Entry::ACPI);
         wanted.filter_map(E820Entry::span).chain([Span::BELOW_4G]).collect()
     }
 

@@ -2,9 +2,8 @@
 #![forbid(unsafe_code)]
 
 use baton_mem::PhysMemory;
-use zerocopy::little_endian::{U32, U64};
 
-use crate::acpi::{field, find_table, table};
+use crate::acpi::{find_table, table, u32_at, u64_at};
 
 /// A write that switches the machine off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,28 +22,27 @@ pub fn soft_off(memory: &dyn PhysMemory, rsdp: u64) -> Option<[Option<SoftOff>; 
     const IN_MEMORY: u8 = 0;
     const IN_PORTS: u8 = 1;
     let fadt = find_table(memory, rsdp, *b"FACP")?;
-    let short = |offset: usize| {
-        field(fadt, offset).map(|value: U32| u64::from(value.get())).filter(|value| *value != 0)
-    };
-    let long = |offset: usize| field(fadt, offset).map(U64::get).filter(|value| *value != 0);
+    // The FADT has most addresses twice, in 32 and in 64 bits. A field that is not used holds 0.
+    let short = |offset| u32_at(fadt, offset).map(u64::from).filter(|value| *value != 0);
+    let long = |offset| u64_at(fadt, offset).filter(|value| *value != 0);
     // A generic address is its space, three bytes of no concern here, and the address.
     let generic = |offset: usize, space: u8| long(offset + 4).filter(|_| fadt[offset] == space);
-    let kinds = sleep_kinds(table(memory, long(140).or(short(40))?, *b"DSDT")?)?;
+    let types = sleep_types(table(memory, long(140).or(short(40))?, *b"DSDT")?)?;
 
-    if short(112).unwrap_or(0) as u32 & HARDWARE_REDUCED != 0 {
-        let value = kinds[0] << 2 | 1 << 5;
+    if u32_at(fadt, 112).unwrap_or(0) & HARDWARE_REDUCED != 0 {
+        let value = types[0] << 2 | 1 << 5;
         let port = generic(244, IN_PORTS).map(|port| SoftOff::Byte(port as u16, value));
         return Some([port, generic(244, IN_MEMORY).map(|addr| SoftOff::Memory(addr, value))]);
     }
-    Some([(172, 64, kinds[0]), (184, 68, kinds[1])].map(|(new, old, kind)| {
+    Some([(172, 64, types[0]), (184, 68, types[1])].map(|(new, old, sleep_type)| {
         let port = generic(new, IN_PORTS).or(short(old))?;
-        Some(SoftOff::Word(port as u16, u16::from(kind) << 10 | 1 << 13))
+        Some(SoftOff::Word(port as u16, u16::from(sleep_type) << 10 | 1 << 13))
     }))
 }
 
 /// The first two numbers of the package `_S5_`. Firmware writes it as constants, so a search does
 /// for an interpreter.
-fn sleep_kinds(dsdt: &[u8]) -> Option<[u8; 2]> {
+fn sleep_types(dsdt: &[u8]) -> Option<[u8; 2]> {
     const NAME_AND_PACKAGE: &[u8] = b"_S5_\x12";
     let at = dsdt.windows(NAME_AND_PACKAGE.len()).position(|bytes| bytes == NAME_AND_PACKAGE)?;
     let package = &dsdt[at + NAME_AND_PACKAGE.len()..];

@@ -30,10 +30,6 @@ impl Source for &[u8] {
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
         Box::new(progress::steps(self))
     }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) {
-        Reader::new(&self.get(offset as usize..).unwrap_or(&[]), 0).read(buffer);
-    }
 }
 
 /// Reads a [`Source`] from front to back.

@@ -4,9 +4,8 @@
 use alloc::vec::Vec;
 
 use baton_mem::PhysMemory;
-use zerocopy::little_endian::U32;
 
-use crate::acpi::{field, find_table};
+use crate::acpi::{find_table, u32_at};
 
 const MADT_HEADER: usize = 44;
 
@@ -42,11 +41,11 @@ pub fn apic_ids(memory: &dyn PhysMemory, rsdp: u64) -> Vec<u8> {
 /// The address of the I/O APIC at which the ISA interrupt `irq` arrives, and the pin.
 pub fn io_apic_pin(memory: &dyn PhysMemory, rsdp: u64, irq: u8) -> Option<(u32, u8)> {
     let entries = madt_entries(memory, rsdp)?;
-    let word = |entry: &[u8], offset: usize| field::<U32>(entry, offset).map(U32::get);
     let moved = entries.clone().find(|entry| entry[0] == OVERRIDE && entry[3] == irq);
-    let line = moved.map_or(Some(irq.into()), |entry| word(entry, 4))?;
-    let pin_of =
-        |entry: &[u8]| Some((word(entry, 4)?, line.checked_sub(word(entry, 8)?)?.try_into().ok()?));
+    let line = moved.map_or(Some(irq.into()), |entry| u32_at(entry, 4))?;
+    let pin_of = |entry: &[u8]| {
+        Some((u32_at(entry, 4)?, line.checked_sub(u32_at(entry, 8)?)?.try_into().ok()?))
+    };
     entries.filter(|entry| entry[0] == IO_APIC).filter_map(pin_of).min_by_key(|(_, pin)| *pin)
 }
 
@@ -77,11 +76,10 @@ pub fn nmi_line(memory: &dyn PhysMemory, rsdp: u64, apic_id: u8) -> Option<NmiLi
     const LOCAL_NMI: u8 = 4;
     const LOCAL_X2_NMI: u8 = 10;
     let mut entries = madt_entries(memory, rsdp)?;
-    let word = |entry: &[u8], offset: usize| field::<U32>(entry, offset).map(U32::get);
     // The lines are listed by a number that ACPI gives each CPU. All ones stands for every CPU.
     let number = entries.clone().find_map(|entry| match *entry {
         [LOCAL_APIC, _, number, id, ..] if id == apic_id => Some(number.into()),
-        [LOCAL_X2APIC, ..] if word(entry, 4) == Some(apic_id.into()) => word(entry, 12),
+        [LOCAL_X2APIC, ..] if u32_at(entry, 4) == Some(apic_id.into()) => u32_at(entry, 12),
         _ => None,
     });
     entries.find_map(|entry| {
@@ -90,7 +88,7 @@ pub fn nmi_line(memory: &dyn PhysMemory, rsdp: u64, apic_id: u8) -> Option<NmiLi
                 (cpu == u8::MAX || Some(cpu.into()) == number, flags, pin)
             }
             [LOCAL_X2_NMI, _, flags, _, _, _, _, _, pin, ..] => {
-                ([Some(u32::MAX), number].contains(&word(entry, 4)), flags, pin)
+                ([Some(u32::MAX), number].contains(&u32_at(entry, 4)), flags, pin)
             }
             _ => return None,
         };
