@@ -1,8 +1,16 @@
-//! The x86_64 Linux boot protocol, from both sides.
+//! Starting a kernel on x86_64, and being started, by Linux's boot protocol.
 //!
-//! A kernel that starts reads [`BootParams`], its [`Options`], its initrd ([`cpio`]) and its NUMA
-//! nodes ([`acpi`]). A kernel that starts another checks an [`Image`], reserves a
-//! [`Room`](loader::Room) for it and jumps.
+//! A kernel and whatever loads it have to agree on a file format, on where things go in memory, and
+//! on the state of the CPU at the first instruction. Baton uses Linux's rules for all three, so
+//! that it can start Linux and be started by it. In a kexec the loader is the running kernel, so
+//! this crate has both sides.
+//!
+//! - A kernel that starts reads its [`BootParams`], the [`Options`] of its command line, its initrd
+//!   ([`cpio`]) and its NUMA nodes ([`acpi`]).
+//! - A kernel that starts another, its *successor*, checks an [`Image`], reserves a
+//!   [`Room`](loader::Room) for it, fills that and jumps. The [`loader`] describes those steps.
+//!
+//! This example does all but the jump, on a simulated machine:
 //!
 //! ```
 //! use baton_boot::loader::{Request, Room};

@@ -1,8 +1,16 @@
-//! The kexec loader: it puts a kernel, its initrd and its parameters where they will run.
+//! The kexec loader, which puts the next kernel into memory while the present one still runs.
 //!
-//! Normally all of it is written to free scratch at load time, and the jump copies nothing. If
-//! scratch has no room beside the running kernel, the bytes wait in ordinary memory, and the jump
-//! copies them over that kernel. This is called staging.
+//! The next kernel, the *successor*, has three segments: its image, its initrd and its parameters.
+//! None of them may overwrite memory that is handed over. So they go into *scratch*, the regions in
+//! which nothing is ever preserved. A load has three steps, and only the last cannot be undone:
+//!
+//! 1. [`Room::reserve_beside`] allocates all the memory that a [`Request`] needs.
+//! 2. [`Room::try_fill_with`] writes the segments, and returns a [`Loaded`].
+//! 3. [`Loaded::jump`] enters the successor.
+//!
+//! Normally the segments are written straight to free scratch, so the jump has nothing to copy. But
+//! the running kernel may lie in scratch too, and leave too little room. Then the segments are
+//! *staged*: they wait in ordinary memory, and the jump copies them over the running kernel.
 
 use alloc::vec::Vec;
 
@@ -20,6 +28,7 @@ use crate::request::{CMDLINE_OFFSET, COPY_SIZE, EFI_OFFSET, Placement, SETUP_DAT
 pub use crate::request::{LoadError, Request};
 use crate::source::{Reader, Source};
 
+/// The value of `type_of_loader` for a loader to which Linux has assigned no number.
 const UNREGISTERED_LOADER: u8 = 0xff;
 
 /// One contiguous part of the successor: its kernel, its initrd or its parameters.
@@ -63,14 +72,18 @@ impl Segment {
     }
 }
 
-/// Memory for a successor. Filling it with the files of its request cannot fail.
+/// The memory for a successor, allocated but not yet written. A load that has got this far needs no
+/// more pages, so it fails only if it is given other files than it was planned for.
 pub struct Room<'a> {
     pub(crate) request: Request<'a>,
     pub(crate) loaded: Loaded,
 }
 
 impl<'a> Room<'a> {
-    /// The same for a kernel that knows what is `pinned`. See [`Request::check`].
+    /// Allocates all the memory that `request` needs.
+    ///
+    /// `pinned` is the memory that stays in use and is never preserved, as for [`Request::check`].
+    /// If movable data is in the way in scratch, `mover` is asked to move it out.
     pub fn reserve_beside(
         memory: &'static Memory,
         request: Request<'a>,
@@ -109,13 +122,16 @@ impl<'a> Room<'a> {
         Ok(Self { request, loaded })
     }
 
-    /// Gives the successor an initrd that already lies where it can stay. The request has none.
+    /// Gives the successor an initrd that is in memory already, which saves copying it. The request
+    /// should then have an `initrd_size` of 0. The loader does not own that memory, so the caller
+    /// has to leave it as it is until the jump.
     pub fn with_initrd_at(mut self, addr: u64, size: u64) -> Self {
         self.loaded.initrd_in_place = Some((addr, size));
         self
     }
 
-    /// The same, with the state of UEFI that came with the request's `firmware`.
+    /// Writes the three segments: the kernel from its `file`, the `initrd`, and the parameters.
+    /// `efi` is the state of UEFI that came with the request's `firmware`.
     pub fn try_fill_with(
         mut self,
         file: &dyn Source,
@@ -163,19 +179,25 @@ impl<'a> Room<'a> {
     }
 }
 
-/// A successor that is ready to be entered. Dropping it frees its memory.
+/// A successor that is in memory and ready to be entered. Dropping it frees that memory.
 pub struct Loaded {
     /// The kernel, the initrd and the parameters.
     pub(crate) segments: [Segment; 3],
+    /// The address and the size of an initrd that was in memory already, and so was not copied.
     pub(crate) initrd_in_place: Option<(u64, u64)>,
-    /// The page from which the jump runs, then page tables, the list of copies and spare scratch.
+    /// The control pages, which the jump itself needs. The first is for the trampoline, the code
+    /// that makes the jump. The others hold page tables and the list of copies. If scratch has
+    /// grown for this successor, the unused part of the new regions is held here too.
     pub(crate) control: Vec<Pages>,
+    /// The page tables that the successor starts with. They map memory at its physical address.
     pub(crate) tables: PageTables,
-    /// The tables in which every address leads to the page from which the jump runs.
+    /// The tables through which the trampoline gets to `tables`. `jump.rs` explains why it needs
+    /// them.
     pub(crate) transition: PageTables,
-    /// The one that it was loaded with.
+    /// The handover that the parameters point to, if there is one.
     pub(crate) handover: Option<Handover>,
-    /// The first of a linked list of `[next, from, to, bytes]`, or 0.
+    /// The address of the first entry in the list of copies, or 0 if nothing is staged. An entry is
+    /// four words: the next entry, the source, the destination and the number of bytes.
     pub(crate) copies: u64,
 }
 
@@ -252,33 +274,33 @@ impl Loaded {
         self.handover.as_ref().is_some_and(|handover| handover.is_dropped(self.control[0].memory()))
     }
 
-    /// The address of the kernel's 64-bit entry point.
+    /// The physical address of the successor's 64-bit entry point.
     pub fn entry(&self) -> u64 {
         self.segments[0].place.addr() + ENTRY_OFFSET
     }
 
-    /// The address of its `boot_params`.
+    /// The physical address at which the successor will find its `boot_params`.
     pub fn boot_params(&self) -> u64 {
         self.segments[2].place.addr()
     }
 
-    /// The memory that it holds until the jump.
+    /// All the memory that is held for the successor until the jump.
     pub fn spans(&self) -> impl Iterator<Item = Span> + '_ {
         let in_place = self.segments.iter().flat_map(|segment| &segment.pages);
         let staged = self.segments.iter().flat_map(Segment::staged_spans);
         in_place.chain(&self.control).map(Pages::span).chain(staged)
     }
 
-    /// Whether the jump has to copy it into place.
+    /// Whether the successor waits outside scratch, so that the jump has to copy it into place.
     pub fn is_staged(&self) -> bool {
         self.copies != 0
     }
 
-    /// The page tables that it will start with.
+    /// The page tables that the successor will start with.
     ///
     /// # Safety
     /// 1. Changes keep to the terms of [`PageTables::new`].
-    /// 2. They remove no mapping, and the tables are not replaced.
+    /// 2. No mapping is removed, and the tables are not replaced by others.
     pub unsafe fn tables_mut(&mut self) -> &mut PageTables {
         &mut self.tables
     }
@@ -286,7 +308,8 @@ impl Loaded {
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        // Otherwise a tool that searches RAM would find a boot that will never happen.
+        // The parameters are wiped. Otherwise a tool that searches RAM for `boot_params` would find
+        // a boot that will never happen.
         self.segments[2].write(Reader::new(&&[][..], 0));
     }
 }

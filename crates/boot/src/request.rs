@@ -1,4 +1,8 @@
 //! What is to be loaded, and whether it can be.
+//!
+//! Before a load, a kernel moves its data out of scratch, which is slow and takes memory. It should
+//! not do that for a successor that could never start. So a [`Request`] can be checked on its own,
+//! by working out where each segment of the successor would go.
 #![forbid(unsafe_code)]
 
 use alloc::string::String;
@@ -20,22 +24,25 @@ pub(crate) const EFI_OFFSET: u64 = 3 * PAGE_SIZE;
 /// The size of an entry in the list of copies that the jump makes for a staged successor.
 pub(crate) const COPY_SIZE: u64 = 32;
 
-/// What is to be loaded, and for which machine.
+/// A kernel to load, with all that the loader has to know about it and about the machine.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
-    /// The kernel.
+    /// The kernel to load.
     pub image: &'a Image,
-    /// The size of its initrd, or 0.
+    /// The size of the kernel's initrd in bytes, or 0 if it has none.
     pub initrd_size: u64,
-    /// Its command line.
+    /// The kernel's command line.
     pub cmdline: &'a str,
-    /// The source of the memory map and the ACPI root pointer.
+    /// The parameters from which the successor inherits what the firmware has said, such as the
+    /// memory map and the ACPI root pointer. These are usually the running kernel's own.
     pub firmware: &'a BootParams,
-    /// With a handover everything goes into scratch. Without one it may go anywhere.
+    /// The handover to pass on. With one, the successor goes into its scratch regions. Without one,
+    /// there is nothing to protect, and the successor may go into any free memory.
     pub handover: Option<&'a Handover>,
     /// The paging mode in which the kernel will be entered.
     pub paging: Mode,
-    /// Whether the jump may overwrite what is in use in scratch.
+    /// Whether the successor may be staged if scratch is too full. The jump then overwrites what is
+    /// in use in scratch.
     pub may_stage: bool,
 }
 
@@ -43,22 +50,23 @@ pub struct Request<'a> {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum LoadError {
-    /// The command line has more bytes than the kernel takes.
+    /// The command line is too long. The numbers are its length and the most that the kernel takes.
     #[error("the command line is too long: it has {0} bytes and the kernel takes {1}")]
     CmdlineTooLong(usize, u64),
-    /// The CPU is in a paging mode that the kernel does not know.
+    /// The CPU uses 5-level paging, which the kernel does not support.
     #[error("it cannot start with 5-level paging on")]
     FiveLevels,
     /// The kernel does not fit in scratch.
     #[error(
         "it is too large for scratch: it needs {needed}, with {largest} in one piece; a cold boot with kho_scratch={suggestion} will do"
     )]
+    /// The kernel would not fit in scratch even if scratch were empty.
     ScratchTooSmall {
-        /// What the kernel, its initrd and its early allocations take together.
+        /// The memory that the segments and the early allocations of the kernel take together.
         needed: Size,
-        /// The largest of its parts.
+        /// The size of the largest segment.
         largest: Size,
-        /// A value for `kho_scratch=`.
+        /// A value for `kho_scratch=` with which the kernel would fit.
         suggestion: String,
     },
     /// No memory can be cleared for a new scratch region of this size.
@@ -67,19 +75,19 @@ pub enum LoadError {
     /// The command line has a zero byte, where the kernel would stop reading.
     #[error("the command line has a zero byte")]
     CmdlineHasZero,
-    /// The request's `firmware` does not list these pages.
+    /// The successor needs these pages, but the memory map of the request's `firmware` lacks them.
     #[error("the firmware's memory map has no RAM at {0}, which the successor needs")]
     NotInMemoryMap(Span),
-    /// The `Outgoing` that the request's handover came from is gone.
+    /// The `Outgoing` that the request's handover came from has been dropped.
     #[error("the Outgoing of this handover has been dropped")]
     HandoverDropped,
     /// The kernel's file is not the one that the request's image was parsed from.
     #[error("the kernel's file has another size than the image that room was reserved for")]
     OtherFile,
-    /// The initrd does not fit in its room.
+    /// The initrd is longer than the memory that was reserved for it.
     #[error("the initrd has {size} bytes, and room was reserved for {reserved}")]
     InitrdTooLong {
-        /// Its size.
+        /// The size of the initrd.
         size: u64,
         /// The request's `initrd_size`.
         reserved: u64,
@@ -87,7 +95,7 @@ pub enum LoadError {
     /// A region that was offered for the successor belongs to another [`Memory`].
     #[error("a region for the successor belongs to another Memory")]
     OtherMemory,
-    /// Memory is short.
+    /// Memory could not be allocated.
     #[error(transparent)]
     Alloc(#[from] AllocError),
 }

@@ -1,4 +1,7 @@
-//! A file that need not be contiguous in memory.
+//! Reading a file that need not be contiguous in memory.
+//!
+//! A kernel image or an initrd may come from the file store, whose pages are scattered. Copying it
+//! into one piece first would take as much memory again, so the loader reads it chunk by chunk.
 #![forbid(unsafe_code)]
 
 use alloc::boxed::Box;
@@ -7,14 +10,15 @@ use baton_mem::progress;
 
 /// The bytes of a kernel image or an initrd.
 pub trait Source {
-    /// The length in bytes.
+    /// The length of the file in bytes.
     fn size(&self) -> u64;
 
-    /// The content, piece by piece.
+    /// The content of the file, as chunks in their order.
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_>;
 
-    /// Fills `buffer` from `offset` on, with zeros beyond the end. By default this goes through all
-    /// that comes before.
+    /// Fills `buffer` with the bytes from `offset` on, and with zeros beyond the end of the file.
+    /// The default steps over all chunks before `offset`, so a source that can seek should override
+    /// it.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) {
         let mut reader = Reader { chunks: self.chunks(), current: &[] };
         reader.consume(offset, |_| {});
@@ -35,6 +39,7 @@ impl Source for &[u8] {
 /// Reads a [`Source`] from front to back.
 pub struct Reader<'a> {
     chunks: Box<dyn Iterator<Item = &'a [u8]> + 'a>,
+    /// The part of the latest chunk that has not been read yet.
     current: &'a [u8],
 }
 
@@ -46,7 +51,8 @@ impl<'a> Reader<'a> {
         reader
     }
 
-    /// Shows the next `len` bytes to `visit`, or as many as are left.
+    /// Passes the next `len` bytes to `visit`, in one or more pieces. If the source ends sooner,
+    /// `visit` gets only what is left.
     pub fn consume(&mut self, mut len: u64, mut visit: impl FnMut(&[u8])) {
         while len > 0 {
             if self.current.is_empty() {
@@ -60,7 +66,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Fills `buffer`, with zeros once the source has ended.
+    /// Fills `buffer` with the next bytes, and with zeros once the source has ended.
     pub fn read(&mut self, buffer: &mut [u8]) {
         let mut filled = 0;
         self.consume(buffer.len() as u64, |bytes| {
