@@ -1,8 +1,11 @@
-//! Just enough ACPI to learn the NUMA nodes from the SRAT, and the CPUs and where an
-//! interrupt arrives from the MADT.
+//! Finding ACPI's tables, and reading the NUMA nodes from them.
 //!
-//! The `acpi` crate (6.1.1) takes the length byte of an SRAT entry for two bytes, and so misreads
-//! the table.
+//! Scratch has a region on each NUMA node, so a kernel has to know the nodes before it has a page
+//! allocator. The firmware lists them in a table called the SRAT. All of ACPI's tables are found
+//! from one root pointer, the RSDP, and each starts with a four-letter signature and a length.
+//!
+//! The `acpi` crate (6.1.1) is not used, because it reads the length byte of an SRAT entry as two
+//! bytes and so misreads the table.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
@@ -12,16 +15,20 @@ use baton_mem::{Node, PhysMemory, Span};
 #[cfg(feature = "extras")]
 pub use crate::extras::madt::*;
 
+/// The offset of a table's revision.
 const REVISION: usize = 8;
+/// The size of the header that every table has.
 const TABLE_HEADER: usize = 36;
+/// The offset of the first entry in the SRAT.
 const SRAT_HEADER: usize = 48;
 const MAX_TABLE_SIZE: u64 = 1 << 20;
 
 const MAX_AFFINITIES: usize = 64;
-/// The BIOS ROM, and the top of conventional memory where the extended BIOS data area lies.
+/// The start and the length of the areas in which a BIOS may put the root pointer: its ROM, and the
+/// top of conventional memory, where the extended BIOS data area lies.
 const BIOS_AREAS: [(u64, u64); 2] = [(0xe_0000, 0x2_0000), (0x8_0000, 0x2_0000)];
 
-/// Searches the BIOS areas for the root pointer.
+/// Searches for the root pointer in the areas where a BIOS puts it, and returns its address.
 pub fn find_rsdp(memory: &dyn PhysMemory) -> Option<u64> {
     let mut places = BIOS_AREAS.iter().flat_map(|(start, len)| (*start..start + len).step_by(16));
     places.find(|addr| memory.bytes(*addr, 20).is_some_and(is_rsdp))
@@ -31,6 +38,7 @@ fn is_rsdp(bytes: &[u8]) -> bool {
     bytes.starts_with(b"RSD PTR ") && sums_to_zero(bytes)
 }
 
+/// ACPI's checksum: all bytes of a structure add up to zero.
 fn sums_to_zero(bytes: &[u8]) -> bool {
     bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)) == 0
 }
@@ -57,7 +65,8 @@ pub(crate) fn table(memory: &dyn PhysMemory, addr: u64, signature: [u8; 4]) -> O
     memory.bytes(addr, len).filter(|table| len <= MAX_TABLE_SIZE && sums_to_zero(table))
 }
 
-/// The table with this `signature`, if its checksum holds.
+/// Finds the table with this `signature`, starting from the root pointer at `rsdp`. A table whose
+/// checksum is wrong is not found.
 pub fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Option<&[u8]> {
     let root = memory.bytes(rsdp, 20).filter(|bytes| is_rsdp(bytes))?;
     // The root pointer leads to a list of all tables. From revision 2 on that may be the XSDT, with
@@ -71,8 +80,9 @@ pub fn find_table(memory: &dyn PhysMemory, rsdp: u64, signature: [u8; 4]) -> Opt
     addresses.find_map(|addr| table(memory, addr, signature))
 }
 
-/// Each range of memory with its node, and an empty range for each node with CPUs. Without an
-/// SRAT there are none. `None` means that it is malformed, or has more than 64 of them.
+/// Lists each range of memory with its NUMA node. A node with CPUs also gets an empty range, so
+/// that it is listed even if it has no memory. Without an SRAT, the list is empty. The result is
+/// `None` if the SRAT is malformed, or if the list would have more than 64 entries.
 pub fn affinities(memory: &dyn PhysMemory, rsdp: u64) -> Option<Vec<(Span, Node)>> {
     find_table(memory, rsdp, *b"SRAT").map_or(Some(Vec::new()), parse_srat)
 }
@@ -81,18 +91,21 @@ fn parse_srat(srat: &[u8]) -> Option<Vec<(Span, Node)>> {
     let no_memory = Span::ALL.split_at(0).0;
     let mut rest = srat.get(SRAT_HEADER..)?;
     let mut found = Vec::new();
-    // Up to revision 1, the upper bytes of these two kinds of domain are reserved.
+    // ACPI calls a node a proximity domain. Up to revision 1, only the lowest byte of that number
+    // counts in entries of the kinds 0 and 1.
     let domain_mask = if srat[REVISION] <= 1 { 0xff } else { u32::MAX };
     while let [kind, len @ 2..=255, ..] = *rest {
         let entry = rest.split_off(..usize::from(len))?;
         let word = |offset: usize| u32_at(entry, offset);
         let long = |offset: usize| u64_at(entry, offset);
+        // Kind 0 describes a CPU, kind 1 a range of memory, and kind 2 a CPU with an x2APIC.
         let (flags, affinity) = match kind {
             0 => (word(4)?, (no_memory, (word(8)? & !0xff | u32::from(entry[2])) & domain_mask)),
             1 => (word(28)?, (Span::covering(long(8)?, long(16)?)?, word(2)? & domain_mask)),
             2 => (word(12)?, (no_memory, word(4)?)),
             _ => continue,
         };
+        // The lowest flag says that the entry is enabled.
         if flags & 1 != 0 && !found.contains(&affinity) {
             if found.len() == MAX_AFFINITIES {
                 return None;

@@ -1,4 +1,12 @@
-//! The initrd: one or more cpio archives in the `newc` format.
+//! Reading files from the initrd.
+//!
+//! A kernel without disk drivers gets its first files from the initrd, which its loader has put
+//! into memory. The initrd is one or more cpio archives in the `newc` format, joined end to end. An
+//! archive is a sequence of entries, each with a header, a name and data, and has no index.
+//!
+//! Linux unpacks the archives into a file system. Baton reads them where they lie, so a lookup has
+//! to give the result that unpacking would: it follows links, and a later entry hides an earlier
+//! one of the same name.
 //!
 //! ```
 //! use baton_boot::cpio::{self, Archive};
@@ -18,10 +26,13 @@ use baton_mem::progress;
 pub use crate::extras::cpio::write;
 
 const HEADER_SIZE: usize = 110;
+/// The name of the entry that ends an archive.
 pub(crate) const TRAILER: &str = "TRAILER!!!";
+/// The bits of an entry's mode that give the type of the file.
 const TYPE_MASK: u32 = 0o170_000;
 pub(crate) const REGULAR: u32 = 0o100_000;
 const SYMLINK: u32 = 0o120_000;
+/// This limit and the next two bound the work that an odd archive can cause in one lookup.
 const MAX_LINKS: usize = 16;
 const MAX_LINK_TARGET: usize = 1024;
 const MAX_DEPTH: usize = 256;
@@ -45,22 +56,22 @@ const OTHER_FORMATS: [(&[u8], Error); 11] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The archive is sound, and has no such name.
+    /// The initrd is intact, and has no entry with that name.
     #[error("no such file")]
     NotFound,
-    /// The name is that of a folder or a device.
+    /// The name belongs to something other than a file, such as a folder or a device.
     #[error("it is not a regular file")]
     NotRegular,
-    /// Symbolic links form a cycle, or the path is absurdly deep.
+    /// Symbolic links form a cycle, or the path is too deep or too long to follow.
     #[error("too many symbolic links or folders")]
     LinkLoop,
-    /// It has to be unpacked first.
+    /// The initrd is compressed in the named format, and has to be unpacked first.
     #[error("the initrd is compressed with {0}: unpack it first, or use gzip or zstd")]
     Compressed(&'static str),
-    /// It is in another of cpio's formats.
+    /// The initrd is in one of cpio's older formats.
     #[error("the initrd is in an old cpio format: make it with `cpio -H newc`")]
     OldFormat,
-    /// There is no entry at this offset.
+    /// An entry should start at this offset, but the bytes there are not one.
     #[error("the initrd is not a newc cpio archive, or is damaged, at byte {0}")]
     Damaged(usize),
     /// The entry at this offset is cut short.
@@ -68,25 +79,28 @@ pub enum Error {
     Truncated(usize),
 }
 
-/// One member of an archive.
+/// One file, folder, link or device in an archive.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
-    /// The name as it is stored.
+    /// The path as it is stored, which may start with `./` or `/`.
     pub name: &'a [u8],
     data: &'a [u8],
     mode: u32,
+    /// How many names the file has. With more than one, they are hard links.
     links: u32,
-    /// Which of the joined archives it is in, then its device and inode.
+    /// The number of the archive that the entry is in, then its device and inode. Hard links to one
+    /// file agree in all of these.
     identity: (usize, [u32; 3]),
 }
 
 impl<'a> Entry<'a> {
-    /// Whether it is a regular file or a symbolic link.
+    /// Whether the entry is a regular file, or a symbolic link that may lead to one.
     pub fn may_be_file(&self) -> bool {
         matches!(self.mode & TYPE_MASK, REGULAR | SYMLINK)
     }
 
-    /// The content of a regular file, unless a hard link to it may carry that.
+    /// The content of a regular file. `None` for any other entry, and also for an empty hard link,
+    /// because another of its names may carry the content. [`Archive::find`] handles that case.
     pub fn own_content(&self) -> Option<&'a [u8]> {
         (self.mode & TYPE_MASK == REGULAR && (self.links < 2 || !self.data.is_empty()))
             .then_some(self.data)
@@ -98,7 +112,7 @@ impl<'a> Entry<'a> {
 pub struct Archive<'a>(pub &'a [u8]);
 
 impl<'a> Archive<'a> {
-    /// All entries. The first error ends them.
+    /// The entries of all the joined archives, without their trailers. An error is the last item.
     pub fn entries(self) -> impl Iterator<Item = Result<Entry<'a>, Error>> {
         let (mut offset, mut archive) = (0, 0);
         iter::from_fn(move || {
@@ -114,13 +128,17 @@ impl<'a> Archive<'a> {
         })
     }
 
-    /// How much padding there is at `offset`, unless nothing else follows.
+    /// How many zeros of padding start at `offset`. `None` if the initrd has nothing else from
+    /// there on.
     pub(crate) fn zeros_at(self, offset: usize) -> Option<usize> {
         progress::position(self.0.get(offset..)?, |byte| *byte != 0)
     }
 
-    /// The content of a regular file. Links are followed, and a later entry hides an earlier one.
+    /// The content of the regular file at `path`. Links are followed, and a later entry hides an
+    /// earlier one.
     pub fn find(self, path: impl AsRef<[u8]>) -> Result<&'a [u8], Error> {
+        // The path is resolved one component at a time. `pending` is a stack of the components
+        // still to come, and `resolved` is the path so far, which has no symbolic links in it.
         let mut pending: Vec<&[u8]> = components(path.as_ref()).rev().take(MAX_DEPTH + 1).collect();
         let (mut resolved, mut found, mut links) = (Vec::new(), None, 0);
         while let Some(component) = pending.pop() {
@@ -147,6 +165,8 @@ impl<'a> Archive<'a> {
                 pending.extend(components(link.data).rev());
             }
         }
+        // If the initrd is damaged, the file may lie beyond the damage, so that is the error to
+        // report.
         let entry =
             found.ok_or_else(|| self.entries().find_map(Result::err).unwrap_or(Error::NotFound))?;
         if entry.mode & TYPE_MASK != REGULAR {
@@ -167,7 +187,8 @@ fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|byte| *byte == b'/').filter(|component| !matches!(*component, b"" | b"."))
 }
 
-/// The entry at the start of `bytes`, and its padded length.
+/// Parses the entry at the start of `bytes`, and returns it with its padded length. `offset` is its
+/// place in the initrd, for errors, and `archive` counts the archives before it.
 pub(crate) fn parse_entry(
     bytes: &[u8],
     offset: usize,

@@ -1,5 +1,9 @@
-//! What a loader says about the firmware beyond the memory map, and passing that on. A reader who
-//! is here for KHO alone can skip this.
+//! Passing on what the firmware has said. A reader who is here for KHO can skip this.
+//!
+//! The firmware speaks only to the first kernel of a chain. Each later kernel knows just what its
+//! predecessor tells it, so whatever Baton drops is lost to a Linux that comes after it. This
+//! module reads the parts that lie outside `boot_params`: the rest of a long memory map, and the
+//! state of UEFI.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
@@ -12,15 +16,18 @@ use zerocopy::{FromBytes, FromZeros, IntoBytes};
 use crate::acpi::little_endian;
 use crate::params::{BootParams, E820_ENTRIES, E820Entry, EfiInfo, join, split};
 
+/// The kind of a `setup_data` entry that continues the memory map.
 const SETUP_E820_EXT: u32 = 1;
+/// The kind of a `setup_data` entry that describes UEFI after a kexec.
 const SETUP_EFI: u32 = 4;
 const HEAD_SIZE: usize = size_of::<SetupData>();
-/// A longer list is taken for a cycle.
+/// The walk of a `setup_data` list stops after this many entries, in case the list has a cycle.
 const MAX_SETUP_ENTRIES: usize = 256;
-/// Linux has room for about this many too.
+/// The most ranges that are read from `setup_data`. Linux has room for about as many.
 const MAX_MORE_E820: usize = 1024;
 
-/// The kind and the data of each entry of a `setup_data` list, as far as that is sound.
+/// The kind and the data of each entry in the `setup_data` list at `next`. The walk ends at the
+/// first entry that cannot be read.
 fn setup_data(memory: &dyn PhysMemory, mut next: u64) -> impl Iterator<Item = (u32, &[u8])> {
     let entries = iter::from_fn(move || {
         let head: SetupData = memory.read(next).filter(|_| next != 0)?;
@@ -31,19 +38,21 @@ fn setup_data(memory: &dyn PhysMemory, mut next: u64) -> impl Iterator<Item = (u
     entries.take(MAX_SETUP_ENTRIES)
 }
 
-/// What may be missing from a memory map.
+/// Why a memory map may be incomplete.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum MapWarning {
-    /// This many ranges have no room.
+    /// This many ranges were left out, because the table has no room for them.
     #[error("the memory map is too long: ignoring {0} small range(s)")]
     TooLong(usize),
-    /// It fills its table, and the loader has added no more.
+    /// The map fills its table, and the loader has passed no further ranges, so it may have dropped
+    /// some.
     #[error("the memory map fills all {E820_ENTRIES} entries, so the loader may have cut it")]
     Full,
 }
 
-/// Makes the ranges that did not fit in `params`, and came as `setup_data`, part of its memory map.
+/// Completes the memory map in `params`. A loader passes the ranges that do not fit there as
+/// `setup_data`, and this function merges them in.
 pub fn complete_e820(params: &mut BootParams, memory: &dyn PhysMemory) -> Result<(), MapWarning> {
     let lists = setup_data(memory, params.header.setup_data.get())
         .filter(|(kind, _)| *kind == SETUP_E820_EXT);
@@ -60,7 +69,8 @@ pub fn complete_e820(params: &mut BootParams, memory: &dyn PhysMemory) -> Result
     }
 }
 
-/// The ACPI root pointer that UEFI's configuration table names.
+/// Looks up the ACPI root pointer in UEFI's configuration tables, each of which is a GUID and an
+/// address. On UEFI, the root pointer need not lie where a BIOS would put it.
 pub fn rsdp_from_efi(params: &BootParams, memory: &dyn PhysMemory) -> Option<u64> {
     const ACPI_2: u128 = 0x8188_3cc7_8000_22bc_11d3_e4f1_8868_e871;
     const ACPI_1: u128 = 0x4dc1_3f27_9000_169a_11d3_2d88_eb9d_2d30;
@@ -84,15 +94,16 @@ pub fn rsdp_from_efi(params: &BootParams, memory: &dyn PhysMemory) -> Option<u64
     find(ACPI_2).or_else(|| find(ACPI_1))
 }
 
-/// What Linux's kexec gives its successor, so that this can go on using UEFI.
+/// What Linux's kexec gives a successor so that it can go on using UEFI's runtime services. Baton
+/// does not use those, but keeps this state for a Linux later in the chain.
 ///
-/// Nothing is passed on that comes straight from the firmware. That map has the memory of the
-/// boot services in it, which Linux would free even where it is preserved.
+/// A memory map that comes straight from the firmware is not passed on. It lists the memory of
+/// UEFI's boot services, which Linux would free even where that memory is preserved.
 #[derive(Clone, Debug, Default)]
 pub struct EfiState {
     /// The data of the entry `SETUP_EFI`.
     setup: Vec<u8>,
-    /// The ranges of the runtime services.
+    /// UEFI's memory map, which after a kexec lists the ranges of the runtime services.
     map: Vec<u8>,
 }
 
@@ -100,7 +111,8 @@ impl EfiState {
     /// The most bytes that [`Self::pass_on`] returns.
     pub const ROOM: usize = 2 * PAGE_SIZE as usize;
 
-    /// Copies it, if there is any. `params` are left to say whether there is.
+    /// Copies the state that `params` lead to. If there is none, or it is too large, the result is
+    /// empty, and the fields about UEFI in `params` are cleared to match.
     pub fn take(params: &mut BootParams, memory: &dyn PhysMemory) -> Self {
         let mut entries = setup_data(memory, params.header.setup_data.get());
         let map_addr = join(params.efi.map_high, params.efi.map);
@@ -114,8 +126,9 @@ impl EfiState {
         Self::default()
     }
 
-    /// Makes `params`, which have the `efi_info` that came with it, lead to the bytes that this
-    /// returns. Those have to be put at `addr`.
+    /// Returns the state as bytes that the caller has to put at `addr`, and makes a successor's
+    /// `params` point there. `params` must already have the fields about UEFI that came with this
+    /// state.
     pub fn pass_on(&self, params: &mut BootParams, addr: u64) -> Vec<u8> {
         if self.map.is_empty() || params.efi.map_size == 0 {
             params.efi = EfiInfo::new_zeroed();

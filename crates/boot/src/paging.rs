@@ -1,4 +1,12 @@
-//! x86_64 page tables, filled a range at a time with the largest pages that fit.
+//! Building x86_64 page tables.
+//!
+//! A kernel needs page tables for itself, and a loader needs them for the kernel that it starts.
+//! Both map all of RAM, and a kernel that has just been entered by kexec does so during the
+//! blackout. Mapping one page at a time would be too slow for that. So these tables are filled a
+//! range at a time, with the largest pages that fit.
+//!
+//! Levels are counted from the bottom here. An entry at level 0 maps 4 KiB, one at level 1 covers 2
+//! MiB, one at level 2 covers 1 GiB, and so on.
 
 use core::ops::Range;
 
@@ -9,16 +17,19 @@ const WRITABLE: u64 = 1 << 1;
 const UNCACHED: u64 = 1 << 4;
 const ACCESSED: u64 = 1 << 5;
 const DIRTY: u64 = 1 << 6;
+/// Above level 0, this bit says that the entry maps a large page and does not point to a table.
 const HUGE: u64 = 1 << 7;
 const NO_EXECUTE: u64 = 1 << 63;
+/// The bits of an entry that hold a physical address.
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
-/// What the CPU offers.
+/// The features of the CPU that decide the shape of page tables.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mode {
-    /// Tables have five levels. Long mode cannot change that, so Baton keeps what it inherits.
+    /// Whether tables have five levels and not four. The number cannot be changed in 64-bit mode,
+    /// so Baton keeps the one that it is entered with.
     pub five_levels: bool,
-    /// There are pages of 1 GiB.
+    /// Whether the CPU supports pages of 1 GiB.
     pub giant_pages: bool,
 }
 
@@ -28,7 +39,7 @@ impl Mode {
     }
 }
 
-/// What may be done with a page.
+/// What may be done with a page. The value of each variant is its bits in a page table entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u64)]
 pub enum Access {
@@ -38,9 +49,9 @@ pub enum Access {
     ReadOnly = NO_EXECUTE,
     /// Read and write.
     Data = WRITABLE | NO_EXECUTE,
-    /// Read and write, past the caches.
+    /// Read and write, without caching, as the registers of a device need.
     Device = WRITABLE | UNCACHED | NO_EXECUTE,
-    /// Everything, as the boot protocol expects of a loader's tables.
+    /// Read, write and execute, as the boot protocol expects of a loader's tables.
     Boot = WRITABLE,
 }
 
@@ -48,40 +59,44 @@ pub enum Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum MapError {
-    /// This address leads to another page already.
+    /// This virtual address is mapped to another page already.
     #[error("{0:#x} is mapped to another page already")]
     Taken(u64),
-    /// This address is not at the start of a page.
+    /// This virtual address is not at the start of a page.
     #[error("{0:#x} is not at the start of a page")]
     Misaligned(u64),
-    /// They reach into an upper half that is shared.
+    /// The range reaches into the upper half of the address space, which is shared with other
+    /// tables.
     #[error("the upper half of these tables is shared")]
     Shared,
-    /// There is no page for a table.
+    /// No page could be allocated for a table.
     #[error(transparent)]
     Alloc(#[from] AllocError),
 }
 
-/// Supplies pages for tables.
+/// A function that supplies a page whenever another table is needed.
 pub type TableSource<'a> = &'a mut dyn FnMut() -> Result<Frame, AllocError>;
 
-/// A tree of page tables. It does not own their pages.
+/// A tree of page tables. The tree does not own its pages, so dropping it frees nothing.
 #[derive(Debug)]
 pub struct PageTables {
+    /// The physical address of the top table.
     pub(crate) root: u64,
+    /// A table is read and written at its physical address plus this offset.
     pub(crate) offset: usize,
     pub(crate) mode: Mode,
-    /// The upper half leads to somebody else's tables, which are never followed.
+    /// Whether the upper half of the root points to another tree's tables. Those are not this
+    /// tree's to change, and need not be mapped at `offset`, so no method follows those entries.
     pub(crate) shares_upper_half: bool,
 }
 
 impl PageTables {
-    /// Tables that map nothing.
+    /// Creates tables that map nothing yet.
     ///
     /// # Safety
-    /// 1. Each page from a [`TableSource`], now or later, is for these tables alone, for as long
-    ///    as they lead to it.
-    /// 2. It is writable at `offset` plus its address.
+    /// 1. Each page that a [`TableSource`] supplies, in this call or a later one, is used by nothing
+    ///    else for as long as these tables lead to it.
+    /// 2. Each such page is writable at `offset` plus its physical address.
     pub unsafe fn new(
         mode: Mode,
         offset: usize,
@@ -92,13 +107,14 @@ impl PageTables {
         Ok(tables)
     }
 
-    /// The value for CR3.
+    /// The physical address of the top table, which is the value for CR3.
     pub fn root(&self) -> u64 {
         self.root
     }
 
-    /// Maps `span` at `virt`. A page that leads to the same place already keeps its access.
-    /// After a failure, some of the pages may be mapped.
+    /// Maps the physical pages `span` from the virtual address `virt` on. A page that is mapped to
+    /// the same place already keeps the access that it has. After an error, a part of the range may
+    /// be mapped.
     pub fn try_map(
         &mut self,
         virt: u64,
@@ -116,7 +132,8 @@ impl PageTables {
         self.fill(self.root, self.top_level(), virt, span.bytes(), entry, source)
     }
 
-    /// The same, with [`AllocError::BadSize`] for each cause but a lack of memory.
+    /// Maps like [`Self::try_map`], for a caller that can only report an [`AllocError`]. Every
+    /// failure other than a lack of memory becomes [`AllocError::BadSize`].
     pub fn map(
         &mut self,
         virt: u64,
@@ -130,6 +147,8 @@ impl PageTables {
         })
     }
 
+    /// Maps `len` bytes from `virt` on in `table`, which is at `level`, and in the tables below it.
+    /// `entry` holds the physical address of the first page, and the flags for all pages.
     fn fill(
         &mut self,
         table: u64,
@@ -147,7 +166,8 @@ impl PageTables {
             let index = slot(virt, level);
             let mut old = self.table(table)[index];
             if old == 0 && has_pages && part == step && entry & ADDRESS & (step - 1) == 0 {
-                // Thousands of these lie between two kernels, so a whole run gets a loop of its own.
+                // A boot writes thousands of these entries during the blackout, so a run of them
+                // gets a tight loop of its own.
                 let end = (index + (len >> step.ilog2()) as usize).min(512);
                 let mut next = entry | huge;
                 for slot in &mut self.table(table)[index..end] {
@@ -172,14 +192,14 @@ impl PageTables {
         Ok(())
     }
 
-    /// Unmaps whole pages, and passes each table that this leaves empty to `free`. An upper
-    /// half that is shared stays as it is.
+    /// Unmaps every page that the `len` bytes from `virt` on touch, and passes each table that
+    /// becomes empty to `free`. A shared upper half is left as it is.
     pub fn unmap(&mut self, virt: u64, len: u64, free: &mut dyn FnMut(Frame)) {
         let end = virt.saturating_add(self.unshared_part(virt, len));
         self.clear(self.root, self.top_level(), virt..end, free);
     }
 
-    /// How many of the `len` bytes from `virt` on come before any shared table.
+    /// How many of the `len` bytes from `virt` on come before a shared upper half.
     fn unshared_part(&self, virt: u64, len: u64) -> u64 {
         let half = PAGE_SIZE << (9 * self.top_level()) << 8;
         if self.shares_upper_half { len.min(half.saturating_sub(virt % (2 * half))) } else { len }
@@ -205,7 +225,7 @@ impl PageTables {
         }
     }
 
-    /// Whether any page is both writable and executable, outside an upper half that is shared.
+    /// Whether any page is both writable and executable. A shared upper half is not looked at.
     pub fn has_writable_code(&mut self) -> bool {
         self.writable_code_below(self.root, self.top_level())
     }
@@ -219,8 +239,8 @@ impl PageTables {
         })
     }
 
-    /// Takes over the upper half of the root table `other`, so that code running there survives
-    /// a switch to these tables.
+    /// Makes the upper half of the address space the same as under the root table `other`. Code
+    /// that runs there then survives a switch between the two trees.
     pub fn share_upper_half(&mut self, other: &[u64; 512]) {
         self.shares_upper_half = true;
         self.root_table()[256..].copy_from_slice(&other[256..]);
@@ -262,6 +282,7 @@ impl PageTables {
     }
 }
 
+/// The index of the entry for `virt` in a table at `level`.
 fn slot(virt: u64, level: u32) -> usize {
     (virt >> (12 + 9 * level)) as usize % 512
 }

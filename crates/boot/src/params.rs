@@ -1,4 +1,10 @@
-//! `boot_params`, the "zero page": all that a loader tells a kernel.
+//! `boot_params`: the page in which a loader tells a kernel about the machine.
+//!
+//! A kernel starts with no knowledge of where RAM is, or where its command line and its initrd lie.
+//! The boot protocol puts all of that into one page with a fixed layout, which Linux also calls the
+//! zero page. Its largest part is the firmware's memory map, which is named E820 after the BIOS
+//! call that returns it. What does not fit in the page, such as a handover, goes into a linked list
+//! that starts at [`SetupHeader::setup_data`].
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
@@ -7,15 +13,17 @@ use baton_mem::{Span, SpanSet};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-/// Where the setup header lies, in a bzImage and in `boot_params`.
+/// The offset of the setup header, which is the same in a bzImage and in `boot_params`.
 pub(crate) const HEADER_OFFSET: usize = 0x1f1;
+/// The most ranges that the memory map in `boot_params` can hold.
 pub(crate) const E820_ENTRIES: usize = 128;
-/// 64 TiB, all that 4-level paging gives Linux too.
+/// Memory from 64 TiB on is ignored. With 4-level paging, Linux cannot use more either.
 const IDENTITY_LIMIT: u64 = 1 << 46;
-/// Linux takes the first MiB for scratch, so nothing there can be handed over.
+/// Linux treats the first MiB as scratch, so nothing there can be handed over.
 const FIRST_MIB: Span = Span::covering(0, 1 << 20).unwrap();
 
-/// The setup header of protocol 2.15. The fields have the names of Linux's boot protocol.
+/// The header in which a bzImage describes itself, as of version 2.15 of the boot protocol. The
+/// loader copies it into `boot_params` and fills in some fields. The fields have Linux's names.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 #[allow(missing_docs)]
@@ -64,9 +72,13 @@ pub struct SetupHeader {
 impl SetupHeader {
     pub(crate) const BOOT_FLAG: u16 = 0xaa55;
     pub(crate) const MAGIC: [u8; 4] = *b"HdrS";
+    /// A bit of `loadflags`: the payload is loaded at or above 1 MiB.
     pub(crate) const LOADED_HIGH: u8 = 1;
+    /// A bit of `xloadflags`: the kernel has a 64-bit entry point.
     pub(crate) const XLF_KERNEL_64: u16 = 1;
+    /// A bit of `xloadflags`: the kernel, its initrd and its parameters may lie above 4 GiB.
     pub(crate) const XLF_ABOVE_4G: u16 = 2;
+    /// A bit of `xloadflags`: the kernel can be entered with 5-level paging on.
     pub(crate) const XLF_5LEVEL: u16 = 1 << 5;
 }
 
@@ -74,25 +86,25 @@ impl SetupHeader {
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct E820Entry {
-    /// The first byte.
+    /// The physical address at which the range starts.
     pub addr: U64,
     /// The size in bytes.
     pub size: U64,
-    /// What it is.
+    /// What the range is used for, such as [`Self::RAM`].
     pub kind: U32,
 }
 
 impl E820Entry {
     /// Usable memory.
     pub const RAM: u32 = 1;
-    /// Not for the kernel to use.
+    /// Memory that the kernel must leave alone.
     pub const RESERVED: u32 = 2;
-    /// ACPI tables.
+    /// Memory that holds ACPI tables.
     pub const ACPI: u32 = 3;
     /// Memory that the firmware keeps across sleep.
     pub const NVS: u32 = 4;
 
-    /// Its address and size, cut off where no kernel could map it at its own address.
+    /// The address and the size of the part of the range that lies below `IDENTITY_LIMIT`.
     fn reachable(&self) -> (u64, u64) {
         let addr = self.addr.get().min(IDENTITY_LIMIT);
         (addr, self.size.get().min(IDENTITY_LIMIT - addr))
@@ -115,7 +127,7 @@ impl E820Entry {
     }
 }
 
-/// How to find UEFI's tables. All zeros on other firmware.
+/// Where UEFI's system table and memory map are. On other firmware, all fields are zero.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub(crate) struct EfiInfo {
@@ -128,7 +140,7 @@ pub(crate) struct EfiInfo {
     pub map_high: U32,
 }
 
-/// The fields of `boot_params` that Baton reads or writes.
+/// The page `boot_params`. Only the fields that Baton reads or writes have names here.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct BootParams {
@@ -162,10 +174,13 @@ impl Default for BootParams {
     }
 }
 
+/// Puts an address together from two fields. The protocol began with 32-bit addresses, and their
+/// upper halves were added later, in other places.
 pub(crate) fn join(high: U32, low: U32) -> u64 {
     u64::from(high.get()) << 32 | u64::from(low.get())
 }
 
+/// The upper and the lower half of `value`, for two such fields.
 pub(crate) fn split(value: u64) -> (U32, U32) {
     (((value >> 32) as u32).into(), (value as u32).into())
 }
@@ -176,15 +191,16 @@ impl BootParams {
         &self.e820_table[..usize::from(self.e820_entries).min(E820_ENTRIES)]
     }
 
-    /// Sets the memory map, as far as it fits.
+    /// Sets the memory map. Entries beyond the 128 that it can hold are left out.
     pub fn set_e820(&mut self, entries: &[E820Entry]) {
         let count = entries.len().min(E820_ENTRIES);
         self.e820_table[..count].copy_from_slice(&entries[..count]);
         self.e820_entries = count as u8;
     }
 
-    /// Sets a memory map of any length. Neighbours of one kind are joined, and if it is still too
-    /// long the smallest ranges are left out. It returns how many those are.
+    /// Sets the memory map from a list of any length. Neighbouring ranges of one kind are merged.
+    /// If the list is still too long, the smallest ranges that can be spared are left out, and the
+    /// result says how many.
     pub fn fit_e820(&mut self, mut entries: Vec<E820Entry>) -> usize {
         entries.retain(|entry| entry.size != 0);
         entries.sort_unstable_by_key(|entry| (entry.kind.get(), entry.addr.get()));
@@ -198,7 +214,8 @@ impl BootParams {
         });
         let excess = entries.len().saturating_sub(E820_ENTRIES);
         if excess > 0 {
-            // A range that is not RAM matters only where it overlaps RAM, or holds ACPI tables.
+            // Leaving out RAM only wastes it. But a range that holds ACPI tables, or that forbids
+            // the use of some RAM, is needed, so those ranges are the last to go.
             let ram: SpanSet =
                 entries.iter().filter(|entry| entry.is_ram()).filter_map(E820Entry::span).collect();
             let overlaps_ram = |range| ram.iter().any(|span| span.overlap(range).is_some());
@@ -214,7 +231,8 @@ impl BootParams {
         excess
     }
 
-    /// The pages from 1 MiB on that the map calls RAM and nothing else.
+    /// The pages that a kernel may use: those from 1 MiB on that the map lists as RAM. Where ranges
+    /// overlap, a page is left out if any range of another kind touches it.
     pub fn ram(&self) -> SpanSet {
         let usable = self.e820().iter().filter(|entry| entry.is_ram());
         let mut ram: SpanSet = usable.filter_map(E820Entry::whole_pages).collect();
@@ -226,7 +244,8 @@ impl BootParams {
         ram
     }
 
-    /// What page tables should map: the first 4 GiB, and all RAM and ACPI tables above.
+    /// The memory that a kernel's page tables should map: all of the first 4 GiB, where firmware
+    /// and devices have their places, and the RAM and the ACPI tables above.
     pub fn mapped(&self) -> SpanSet {
         let wanted =
             self.e820().iter().filter(|entry| entry.is_ram() || entry.kind == E820Entry::ACPI);
