@@ -1,4 +1,10 @@
-//! Unpacking only what it takes to find one file, for a kernel that has no memory for the rest.
+//! Reading one file from a compressed initrd when there is no memory to unpack all of it.
+//!
+//! The initrd is unpacked as a stream, and only the entries that could matter for the file are
+//! kept. Those form a small cpio archive, in which the ordinary reader then finds the file.
+//!
+//! Links make this harder. A link that is met late in the stream may lead to an entry that has
+//! already gone by. So the stream is read again, until a pass learns of nothing new to keep.
 
 use alloc::vec::Vec;
 
@@ -6,7 +12,8 @@ use crate::error::Error;
 use crate::unpack;
 
 const HEADER_SIZE: usize = 110;
-/// Where a header has these numbers, as eight hexadecimal digits each.
+/// This constant and the next four are the offsets of fields in a cpio header. Each field is eight
+/// hexadecimal digits.
 const INODE: usize = 6;
 const MODE: usize = 14;
 const LINKS: usize = 38;
@@ -14,22 +21,27 @@ const DATA_SIZE: usize = 54;
 const NAME_SIZE: usize = 94;
 const TYPE_MASK: usize = 0o170_000;
 const SYMLINK: usize = 0o120_000;
-/// The longest name or link that is looked at. Linux takes no longer ones either.
+/// The longest name or link target that is read. Linux accepts no longer paths either.
 const MAX_PATH: usize = 4096;
-/// Bounds the memory and the passes that a web of links can take.
+/// The most names, and the most inodes, that are kept. This bounds the memory and the number of
+/// passes that a long chain of links can take.
 const MAX_WANTED: usize = 32;
 
-/// The entries of an initrd that may lie on the way to one file. They are an archive again.
+/// The entries of an initrd that may be needed to find one file. Together they are a cpio archive.
 pub struct Excerpt<'a> {
     initrd: &'a [u8],
     wanted: Wanted,
     size: u64,
 }
 
-/// The last parts of the names that matter, and the inodes whose content another name carries.
+/// Which entries to keep. Keeping too many does no harm, so only the last component of a path is
+/// compared.
 #[derive(Clone, Default, PartialEq, Eq)]
 struct Wanted {
+    /// An entry is kept if its path ends in one of these components.
     names: Vec<Vec<u8>>,
+    /// A hard link is kept if it has one of these inodes, because it may carry the content of a
+    /// wanted name.
     inodes: Vec<usize>,
 }
 
@@ -54,15 +66,17 @@ impl Wanted {
 }
 
 impl<'a> Excerpt<'a> {
-    /// Goes through `initrd` until it knows all that links on the way to `path` lead to.
+    /// Works out which entries of `initrd` are needed to find `path`, in as many passes as its
+    /// links take.
     pub fn new(initrd: &'a [u8], path: &[u8]) -> Result<Self, Error> {
         let mut excerpt = Self { initrd, wanted: Wanted::default(), size: 0 };
-        // The ends of the archives keep the inodes of one apart from those of the next.
+        // The entry that ends each archive is kept, because inode numbers count only within one
+        // archive.
         excerpt.wanted.add_path(b"TRAILER!!!");
         excerpt.wanted.add_path(path);
         loop {
             let mut size = 0;
-            let wanted = excerpt.sift(&mut |bytes| size += bytes.len() as u64)?;
+            let wanted = excerpt.run_filter(&mut |bytes| size += bytes.len() as u64)?;
             if wanted == excerpt.wanted {
                 return Ok(Self { size, ..excerpt });
             }
@@ -70,51 +84,54 @@ impl<'a> Excerpt<'a> {
         }
     }
 
-    /// How many bytes it has.
+    /// The size of the excerpt in bytes.
     pub fn size(&self) -> u64 {
         self.size
     }
 
-    /// Shows those bytes to `visit`, piece by piece.
+    /// Passes the bytes of the excerpt to `visit`, piece by piece.
     pub fn unpack(&self, visit: &mut dyn FnMut(&[u8])) -> Result<(), Error> {
-        self.sift(visit).map(drop)
+        self.run_filter(visit).map(drop)
     }
 
-    fn sift(&self, visit: &mut dyn FnMut(&[u8])) -> Result<Wanted, Error> {
+    /// Makes one pass over the initrd, and passes the wanted entries to `visit`. The result is what
+    /// is wanted once the links among those entries are taken into account.
+    fn run_filter(&self, visit: &mut dyn FnMut(&[u8])) -> Result<Wanted, Error> {
         let wanted = self.wanted.clone();
-        let mut sieve = Sieve { wanted, visit, head: Vec::new(), state: State::Head };
-        unpack(self.initrd, &mut |bytes| sieve.feed(bytes))?;
-        // What is cut short or makes no sense stays, for the cpio reader to name.
-        (sieve.visit)(&sieve.head);
-        Ok(sieve.wanted)
+        let mut filter = Filter { wanted, visit, head: Vec::new(), state: State::Head };
+        unpack(self.initrd, &mut |bytes| filter.feed(bytes))?;
+        // An entry that is cut short or damaged is passed on, so that the cpio reader reports it.
+        (filter.visit)(&filter.head);
+        Ok(filter.wanted)
     }
 }
 
-/// Takes a stream of archives, and passes on the entries that are wanted.
-struct Sieve<'a> {
+/// Takes a stream of cpio archives in pieces of any size, and passes on the entries that are
+/// wanted.
+struct Filter<'a> {
     wanted: Wanted,
     visit: &'a mut dyn FnMut(&[u8]),
-    /// The present entry as far as it takes to judge it: header, name, and the target of a link.
+    /// The start of the current entry, as much as is needed to decide about it: the header, the
+    /// name and, for a symbolic link, the target.
     head: Vec<u8>,
     state: State,
 }
 
 #[derive(Clone, Copy)]
 enum State {
+    /// The filter is collecting `head`.
     Head,
-    Data {
-        left: usize,
-        is_wanted: bool,
-    },
-    /// `head` is no entry, so nothing after it can be read.
-    Lost,
+    /// The filter has decided about the entry, and `left` bytes of its data are still to come.
+    Data { left: usize, is_wanted: bool },
+    /// `head` is not the start of an entry, so nothing after it can be read.
+    Unreadable,
 }
 
-impl Sieve<'_> {
+impl Filter<'_> {
     fn feed(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             match self.state {
-                State::Lost => return,
+                State::Unreadable => return,
                 State::Data { left, is_wanted } => {
                     let (now, later) = bytes.split_at(left.min(bytes.len()));
                     if is_wanted {
@@ -130,8 +147,8 @@ impl Sieve<'_> {
                     self.head.extend(now);
                     bytes = later;
                     match self.head_size() {
-                        Some(size) if size == self.head.len() => self.judge(),
-                        None if self.head.len() == HEADER_SIZE => self.state = State::Lost,
+                        Some(size) if size == self.head.len() => self.keep_or_skip(),
+                        None if self.head.len() == HEADER_SIZE => self.state = State::Unreadable,
                         _ => {}
                     }
                 }
@@ -139,25 +156,29 @@ impl Sieve<'_> {
         }
     }
 
+    /// The field of the header at `offset`. `None` while the header is incomplete, or if the field
+    /// is not a number.
     fn number(&self, offset: usize) -> Option<usize> {
         let digits = self.head.get(..HEADER_SIZE)?.get(offset..offset + 8)?;
         usize::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
     }
 
-    /// How long the target is, if the entry is a symbolic link, and else 0.
+    /// The length of the target if the entry is a symbolic link, and otherwise 0.
     fn link_size(&self) -> Option<usize> {
         let is_link = self.number(MODE)? & TYPE_MASK == SYMLINK;
         self.number(DATA_SIZE).map(|size| if is_link && size <= MAX_PATH { size } else { 0 })
     }
 
-    /// The size that `head` is to have, once it holds a sound header.
+    /// The size that `head` will have when it is complete. `None` until it holds a valid header.
     fn head_size(&self) -> Option<usize> {
         let is_newc = matches!(self.head.get(..6)?, b"070701" | b"070702");
         let name_size = self.number(NAME_SIZE).filter(|size| is_newc && *size <= MAX_PATH)?;
         Some((HEADER_SIZE + name_size).next_multiple_of(4) + self.link_size()?)
     }
 
-    fn judge(&mut self) {
+    /// Decides about the entry whose `head` is complete. If that is a wanted link, what it leads to
+    /// becomes wanted too.
+    fn keep_or_skip(&mut self) {
         let [inode, links, size] = [INODE, LINKS, DATA_SIZE].map(|at| self.number(at).unwrap_or(0));
         let link_size = self.link_size().unwrap_or(0);
         let (front, target) = self.head.split_at(self.head.len() - link_size);

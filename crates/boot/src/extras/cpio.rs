@@ -1,4 +1,7 @@
-//! Writing cpio archives, and finding where they end.
+//! Writing cpio archives, and finding where the uncompressed part of an initrd ends.
+//!
+//! A kernel only reads its initrd. The host tools and the tests have to make one, and the code that
+//! unpacks an initrd has to know where a compressed part begins.
 #![forbid(unsafe_code)]
 
 use alloc::format;
@@ -7,7 +10,8 @@ use alloc::vec::Vec;
 use crate::cpio::{Archive, REGULAR, TRAILER, parse_entry};
 
 impl Archive<'_> {
-    /// How many bytes the entries at its start take, with the zeros around them.
+    /// The length of the uncompressed entries at the start of the initrd, with the padding around
+    /// them. Whatever follows is in another format, or is damaged.
     pub fn plain_len(self) -> usize {
         let mut offset = 0;
         while let Some(zeros) = self.zeros_at(offset) {
@@ -20,10 +24,13 @@ impl Archive<'_> {
     }
 }
 
-/// An archive of executable regular files, each below 4 GiB.
+/// Makes an archive from the names and contents of `files`. Each becomes an executable regular
+/// file, and has to be smaller than 4 GiB.
 pub fn write<'a>(files: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Vec<u8> {
     let mut archive = Vec::new();
     for (inode, (name, data)) in files.into_iter().chain([(TRAILER, &[][..])]).enumerate() {
+        // These are the inode, the mode, the user, the group, the number of links, the time, the
+        // size, four device numbers, the size of the name and a checksum.
         let fields = [
             inode + 1,
             REGULAR as usize | 0o755,

@@ -5,14 +5,14 @@ use crate::loader::{Loaded, Room};
 use crate::source::Source;
 
 impl Room<'_> {
-    /// [`Self::try_fill`], with a panic for an error.
+    /// Calls [`Self::try_fill`], and panics if that fails.
     #[doc(hidden)]
     #[deprecated(note = "use `try_fill`")]
     pub fn fill(self, file: &dyn Source, initrd: &dyn Source) -> Loaded {
         self.try_fill(file, initrd).unwrap_or_else(|error| panic!("{error}"))
     }
 
-    /// [`Self::try_fill_with`], with a panic for an error.
+    /// Calls [`Self::try_fill_with`], and panics if that fails.
     #[doc(hidden)]
     #[deprecated(note = "use `try_fill_with`")]
     pub fn fill_with(self, file: &dyn Source, initrd: &dyn Source, efi: &EfiState) -> Loaded {

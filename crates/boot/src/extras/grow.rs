@@ -1,4 +1,9 @@
-//! Adding regions to scratch until a successor fits. A reader who is here for KHO alone can skip this.
+//! Adding regions to scratch until a successor fits. A reader who is here for KHO can skip this.
+//!
+//! Scratch is sized at a cold boot, for a kernel like the one that is booting. A much larger
+//! successor, such as Linux, does not fit, and without this module only another cold boot would
+//! help. [`stake_out`] chooses new regions. The caller moves its data out of them, and
+//! [`Room::reserve_in`] then puts the successor there.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
@@ -13,8 +18,9 @@ use crate::linux;
 use crate::loader::{Loaded, Room};
 use crate::request::{LoadError, Placement, Request};
 
-/// Stakes out the regions with which `image` and its initrd fit, whatever scratch there is. Both go
-/// into the first. `movable` are the blocks that can be moved out of the way.
+/// Chooses new scratch regions that are large enough for `image` and its initrd without the scratch
+/// that exists. The kernel and the initrd both go into the first region. `movable` are the blocks
+/// whose data can be moved out of the way.
 pub fn stake_out(
     memory: &'static Memory,
     image: &Image,
@@ -22,7 +28,7 @@ pub fn stake_out(
     movable: &mut dyn Iterator<Item = BlockSet>,
 ) -> Result<Vec<Site>, LoadError> {
     let (ram, mut survey) = (memory.ram(), Survey::new(memory, movable)?);
-    let mut stake = |bytes: u64, mut places: &mut dyn Iterator<Item = Span>| {
+    let mut choose = |bytes: u64, mut places: &mut dyn Iterator<Item = Span>| {
         (&mut places)
             .find_map(|within| survey.stake(bytes, within).ok())
             .ok_or(LoadError::NoRoomToGrow(Size(bytes)))
@@ -30,14 +36,15 @@ pub fn stake_out(
     let sizes =
         linux::size_scratch(image, initrd_size, memory, memory.scratch(), &SpanSet::default());
     let [low, global, per_node] = sizes.recommended;
-    // Linux needs low memory for its bounce buffers, and Baton prefers it.
+    // The first region goes below 4 GiB if it can, because Linux needs low memory for its bounce
+    // buffers.
     let places = [image.load_range().overlap(Span::BELOW_4G), Some(image.load_range())];
-    let mut sites = alloc::vec![stake(low, &mut places.into_iter().flatten())?];
+    let mut sites = alloc::vec![choose(low, &mut places.into_iter().flatten())?];
     if image.is_linux() {
         for &node in ram.nodes().iter().filter(|node| per_node > 0 && ram.pages_on(**node) > 0) {
-            sites.push(stake(per_node, &mut ram.spans_on(node).rev().chain([Span::ALL]))?);
+            sites.push(choose(per_node, &mut ram.spans_on(node).rev().chain([Span::ALL]))?);
         }
-        sites.push(stake(global, &mut [Span::ALL].into_iter())?);
+        sites.push(choose(global, &mut [Span::ALL].into_iter())?);
     }
     if memory.scratch().regions().len() + sites.len() > MAX_SCRATCH_REGIONS {
         return Err(AllocError::ScratchFull.into());
@@ -45,7 +52,7 @@ pub fn stake_out(
     Ok(sites)
 }
 
-/// `scratch` with a region for each of `sites`.
+/// The regions of `scratch`, followed by a new one for each of `sites`.
 pub fn grown(scratch: &Scratch, sites: &[Site]) -> Scratch {
     Scratch::inherit(
         scratch.regions().iter().copied().chain(sites.iter().map(Site::span)).collect(),
@@ -53,8 +60,9 @@ pub fn grown(scratch: &Scratch, sites: &[Site]) -> Scratch {
 }
 
 impl<'a> Room<'a> {
-    /// Takes all that `request` needs from `regions`, which scratch has grown by. The rest of them
-    /// is held for as long as the kernel is loaded.
+    /// Takes all the memory that `request` needs from `regions`, by which scratch has grown. What
+    /// is left of them stays allocated while the successor is loaded, so that nothing in them gets
+    /// preserved.
     pub fn reserve_in(
         memory: &'static Memory,
         request: Request<'a>,
@@ -71,7 +79,8 @@ impl<'a> Room<'a> {
     }
 }
 
-/// Cuts what meets `need` out of the first of `regions` that has it.
+/// Cuts the pages for `placement` out of the first of `regions` that has room. The pages before and
+/// after them go back into `regions`.
 fn cut(regions: &mut Vec<Pages>, placement: Placement) -> Result<Pages, AllocError> {
     let found = regions
         .iter()

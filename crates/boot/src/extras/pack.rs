@@ -1,5 +1,8 @@
 //! Making a bzImage around a Baton kernel.
 //!
+//! The linker produces only the kernel's own bytes, the payload. Boot loaders and kexec expect a
+//! setup part in front of that, whose header describes the kernel. The file is laid out like this:
+//!
 //! ```text
 //! setup part   0x1f1 setup header   0x26c 16-bit code   last 64 bytes: version string
 //! payload      +0x000 32-bit entry   +0x180 manifest   +0x200 64-bit entry
@@ -17,18 +20,18 @@ use crate::params::{HEADER_OFFSET, SetupHeader};
 
 const SETUP_CODE: usize = HEADER_OFFSET + size_of::<SetupHeader>();
 const VERSION_SIZE: usize = 64;
-/// The setup part has one or two of these.
+/// The size of the setup part is rounded up to a multiple of this, and may be twice this at most.
 const SETUP_UNIT: usize = 0x800;
 
 impl Manifest {
-    /// Puts it in its place in `payload`.
+    /// Writes the manifest to its place in `payload`.
     pub fn write_to_payload(&self, payload: &mut [u8]) {
         payload[Self::OFFSET..][..size_of::<Self>()].copy_from_slice(self.as_bytes());
     }
 }
 
-/// Makes a bzImage from 16-bit `setup_code` and a `payload` that has a [`Manifest`]. The kernel
-/// will get `init_size` bytes of room, at any page from 1 MiB on.
+/// Makes a bzImage from 16-bit `setup_code` and a `payload` that has a [`Manifest`]. The header
+/// asks a loader for `init_size` bytes of memory, starting at any page from 1 MiB on.
 pub fn pack(setup_code: &[u8], payload: &[u8], init_size: u32) -> Result<Vec<u8>, ImageError> {
     let manifest =
         payload.get(Manifest::OFFSET..).and_then(|bytes| Manifest::read_from_prefix(bytes).ok());
@@ -75,6 +78,8 @@ pub fn pack(setup_code: &[u8], payload: &[u8], init_size: u32) -> Result<Vec<u8>
     ] {
         file[offset..][..bytes.len()].copy_from_slice(bytes);
     }
+    // The checksum covers the manifest too, so the manifest is written before and after computing
+    // it.
     manifest.write_to_payload(&mut file[setup_size..]);
     manifest.crc = Manifest::file_crc(&&file[..], setup_size as u64).into();
     manifest.write_to_payload(&mut file[setup_size..]);
