@@ -72,8 +72,8 @@ impl Segment {
     }
 }
 
-/// The memory for a successor, allocated but not yet written. A load that has got this far needs no
-/// more pages, so it fails only if it is given other files than it was planned for.
+/// The memory for a successor, allocated but not yet written. Filling it fails only if the files
+/// are not those that the request describes.
 pub struct Room<'a> {
     pub(crate) request: Request<'a>,
     pub(crate) loaded: Loaded,

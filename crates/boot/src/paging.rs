@@ -94,8 +94,8 @@ impl PageTables {
     /// Creates tables that map nothing yet.
     ///
     /// # Safety
-    /// 1. Each page that a [`TableSource`] supplies, in this call or a later one, is used by nothing
-    ///    else for as long as these tables lead to it.
+    /// 1. Each page that a [`TableSource`] supplies, in this call or a later one, is used by
+    ///    nothing else for as long as these tables lead to it.
     /// 2. Each such page is writable at `offset` plus its physical address.
     pub unsafe fn new(
         mode: Mode,

@@ -145,7 +145,7 @@ impl Request<'_> {
     }
 
     /// Makes the checks of a load that do not depend on free memory, and allocates nothing for the
-    /// successor. A kernel calls this first, so that a hopeless load fails before any data is moved.
+    /// successor. A kernel calls this first, so that a hopeless load fails before data is moved.
     ///
     /// The result is an upper bound on the pages that the load takes outside scratch. The bound
     /// assumes that by then all of scratch is free except for `pinned`. That is the memory which
