@@ -1,11 +1,9 @@
 //! Handing memory out as owning handles.
 
-use crate::addr::{PAGE_SIZE, Span};
-use crate::allocator::{Layout, Pool};
-use crate::block::{Block, Order};
-use crate::handle::{Folio, FolioSet, Movable, Pages};
-use crate::memory::{AllocError, Memory};
-use crate::ram::Node;
+use crate::{
+    AllocError, Block, Folio, FolioSet, Layout, Memory, Movable, Node, Order, PAGE_SIZE, Pages,
+    Pool, Span,
+};
 
 /// An owner of movable memory.
 pub trait Mover {

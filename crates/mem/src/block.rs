@@ -115,9 +115,9 @@ impl Block {
 /// words instead of blocks is what keeps a handover free of work per page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BlockSet {
-    order: Order,
-    window: u64,
-    mask: u64,
+    pub(crate) order: Order,
+    pub(crate) window: u64,
+    pub(crate) mask: u64,
 }
 
 impl BlockSet {
@@ -130,16 +130,6 @@ impl BlockSet {
         let blocks = FRAME_LIMIT >> order.0;
         let end = window.checked_mul(64)?.checked_add(64 - u64::from(mask.leading_zeros()))?;
         (end <= blocks).then_some(Self { order, window, mask })
-    }
-
-    /// All blocks of this order that share a page with `span`.
-    pub fn touching(span: Span, order: Order) -> impl Iterator<Item = Self> {
-        let end = if span.is_empty() { 0 } else { span.end.div_ceil(order.pages()) };
-        word_masks(span.start >> order.0, end).map(move |(window, mask)| Self {
-            order,
-            window,
-            mask,
-        })
     }
 
     /// The order of every block.
@@ -170,26 +160,6 @@ impl BlockSet {
     pub fn above(self, block: Block) -> Self {
         let position = Self::from(block).mask.trailing_zeros();
         self.and(u64::MAX.unbounded_shl(position + 1))
-    }
-
-    /// The set with `block` as its new last member, if it can be that.
-    pub fn followed_by(self, block: Block) -> Option<Self> {
-        self.joined_with(block.into())
-    }
-
-    /// The set with all of `next` as its last members, if they can be that.
-    pub fn joined_with(self, next: Self) -> Option<Self> {
-        let lowest = next.mask & next.mask.wrapping_neg();
-        let fits = (next.order, next.window) == (self.order, self.window) && lowest > self.mask;
-        fits.then_some(Self { mask: self.mask | next.mask, ..self })
-    }
-
-    /// The blocks of both, if they have none in common and one set can hold them.
-    #[inline]
-    pub fn union(self, other: Self) -> Option<Self> {
-        let fits =
-            (other.order, other.window) == (self.order, self.window) && self.mask & other.mask == 0;
-        fits.then_some(Self { mask: self.mask | other.mask, ..self })
     }
 
     /// Whether it has no blocks.
@@ -253,14 +223,4 @@ impl From<Block> for BlockSet {
         let number = block.frame.0 >> block.order.0;
         Self { order: block.order, window: number / 64, mask: 1 << (number % 64) }
     }
-}
-
-/// Bits `start..end` of a bitmap, as (word index, mask).
-pub(crate) fn word_masks(mut start: u64, end: u64) -> impl Iterator<Item = (u64, u64)> {
-    iter::from_fn(move || {
-        let count = end.checked_sub(start).filter(|left| *left > 0)?.min(64 - start % 64);
-        let word = (start / 64, u64::MAX >> (64 - count) << (start % 64));
-        start += count;
-        Some(word)
-    })
 }

@@ -1,7 +1,7 @@
 //! Allocation before the page allocator exists.
 #![forbid(unsafe_code)]
 
-use crate::addr::{Span, SpanSet};
+use crate::{Span, SpanSet};
 
 /// Hands out spans from the top of what it was given, and remembers what is in use.
 #[derive(Clone, Debug, Default)]

@@ -5,12 +5,7 @@ use alloc::collections::TryReserveError;
 use spin::Once;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use crate::addr::Span;
-use crate::allocator::{PageAllocator, Usage};
-use crate::phys::DirectMap;
-use crate::progress;
-use crate::ram::{Node, Ram};
-use crate::scratch::Scratch;
+use crate::{DirectMap, Node, PageAllocator, Ram, Scratch, Span, Usage, progress};
 
 /// Why an allocation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

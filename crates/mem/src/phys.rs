@@ -2,7 +2,7 @@
 
 use zerocopy::FromBytes;
 
-use crate::addr::{Frame, PAGE_SIZE, Span, SpanSet};
+use crate::{Frame, PAGE_SIZE, Span, SpanSet};
 
 /// Physical memory as a reader sees it: a kernel's direct map, a dump or a test's buffer.
 pub trait PhysMemory {

@@ -3,8 +3,7 @@
 use alloc::vec::Vec;
 use core::iter;
 
-use crate::addr::{Span, SpanSet};
-use crate::block::Block;
+use crate::{Block, Span, SpanSet};
 
 /// A NUMA node, numbered as the firmware numbers its proximity domains.
 pub type Node = u32;

@@ -5,8 +5,7 @@ use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 use core::{fmt, slice};
 
-use crate::block::{Block, Order};
-use crate::memory::{AllocError, Memory};
+use crate::{AllocError, Block, Memory, Order};
 
 /// A kernel's vmalloc area.
 ///

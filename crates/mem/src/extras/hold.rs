@@ -4,8 +4,7 @@ use alloc::vec::Vec;
 
 use spin::mutex::SpinMutex;
 
-use crate::addr::{PAGE_SIZE, Span};
-use crate::memory::Memory;
+use crate::{Memory, PAGE_SIZE, Span};
 
 /// The pages that have been freed while frees are held back.
 pub(crate) type HeldFrees = SpinMutex<Option<Vec<Vec<Span>>>>;

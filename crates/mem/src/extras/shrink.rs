@@ -2,8 +2,7 @@
 //! this.
 #![forbid(unsafe_code)]
 
-use crate::memory::Memory;
-use crate::scratch::Scratch;
+use crate::{Memory, Scratch};
 
 impl Memory {
     /// Keeps only the first `count` scratch regions, and says whether that has dropped any. What

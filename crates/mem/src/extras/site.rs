@@ -3,12 +3,9 @@
 
 use alloc::vec::Vec;
 
-use crate::addr::{PAGE_SIZE, Span};
-use crate::allocator::PageAllocator;
-use crate::block::{BlockSet, Order};
-use crate::handle::{FolioSet, Pages};
-use crate::memory::{AllocError, Memory};
-use crate::scratch::Scratch;
+use crate::{
+    AllocError, BlockSet, FolioSet, Memory, Order, PAGE_SIZE, PageAllocator, Pages, Scratch, Span,
+};
 
 /// Memory is looked at in lots of the size that scratch is aligned to.
 const LOT_PAGES: u64 = Scratch::ALIGN / PAGE_SIZE;

@@ -9,13 +9,12 @@
 //! rank 1                 x       bits 6 and 7: their buddy is partly in use
 //! rank 0               x         bit 5: its buddy is in use
 //! ```
-#![forbid(unsafe_code)]
 
 use core::{array, mem};
 
 use zerocopy::IntoBytes;
 
-use crate::bitset::{BitSet, cut};
+use super::bitset::{BitSet, cut};
 
 /// A word holds blocks of 1, 2, 4, ... 64 bits.
 const RANKS: usize = 7;

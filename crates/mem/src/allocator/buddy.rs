@@ -10,13 +10,12 @@
 //!
 //! Each tier indexes, per order, the words that hold a free block of just that order. These are
 //! the free lists. All of it takes 1.3 bits per page, and ranges change a word at a time.
-#![forbid(unsafe_code)]
 
 use core::iter;
 
-use crate::addr::{Frame, Span};
-use crate::block::{Block, BlockSet, Order, word_masks};
-use crate::tier::{STARTS, Tier, block_mask};
+use super::tier::{STARTS, Tier, block_mask};
+use crate::block_ops::word_masks;
+use crate::{Block, BlockSet, Frame, Order, Span};
 
 const LARGE_ORDER: u32 = 6;
 const PAGES_PER_LARGE_WORD: u64 = 64 * 64;

@@ -1,5 +1,4 @@
 //! A set of small numbers that finds its lowest member in three steps.
-#![forbid(unsafe_code)]
 
 /// Three levels of bitmap. A bit in one level says that a word in the level below is not zero.
 pub(crate) struct BitSet<'a> {

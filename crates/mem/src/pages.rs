@@ -4,14 +4,12 @@ use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
 use core::{fmt, slice};
 
-use crate::addr::{Frame, Span};
-use crate::block::{Block, BlockSet, Order};
-use crate::memory::{AllocError, Memory};
+use crate::{BlockSet, Folio, Memory, Span};
 
 /// Contiguous pages, any number of them. They read and write as a slice of bytes.
 pub struct Pages {
-    memory: &'static Memory,
-    span: Span,
+    pub(crate) memory: &'static Memory,
+    pub(crate) span: Span,
 }
 
 impl Pages {
@@ -97,133 +95,6 @@ impl Drop for Pages {
 impl fmt::Debug for Pages {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.span.fmt(f)
-    }
-}
-
-/// One block of pages. It cannot be freed twice:
-///
-/// ```compile_fail,E0382
-/// # let machine = baton_sim::Machine::new(64 << 20);
-/// let folio = machine.cold_boot().alloc_folio(baton_mem::Order::PAGE).unwrap();
-/// drop(folio);
-/// drop(folio);
-/// ```
-#[derive(Debug)]
-pub struct Folio(Pages);
-
-impl Folio {
-    /// Takes charge of `block`.
-    ///
-    /// # Safety
-    /// 1. It is allocated RAM of `memory`.
-    /// 2. Nothing else owns or borrows any of it.
-    pub unsafe fn from_raw(memory: &'static Memory, block: Block) -> Self {
-        Self(Pages { memory, span: block.span() })
-    }
-
-    /// Lets go of the block without freeing it.
-    pub fn into_raw(self) -> Block {
-        ManuallyDrop::new(self).block()
-    }
-
-    /// The memory that it belongs to.
-    pub fn memory(&self) -> &'static Memory {
-        self.0.memory
-    }
-
-    /// Where it is, and how large.
-    pub fn block(&self) -> Block {
-        Block::first_in(self.0.span).expect("a folio has at least one page")
-    }
-
-    /// The first page.
-    pub fn frame(&self) -> Frame {
-        self.0.span.start()
-    }
-
-    /// The size.
-    pub fn order(&self) -> Order {
-        self.block().order()
-    }
-}
-
-impl From<Folio> for Pages {
-    fn from(folio: Folio) -> Self {
-        folio.0
-    }
-}
-
-impl Deref for Folio {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for Folio {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
-    }
-}
-
-/// A folio that may lie in scratch. It has to be pinned before it can be preserved.
-#[derive(Debug)]
-pub struct Movable(Folio);
-
-impl Movable {
-    /// Where it is for now.
-    pub fn block(&self) -> Block {
-        self.0.block()
-    }
-
-    /// Whether pinning it would have to move it.
-    pub fn is_in_scratch(&self) -> bool {
-        self.0.memory().scratch().overlaps(self.block().span())
-    }
-
-    /// Moves the content out of scratch, if it is there.
-    pub fn evacuate(&mut self) -> Result<(), AllocError> {
-        let memory = self.0.memory();
-        if self.is_in_scratch() {
-            let mut home =
-                memory.alloc_folio_on(self.0.order(), memory.ram().node_of(self.block().span()))?;
-            home.copy_from_slice(&self.0);
-            self.0 = home;
-        }
-        Ok(())
-    }
-
-    /// Moves the content out of scratch for good. If memory is too short, `self` comes back.
-    pub fn pin(mut self) -> Result<Folio, Self> {
-        match self.evacuate() {
-            Ok(()) => Ok(self.0),
-            Err(_) => Err(self),
-        }
-    }
-}
-
-impl From<Folio> for Movable {
-    fn from(folio: Folio) -> Self {
-        Self(folio)
-    }
-}
-
-impl Deref for Movable {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for Movable {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
     }
 }
 

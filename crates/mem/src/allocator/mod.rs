@@ -4,47 +4,19 @@
 //! either kind of boundary.
 #![forbid(unsafe_code)]
 
+mod bitset;
+mod buddy;
+mod search;
+mod tier;
+mod usage;
+
 use alloc::vec::Vec;
 
-use crate::addr::{Span, SpanSet};
-use crate::bitset::cut;
-use crate::block::{Block, BlockSet, Order};
-use crate::buddy::Buddy;
-use crate::ram::{Node, Ram};
-use crate::scratch::Scratch;
-
-/// Which memory may serve an allocation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pool {
-    /// Anything but scratch: the pages may stay for good, or be preserved.
-    Unmovable,
-    /// Scratch first. The owner must move the data when asked to.
-    Movable,
-}
-
-/// How the folios of a large allocation should lie.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
-    /// In the largest folios that are free.
-    Dense,
-    /// In single pages with even frame numbers, so that no two are adjacent.
-    EvenPages,
-    /// In single pages with odd frame numbers.
-    OddPages,
-}
-
-/// Page counts of one node, or of the machine.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    /// All pages.
-    pub total: u64,
-    /// Free pages, in scratch or not.
-    pub free: u64,
-    /// Scratch pages.
-    pub scratch: u64,
-    /// Free scratch pages.
-    pub scratch_free: u64,
-}
+use self::bitset::cut;
+pub use self::buddy::Buddy;
+pub use self::search::{Layout, Pool};
+pub use self::usage::Usage;
+use crate::{Block, BlockSet, Node, Order, Ram, Scratch, Span, SpanSet};
 
 struct Zone<'a> {
     buddy: Buddy<'a>,
@@ -77,90 +49,6 @@ impl<'a> PageAllocator<'a> {
             allocator.zones.push(Zone { buddy, node, scratch: scratch.overlaps(span) });
         }
         allocator
-    }
-
-    /// Takes a block, on `node` if that has one.
-    pub fn alloc(&mut self, order: Order, pool: Pool, node: Option<Node>) -> Option<Block> {
-        self.first_zone(pool, node, &mut |buddy| buddy.alloc(order).map(BlockSet::from))?
-            .blocks()
-            .next()
-    }
-
-    /// Takes between 1 and `limit` pages, as many as one set can describe.
-    pub fn alloc_set(
-        &mut self,
-        limit: u64,
-        layout: Layout,
-        pool: Pool,
-        node: Option<Node>,
-    ) -> Option<BlockSet> {
-        // Data that stays is worth a zone with large folios, even if another comes first.
-        let wants_huge =
-            pool == Pool::Unmovable && layout == Layout::Dense && limit >= Order::HUGE.pages();
-        let is_near = |zone: &Zone<'_>| !zone.scratch && node.is_none_or(|node| node == zone.node);
-        let has_huge =
-            |zone: &Zone<'_>| is_near(zone) && zone.buddy.largest_order() >= Some(Order::HUGE);
-        let least =
-            if wants_huge && self.zones.iter().any(has_huge) { Order::HUGE } else { Order::PAGE };
-        self.first_zone(pool, node, &mut |buddy| {
-            let order = buddy.largest_order().filter(|order| *order >= least)?.capped(limit);
-            if layout != Layout::Dense {
-                return buddy.alloc_sparse(limit, layout == Layout::OddPages);
-            }
-            let mut set = BlockSet::from(buddy.alloc(order)?);
-            while set.pages() + order.pages() <= limit
-                && let Some(block) = buddy.alloc(order)
-            {
-                let Some(longer) = set.followed_by(block) else {
-                    buddy.free(block);
-                    break;
-                };
-                set = longer;
-            }
-            Some(set)
-        })
-    }
-
-    /// Offers zones to `serve` in order of preference. High memory goes before low memory, which
-    /// more kinds of user depend on.
-    fn first_zone(
-        &mut self,
-        pool: Pool,
-        node: Option<Node>,
-        serve: &mut dyn FnMut(&mut Buddy<'a>) -> Option<BlockSet>,
-    ) -> Option<BlockSet> {
-        for (near, scratch) in [(true, true), (true, false), (false, true), (false, false)] {
-            if scratch && pool == Pool::Unmovable {
-                continue;
-            }
-            for zone in self.zones.iter_mut().rev() {
-                if zone.scratch == scratch
-                    && node.is_none_or(|node| node == zone.node) == near
-                    && let Some(set) = serve(&mut zone.buddy)
-                {
-                    return Some(set);
-                }
-            }
-        }
-        None
-    }
-
-    /// Takes a run of any length inside `within`, either from scratch or from the rest.
-    pub fn alloc_span(
-        &mut self,
-        pages: u64,
-        align: u64,
-        within: Span,
-        scratch: bool,
-    ) -> Option<Span> {
-        let mut run = Span { start: 0, end: 0 };
-        let zones = self.zones.iter().filter(|zone| zone.scratch == scratch);
-        let found = zones.flat_map(|zone| zone.buddy.free_spans()).find_map(|free| {
-            run = if run.end == free.start { Span { end: free.end, ..run } } else { free };
-            run.overlap(within)?.first_fit(pages, align)
-        })?;
-        self.for_parts(found, &mut Buddy::take_span);
-        Some(found)
     }
 
     /// Takes `span` if all of it is free RAM outside scratch, and says whether it was.
@@ -256,38 +144,6 @@ impl<'a> PageAllocator<'a> {
                 change(&mut zone.buddy, part);
             }
         }
-    }
-
-    /// How many pages of `span` are free.
-    pub fn free_pages_in(&self, span: Span) -> u64 {
-        let count =
-            |zone: &Zone<'_>| Some(zone.buddy.free_pages_in(zone.buddy.span().overlap(span)?));
-        self.zones.iter().filter_map(count).sum()
-    }
-
-    /// How many free pages outside scratch lie in groups of 64 that are partly in use.
-    pub fn free_fragments(&self) -> u64 {
-        self.zones.iter().filter(|zone| !zone.scratch).map(|zone| zone.buddy.free_fragments()).sum()
-    }
-
-    /// The counts of one node, or of all.
-    pub fn usage(&self, node: Option<Node>) -> Usage {
-        let mut usage = Usage::default();
-        for zone in self.zones.iter().filter(|zone| node.is_none_or(|node| node == zone.node)) {
-            let (total, free) = (zone.buddy.span().pages(), zone.buddy.free_pages());
-            usage.total += total;
-            usage.free += free;
-            if zone.scratch {
-                usage.scratch += total;
-                usage.scratch_free += free;
-            }
-        }
-        usage
-    }
-
-    /// Checks the invariants, and names the first that does not hold.
-    pub fn check(&self) -> Result<(), &'static str> {
-        self.zones.iter().try_for_each(|zone| zone.buddy.check())
     }
 }
 
