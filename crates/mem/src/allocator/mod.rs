@@ -39,36 +39,30 @@ impl<'a> PageAllocator<'a> {
     /// An allocator in which all of `ram` is free, except for `used`.
     pub fn new(ram: &Ram, scratch: &Scratch, used: &SpanSet, mut metadata: &'a mut [u64]) -> Self {
         let spans = zone_spans(ram, scratch);
-        let mut allocator = Self { zones: Vec::with_capacity(spans.len()) };
+        let mut zones = Vec::with_capacity(spans.len());
         for (span, node) in spans {
             let mut buddy = Buddy::new(span, cut(&mut metadata, Buddy::metadata_words(span)));
             buddy.free_span(span);
             for used in used.iter().filter_map(|used| used.overlap(span)) {
                 buddy.take_span(used);
             }
-            allocator.zones.push(Zone { buddy, node, scratch: scratch.overlaps(span) });
+            zones.push(Zone { buddy, node, scratch: scratch.overlaps(span) });
         }
-        allocator
+        Self { zones }
     }
 
-    /// Takes `span` if all of it is free RAM outside scratch, and says whether it was.
+    /// Takes `span`.
     pub fn take_span(&mut self, span: Span) -> bool {
-        if let Some(zone) = self.zones.iter_mut().find(|zone| zone.buddy.span().contains(span)) {
-            let available = span.is_empty() || (!zone.scratch && zone.buddy.all_free(span));
-            return available.then(|| zone.buddy.take_span(span)).is_some();
+        if let Some(buddy) = self.buddy_outside_scratch(span) {
+            let is_free = buddy.all_free(span);
+            if is_free {
+                buddy.take_span(span);
+            }
+            return is_free;
         }
-        let free = |zone: &Zone<'_>| {
-            zone.buddy
-                .span()
-                .overlap(span)
-                .filter(|part| !zone.scratch && zone.buddy.all_free(*part))
-        };
-        let available =
-            self.zones.iter().filter_map(free).map(Span::pages).sum::<u64>() == span.pages();
-        if available {
-            self.for_parts(span, &mut Buddy::take_span);
-        }
-        available
+        // The span may still be free if it crosses from one zone into the next.
+        let mut scratch = self.zones.iter().filter(|zone| zone.scratch);
+        scratch.all(|zone| zone.buddy.span().overlap(span).is_none()) && self.take_anywhere(span)
     }
 
     /// Takes the blocks of `set` in order. It stops at the first that is not free RAM outside
@@ -79,14 +73,11 @@ impl<'a> PageAllocator<'a> {
         }
         let hull = set.hull();
         if set.order() == Order::PAGE
-            && let Some(zone) = self.zones.iter_mut().find(|zone| zone.buddy.span().contains(hull))
-            && !zone.scratch
-            && zone.buddy.take_pages(set)
+            && self.buddy_outside_scratch(hull).is_some_and(|buddy| buddy.take_pages(set))
         {
             return Ok(());
         }
-        let solid = hull.pages() == set.pages();
-        if solid && self.take_span(hull) {
+        if hull.pages() == set.pages() && self.take_span(hull) {
             return Ok(());
         }
         set.blocks()
@@ -96,23 +87,25 @@ impl<'a> PageAllocator<'a> {
     /// Takes the single pages of 64 sets at once, if they are all free in one zone outside scratch,
     /// and says how many they were. The first set has the `window` that is a multiple of 64.
     pub fn take_words(&mut self, window: u64, masks: &[u64; 64]) -> Option<u64> {
-        let ends =
-            [masks.iter().position(|mask| *mask != 0)?, masks.iter().rposition(|mask| *mask != 0)?];
-        let [first, last] =
-            ends.map(|at| BlockSet::new(Order::PAGE, window + at as u64, masks[at]));
-        let hull = Span { start: first?.hull().start, end: last?.hull().end };
-        let zone =
-            self.zones.iter_mut().find(|zone| !zone.scratch && zone.buddy.span().contains(hull));
-        zone.filter(|_| window.is_multiple_of(64))?.buddy.take_words(window, masks)
+        if !window.is_multiple_of(64) {
+            return None;
+        }
+        let set_at = |at: usize| BlockSet::new(Order::PAGE, window + at as u64, masks[at]);
+        let start = set_at(masks.iter().position(|mask| *mask != 0)?)?.hull().start;
+        let end = set_at(masks.iter().rposition(|mask| *mask != 0)?)?.hull().end;
+        self.buddy_outside_scratch(Span { start, end })?.take_words(window, masks)
     }
 
     /// Takes `span` if all of it is free RAM, in scratch or not, and says whether it was.
     pub fn take_anywhere(&mut self, span: Span) -> bool {
-        let available = self.free_pages_in(span) == span.pages();
-        if available {
+        let free = |zone: &Zone<'_>| {
+            zone.buddy.span().overlap(span).filter(|part| zone.buddy.all_free(*part))
+        };
+        let free_pages: u64 = self.zones.iter().filter_map(free).map(Span::pages).sum();
+        if free_pages == span.pages() {
             self.for_parts(span, &mut Buddy::take_span);
         }
-        available
+        free_pages == span.pages()
     }
 
     /// Takes every free page, of scratch or of the rest.
@@ -136,6 +129,11 @@ impl<'a> PageAllocator<'a> {
             Some(block) if block.span() == part => buddy.free(block),
             _ => buddy.free_span(part),
         });
+    }
+
+    fn buddy_outside_scratch(&mut self, span: Span) -> Option<&mut Buddy<'a>> {
+        let zone = self.zones.iter_mut().find(|zone| zone.buddy.span().contains(span))?;
+        (!zone.scratch).then_some(&mut zone.buddy)
     }
 
     fn for_parts(&mut self, span: Span, change: &mut dyn FnMut(&mut Buddy<'a>, Span)) {
