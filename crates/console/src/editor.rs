@@ -163,14 +163,10 @@ impl Editor {
     /// place the cursor, so that no character's width matters.
     fn redraw(&self, echo: &mut dyn Write) {
         let (before, after) = self.line.split_at(self.cursor);
-        let before = before
-            .char_indices()
-            .nth_back(VISIBLE - 1)
-            .map_or(before, |(start, _)| &before[start..]);
-        let after = after
-            .char_indices()
-            .nth(VISIBLE - before.chars().count())
-            .map_or(after, |(end, _)| &after[..end]);
+        let start = before.char_indices().nth_back(VISIBLE - 1).map_or(0, |(start, _)| start);
+        let before = &before[start..];
+        let room = VISIBLE - before.chars().count();
+        let after = after.char_indices().nth(room).map_or(after, |(end, _)| &after[..end]);
         let _ = write!(echo, "\r{}{before}{after}\x1b[K", self.prompt);
         if !after.is_empty() {
             let _ = write!(echo, "\r{}{before}", self.prompt);

@@ -14,18 +14,15 @@ const MAX_LEN: usize = 31;
 pub fn distance(typed: &str, known: &str) -> u8 {
     let [typed, known] = [typed, known].map(|word| &word.as_bytes()[..word.len().min(MAX_LEN)]);
     let same = |row: usize, column: usize| typed[row - 1].eq_ignore_ascii_case(&known[column - 1]);
+    let is_swap =
+        |row, column| row > 1 && column > 1 && same(row - 1, column) && same(row, column - 1);
     // The distances between the starts of the two words.
     let mut table = [[0; MAX_LEN + 1]; MAX_LEN + 1];
     for row in 0..=typed.len() {
         for column in 0..=known.len() {
             table[row][column] = if row == 0 || column == 0 {
                 (row + column) as u8
-            } else if row > 1
-                && column > 1
-                && !same(row, column)
-                && same(row - 1, column)
-                && same(row, column - 1)
-            {
+            } else if !same(row, column) && is_swap(row, column) {
                 table[row - 2][column - 2] + 1
             } else {
                 let changed = table[row - 1][column - 1] + u8::from(!same(row, column));

@@ -33,14 +33,14 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
         [0xff, 0xfe, rest @ ..] => Cow::Owned(decode_utf16(rest, u16::from_le_bytes)?),
         [0xfe, 0xff, rest @ ..] => Cow::Owned(decode_utf16(rest, u16::from_be_bytes)?),
         _ if bytes.contains(&0) => return Err(Error::ZeroBytes),
-        _ => match bytes.utf8_chunks().next() {
-            Some(chunk) if !chunk.invalid().is_empty() => {
-                return Err(bad_line_after(chunk.valid()));
-            }
-            chunk => Cow::Borrowed(chunk.map_or("", |chunk| chunk.valid())),
-        },
+        _ => Cow::Borrowed(decode_utf8(bytes)?),
     };
     if text.contains('\0') { Err(Error::ZeroBytes) } else { Ok(text) }
+}
+
+fn decode_utf8(bytes: &[u8]) -> Result<&str, Error> {
+    let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    if valid.len() == bytes.len() { Ok(valid) } else { Err(bad_line_after(valid)) }
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Error> {
@@ -54,9 +54,8 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Error>
 }
 
 fn bad_line_after(valid: &str) -> Error {
-    Error::Encoding(
-        lines(valid).count() + usize::from(valid.is_empty() || valid.ends_with(['\r', '\n'])),
-    )
+    let starts_a_line = valid.is_empty() || valid.ends_with(['\r', '\n']);
+    Error::Encoding(lines(valid).count() + usize::from(starts_a_line))
 }
 
 /// The lines of `text`, ended by CR, LF, CRLF or the end. Joined files may each bring a

@@ -1,8 +1,7 @@
 //! Handing memory out as owning handles.
 
 use crate::{
-    AllocError, Block, Folio, FolioSet, Layout, Memory, Movable, Node, Order, PAGE_SIZE, Pages,
-    Pool, Span,
+    AllocError, Folio, FolioSet, Layout, Memory, Movable, Node, Order, PAGE_SIZE, Pages, Pool, Span,
 };
 
 /// An owner of movable memory.
@@ -55,8 +54,7 @@ impl Memory {
         if order > Order::MAX_ALLOC {
             return Err(AllocError::BadSize);
         }
-        let block: Block =
-            self.allocator().alloc(order, pool, node).ok_or(AllocError::OutOfMemory)?;
+        let block = self.allocator().alloc(order, pool, node).ok_or(AllocError::OutOfMemory)?;
         // SAFETY: the allocator has just given the block up.
         Ok(unsafe { Folio::from_raw(self, block) })
     }

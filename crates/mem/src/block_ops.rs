@@ -8,11 +8,8 @@ impl BlockSet {
     /// All blocks of this order that share a page with `span`.
     pub fn touching(span: Span, order: Order) -> impl Iterator<Item = Self> {
         let end = if span.is_empty() { 0 } else { span.end.div_ceil(order.pages()) };
-        word_masks(span.start >> order.get(), end).map(move |(window, mask)| Self {
-            order,
-            window,
-            mask,
-        })
+        let words = word_masks(span.start >> order.get(), end);
+        words.map(move |(window, mask)| Self { order, window, mask })
     }
 
     /// The set with `block` as its new last member, if it can be that.
@@ -23,8 +20,7 @@ impl BlockSet {
     /// The set with all of `next` as its last members, if they can be that.
     pub fn joined_with(self, next: Self) -> Option<Self> {
         let lowest = next.mask & next.mask.wrapping_neg();
-        let fits = (next.order, next.window) == (self.order, self.window) && lowest > self.mask;
-        fits.then_some(Self { mask: self.mask | next.mask, ..self })
+        self.union(next).filter(|_| lowest > self.mask)
     }
 
     /// The blocks of both, if they have none in common and one set can hold them.

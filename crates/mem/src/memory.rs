@@ -85,6 +85,11 @@ impl Memory {
         self.offset.wrapping_add(addr as usize) as *mut u8
     }
 
+    /// Where the direct map has the bytes of `span`.
+    pub(crate) fn raw_bytes(&self, span: Span) -> *mut [u8] {
+        core::ptr::slice_from_raw_parts_mut(self.ptr(span.addr()), span.bytes() as usize)
+    }
+
     /// A view of all RAM, whoever owns it.
     ///
     /// # Safety

@@ -1,8 +1,8 @@
 //! Owning handles. Each allocated page has one owner, and dropping the owner frees it.
 
+use core::fmt;
 use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
-use core::{fmt, slice};
 
 use crate::{BlockSet, Folio, Memory, Span};
 
@@ -68,20 +68,16 @@ impl Deref for Pages {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the handle owns these pages, and `Memory` has them mapped.
-        unsafe {
-            slice::from_raw_parts(self.memory.ptr(self.span.addr()), self.span.bytes() as usize)
-        }
+        // SAFETY: the handle owns these pages, and `Memory` keeps them mapped.
+        unsafe { &*self.memory.raw_bytes(self.span) }
     }
 }
 
 impl DerefMut for Pages {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as above, and the handle is borrowed exclusively.
-        unsafe {
-            slice::from_raw_parts_mut(self.memory.ptr(self.span.addr()), self.span.bytes() as usize)
-        }
+        // SAFETY: the handle owns these mapped pages, and is itself borrowed exclusively.
+        unsafe { &mut *self.memory.raw_bytes(self.span) }
     }
 }
 
@@ -132,9 +128,7 @@ impl FolioSet {
     /// The bytes of each run of adjacent folios, lowest first.
     pub fn chunks_mut(&mut self) -> impl Iterator<Item = &mut [u8]> {
         // SAFETY: the handle owns these pages and is borrowed exclusively; runs do not overlap.
-        self.set.spans().map(|span| unsafe {
-            slice::from_raw_parts_mut(self.memory.ptr(span.addr()), span.bytes() as usize)
-        })
+        self.set.spans().map(|span| unsafe { &mut *self.memory.raw_bytes(span) })
     }
 }
 

@@ -33,11 +33,10 @@ impl FromStr for ScratchSize {
         if let Some(percent) = text.strip_suffix('%') {
             return percent.parse().map(Self::Percent).map_err(|_| ScratchError::Malformed);
         }
-        let sizes: Result<Vec<Size>, _> = text.split(',').map(str::parse).collect();
+        let bytes = |size: &str| size.parse().map(|Size(bytes)| bytes);
+        let sizes: Result<Vec<u64>, _> = text.split(',').map(bytes).collect();
         match sizes.as_deref() {
-            Ok(&[Size(low), Size(global), Size(per_node)]) => {
-                Ok(Self::Fixed { low, global, per_node })
-            }
+            Ok(&[low, global, per_node]) => Ok(Self::Fixed { low, global, per_node }),
             _ => Err(ScratchError::Malformed),
         }
     }
@@ -128,8 +127,8 @@ impl Scratch {
                 None => return Err(no_room),
             }
         }
-        regions
-            .insert(0, take(low, Span::BELOW_4G).ok_or(ScratchError::NoRoom("low", rounded(low)))?);
+        let no_room = ScratchError::NoRoom("low", rounded(low));
+        regions.insert(0, take(low, Span::BELOW_4G).ok_or(no_room)?);
         if global > 0 {
             let no_room = ScratchError::NoRoom("global", rounded(global));
             regions.insert(1, take(global, Span::ALL).ok_or(no_room)?);

@@ -14,14 +14,10 @@ impl SpanSet {
         if span.is_empty() {
             return;
         }
-        let mut at = 0;
+        let at = self.0.iter().take_while(|member| member.end < span.start).count();
         while at < self.0.len() && self.0[at].start <= span.end {
-            if self.0[at].end < span.start {
-                at += 1;
-            } else {
-                let merged = self.0.remove(at);
-                span = Span { start: span.start.min(merged.start), end: span.end.max(merged.end) };
-            }
+            let merged = self.0.remove(at);
+            span = Span { start: span.start.min(merged.start), end: span.end.max(merged.end) };
         }
         self.0.insert(at, span);
     }

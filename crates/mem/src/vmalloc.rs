@@ -30,6 +30,14 @@ pub unsafe trait AddressSpace: Sync {
     unsafe fn unmap(&self, start: NonNull<u8>, bytes: u64);
 }
 
+impl dyn AddressSpace {
+    /// Maps `blocks`, provided that there are some and that this space serves their `memory`.
+    fn map_from(&self, memory: &Memory, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
+        let can_map = !blocks.is_empty() && self.serves(memory);
+        if can_map { self.map(blocks) } else { Err(AllocError::BadSize) }
+    }
+}
+
 /// Owns some blocks and their mapping. It reads and writes as one slice of bytes.
 pub struct VmArea {
     memory: &'static Memory,
@@ -50,16 +58,16 @@ impl VmArea {
         bytes: u64,
         order: Order,
     ) -> Result<Self, AllocError> {
-        if bytes.div_ceil(order.bytes()) > memory.free_pages() >> order.get() {
+        let count = bytes.div_ceil(order.bytes());
+        if count > memory.free_pages() >> order.get() {
             return Err(AllocError::OutOfMemory);
         }
-        let count = bytes.div_ceil(order.bytes()) as usize;
         let mut area = Self { memory, space, blocks: Vec::new(), start: NonNull::dangling() };
-        area.blocks.try_reserve_exact(count)?;
+        area.blocks.try_reserve_exact(count as usize)?;
         for _ in 0..count {
             area.blocks.push(memory.alloc_folio(order)?.into_raw());
         }
-        area.map()?;
+        area.start = space.map_from(memory, &area.blocks)?;
         Ok(area)
     }
 
@@ -73,21 +81,8 @@ impl VmArea {
         space: &'static dyn AddressSpace,
         blocks: Vec<Block>,
     ) -> Result<Self, AllocError> {
-        let mut area = Self { memory, space, blocks, start: NonNull::dangling() };
-        if let Err(error) = area.map() {
-            // The blocks are still the caller's, so dropping the area must not free them.
-            area.blocks.clear();
-            return Err(error);
-        }
-        Ok(area)
-    }
-
-    fn map(&mut self) -> Result<(), AllocError> {
-        if self.blocks.is_empty() || !self.space.serves(self.memory) {
-            return Err(AllocError::BadSize);
-        }
-        self.start = self.space.map(&self.blocks)?;
-        Ok(())
+        let start = space.map_from(memory, &blocks)?;
+        Ok(Self { memory, space, blocks, start })
     }
 
     /// The memory that it belongs to.

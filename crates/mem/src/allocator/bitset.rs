@@ -37,15 +37,9 @@ impl<'a> BitSet<'a> {
             && self.top[n >> 18] & bit(n >> 12) != 0
     }
 
-    /// Adds `n` if it is absent, and removes it if it is present.
-    #[inline]
-    pub fn toggle(&mut self, n: usize) {
-        self.toggle_all(n, bit(n));
-    }
-
     /// The same for each number in `mask`, which stands for the 64 around `n`, and is not 0.
     #[inline]
-    pub fn toggle_all(&mut self, n: usize, mask: u64) {
+    pub fn toggle(&mut self, n: usize, mask: u64) {
         let old = self.bottom[n >> 6];
         let new = old ^ mask;
         self.bottom[n >> 6] = new;

@@ -84,8 +84,8 @@ impl<'a> Buddy<'a> {
 
     /// How many of the free pages lie in groups of 64 that are partly in use.
     pub fn free_fragments(&self) -> u64 {
-        self.free_pages
-            - self.large.words.iter().map(|word| 64 * u64::from(word.count_ones())).sum::<u64>()
+        let free_groups: u64 = self.large.words.iter().map(|word| word.count_ones() as u64).sum();
+        self.free_pages - 64 * free_groups
     }
 
     /// The largest order that [`Self::alloc`] can serve now.
@@ -229,11 +229,8 @@ impl<'a> Buddy<'a> {
     pub fn check(&self) -> Result<(), &'static str> {
         let groups = 0..self.small.words.len();
         let counted = groups.clone().map(|group| u64::from(self.group(group).count_ones()));
-        let misfiled = |group: usize| match self.small.words[group] {
-            0 => false,
-            _ => self.group(group) == u64::MAX,
-        };
-        if groups.clone().any(misfiled) {
+        let misplaced = |group| self.small.words[group] != 0 && self.group(group) == u64::MAX;
+        if groups.clone().any(misplaced) {
             Err("a wholly free group is in the tier of small blocks")
         } else if counted.sum::<u64>() != self.free_pages {
             Err("the count of free pages disagrees with the bitmap")
@@ -282,11 +279,9 @@ impl<'a> Buddy<'a> {
             self.large.set(index as usize, self.large.words[index as usize] ^ mask);
         }
         for (run, mask) in word_masks(whole_start / 64, whole_end / 64) {
-            let (words, first) = (if free { &[u64::MAX; 64] } else { &[0; 64] }, run as usize * 64);
-            self.large.set_run(
-                first + mask.trailing_zeros() as usize,
-                &words[..mask.count_ones() as usize],
-            );
+            let words = if free { &[u64::MAX; 64] } else { &[0; 64] };
+            let first = run as usize * 64 + mask.trailing_zeros() as usize;
+            self.large.set_run(first, &words[..mask.count_ones() as usize]);
         }
         self.count(inner_end - inner_start, free);
     }

@@ -95,10 +95,7 @@ impl<'a> Tier<'a> {
         while changed != 0 {
             let rank = changed.trailing_zeros();
             changed ^= 1 << rank;
-            let holders = &mut self.holders[rank as usize];
-            holders.toggle(index);
-            let other_ranks = self.ranks & !(1 << rank);
-            self.ranks = other_ranks | u32::from(!holders.is_empty()) << rank;
+            self.toggle_listed(rank as usize, index, 1 << (index % 64));
         }
     }
 
@@ -119,10 +116,15 @@ impl<'a> Tier<'a> {
             }
         }
         for (rank, flips) in flips.into_iter().enumerate().filter(|(_, flips)| *flips != 0) {
-            self.holders[rank].toggle_all(first, flips);
-            self.ranks =
-                self.ranks & !(1 << rank) | u32::from(!self.holders[rank].is_empty()) << rank;
+            self.toggle_listed(rank, first, flips);
         }
+    }
+
+    #[inline(always)]
+    fn toggle_listed(&mut self, rank: usize, index: usize, mask: u64) {
+        let list = &mut self.holders[rank];
+        list.toggle(index, mask);
+        self.ranks = self.ranks & !(1 << rank) | u32::from(!list.is_empty()) << rank;
     }
 
     /// Cuts `2^rank` bits from the smallest free block that has them, and says where.
