@@ -14,20 +14,17 @@ pub struct Frame(pub(crate) u64);
 
 impl Frame {
     /// The page that starts at `addr`, if that is an aligned physical address.
-    #[inline]
     pub const fn at(addr: u64) -> Option<Self> {
         let valid = addr.is_multiple_of(PAGE_SIZE) && addr / PAGE_SIZE < FRAME_LIMIT;
         if valid { Some(Self(addr / PAGE_SIZE)) } else { None }
     }
 
     /// The address of its first byte.
-    #[inline]
     pub const fn addr(self) -> u64 {
         self.0 * PAGE_SIZE
     }
 
     /// The page frame number.
-    #[inline]
     pub const fn number(self) -> u64 {
         self.0
     }
@@ -124,7 +121,6 @@ impl Span {
     }
 
     /// Whether all of `other` lies inside.
-    #[inline]
     pub const fn contains(self, other: Self) -> bool {
         self.start <= other.start && other.end <= self.end
     }

@@ -19,7 +19,6 @@ impl Order {
     pub const COUNT: usize = 41;
 
     /// Order `n`, if blocks that large can exist.
-    #[inline]
     pub const fn new(n: u32) -> Option<Self> {
         if (n as usize) < Self::COUNT { Some(Self(n as u8)) } else { None }
     }
@@ -40,19 +39,16 @@ impl Order {
     }
 
     /// The exponent.
-    #[inline]
     pub const fn get(self) -> u32 {
         self.0 as u32
     }
 
     /// Pages in a block.
-    #[inline]
     pub const fn pages(self) -> u64 {
         1 << self.0
     }
 
     /// Bytes in a block.
-    #[inline]
     pub const fn bytes(self) -> u64 {
         PAGE_SIZE << self.0
     }
@@ -78,7 +74,6 @@ impl Block {
     }
 
     /// The block of this order that `frame` lies in.
-    #[inline]
     pub const fn around(frame: Frame, order: Order) -> Self {
         Self { frame: Frame(frame.0 >> order.0 << order.0), order }
     }
@@ -90,19 +85,16 @@ impl Block {
     }
 
     /// The first page.
-    #[inline]
     pub const fn frame(self) -> Frame {
         self.frame
     }
 
     /// The size.
-    #[inline]
     pub const fn order(self) -> Order {
         self.order
     }
 
     /// The pages.
-    #[inline]
     pub const fn span(self) -> Span {
         Span { start: self.frame.0, end: self.frame.0 + self.order.pages() }
     }
@@ -125,7 +117,6 @@ impl BlockSet {
     pub const EMPTY: Self = Self { order: Order::PAGE, window: 0, mask: 0 };
 
     /// The set, if all its blocks have physical addresses.
-    #[inline]
     pub fn new(order: Order, window: u64, mask: u64) -> Option<Self> {
         let blocks = FRAME_LIMIT >> order.0;
         let end = window.checked_mul(64)?.checked_add(64 - u64::from(mask.leading_zeros()))?;
@@ -133,25 +124,21 @@ impl BlockSet {
     }
 
     /// The order of every block.
-    #[inline]
     pub const fn order(self) -> Order {
         self.order
     }
 
     /// Which run of 64 blocks the mask describes.
-    #[inline]
     pub const fn window(self) -> u64 {
         self.window
     }
 
     /// A bit for each block.
-    #[inline]
     pub const fn mask(self) -> u64 {
         self.mask
     }
 
     /// The blocks whose bit is also set in `mask`.
-    #[inline]
     pub const fn and(self, mask: u64) -> Self {
         Self { mask: self.mask & mask, ..self }
     }
@@ -163,13 +150,11 @@ impl BlockSet {
     }
 
     /// Whether it has no blocks.
-    #[inline]
     pub const fn is_empty(self) -> bool {
         self.mask == 0
     }
 
     /// The number of pages in all blocks.
-    #[inline]
     pub const fn pages(self) -> u64 {
         (self.mask.count_ones() as u64) << self.order.0
     }

@@ -80,7 +80,6 @@ impl Memory {
     }
 
     /// Where the direct map has the physical address `addr`.
-    #[inline]
     pub fn ptr(&self, addr: u64) -> *mut u8 {
         self.offset.wrapping_add(addr as usize) as *mut u8
     }

@@ -26,7 +26,6 @@ impl<'a> BitSet<'a> {
         [6, 12, 18].map(|shift| capacity.div_ceil(1 << shift))
     }
 
-    #[inline]
     pub fn is_empty(&self) -> bool {
         self.used_words == 0
     }
@@ -67,7 +66,6 @@ impl<'a> BitSet<'a> {
     }
 }
 
-#[inline]
 fn bit(n: usize) -> u64 {
     1 << (n % 64)
 }

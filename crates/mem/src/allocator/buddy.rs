@@ -72,7 +72,6 @@ impl<'a> Buddy<'a> {
     }
 
     /// The pages that it manages.
-    #[inline]
     pub fn span(&self) -> Span {
         self.span
     }

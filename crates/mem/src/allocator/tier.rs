@@ -60,7 +60,6 @@ fn ranks_in(word: u64) -> u32 {
 }
 
 /// The bits of a block that starts at bit 0.
-#[inline]
 pub(crate) fn block_mask(rank: u32) -> u64 {
     u64::MAX >> (64 - (1 << rank))
 }
