@@ -36,7 +36,7 @@ pub struct Editor {
     line: String,
     /// A byte offset into `line`.
     cursor: usize,
-    fault: Option<LineError>,
+    error: Option<LineError>,
     decoder: Utf8Decoder,
     escape: Escape,
     /// Newest first.
@@ -74,13 +74,13 @@ impl Editor {
         let after_cr = mem::replace(&mut self.after_cr, byte == b'\r');
         let (invalid, decoded) = self.decoder.push(byte);
         if !invalid.bytes().is_empty() || byte == 0 {
-            self.fault = Some(LineError::NotUtf8);
+            self.error = Some(LineError::NotUtf8);
         }
         match (mem::take(&mut self.escape), decoded?) {
             (_, '\n') if after_cr => {}
             (_, '\r' | '\n') => return Some(self.finish(echo)),
             (_, CANCEL) => {
-                (self.fault, self.line) = (None, String::new());
+                (self.error, self.line) = (None, String::new());
                 return Some(self.finish(echo));
             }
             (_, '\x1b') => self.escape = Escape::Started,
@@ -109,7 +109,7 @@ impl Editor {
 
     fn insert(&mut self, c: char, echo: &mut dyn Write) {
         if self.line.len() + c.len_utf8() > MAX_LINE {
-            self.fault = Some(LineError::TooLong);
+            self.error = Some(LineError::TooLong);
             return;
         }
         self.line.insert(self.cursor, c);
@@ -143,7 +143,7 @@ impl Editor {
         };
         self.cursor = removed.start;
         self.line.replace_range(removed, "");
-        self.fault.take_if(|fault| *fault == LineError::TooLong && self.line.is_empty());
+        self.error.take_if(|error| *error == LineError::TooLong && self.line.is_empty());
         self.redraw(echo);
     }
 
@@ -177,7 +177,7 @@ impl Editor {
         let _ = echo.write_char('\n');
         let line = mem::take(&mut self.line);
         (self.cursor, self.recalled) = (0, 0);
-        self.fault.take().map_or(Ok(()), Err)?;
+        self.error.take().map_or(Ok(()), Err)?;
         if (1..=HISTORY_LINE_BYTES).contains(&line.len()) && self.history.front() != Some(&line) {
             self.history.truncate(HISTORY_LINES - 1);
             self.history.push_front(line.clone());

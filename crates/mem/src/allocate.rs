@@ -30,7 +30,7 @@ impl Memory {
         order: Order,
         node: Option<Node>,
     ) -> Result<Folio, AllocError> {
-        self.folio(order, Pool::Unmovable, node)
+        self.folio_from(order, Pool::Unmovable, node)
     }
 
     /// An unmovable block full of zeros.
@@ -42,10 +42,10 @@ impl Memory {
 
     /// A block that may lie in scratch.
     pub fn alloc_movable(&'static self, order: Order) -> Result<Movable, AllocError> {
-        self.folio(order, Pool::Movable, None).map(Movable::from)
+        self.folio_from(order, Pool::Movable, None).map(Movable::from)
     }
 
-    fn folio(
+    fn folio_from(
         &'static self,
         order: Order,
         pool: Pool,
@@ -83,7 +83,7 @@ impl Memory {
         align: u64,
         within: Span,
     ) -> Result<Pages, AllocError> {
-        self.run(bytes, align, within, false)?.ok_or(AllocError::OutOfMemory)
+        self.try_alloc_run(bytes, align, within, false)?.ok_or(AllocError::OutOfMemory)
     }
 
     /// Contiguous pages of scratch. If movable data is in the way, `mover` moves it out.
@@ -96,14 +96,14 @@ impl Memory {
     ) -> Result<Pages, AllocError> {
         let mut occupied = self.scratch().regions().iter();
         loop {
-            if let Some(pages) = self.run(bytes, align, within, true)? {
+            if let Some(pages) = self.try_alloc_run(bytes, align, within, true)? {
                 return Ok(pages);
             }
             mover.evacuate(*occupied.next().ok_or(AllocError::ScratchFull)?)?;
         }
     }
 
-    fn run(
+    fn try_alloc_run(
         &'static self,
         bytes: u64,
         align: u64,

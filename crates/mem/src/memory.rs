@@ -106,7 +106,7 @@ impl Memory {
     pub fn snapshot(&self, addr: u64, copy: &mut [u8]) -> Option<()> {
         let span = Span::covering(addr, copy.len() as u64)?;
         // SAFETY: RAM is mapped, and `copy` has room for the bytes that are read.
-        self.ram.spans().contains(span).then(|| unsafe { copy_unseen(self.ptr(addr), copy) })
+        self.ram.spans().contains(span).then(|| unsafe { copy_with_asm(self.ptr(addr), copy) })
     }
 
     /// Frees pages that have no handle.
@@ -116,7 +116,7 @@ impl Memory {
     /// 2. No reference to them is used afterwards.
     pub unsafe fn free(&self, span: Span) {
         #[cfg(feature = "extras")]
-        if self.hold_back(span) {
+        if self.defer_free(span) {
             return;
         }
         self.allocator().free(span);
@@ -150,7 +150,7 @@ impl Memory {
 
 /// # Safety
 /// 1. `to.len()` bytes are mapped at `from`.
-unsafe fn copy_unseen(from: *const u8, to: &mut [u8]) {
+unsafe fn copy_with_asm(from: *const u8, to: &mut [u8]) {
     // SAFETY: the caller vouches for the source, and `to` is borrowed exclusively.
     unsafe {
         #[cfg(target_arch = "x86_64")]

@@ -18,7 +18,8 @@ impl<'a> BitSet<'a> {
 
     /// An empty set, in words cut from the front of `zeroed`.
     pub fn new(capacity: usize, zeroed: &mut &'a mut [u64]) -> Self {
-        let [bottom, middle, top] = Self::level_sizes(capacity).map(|words| cut(zeroed, words));
+        let [bottom, middle, top] =
+            Self::level_sizes(capacity).map(|words| split_off(zeroed, words));
         Self { bottom, middle, top, lowest: 0, used_words: 0 }
     }
 
@@ -70,6 +71,6 @@ fn bit(n: usize) -> u64 {
     1 << (n % 64)
 }
 
-pub(crate) fn cut<'a>(storage: &mut &'a mut [u64], words: usize) -> &'a mut [u64] {
+pub(crate) fn split_off<'a>(storage: &mut &'a mut [u64], words: usize) -> &'a mut [u64] {
     storage.split_off_mut(..words).expect("metadata is as large as `metadata_words` says")
 }

@@ -254,7 +254,7 @@ impl<'a> Buddy<'a> {
     fn change_group(&mut self, group: usize, mask: u64, free: bool) {
         let old = self.group(group);
         let new = old ^ mask;
-        self.count(u64::from(mask.count_ones()), free);
+        self.update_count(u64::from(mask.count_ones()), free);
         self.small.set(group, if new == u64::MAX { 0 } else { new });
         if (old == u64::MAX) != (new == u64::MAX) {
             self.large.set(group / 64, self.large.words[group / 64] ^ 1 << (group % 64));
@@ -282,10 +282,10 @@ impl<'a> Buddy<'a> {
             let first = run as usize * 64 + mask.trailing_zeros() as usize;
             self.large.set_run(first, &words[..mask.count_ones() as usize]);
         }
-        self.count(inner_end - inner_start, free);
+        self.update_count(inner_end - inner_start, free);
     }
 
-    fn count(&mut self, pages: u64, free: bool) {
+    fn update_count(&mut self, pages: u64, free: bool) {
         self.free_pages = if free { self.free_pages + pages } else { self.free_pages - pages };
     }
 

@@ -12,7 +12,7 @@ mod usage;
 
 use alloc::vec::Vec;
 
-use self::bitset::cut;
+use self::bitset::split_off;
 pub use self::buddy::Buddy;
 pub use self::search::{Layout, Pool};
 pub use self::usage::Usage;
@@ -21,7 +21,7 @@ use crate::{Block, BlockSet, Node, Order, Ram, Scratch, Span, SpanSet};
 struct Zone<'a> {
     buddy: Buddy<'a>,
     node: Node,
-    scratch: bool,
+    is_scratch: bool,
 }
 
 /// The book of free pages. It deals in addresses only; [`Memory`](crate::Memory) adds ownership.
@@ -41,12 +41,12 @@ impl<'a> PageAllocator<'a> {
         let spans = zone_spans(ram, scratch);
         let mut zones = Vec::with_capacity(spans.len());
         for (span, node) in spans {
-            let mut buddy = Buddy::new(span, cut(&mut metadata, Buddy::metadata_words(span)));
+            let mut buddy = Buddy::new(span, split_off(&mut metadata, Buddy::metadata_words(span)));
             buddy.free_span(span);
             for used in used.iter().filter_map(|used| used.overlap(span)) {
                 buddy.take_span(used);
             }
-            zones.push(Zone { buddy, node, scratch: scratch.overlaps(span) });
+            zones.push(Zone { buddy, node, is_scratch: scratch.overlaps(span) });
         }
         Self { zones }
     }
@@ -61,7 +61,7 @@ impl<'a> PageAllocator<'a> {
             return is_free;
         }
         // The span may still be free if it crosses from one zone into the next.
-        let mut scratch = self.zones.iter().filter(|zone| zone.scratch);
+        let mut scratch = self.zones.iter().filter(|zone| zone.is_scratch);
         scratch.all(|zone| zone.buddy.span().overlap(span).is_none()) && self.take_anywhere(span)
     }
 
@@ -103,14 +103,14 @@ impl<'a> PageAllocator<'a> {
         };
         let free_pages: u64 = self.zones.iter().filter_map(free).map(Span::pages).sum();
         if free_pages == span.pages() {
-            self.for_parts(span, &mut Buddy::take_span);
+            self.for_each_part(span, &mut Buddy::take_span);
         }
         free_pages == span.pages()
     }
 
     /// Takes every free page, of scratch or of the rest.
     pub fn take_all(&mut self, scratch: bool) {
-        for zone in self.zones.iter_mut().filter(|zone| zone.scratch == scratch) {
+        for zone in self.zones.iter_mut().filter(|zone| zone.is_scratch == scratch) {
             zone.buddy.take_all();
         }
     }
@@ -119,13 +119,13 @@ impl<'a> PageAllocator<'a> {
     #[cfg(feature = "extras")]
     pub(crate) fn narrow_scratch(&mut self, scratch: &Scratch) {
         for zone in &mut self.zones {
-            zone.scratch = scratch.overlaps(zone.buddy.span());
+            zone.is_scratch = scratch.overlaps(zone.buddy.span());
         }
     }
 
     /// Frees pages of which none is free.
     pub fn free(&mut self, span: Span) {
-        self.for_parts(span, &mut |buddy, part| match Block::first_in(part) {
+        self.for_each_part(span, &mut |buddy, part| match Block::first_in(part) {
             Some(block) if block.span() == part => buddy.free(block),
             _ => buddy.free_span(part),
         });
@@ -133,10 +133,10 @@ impl<'a> PageAllocator<'a> {
 
     fn buddy_outside_scratch(&mut self, span: Span) -> Option<&mut Buddy<'a>> {
         let zone = self.zones.iter_mut().find(|zone| zone.buddy.span().contains(span))?;
-        (!zone.scratch).then_some(&mut zone.buddy)
+        (!zone.is_scratch).then_some(&mut zone.buddy)
     }
 
-    fn for_parts(&mut self, span: Span, change: &mut dyn FnMut(&mut Buddy<'a>, Span)) {
+    fn for_each_part(&mut self, span: Span, change: &mut dyn FnMut(&mut Buddy<'a>, Span)) {
         for zone in &mut self.zones {
             if let Some(part) = zone.buddy.span().overlap(span) {
                 change(&mut zone.buddy, part);

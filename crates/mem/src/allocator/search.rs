@@ -42,7 +42,8 @@ impl<'a> PageAllocator<'a> {
         // Data that stays is worth a zone with large folios, even if another comes first.
         let wants_huge =
             pool == Pool::Unmovable && layout == Layout::Dense && limit >= Order::HUGE.pages();
-        let is_near = |zone: &Zone<'_>| !zone.scratch && node.is_none_or(|node| node == zone.node);
+        let is_near =
+            |zone: &Zone<'_>| !zone.is_scratch && node.is_none_or(|node| node == zone.node);
         let has_huge =
             |zone: &Zone<'_>| is_near(zone) && zone.buddy.largest_order() >= Some(Order::HUGE);
         let least =
@@ -79,7 +80,7 @@ impl<'a> PageAllocator<'a> {
                 continue;
             }
             for zone in self.zones.iter_mut().rev() {
-                if zone.scratch == scratch
+                if zone.is_scratch == scratch
                     && node.is_none_or(|node| node == zone.node) == near
                     && let Some(set) = serve(&mut zone.buddy)
                 {
@@ -99,12 +100,12 @@ impl<'a> PageAllocator<'a> {
         scratch: bool,
     ) -> Option<Span> {
         let mut run = Span { start: 0, end: 0 };
-        let zones = self.zones.iter().filter(|zone| zone.scratch == scratch);
+        let zones = self.zones.iter().filter(|zone| zone.is_scratch == scratch);
         let found = zones.flat_map(|zone| zone.buddy.free_spans()).find_map(|free| {
             run = if run.end == free.start { Span { end: free.end, ..run } } else { free };
             run.overlap(within)?.first_fit(pages, align)
         })?;
-        self.for_parts(found, &mut Buddy::take_span);
+        self.for_each_part(found, &mut Buddy::take_span);
         Some(found)
     }
 }

@@ -14,7 +14,7 @@ use core::{array, mem};
 
 use zerocopy::IntoBytes;
 
-use super::bitset::{BitSet, cut};
+use super::bitset::{BitSet, split_off};
 
 /// A word holds blocks of 1, 2, 4, ... 64 bits.
 const RANKS: usize = 7;
@@ -69,7 +69,7 @@ pub(crate) struct Tier<'a> {
     /// A byte for each word: what [`ranks_in`] says of it.
     ranks_of: &'a mut [u8],
     /// For each rank, the words that hold a free block of just that rank.
-    holders: [BitSet<'a>; RANKS],
+    free_lists: [BitSet<'a>; RANKS],
     /// Bit `r` is set if any word holds a free block of just rank `r`.
     pub ranks: u32,
 }
@@ -80,9 +80,9 @@ impl<'a> Tier<'a> {
     }
 
     pub fn new(words: usize, zeroed: &mut &'a mut [u64]) -> Self {
-        let holders = array::from_fn(|_| BitSet::new(words, zeroed));
-        let ranks_of = cut(zeroed, words.div_ceil(8)).as_mut_bytes();
-        Self { words: cut(zeroed, words), ranks_of, holders, ranks: 0 }
+        let free_lists = array::from_fn(|_| BitSet::new(words, zeroed));
+        let ranks_of = split_off(zeroed, words.div_ceil(8)).as_mut_bytes();
+        Self { words: split_off(zeroed, words), ranks_of, free_lists, ranks: 0 }
     }
 
     /// A word changes only here and in [`Self::set_run`], so the index cannot fall behind.
@@ -121,7 +121,7 @@ impl<'a> Tier<'a> {
 
     #[inline(always)]
     fn toggle_listed(&mut self, rank: usize, index: usize, mask: u64) {
-        let list = &mut self.holders[rank];
+        let list = &mut self.free_lists[rank];
         list.toggle(index, mask);
         self.ranks = self.ranks & !(1 << rank) | u32::from(!list.is_empty()) << rank;
     }
@@ -130,9 +130,9 @@ impl<'a> Tier<'a> {
     #[inline]
     pub fn take(&mut self, rank: u32) -> Option<u64> {
         let large_enough = self.ranks & u32::MAX << rank;
-        // With no such rank this is 32, for which there are no holders.
+        // With no such rank this is 32, for which there are no free_lists.
         let source = large_enough.trailing_zeros() as usize;
-        let index = self.holders.get_mut(source)?.first();
+        let index = self.free_lists.get_mut(source)?.first();
         let word = self.words[index];
         let bit = free_blocks(word)[source].trailing_zeros();
         self.set(index, word & !(block_mask(rank) << bit));
@@ -140,12 +140,12 @@ impl<'a> Tier<'a> {
     }
 
     pub fn index_is_exact(&self) -> bool {
-        self.holders.iter().enumerate().all(|(rank, holders)| {
+        self.free_lists.iter().enumerate().all(|(rank, free_lists)| {
             let listed = |(index, word): (usize, &u64)| {
                 u32::from(self.ranks_of[index]) == ranks_in(*word)
-                    && holders.contains(index) == (ranks_in(*word) >> rank & 1 != 0)
+                    && free_lists.contains(index) == (ranks_in(*word) >> rank & 1 != 0)
             };
-            holders.is_empty() == (self.ranks >> rank & 1 == 0)
+            free_lists.is_empty() == (self.ranks >> rank & 1 == 0)
                 && self.words.iter().enumerate().all(listed)
         })
     }

@@ -26,7 +26,11 @@ impl PageAllocator<'_> {
 
     /// How many free pages outside scratch lie in groups of 64 that are partly in use.
     pub fn free_fragments(&self) -> u64 {
-        self.zones.iter().filter(|zone| !zone.scratch).map(|zone| zone.buddy.free_fragments()).sum()
+        self.zones
+            .iter()
+            .filter(|zone| !zone.is_scratch)
+            .map(|zone| zone.buddy.free_fragments())
+            .sum()
     }
 
     /// The counts of one node, or of all.
@@ -36,7 +40,7 @@ impl PageAllocator<'_> {
             let (total, free) = (zone.buddy.span().pages(), zone.buddy.free_pages());
             usage.total += total;
             usage.free += free;
-            if zone.scratch {
+            if zone.is_scratch {
                 usage.scratch += total;
                 usage.scratch_free += free;
             }

@@ -25,7 +25,7 @@ impl Memory {
     }
 
     /// Takes charge of `span` if frees are being held, and says whether they are.
-    pub(crate) fn hold_back(&self, span: Span) -> bool {
+    pub(crate) fn defer_free(&self, span: Span) -> bool {
         // The list is taken out of its lock, because growing it may free pages of the heap.
         let Some(mut held) = self.held.lock().take() else { return false };
         // If there is no room to note the pages, they stay in use until the next boot.
