@@ -1,14 +1,22 @@
-//! Page allocation for a kernel that hands memory over to its successor.
+//! Page allocation for a kernel that hands memory over to the next kernel.
+//!
+//! Such a kernel asks three unusual things of its allocator. The allocator has to be built while
+//! pages anywhere in RAM still hold the previous kernel's data, so it never reads or writes a free
+//! page. It has to keep some regions, called [`Scratch`], clear of anything that stays, so that the
+//! next kernel has a place to start in. And it has to be built quickly, because the machine does no
+//! useful work meanwhile.
+//!
+//! The crate has four layers, each of which is built on the one below it:
 //!
 //! ```text
-//! Folio, Pages, FolioSet, VmArea   owning handles: dropping one frees it
-//! Memory                           the lock and the direct map; hands out handles
-//! PageAllocator                    one zone per piece of RAM, split by node and by scratch
-//! Buddy                            one zone: a bit per page
+//! Folio, Pages, FolioSet, VmArea   handles that own pages; dropping one frees its pages
+//! Memory                           the allocator behind a lock; it hands out the handles
+//! PageAllocator                    divides RAM into zones, by NUMA node and by scratch
+//! Buddy                            the free pages of one zone, as a bitmap
 //! ```
 //!
-//! The allocator keeps all its state in metadata that the caller supplies. It never reads or
-//! writes a free page, so it can be built before anyone knows which pages hold data.
+//! To follow a page through a handover, read `addr.rs`, `block.rs`, `folio.rs`, `scratch.rs` and
+//! `allocator/mod.rs`, in that order. Everyday use looks like this:
 //!
 //! ```
 //! use baton_mem::Order;

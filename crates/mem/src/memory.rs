@@ -1,4 +1,9 @@
-//! The page allocator behind a lock, and the direct map.
+//! [`Memory`], the one object through which a running kernel uses RAM.
+//!
+//! A [`PageAllocator`] only records addresses. To use a page, a kernel also has to reach its bytes,
+//! and a handle has to find the allocator again when it is dropped. So `Memory` puts the allocator
+//! behind a lock, where all handles can share it, and knows the *direct map*: the range of virtual
+//! addresses at which the kernel has mapped all RAM, at a fixed offset from the physical addresses.
 
 use alloc::collections::TryReserveError;
 
@@ -10,13 +15,13 @@ use crate::{DirectMap, Node, PageAllocator, Ram, Scratch, Span, Usage, progress}
 /// Why an allocation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AllocError {
-    /// Too little is free, or too little in one piece.
+    /// Too few pages are free, or too few of them are adjacent.
     #[error("out of memory")]
     OutOfMemory,
-    /// The size is zero, or above the largest order.
+    /// The size is zero, or the order is above [`Order::MAX_ALLOC`](crate::Order::MAX_ALLOC).
     #[error("a block cannot have that size")]
     BadSize,
-    /// Scratch has no such run even with all movable data gone.
+    /// Scratch has no free run of that size, even after the movable data has been moved out.
     #[error("scratch has no room")]
     ScratchFull,
 }
@@ -27,26 +32,32 @@ impl From<TryReserveError> for AllocError {
     }
 }
 
-/// A machine's memory. There is one per kernel and it lives as long, hence `&'static self`.
+/// A machine's RAM together with its page allocator.
+///
+/// A kernel has one `Memory` and never drops it. Each handle keeps a reference to it, which is why
+/// the methods that allocate take `&'static self`.
 pub struct Memory {
     allocator: SpinMutex<PageAllocator<'static>>,
-    /// What has been freed since [`Self::hold_frees`].
+    /// The pages that were freed since [`Self::hold_frees`], and are not yet back in the allocator.
     #[cfg(feature = "extras")]
     pub(crate) held: crate::extras::HeldFrees,
     ram: Ram,
     scratch: Scratch,
-    /// What is left of it after [`Self::shrink_scratch`].
+    /// The regions that [`Self::shrink_scratch`] has kept. Once set, they replace `scratch`.
     pub(crate) shrunk_scratch: Once<Scratch>,
+    /// The virtual address at which the direct map has physical address 0.
     offset: usize,
 }
 
 impl Memory {
-    /// Puts `allocator` in charge.
+    /// Wraps `allocator`, so that its free pages can be handed out.
     ///
     /// # Safety
-    /// 1. `allocator` was built from `ram` and `scratch`.
-    /// 2. All of `ram` stays mapped writable at `offset` plus its address, which is never null.
-    /// 3. Nothing else, not even another `Memory`, uses a page that the allocator has as free.
+    /// 1. `allocator` was built from `ram` and `scratch`, and no page was freed in it that was free
+    ///    already.
+    /// 2. All of `ram` stays mapped writable at `offset` plus its physical address, and that sum is
+    ///    never null.
+    /// 3. Nothing else, not even another `Memory`, uses a page that is free in `allocator`.
     pub unsafe fn new(
         allocator: PageAllocator<'static>,
         ram: Ram,
@@ -64,6 +75,7 @@ impl Memory {
         }
     }
 
+    /// Locks the allocator. Long work on pages passes through here, so this also reports progress.
     pub(crate) fn allocator(&self) -> SpinMutexGuard<'_, PageAllocator<'static>> {
         progress::note();
         self.allocator.lock()
@@ -79,41 +91,43 @@ impl Memory {
         self.shrunk_scratch.get().unwrap_or(&self.scratch)
     }
 
-    /// Where the direct map has the physical address `addr`.
+    /// The pointer through which the direct map reaches the physical address `addr`.
     pub fn ptr(&self, addr: u64) -> *mut u8 {
         self.offset.wrapping_add(addr as usize) as *mut u8
     }
 
-    /// Where the direct map has the bytes of `span`.
+    /// The pointer through which the direct map reaches the bytes of `span`.
     pub(crate) fn raw_bytes(&self, span: Span) -> *mut [u8] {
         core::ptr::slice_from_raw_parts_mut(self.ptr(span.addr()), span.bytes() as usize)
     }
 
-    /// A view of all RAM, whoever owns it.
+    /// A way to read any byte of RAM, whoever owns it.
     ///
     /// # Safety
-    /// 1. While the view has lent bytes out, nothing writes to them or borrows them mutably.
+    /// 1. While a slice that the view has returned is in use, nothing writes to those bytes or
+    ///    borrows them mutably.
     pub unsafe fn view(&self) -> DirectMap<'_> {
-        // SAFETY: `new` was promised the mapping, and the caller promises the rest.
+        // SAFETY: the caller of `new` guarantees the mapping, and this caller the rest.
         unsafe { DirectMap::new(self.offset, self.ram.spans()) }
     }
 
-    /// Copies the RAM at `addr` as a device would see it, whoever owns it. `None` means that it is
-    /// not RAM.
+    /// Fills `copy` with the bytes at the physical address `addr`, whoever owns them. Returns
+    /// `None` if they are not all RAM.
     ///
-    /// The owner may be holding a mutable reference to it, which no read in Rust may go behind. So
-    /// the CPU is asked directly, and to the compiler the result is just some bytes.
+    /// The owner may hold a mutable reference to those bytes, and Rust code must then not read them
+    /// through another pointer. So the copy is made in assembly, which reads the memory as a device
+    /// would, and about whose result the compiler assumes nothing.
     pub fn snapshot(&self, addr: u64, copy: &mut [u8]) -> Option<()> {
         let span = Span::covering(addr, copy.len() as u64)?;
         // SAFETY: RAM is mapped, and `copy` has room for the bytes that are read.
         self.ram.spans().contains(span).then(|| unsafe { copy_with_asm(self.ptr(addr), copy) })
     }
 
-    /// Frees pages that have no handle.
+    /// Frees pages that no handle owns.
     ///
     /// # Safety
-    /// 1. They are allocated RAM of this `Memory`, and the caller is their only owner.
-    /// 2. No reference to them is used afterwards.
+    /// 1. The pages are allocated RAM of this `Memory`, and the caller is their only owner.
+    /// 2. No reference to the pages is used afterwards.
     pub unsafe fn free(&self, span: Span) {
         #[cfg(feature = "extras")]
         if self.defer_free(span) {
@@ -132,22 +146,26 @@ impl Memory {
         self.allocator().free_pages_in(span)
     }
 
-    /// How many free pages outside scratch lie in groups of 64 that are partly in use.
+    /// The number of free pages outside scratch that lie in a partly used group of 64 pages. It is
+    /// a measure of how fragmented memory is.
     pub fn free_fragments(&self) -> u64 {
         self.allocator().free_fragments()
     }
 
-    /// The counts of one node, or of all.
+    /// The page counts of `node`, or of the whole machine if `node` is `None`.
     pub fn usage(&self, node: Option<Node>) -> Usage {
         self.allocator().usage(node)
     }
 
-    /// Checks the allocator's invariants, and names the first that does not hold.
+    /// Checks that the allocator's data is consistent. The error describes the first fault found.
     pub fn check(&self) -> Result<(), &'static str> {
         self.allocator().check()
     }
 }
 
+/// Copies bytes without a read that the compiler knows of. Other architectures than x86_64, on
+/// which only tests and host tools run, make do with volatile reads.
+///
 /// # Safety
 /// 1. `to.len()` bytes are mapped at `from`.
 unsafe fn copy_with_asm(from: *const u8, to: &mut [u8]) {

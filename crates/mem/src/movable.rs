@@ -1,37 +1,43 @@
 //! A folio that may lie in scratch.
+//!
+//! Scratch is lent to data that can move, and nothing in scratch can be preserved. A separate type
+//! for such data lets the compiler enforce that: a [`Movable`] cannot be preserved until it has
+//! been *pinned*, which moves it out of scratch and turns it into a plain [`Folio`].
 
 use core::ops::{Deref, DerefMut};
 
 use crate::{AllocError, Block, Folio};
 
-/// A folio that may lie in scratch. It has to be pinned before it can be preserved.
+/// Owns one block that may lie in scratch. It has to be pinned before it can be preserved.
 #[derive(Debug)]
 pub struct Movable(Folio);
 
 impl Movable {
-    /// Where it is for now.
+    /// Where the content lies at present. That changes when the content is moved.
     pub fn block(&self) -> Block {
         self.0.block()
     }
 
-    /// Whether pinning it would have to move it.
+    /// Whether the content lies in scratch, so that pinning would have to copy it.
     pub fn is_in_scratch(&self) -> bool {
         self.0.memory().scratch().overlaps(self.block().span())
     }
 
-    /// Moves the content out of scratch, if it is there.
+    /// If the content lies in scratch, copies it to a new folio outside scratch and frees the old
+    /// one. The new folio is on the same node if that node has room.
     pub fn evacuate(&mut self) -> Result<(), AllocError> {
         let memory = self.0.memory();
         if self.is_in_scratch() {
-            let mut home =
+            let mut copy =
                 memory.alloc_folio_on(self.0.order(), memory.ram().node_of(self.block().span()))?;
-            home.copy_from_slice(&self.0);
-            self.0 = home;
+            copy.copy_from_slice(&self.0);
+            self.0 = copy;
         }
         Ok(())
     }
 
-    /// Moves the content out of scratch for good. If memory is too short, `self` comes back.
+    /// Moves the content out of scratch and returns it as a folio, which never moves. If there is
+    /// no memory for the copy, the error holds this handle unchanged.
     pub fn pin(mut self) -> Result<Folio, Self> {
         match self.evacuate() {
             Ok(()) => Ok(self.0),

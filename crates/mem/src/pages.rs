@@ -1,4 +1,9 @@
-//! Owning handles. Each allocated page has one owner, and dropping the owner frees it.
+//! Handles that own more than one block: a run of pages, or a set of folios.
+//!
+//! A [`Folio`] has a power of two of pages, and the allocator hands out none above 4 MiB. A kernel
+//! image needs a run of any length, which is [`Pages`]. A large file needs many folios but no
+//! handle for each, which is [`FolioSet`]. As with a folio, each allocated page has one owner, and
+//! dropping the owner frees the page.
 
 use core::fmt;
 use core::mem::ManuallyDrop;
@@ -6,45 +11,46 @@ use core::ops::{Deref, DerefMut};
 
 use crate::{BlockSet, Folio, Memory, Span};
 
-/// Contiguous pages, any number of them. They read and write as a slice of bytes.
+/// Owns any number of adjacent pages. They can be read and written as one slice of bytes.
 pub struct Pages {
     pub(crate) memory: &'static Memory,
     pub(crate) span: Span,
 }
 
 impl Pages {
-    /// Takes charge of `span`.
+    /// Makes a handle that owns `span`.
     ///
     /// # Safety
-    /// 1. It is allocated RAM of `memory`.
-    /// 2. Nothing else owns or borrows any of it.
+    /// 1. The span is RAM of `memory`, and none of it is free in its allocator.
+    /// 2. Nothing else owns or borrows any page of the span.
     pub unsafe fn from_raw(memory: &'static Memory, span: Span) -> Self {
         Self { memory, span }
     }
 
-    /// Lets go of the pages without freeing them.
+    /// Gives up the handle without freeing the pages, which stay allocated.
     pub fn into_raw(self) -> Span {
         ManuallyDrop::new(self).span
     }
 
-    /// The memory that it belongs to.
+    /// The memory that the pages were allocated from.
     pub fn memory(&self) -> &'static Memory {
         self.memory
     }
 
-    /// Where they are.
+    /// Where the pages lie.
     pub fn span(&self) -> Span {
         self.span
     }
 
-    /// The first `pages` pages and the rest, each with an owner of its own.
+    /// Splits the handle into one for the first `pages` pages and one for the rest.
     pub fn split_at(self, pages: u64) -> (Self, Self) {
         let memory = self.memory;
         let (front, back) = self.into_raw().split_at(pages);
         (Self { memory, span: front }, Self { memory, span: back })
     }
 
-    /// Undoes [`Self::split_at`]. If `next` does not follow these pages, both come back.
+    /// Undoes [`Self::split_at`]. If `next` does not start where these pages end, or belongs to
+    /// another memory, the error holds both handles unchanged.
     pub fn join(self, next: Self) -> Result<Self, (Self, Self)> {
         if self.span.end != next.span.start || !core::ptr::eq(self.memory, next.memory) {
             return Err((self, next));
@@ -52,7 +58,7 @@ impl Pages {
         Ok(Self { memory: self.memory, span: Span { end: next.into_raw().end, ..self.into_raw() } })
     }
 
-    /// Each page with an owner of its own.
+    /// Splits the handle into one folio for each page, so that the pages can be freed one by one.
     pub fn into_singles(self) -> impl Iterator<Item = Folio> {
         let mut rest = Some(self);
         core::iter::from_fn(move || {
@@ -83,7 +89,7 @@ impl DerefMut for Pages {
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        // SAFETY: the only owner is going away.
+        // SAFETY: this handle is the only owner, and nothing borrows from it any more.
         unsafe { self.memory.free(self.span) }
     }
 }
@@ -94,40 +100,40 @@ impl fmt::Debug for Pages {
     }
 }
 
-/// The folios of a [`BlockSet`], with one owner for all.
+/// Owns all folios of a [`BlockSet`].
 pub struct FolioSet {
     memory: &'static Memory,
     set: BlockSet,
 }
 
 impl FolioSet {
-    /// Takes charge of `set`.
+    /// Makes a handle that owns the blocks of `set`.
     ///
     /// # Safety
-    /// 1. Its blocks are allocated RAM of `memory`.
-    /// 2. Nothing else owns or borrows any of them.
+    /// 1. The blocks are RAM of `memory`, and none of them is free in its allocator.
+    /// 2. Nothing else owns or borrows any page of the blocks.
     pub unsafe fn from_raw(memory: &'static Memory, set: BlockSet) -> Self {
         Self { memory, set }
     }
 
-    /// Lets go of the blocks without freeing them.
+    /// Gives up the handle without freeing the blocks, which stay allocated.
     pub fn into_raw(self) -> BlockSet {
         ManuallyDrop::new(self).set
     }
 
-    /// The memory that it belongs to.
+    /// The memory that the folios were allocated from.
     pub fn memory(&self) -> &'static Memory {
         self.memory
     }
 
-    /// Where they are.
+    /// Where the folios lie.
     pub fn set(&self) -> BlockSet {
         self.set
     }
 
     /// The bytes of each run of adjacent folios, lowest first.
     pub fn chunks_mut(&mut self) -> impl Iterator<Item = &mut [u8]> {
-        // SAFETY: the handle owns these pages and is borrowed exclusively; runs do not overlap.
+        // SAFETY: the handle owns these pages and is borrowed exclusively, and no two runs overlap.
         self.set.spans().map(|span| unsafe { &mut *self.memory.raw_bytes(span) })
     }
 }
@@ -135,7 +141,7 @@ impl FolioSet {
 impl Drop for FolioSet {
     fn drop(&mut self) {
         for span in self.set.spans() {
-            // SAFETY: the only owner is going away.
+            // SAFETY: this handle is the only owner, and nothing borrows from it any more.
             unsafe { self.memory.free(span) };
         }
     }

@@ -1,29 +1,32 @@
-//! Telling long work from a hang, for a kernel that has a watchdog.
+//! Lets a watchdog tell long work from a hang.
 //!
-//! No loop has to think of this, because long work cannot avoid the few places that do:
+//! A watchdog takes a kernel for hung if it has given no sign of life for some seconds, but honest
+//! work on gigabytes can take longer than that. Such work therefore calls [`note`] now and then,
+//! and the watchdog [`listen`]s. Few loops have to do so themselves, because most long work passes
+//! through a place that makes the call:
 //!
 //! | work | passes through |
 //! | --- | --- |
 //! | on many pages | the page allocator of a [`Memory`](crate::Memory) |
 //! | on a large handover or tree | [`DirectMap`](crate::DirectMap) |
-//! | on many files | the lookup of a page of their index |
-//! | on many bytes | [`steps`] and [`steps_mut`], as the content of a file does |
+//! | on many files | the store's lookup of a page of its index |
+//! | on many bytes | [`steps`] and [`steps_mut`] |
 #![forbid(unsafe_code)]
 
 use spin::Once;
 
-/// The most bytes in one step.
+/// The most bytes that are worked on between two calls of [`note`].
 pub const STEP: usize = 1 << 20;
 
 static LISTENER: Once<fn()> = Once::new();
 
-/// Has `listener` called at each [`note`] from now on. Only the first call counts. The listener
-/// must not allocate.
+/// Registers the function that [`note`] calls. Only the first registration counts. The listener
+/// must not allocate, because allocating calls `note`.
 pub fn listen(listener: fn()) {
     LISTENER.call_once(|| listener);
 }
 
-/// Says that work is going on.
+/// Tells the listener, if there is one, that work is going on.
 #[inline(never)]
 pub fn note() {
     if let Some(listener) = LISTENER.get() {
@@ -31,24 +34,24 @@ pub fn note() {
     }
 }
 
-/// `bytes` in pieces, with a note before each.
+/// Splits `bytes` into pieces of at most [`STEP`] bytes, and calls [`note`] before each piece.
 pub fn steps(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     bytes.chunks(STEP).inspect(|_| note())
 }
 
-/// The same, to write to.
+/// Like [`steps`], for bytes that are to be written.
 pub fn steps_mut(bytes: &mut [u8]) -> impl Iterator<Item = &mut [u8]> {
     bytes.chunks_mut(STEP).inspect(|_| note())
 }
 
-/// Fills `bytes` with zeros, in steps.
+/// Fills `bytes` with zeros, and reports progress on the way.
 pub fn zero(bytes: &mut [u8]) {
     for step in steps_mut(bytes) {
         step.fill(0);
     }
 }
 
-/// Where the first of `bytes` is that is `wanted`, searched in steps.
+/// The index of the first byte for which `wanted` is true. The search reports progress on the way.
 pub fn position(bytes: &[u8], wanted: impl Fn(&u8) -> bool) -> Option<usize> {
     let mut numbered = steps(bytes).enumerate();
     numbered.find_map(|(number, step)| Some(number * STEP + step.iter().position(&wanted)?))

@@ -1,14 +1,19 @@
-//! Which pages are RAM, and on which NUMA node.
+//! Which pages are RAM, and on which NUMA node each of them lies.
+//!
+//! On a large machine, each group of CPUs has some RAM that it reaches faster than the rest. Such a
+//! group with its RAM is a *node*, and the design is called non-uniform memory access (NUMA). The
+//! firmware describes RAM in one table and nodes in another, and the two need not agree. [`Ram`]
+//! combines them, so that each page of RAM has exactly one node.
 
 use alloc::vec::Vec;
 use core::iter;
 
 use crate::{Block, Span, SpanSet};
 
-/// A NUMA node, numbered as the firmware numbers its proximity domains.
+/// The number of a NUMA node. It is the number that ACPI calls the node's proximity domain.
 pub type Node = u32;
 
-/// The machine's memory.
+/// The machine's RAM, divided among its nodes.
 #[derive(Clone, Debug)]
 pub struct Ram {
     all: SpanSet,
@@ -17,13 +22,15 @@ pub struct Ram {
 }
 
 impl Ram {
-    /// RAM on a single node.
+    /// The RAM of a machine that has only one node, which gets the number 0.
     pub fn uniform(all: SpanSet) -> Self {
         Self::new(all, &[])
     }
 
-    /// RAM divided among nodes. An empty span in `affinities` stands for a node that may have no
-    /// memory. RAM that no entry covers goes to the first node that has some.
+    /// Divides the RAM in `all` among nodes. Each entry of `affinities` assigns a span to a node,
+    /// and where entries overlap the first one wins. An entry with an empty span only says that its
+    /// node exists. RAM that no entry covers goes to the node of the first entry that is not empty,
+    /// or to node 0 if there is none.
     pub fn new(all: SpanSet, affinities: &[(Span, Node)]) -> Self {
         let fallback =
             affinities.iter().find(|(span, _)| !span.is_empty()).map_or(0, |(_, node)| *node);
@@ -39,6 +46,7 @@ impl Ram {
                 ram.nodes.insert(at, node);
             }
         }
+        // Merge adjacent pieces that lie on the same node.
         ram.pieces.dedup_by(|next, kept| {
             let joins = next.1 == kept.1 && next.0.start == kept.0.end;
             kept.0.end = if joins { next.0.end } else { kept.0.end };
@@ -47,22 +55,23 @@ impl Ram {
         ram
     }
 
-    /// All of it, whatever the node.
+    /// All RAM, whatever its node.
     pub fn spans(&self) -> &SpanSet {
         &self.all
     }
 
-    /// The longest runs that lie on one node each, lowest first.
+    /// The runs of RAM with their nodes, lowest first. A run ends only at a hole or where the node
+    /// changes.
     pub fn pieces(&self) -> &[(Span, Node)] {
         &self.pieces
     }
 
-    /// Every node, with or without memory.
+    /// All nodes in ascending order, including those that have no memory.
     pub fn nodes(&self) -> &[Node] {
         &self.nodes
     }
 
-    /// The runs on `node`.
+    /// The runs of RAM on `node`, lowest first.
     pub fn spans_on(&self, node: Node) -> impl DoubleEndedIterator<Item = Span> + '_ {
         self.pieces.iter().filter(move |piece| piece.1 == node).map(|piece| piece.0)
     }
@@ -72,12 +81,13 @@ impl Ram {
         self.spans_on(node).map(Span::pages).sum()
     }
 
-    /// The node that holds all of `span`, if one does.
+    /// The node that holds all of `span`, or `None` if no single node does.
     pub fn node_of(&self, span: Span) -> Option<Node> {
         self.pieces.iter().find(|piece| piece.0.contains(span)).map(|piece| piece.1)
     }
 
-    /// The RAM in `span` as the fewest blocks that each lie on one node, lowest first.
+    /// Divides the RAM in `span` into the fewest blocks that each lie on one node, lowest first.
+    /// This is how a run of pages is recorded in a handover, which knows only blocks.
     pub fn blocks(&self, span: Span) -> impl Iterator<Item = Block> + '_ {
         self.pieces.iter().filter_map(move |piece| piece.0.overlap(span)).flat_map(|mut rest| {
             iter::from_fn(move || {

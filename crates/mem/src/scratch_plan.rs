@@ -1,28 +1,36 @@
-//! Choosing scratch.
+//! Choosing the sizes and places of the scratch regions at a cold boot.
+//!
+//! Scratch has to be large enough for a kernel that is not known yet. The best guess is that the
+//! next kernel needs about what this one did, so by default each region is a multiple of what this
+//! boot has allocated. The boot option `kho_scratch=` changes that multiple, or sets the sizes
+//! outright. The choice is made only once: a kernel that receives a handover keeps the regions that
+//! come with it.
 
 use alloc::vec::Vec;
 use core::str::FromStr;
 
 use crate::{EarlyAllocator, Node, PAGE_SIZE, Ram, Scratch, Size, Span};
 
-/// The value of `kho_scratch=`.
+/// How large scratch is to be: the value of the boot option `kho_scratch=`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ScratchSize {
-    /// A share of what the boot allocated.
+    /// A percentage of what the boot has allocated, written as in `200%`.
     Percent(u32),
-    /// Sizes in bytes. A global or per-node size of 0 leaves that region out.
+    /// Sizes in bytes, written as in `16M,32M,8M`. A global or per-node size of 0 leaves that kind
+    /// of region out.
     Fixed {
-        /// The region below 4 GiB.
+        /// The size of the region below 4 GiB.
         low: u64,
-        /// The region that may lie anywhere.
+        /// The size of the region that may lie anywhere.
         global: u64,
-        /// The region of each node that has memory.
+        /// The size of the region on each node that has memory.
         per_node: u64,
     },
 }
 
 impl ScratchSize {
-    /// Room for the running kernel and its successor side by side.
+    /// Twice what the boot has allocated, so that the running kernel and the next one fit side by
+    /// side.
     pub const DEFAULT: Self = Self::Percent(200);
 }
 
@@ -42,10 +50,11 @@ impl FromStr for ScratchSize {
     }
 }
 
-/// What a boot allocates, in bytes.
+/// What a boot allocates before its page allocator runs, in bytes. A percentage refers to these
+/// numbers.
 #[derive(Clone, Copy, Debug)]
 pub struct BootUsage {
-    /// The kernel image, with the room it asks for.
+    /// The kernel's image as it lies in memory, with its stacks and heap.
     pub kernel: u64,
     /// The initrd.
     pub initrd: u64,
@@ -56,13 +65,13 @@ pub struct BootUsage {
 /// Why scratch cannot be set up as asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ScratchError {
-    /// The text has neither form.
+    /// The option is neither a percentage nor three sizes.
     #[error("expected N% or LOW,GLOBAL,PER_NODE, such as 200% or 16M,32M,8M")]
     Malformed,
     /// The low region is empty, or the regions could not hold this kernel.
     #[error("a kernel could not start in so little")]
     TooSmall,
-    /// A node is smaller than its region.
+    /// A node has no free run that is large enough for its region.
     #[error("node {0} has no room for a region of {1}")]
     NoRoomOnNode(Node, Size),
     /// The low or the global region does not fit.
@@ -74,12 +83,15 @@ pub enum ScratchError {
 }
 
 impl Scratch {
-    /// Linux does not run below 16 MiB, so a region there could not hold it.
+    /// Linux does not run below 16 MiB, so regions are placed above that address if possible.
     const FLOOR: u64 = 16 << 20;
 
-    /// Chooses regions in `ram` that avoid what `early` has in use.
+    /// Chooses regions in `ram` that avoid the pages which `early` has in use.
     ///
-    /// A node that is too small for a scaled region goes without one, which `skipped` is told.
+    /// With a percentage, the low region is scaled from the kernel and the initrd, the global
+    /// region from the allocator's metadata, and a node's region from that node's share of the
+    /// metadata. A node that has no room then goes without a region, and `skipped` is called with
+    /// the reason. With fixed sizes, such a node is an error.
     pub fn plan(
         size: ScratchSize,
         usage: BootUsage,
@@ -98,6 +110,7 @@ impl Scratch {
             return Err(ScratchError::TooSmall);
         }
 
+        // The regions are placed in a copy, so that a plan that fails leaves nothing behind.
         let mut early = early.clone();
         for span in ram.spans().iter() {
             early.offer(span);
@@ -109,7 +122,7 @@ impl Scratch {
             above_floor.and_then(&mut alloc).or_else(|| alloc(within))
         };
 
-        // Nodes go first: they have the least choice.
+        // The nodes' regions are placed first, because they have the fewest places to choose from.
         let mut regions = Vec::new();
         for &node in ram.nodes().iter().filter(|node| ram.pages_on(**node) > 0) {
             let bytes = match size {
@@ -133,6 +146,7 @@ impl Scratch {
             let no_room = ScratchError::NoRoom("global", rounded(global));
             regions.insert(1, take(global, Span::ALL).ok_or(no_room)?);
         }
+        // Unmovable allocations cannot use scratch, so some memory has to remain outside it.
         take(Self::ALIGN, Span::ALL).ok_or(ScratchError::NothingLeft)?;
 
         let largest = regions.iter().map(|region| region.bytes()).max().unwrap_or(0);
@@ -143,6 +157,7 @@ impl Scratch {
     }
 }
 
+/// The size that a region of `bytes` bytes really takes, for use in an error message.
 fn rounded(bytes: u64) -> Size {
     Size(bytes.checked_next_multiple_of(Scratch::ALIGN).unwrap_or(bytes))
 }

@@ -1,11 +1,14 @@
-//! Byte counts as people write them.
+//! Reading and printing sizes such as `64M`.
+//!
+//! Sizes appear in boot options, shell commands and messages. One type handles them all, so that a
+//! size is spelled in the same way everywhere.
 
 use core::fmt;
 use core::str::FromStr;
 
 const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
 
-/// A number of bytes. Units are powers of 1024, in either case.
+/// A number of bytes. Its units are powers of 1024, and may be written in upper or lower case.
 ///
 /// ```
 /// use baton_mem::Size;
@@ -21,10 +24,10 @@ pub struct Size(pub u64);
 /// Why some text is not a [`Size`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SizeError {
-    /// It is not a whole number with an optional unit.
+    /// The text is not a whole number with an optional unit.
     #[error("a size is a whole number with an optional unit, such as 4096, 0x1000, 64M or 64MiB")]
     Malformed,
-    /// It needs more than 64 bits.
+    /// The number of bytes does not fit into 64 bits.
     #[error("the size is too large")]
     TooLarge,
 }

@@ -1,4 +1,9 @@
-//! Virtually contiguous memory made of blocks from anywhere.
+//! Memory that is contiguous only in virtual addresses, like that of Linux's `vmalloc`.
+//!
+//! After a kernel has run for a while, it may have plenty of free pages but no long run of them. A
+//! large buffer can still be made from scattered blocks, by mapping them one after another. Page
+//! tables are the kernel's business, so it supplies the mapping through [`AddressSpace`], and a
+//! [`VmArea`] owns the result.
 
 use alloc::vec::Vec;
 use core::ops::{Deref, DerefMut};
@@ -7,19 +12,21 @@ use core::{fmt, slice};
 
 use crate::{AllocError, Block, Memory, Order};
 
-/// A kernel's vmalloc area.
+/// The range of virtual addresses in which a kernel maps scattered blocks.
 ///
 /// # Safety
 /// 1. `map` makes the blocks readable and writable, one after the other, at the address that it
-///    returns, and they stay so until `unmap`.
-/// 2. That holds for the blocks of every [`Memory`] that `serves` accepts.
+///    returns, and they stay mapped there until `unmap`.
+/// 2. The first rule holds for the blocks of every [`Memory`] for which `serves` returns `true`.
 pub unsafe trait AddressSpace: Sync {
-    /// Whether it can map the blocks of `memory`. A program with more than one has to say.
+    /// Whether this space can map the blocks of `memory`. The default suits a kernel, which has
+    /// only one `Memory`. A test that simulates several machines has to override it.
     fn serves(&self, _memory: &Memory) -> bool {
         true
     }
 
-    /// Maps `blocks`, which have one order, at a new address. A failure leaves nothing mapped.
+    /// Maps `blocks`, which all have the same order, at a new address. A failure leaves nothing
+    /// mapped.
     fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError>;
 
     /// Removes a mapping.
@@ -38,11 +45,12 @@ impl dyn AddressSpace {
     }
 }
 
-/// Owns some blocks and their mapping. It reads and writes as one slice of bytes.
+/// Owns some blocks and their mapping. It can be read and written as one slice of bytes.
 pub struct VmArea {
     memory: &'static Memory,
     space: &'static dyn AddressSpace,
     blocks: Vec<Block>,
+    /// Where the blocks are mapped. It is dangling while [`Self::new`] is still collecting them.
     start: NonNull<u8>,
 }
 
@@ -50,7 +58,7 @@ pub struct VmArea {
 unsafe impl Send for VmArea {}
 
 impl VmArea {
-    /// An area of at least `bytes` bytes, in unmovable blocks of `order`. It fails with
+    /// Allocates and maps at least `bytes` bytes, in unmovable blocks of `order`. It fails with
     /// [`AllocError::BadSize`] if `bytes` is 0, or if `space` does not serve `memory`.
     pub fn new(
         memory: &'static Memory,
@@ -62,6 +70,7 @@ impl VmArea {
         if count > memory.free_pages() >> order.get() {
             return Err(AllocError::OutOfMemory);
         }
+        // The area owns each block at once, so that an early return frees them all.
         let mut area = Self { memory, space, blocks: Vec::new(), start: NonNull::dangling() };
         area.blocks.try_reserve_exact(count as usize)?;
         for _ in 0..count {
@@ -71,11 +80,11 @@ impl VmArea {
         Ok(area)
     }
 
-    /// Maps `blocks` and takes charge of them. After a failure they are still the caller's.
+    /// Maps `blocks`, and makes an area that owns them. After a failure the caller still owns them.
     ///
     /// # Safety
-    /// 1. They have one order, and are allocated RAM of `memory`.
-    /// 2. Nothing else owns or borrows any of them.
+    /// 1. The blocks all have the same order, and are allocated RAM of `memory`.
+    /// 2. Nothing else owns or borrows any page of the blocks.
     pub unsafe fn from_raw(
         memory: &'static Memory,
         space: &'static dyn AddressSpace,
@@ -85,7 +94,7 @@ impl VmArea {
         Ok(Self { memory, space, blocks, start })
     }
 
-    /// The memory that it belongs to.
+    /// The memory that the blocks were allocated from.
     pub fn memory(&self) -> &'static Memory {
         self.memory
     }
@@ -95,7 +104,7 @@ impl VmArea {
         &self.blocks
     }
 
-    /// The order of every block.
+    /// The order that all blocks of the area have.
     pub fn order(&self) -> Order {
         self.blocks[0].order()
     }
@@ -116,20 +125,20 @@ impl Deref for VmArea {
 
 impl DerefMut for VmArea {
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as above, and the area is borrowed exclusively.
+        // SAFETY: the area owns the mapped blocks, and is itself borrowed exclusively.
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.bytes() as usize) }
     }
 }
 
 impl Drop for VmArea {
     fn drop(&mut self) {
-        // A constructor that fails drops an area that was never mapped.
+        // When `new` fails, it drops an area that was never mapped.
         if self.start != NonNull::dangling() {
             // SAFETY: this is the whole mapping, and its only user is going away.
             unsafe { self.space.unmap(self.start, self.bytes()) };
         }
         for block in &self.blocks {
-            // SAFETY: the only owner is going away.
+            // SAFETY: the area is the block's only owner, and the mapping is gone.
             unsafe { self.memory.free(block.span()) };
         }
     }
