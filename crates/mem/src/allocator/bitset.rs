@@ -1,22 +1,28 @@
-//! A set of small numbers that finds its lowest member in three steps.
+//! The data structure of a free list: a set of small numbers that finds its lowest member quickly.
+//!
+//! A linked list would need two pointers for each entry, and a plain bitmap would have to be
+//! searched. So the bitmap has two smaller ones above it that say where to look, and finding a
+//! member takes one step on each of the three levels.
 
-/// Three levels of bitmap. A bit in one level says that a word in the level below is not zero.
+/// A set of numbers as three levels of bitmap. Bit `n` of `bottom` is set if `n` is a member. Bit
+/// `n` of each higher level is set if word `n` of the level below it is not zero.
 pub(crate) struct BitSet<'a> {
     bottom: &'a mut [u64],
     middle: &'a mut [u64],
     top: &'a mut [u64],
-    /// No word of `top` before this one has a bit set.
+    /// Where the search in `top` starts. All words before this index are zero.
     lowest: usize,
-    /// How many words of `bottom` are not 0.
+    /// How many words of `bottom` are not zero.
     used_words: usize,
 }
 
 impl<'a> BitSet<'a> {
+    /// How many words a set needs for the numbers below `capacity`.
     pub fn words_needed(capacity: usize) -> usize {
         Self::level_sizes(capacity).iter().sum()
     }
 
-    /// An empty set, in words cut from the front of `zeroed`.
+    /// Builds an empty set, in memory that it splits off the front of `zeroed`.
     pub fn new(capacity: usize, zeroed: &mut &'a mut [u64]) -> Self {
         let [bottom, middle, top] =
             Self::level_sizes(capacity).map(|words| split_off(zeroed, words));
@@ -37,12 +43,15 @@ impl<'a> BitSet<'a> {
             && self.top[n >> 18] & bit(n >> 12) != 0
     }
 
-    /// The same for each number in `mask`, which stands for the 64 around `n`, and is not 0.
+    /// Flips the bits of `mask` in the word of `bottom` that holds the number `n`. Each number that
+    /// they stand for is added if it was absent, and removed if it was present. `mask` must not be
+    /// 0.
     #[inline]
     pub fn toggle(&mut self, n: usize, mask: u64) {
         let old = self.bottom[n >> 6];
         let new = old ^ mask;
         self.bottom[n >> 6] = new;
+        // The level above changes only if this word has become zero, or has stopped being zero.
         if old != 0 && new != 0 {
             return;
         }
@@ -67,10 +76,12 @@ impl<'a> BitSet<'a> {
     }
 }
 
+/// The mask of bit `n` of a bitmap within its word.
 fn bit(n: usize) -> u64 {
     1 << (n % 64)
 }
 
+/// Returns the first `words` words of `storage`, and leaves the rest in `storage`.
 pub(crate) fn split_off<'a>(storage: &mut &'a mut [u64], words: usize) -> &'a mut [u64] {
     storage.split_off_mut(..words).expect("metadata is as large as `metadata_words` says")
 }

@@ -1,15 +1,23 @@
-//! A buddy allocator whose only truth is a bitmap of free pages.
+//! The buddy allocator of one zone, built on a bitmap of free pages.
 //!
-//! Buddies need no merging: a free block is an aligned run of set bits. There are two tiers, and
-//! a free page is in exactly one of them.
+//! A buddy allocator splits a free block in halves, called *buddies*, until it has the size that
+//! was asked for, and merges two buddies when both are free again. The textbook version links its
+//! free blocks into lists, so taking out the pages of a handover would mean splitting blocks one
+//! page at a time. Here a set bit is a free page, and a free block is simply an aligned run of set
+//! bits. Nothing has to be split or merged, and one operation on a word takes up to 64 pages.
+//!
+//! Setting a bit for each page of a large machine would still be slow. So pages form aligned
+//! *groups* of 64, and there are two bitmaps, called tiers. A free page is recorded in exactly one
+//! of them:
 //!
 //! ```text
-//! small   a bit per page,     for groups of 64 pages that are partly free   orders 0 to 5
-//! large   a bit per 64 pages, for groups that are wholly free               orders 6 and up
+//! small   a bit for each page,  in groups that are partly free   serves orders 0 to 5
+//! large   a bit for each group, set if it is wholly free         serves orders 6 and up
 //! ```
 //!
-//! Each tier indexes, per order, the words that hold a free block of just that order. These are
-//! the free lists. All of it takes 1.3 bits per page, and ranges change a word at a time.
+//! A word of the small tier therefore describes one group, and a word of the large tier describes
+//! 64 groups, or 4096 pages. Each [`Tier`] also keeps free lists, so that an allocation need not
+//! search. All of this takes about 1.3 bits for each page.
 
 use core::iter;
 
@@ -17,10 +25,12 @@ use super::tier::{STARTS, Tier, block_mask};
 use crate::block_ops::word_masks;
 use crate::{Block, BlockSet, Frame, Order, Span};
 
+/// The order of a group of 64 pages, which is the smallest block of the large tier.
 const LARGE_ORDER: u32 = 6;
 const PAGES_PER_LARGE_WORD: u64 = 64 * 64;
 
-/// The allocator of one contiguous span. Spans passed to its methods must lie inside that one.
+/// The allocator of one run of pages. All pages that are passed to its methods must lie inside that
+/// run.
 ///
 /// ```
 /// use baton_mem::{Buddy, Order, Span};
@@ -37,27 +47,31 @@ const PAGES_PER_LARGE_WORD: u64 = 64 * 64;
 /// ```
 pub struct Buddy<'a> {
     span: Span,
-    /// The frame of bit 0. It is aligned, so that aligned bits are aligned pages.
+    /// The frame number that bit 0 stands for. It is a multiple of 4096, so that an aligned run of
+    /// bits in either tier is an aligned run of pages.
     base: u64,
     small: Tier<'a>,
     large: Tier<'a>,
     free_pages: u64,
-    /// Where [`Self::alloc_sparse`] goes on, so that filling a zone is not quadratic.
+    /// The group at which [`Self::alloc_sparse`] resumes its search. Starting from the beginning
+    /// each time would make filling a zone take quadratic time.
     sparse_cursor: usize,
 }
 
 impl<'a> Buddy<'a> {
-    /// How much metadata [`Self::new`] needs.
+    /// How many words of metadata [`Self::new`] needs for `span`.
     pub fn metadata_words(span: Span) -> usize {
         let large = Self::large_words(span);
         Tier::words_needed(large * 64) + Tier::words_needed(large)
     }
 
+    /// How many words the large tier has. The small tier has 64 times as many.
     fn large_words(span: Span) -> usize {
         (span.end.div_ceil(PAGES_PER_LARGE_WORD) - span.start / PAGES_PER_LARGE_WORD) as usize
     }
 
-    /// An allocator in which no page is free yet. `metadata` may hold anything.
+    /// Builds an allocator for `span` in which no page is free yet. The old content of `metadata`
+    /// does not matter.
     pub fn new(span: Span, mut metadata: &'a mut [u64]) -> Self {
         metadata.fill(0);
         let large = Self::large_words(span);
@@ -71,29 +85,30 @@ impl<'a> Buddy<'a> {
         }
     }
 
-    /// The pages that it manages.
+    /// The pages that this allocator manages.
     pub fn span(&self) -> Span {
         self.span
     }
 
-    /// How many of them are free.
+    /// The number of free pages.
     pub fn free_pages(&self) -> u64 {
         self.free_pages
     }
 
-    /// How many of the free pages lie in groups of 64 that are partly in use.
+    /// The number of free pages that lie in a partly used group of 64.
     pub fn free_fragments(&self) -> u64 {
         let free_groups: u64 = self.large.words.iter().map(|word| word.count_ones() as u64).sum();
         self.free_pages - 64 * free_groups
     }
 
-    /// The largest order that [`Self::alloc`] can serve now.
+    /// The largest order that [`Self::alloc`] can serve at present, or `None` if no page is free.
     pub fn largest_order(&self) -> Option<Order> {
         let orders = self.small.ranks | self.large.ranks << LARGE_ORDER;
         Some(Order::MAX_ALLOC.capped(1 << orders.checked_ilog2()?))
     }
 
-    /// Takes a block from the smallest free block that is large enough.
+    /// Allocates a block. It is cut from the smallest free block that is large enough, so that
+    /// larger ones stay whole.
     #[inline]
     pub fn alloc(&mut self, order: Order) -> Option<Block> {
         let offset = if order > Order::MAX_ALLOC {
@@ -103,6 +118,8 @@ impl<'a> Buddy<'a> {
         } else if let Some(offset) = self.small.take(order.get()) {
             offset
         } else {
+            // No partly free group has room. Move a wholly free group to the small tier, except for
+            // the block at its start.
             let group = self.large.take(0)?;
             self.small.set(group as usize, !block_mask(order.get()));
             group * 64
@@ -111,7 +128,8 @@ impl<'a> Buddy<'a> {
         Some(Block::around(Frame(self.base + offset), order))
     }
 
-    /// Takes up to `limit` single pages, all with odd or all with even frame numbers.
+    /// Allocates up to `limit` single pages from one group. Their frame numbers are all odd if
+    /// `odd` is true, and all even otherwise.
     pub fn alloc_sparse(&mut self, limit: u64, odd: bool) -> Option<BlockSet> {
         let parity = STARTS[1] << u32::from(odd);
         let group = (self.sparse_cursor..self.small.words.len())
@@ -126,7 +144,7 @@ impl<'a> Buddy<'a> {
         BlockSet::new(Order::PAGE, self.base / 64 + group as u64, mask)
     }
 
-    /// Gives a block back.
+    /// Frees a block, all of which must be in use.
     #[inline]
     pub fn free(&mut self, block: Block) {
         if block.order().get() >= LARGE_ORDER {
@@ -137,6 +155,7 @@ impl<'a> Buddy<'a> {
         debug_assert_eq!(self.free_pages_in(block.span()), 0, "double free");
         self.free_pages += block.order().pages();
         match self.small.words[group] | block_mask(block.order().get()) << (offset % 64) {
+            // The group has become wholly free, so it moves to the large tier.
             u64::MAX => {
                 self.small.set(group, 0);
                 self.large.set(group / 64, self.large.words[group / 64] | 1 << (group % 64));
@@ -145,19 +164,20 @@ impl<'a> Buddy<'a> {
         }
     }
 
-    /// Frees pages of which none is free.
+    /// Frees the pages of `span`, all of which must be in use.
     pub fn free_span(&mut self, span: Span) {
         debug_assert_eq!(self.free_pages_in(span), 0, "double free");
         self.change_span(span, true);
     }
 
-    /// Takes pages that are all free.
+    /// Marks the pages of `span` as in use. They must all be free.
     pub fn take_span(&mut self, span: Span) {
         debug_assert!(self.all_free(span));
         self.change_span(span, false);
     }
 
-    /// Takes the single pages of `set` if they are all free, and says whether they were.
+    /// Marks the pages of `set`, which must have order 0, as in use and returns `true`. If one of
+    /// them is not free, it changes nothing and returns `false`.
     #[inline]
     pub fn take_pages(&mut self, set: BlockSet) -> bool {
         let group = (set.window() - self.base / 64) as usize;
@@ -168,20 +188,28 @@ impl<'a> Buddy<'a> {
         free
     }
 
-    /// The same for up to 64 masks, from the `window` on that is a multiple of 64. Those that are
-    /// not 0 lie inside. It returns how many pages it has taken.
+    /// Like [`Self::take_pages`] for 64 sets at once, where `masks[i]` belongs to the window
+    /// `window + i`. `window` must be a multiple of 64, so that the sets share one word of the
+    /// large tier.
+    ///
+    /// Returns the number of pages taken. If a page is not free, or all masks are 0, it changes
+    /// nothing and returns `None`.
     pub fn take_words(&mut self, window: u64, masks: &[u64; 64]) -> Option<u64> {
         let first = (window - self.base / 64) as usize;
         let whole = self.large.words[first / 64];
+        // Work on a copy of the small tier's words, so that a failure changes nothing.
         let mut left: [u64; 64] = *self.small.words[first..].first_chunk()?;
+        // `touched` has a bit for each group that loses pages.
         let (mut touched, mut taken, mut last) = (0, 0, (0, 0));
         for (bit, (&mask, left)) in masks.iter().zip(&mut left).enumerate() {
             if mask != 0 {
+                // All 64 pages are free if the large tier has the group's bit set.
                 let free = *left | (whole >> bit & 1).wrapping_neg();
                 if free & mask != mask {
                     return None;
                 }
-                // Counting bits takes long without the instruction for it.
+                // Not every x86_64 has an instruction that counts bits, and counting without one is
+                // slow. Masks tend to repeat, so `last` keeps the latest and its count.
                 if mask != last.0 {
                     last = (mask, u64::from(mask.count_ones()));
                 }
@@ -196,7 +224,7 @@ impl<'a> Buddy<'a> {
         Some(taken)
     }
 
-    /// Takes every free page.
+    /// Marks every page as in use.
     pub fn take_all(&mut self) {
         for group in 0..self.small.words.len() {
             self.change_group(group, self.group(group), false);
@@ -224,7 +252,8 @@ impl<'a> Buddy<'a> {
         })
     }
 
-    /// Checks the invariants, and names the first that does not hold.
+    /// Checks that the bitmaps, the free lists and the count agree. The error describes the first
+    /// fault found.
     pub fn check(&self) -> Result<(), &'static str> {
         let groups = 0..self.small.words.len();
         let counted = groups.clone().map(|group| u64::from(self.group(group).count_ones()));
@@ -242,7 +271,7 @@ impl<'a> Buddy<'a> {
         }
     }
 
-    /// The free pages of one group of 64, whichever tier has them.
+    /// A bit for each free page of a group, whichever tier the group is in.
     #[inline]
     fn group(&self, group: usize) -> u64 {
         match self.large.words[group / 64] >> (group % 64) & 1 {
@@ -251,6 +280,8 @@ impl<'a> Buddy<'a> {
         }
     }
 
+    /// Frees the pages in `mask` if `free` is true, and takes them otherwise. It flips their bits,
+    /// so they must all be in the opposite state. The group changes tier if it has to.
     fn change_group(&mut self, group: usize, mask: u64, free: bool) {
         let old = self.group(group);
         let new = old ^ mask;
@@ -261,22 +292,28 @@ impl<'a> Buddy<'a> {
         }
     }
 
-    /// Flips the partial groups at both ends, and the whole ones between them 64 or 4096 at a time.
+    /// Frees `span` if `free` is true, and takes it otherwise. The work is done in the largest
+    /// steps that fit, so that gigabytes cost little.
     fn change_span(&mut self, span: Span, free: bool) {
+        // This narrows a range of bits to the part that consists of whole words.
         let whole_words = |start: u64, end: u64| {
             let first = start.next_multiple_of(64).min(end);
             (first, (end - end % 64).max(first))
         };
         let (start, end) = (span.start - self.base, span.end - self.base);
         let (inner_start, inner_end) = whole_words(start, end);
+        // First come the partial groups at both ends of the span.
         for (group, mask) in word_masks(start, inner_start).chain(word_masks(inner_end, end)) {
             self.change_group(group as usize, mask, free);
         }
+        // The rest is whole groups, which are bits of the large tier. Those too may begin and end
+        // with a partial word.
         let (start, end) = (inner_start / 64, inner_end / 64);
         let (whole_start, whole_end) = whole_words(start, end);
         for (index, mask) in word_masks(start, whole_start).chain(word_masks(whole_end, end)) {
             self.large.set(index as usize, self.large.words[index as usize] ^ mask);
         }
+        // The whole words between them are set up to 64 at a time.
         for (run, mask) in word_masks(whole_start / 64, whole_end / 64) {
             let words = if free { &[u64::MAX; 64] } else { &[0; 64] };
             let first = run as usize * 64 + mask.trailing_zeros() as usize;
@@ -289,7 +326,8 @@ impl<'a> Buddy<'a> {
         self.free_pages = if free { self.free_pages + pages } else { self.free_pages - pages };
     }
 
-    /// The first frame in `from..to` whose state is not `free`, or else `to`.
+    /// Skips free pages if `free` is true, and used pages otherwise. Returns the number of the
+    /// first frame in `from..to` that is not skipped, or `to` if there is none.
     fn next_change(&self, from: u64, to: u64, free: bool) -> u64 {
         let expected = if free { u64::MAX } else { 0 };
         let mut frame = from;

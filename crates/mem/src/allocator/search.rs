@@ -1,4 +1,8 @@
-//! Choosing pages.
+//! Choosing the pages for an ordinary allocation.
+//!
+//! A zone's buddy allocator finds free pages within that zone. What remains is to choose the zone:
+//! unmovable data has to stay out of scratch, movable data should fill scratch so that other memory
+//! stays free, and a caller may prefer a NUMA node.
 
 use super::Zone;
 use crate::{Block, BlockSet, Buddy, Node, Order, PageAllocator, Span};
@@ -6,32 +10,33 @@ use crate::{Block, BlockSet, Buddy, Node, Order, PageAllocator, Span};
 /// Which memory may serve an allocation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pool {
-    /// Anything but scratch: the pages may stay for good, or be preserved.
+    /// Any memory outside scratch. The pages can stay where they are, and so can be preserved.
     Unmovable,
-    /// Scratch first. The owner must move the data when asked to.
+    /// Scratch if it has room, and other memory if not. The owner must move the data when asked to.
     Movable,
 }
 
-/// How the folios of a large allocation should lie.
+/// How the folios of a large allocation are to lie in memory. The two scattered layouts exist to
+/// test and measure a handover at its worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
-    /// In the largest folios that are free.
+    /// The largest folios that are free.
     Dense,
-    /// In single pages with even frame numbers, so that no two are adjacent.
+    /// Single pages with even frame numbers, so that no two are adjacent.
     EvenPages,
-    /// In single pages with odd frame numbers.
+    /// Single pages with odd frame numbers, which are the gaps that `EvenPages` leaves.
     OddPages,
 }
 
 impl<'a> PageAllocator<'a> {
-    /// Takes a block, on `node` if that has one.
+    /// Allocates one block, on `node` if that node has room and on another one if not.
     pub fn alloc(&mut self, order: Order, pool: Pool, node: Option<Node>) -> Option<Block> {
         self.first_zone(pool, node, &mut |buddy| buddy.alloc(order).map(BlockSet::from))?
             .blocks()
             .next()
     }
 
-    /// Takes between 1 and `limit` pages, as many as one set can describe.
+    /// Allocates between 1 and `limit` pages, as blocks that one set can describe.
     pub fn alloc_set(
         &mut self,
         limit: u64,
@@ -39,7 +44,8 @@ impl<'a> PageAllocator<'a> {
         pool: Pool,
         node: Option<Node>,
     ) -> Option<BlockSet> {
-        // Data that stays is worth a zone with large folios, even if another comes first.
+        // Larger folios make a handover cheaper. So for data that may be preserved, a zone that has
+        // a huge page free is preferred to the zones that would normally come before it.
         let wants_huge =
             pool == Pool::Unmovable && layout == Layout::Dense && limit >= Order::HUGE.pages();
         let is_near =
@@ -53,6 +59,7 @@ impl<'a> PageAllocator<'a> {
             if layout != Layout::Dense {
                 return buddy.alloc_sparse(limit, layout == Layout::OddPages);
             }
+            // Add blocks for as long as the next one fits into the same set.
             let mut set = BlockSet::from(buddy.alloc(order)?);
             while set.pages() + order.pages() <= limit
                 && let Some(block) = buddy.alloc(order)
@@ -67,8 +74,11 @@ impl<'a> PageAllocator<'a> {
         })
     }
 
-    /// Offers zones to `serve` in order of preference. High memory goes before low memory, which
-    /// more kinds of user depend on.
+    /// Calls `serve` for one zone after another, and returns the first result that it gives.
+    ///
+    /// Zones on `node` come before the others. Within each of those two groups, scratch comes first
+    /// if `pool` allows it at all. After that, high memory comes before low memory, which is better
+    /// kept for users that can reach nothing else.
     fn first_zone(
         &mut self,
         pool: Pool,
@@ -91,7 +101,9 @@ impl<'a> PageAllocator<'a> {
         None
     }
 
-    /// Takes a run of any length inside `within`, either from scratch or from the rest.
+    /// Allocates the lowest free run of `pages` pages that lies inside `within` and starts at a
+    /// multiple of `align` pages. The run lies in scratch if `scratch` is true, and outside it
+    /// otherwise.
     pub fn alloc_span(
         &mut self,
         pages: u64,
@@ -102,6 +114,7 @@ impl<'a> PageAllocator<'a> {
         let mut run = Span { start: 0, end: 0 };
         let zones = self.zones.iter().filter(|zone| zone.is_scratch == scratch);
         let found = zones.flat_map(|zone| zone.buddy.free_spans()).find_map(|free| {
+            // A free run may continue from one zone into the next.
             run = if run.end == free.start { Span { end: free.end, ..run } } else { free };
             run.overlap(within)?.first_fit(pages, align)
         })?;

@@ -1,7 +1,13 @@
-//! A bitmap that finds its smallest aligned run of set bits of at least a given length.
+//! A bitmap that can find a free block of a given size without searching.
 //!
-//! A set bit is free. An aligned run of `2^r` bits is a block of *rank* `r`, and its *buddy* is the
-//! other half of the block of the next rank. No block crosses a word. With the lowest bit first:
+//! The buddy allocator has two bitmaps, in which a bit stands for one page or for 64. Both have to
+//! find the smallest aligned run of set bits that is long enough, and a [`Tier`] does that for
+//! either. A set bit is free. An aligned run of `2^r` bits is a block of *rank* `r`; it is not
+//! called an order because a bit need not be a page. No block crosses a word. A block's *buddy* is
+//! the other half of the block of the next rank.
+//!
+//! A free block counts only at its largest rank, that is, when its buddy is not wholly free. For
+//! example, with the lowest bit first:
 //!
 //! ```text
 //! word      1 1 1 1  0 1 1 1
@@ -9,6 +15,9 @@
 //! rank 1                 x       bits 6 and 7: their buddy is partly in use
 //! rank 0               x         bit 5: its buddy is in use
 //! ```
+//!
+//! For each rank, a *free list* records which words hold such a block. The lists are derived from
+//! the words, and are updated whenever a word changes.
 
 use core::{array, mem};
 
@@ -16,9 +25,9 @@ use zerocopy::IntoBytes;
 
 use super::bitset::{BitSet, split_off};
 
-/// A word holds blocks of 1, 2, 4, ... 64 bits.
+/// The number of ranks: a word holds blocks of 1, 2, 4, ... 64 bits.
 const RANKS: usize = 7;
-/// Bit positions at which a block of each rank may start.
+/// For each rank, a mask of the bit positions at which a block of that rank may start.
 pub(crate) const STARTS: [u64; RANKS] = [
     u64::MAX,
     0x5555_5555_5555_5555,
@@ -29,11 +38,13 @@ pub(crate) const STARTS: [u64; RANKS] = [
     1,
 ];
 
-/// For each rank, a bit at the start of each free block of `word` whose buddy is not wholly free.
+/// For each rank, a mask with a bit at the start of each free block of `word` whose buddy is not
+/// wholly free.
 #[inline]
 fn free_blocks(word: u64) -> [u64; RANKS] {
     let mut blocks = [0; RANKS];
-    // A bit at the start of every free block of the present rank, be its buddy free or not.
+    // `free` has a bit at the start of every free block of the present rank, whether or not its
+    // buddy is free too.
     let mut free = word;
     for rank in 0..RANKS - 1 {
         let len = 1 << rank;
@@ -48,10 +59,10 @@ fn free_blocks(word: u64) -> [u64; RANKS] {
     blocks
 }
 
-/// Bit `r` is set if `word` holds a free block of just rank `r`.
+/// A mask in which bit `r` is set if [`free_blocks`] finds a block of rank `r` in `word`.
 #[inline]
 fn ranks_in(word: u64) -> u32 {
-    // In fragmented memory, most words have no two free buddies.
+    // This shortcut is for fragmented memory, where most words have no two free buddies.
     if word & (word >> 1) & STARTS[1] == 0 {
         return (word != 0).into();
     }
@@ -59,33 +70,38 @@ fn ranks_in(word: u64) -> u32 {
     (0..RANKS).fold(0, |ranks, rank| ranks | u32::from(blocks[rank] != 0) << rank)
 }
 
-/// The bits of a block that starts at bit 0.
+/// The mask of a block of `rank` that starts at bit 0.
 pub(crate) fn block_mask(rank: u32) -> u64 {
     u64::MAX >> (64 - (1 << rank))
 }
 
+/// A bitmap together with its free lists.
 pub(crate) struct Tier<'a> {
+    /// The bitmap. Change it only with [`Self::set`] or [`Self::set_run`], which keep the other
+    /// fields up to date.
     pub words: &'a mut [u64],
-    /// A byte for each word: what [`ranks_in`] says of it.
+    /// The result of [`ranks_in`] for each word, kept so that a change need not compute it again.
     ranks_of: &'a mut [u8],
-    /// For each rank, the words that hold a free block of just that rank.
+    /// For each rank, the indexes of the words that hold a free block of exactly that rank.
     free_lists: [BitSet<'a>; RANKS],
-    /// Bit `r` is set if any word holds a free block of just rank `r`.
+    /// Bit `r` is set if the free list of rank `r` is not empty.
     pub ranks: u32,
 }
 
 impl<'a> Tier<'a> {
+    /// How many words of metadata a tier needs whose bitmap has `words` words.
     pub fn words_needed(words: usize) -> usize {
         words + words.div_ceil(8) + RANKS * BitSet::words_needed(words)
     }
 
+    /// Builds a tier with no free bit, in memory that it splits off the front of `zeroed`.
     pub fn new(words: usize, zeroed: &mut &'a mut [u64]) -> Self {
         let free_lists = array::from_fn(|_| BitSet::new(words, zeroed));
         let ranks_of = split_off(zeroed, words.div_ceil(8)).as_mut_bytes();
         Self { words: split_off(zeroed, words), ranks_of, free_lists, ranks: 0 }
     }
 
-    /// A word changes only here and in [`Self::set_run`], so the index cannot fall behind.
+    /// Replaces the word at `index`, and updates the free lists.
     pub fn set(&mut self, index: usize, word: u64) {
         let ranks = ranks_in(word) as u8;
         // The ranks that the word has gained or lost.
@@ -98,12 +114,14 @@ impl<'a> Tier<'a> {
         }
     }
 
-    /// Sets the words from `first` on, which all lie in one aligned group of 64.
+    /// Replaces the words from index `first` on. They must all lie in one aligned run of 64 words,
+    /// so that each free list changes in only one of its own words.
     pub fn set_run(&mut self, first: usize, words: &[u64]) {
+        // For each rank, `flips` gets a bit for each word that enters or leaves its free list.
         let (mut flips, mut last) = ([0; RANKS], (0, 0));
         let old = self.words[first..].iter_mut().zip(&mut self.ranks_of[first..]);
         for (bit, ((slot, ranks), &word)) in (first % 64..).zip(old.zip(words)) {
-            // A long run is mostly the same word again and again.
+            // A long run mostly repeats one word, so `last` keeps the latest word and its ranks.
             if word != last.0 {
                 last = (word, ranks_in(word) as u8);
             }
@@ -119,6 +137,7 @@ impl<'a> Tier<'a> {
         }
     }
 
+    /// Changes the free list of `rank` as [`BitSet::toggle`] does, and keeps `ranks` up to date.
     #[inline(always)]
     fn toggle_listed(&mut self, rank: usize, index: usize, mask: u64) {
         let list = &mut self.free_lists[rank];
@@ -126,11 +145,12 @@ impl<'a> Tier<'a> {
         self.ranks = self.ranks & !(1 << rank) | u32::from(!list.is_empty()) << rank;
     }
 
-    /// Cuts `2^rank` bits from the smallest free block that has them, and says where.
+    /// Takes `2^rank` bits from the smallest free block that is large enough, and returns the
+    /// position of the first bit.
     #[inline]
     pub fn take(&mut self, rank: u32) -> Option<u64> {
         let large_enough = self.ranks & u32::MAX << rank;
-        // With no such rank this is 32, for which there are no free_lists.
+        // If no block is large enough, this is 32, and the lookup of its free list fails.
         let source = large_enough.trailing_zeros() as usize;
         let index = self.free_lists.get_mut(source)?.first();
         let word = self.words[index];
@@ -139,6 +159,7 @@ impl<'a> Tier<'a> {
         Some(index as u64 * 64 + u64::from(bit))
     }
 
+    /// Whether the free lists and the recorded ranks agree with the bitmap.
     pub fn index_is_exact(&self) -> bool {
         self.free_lists.iter().enumerate().all(|(rank, free_lists)| {
             let listed = |(index, word): (usize, &u64)| {

@@ -1,18 +1,21 @@
-//! Counting pages.
+//! Counting free pages, and checking the allocator's data.
+//!
+//! A kernel has to know how much is free before it begins work that must not run out of memory
+//! halfway, such as moving files out of scratch. The shell shows the same numbers.
 
 use super::Zone;
 use crate::{Node, PageAllocator, Span};
 
-/// Page counts of one node, or of the machine.
+/// The page counts of one node, or of the whole machine.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
-    /// All pages.
+    /// The number of pages of RAM.
     pub total: u64,
-    /// Free pages, in scratch or not.
+    /// The number of free pages, inside and outside scratch.
     pub free: u64,
-    /// Scratch pages.
+    /// The number of pages in scratch.
     pub scratch: u64,
-    /// Free scratch pages.
+    /// The number of free pages in scratch.
     pub scratch_free: u64,
 }
 
@@ -24,7 +27,7 @@ impl PageAllocator<'_> {
         self.zones.iter().filter_map(count).sum()
     }
 
-    /// How many free pages outside scratch lie in groups of 64 that are partly in use.
+    /// The number of free pages outside scratch that lie in a partly used group of 64 pages.
     pub fn free_fragments(&self) -> u64 {
         self.zones
             .iter()
@@ -33,7 +36,7 @@ impl PageAllocator<'_> {
             .sum()
     }
 
-    /// The counts of one node, or of all.
+    /// The page counts of `node`, or of the whole machine if `node` is `None`.
     pub fn usage(&self, node: Option<Node>) -> Usage {
         let mut usage = Usage::default();
         for zone in self.zones.iter().filter(|zone| node.is_none_or(|node| node == zone.node)) {
@@ -48,7 +51,7 @@ impl PageAllocator<'_> {
         usage
     }
 
-    /// Checks the invariants, and names the first that does not hold.
+    /// Checks that the data of each zone is consistent. The error describes the first fault found.
     pub fn check(&self) -> Result<(), &'static str> {
         self.zones.iter().try_for_each(|zone| zone.buddy.check())
     }
