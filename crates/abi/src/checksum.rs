@@ -1,10 +1,14 @@
 //! A checksum that is cheap enough for the time between two kernels.
+//!
+//! A new kernel verifies the metadata of a handover before it serves anybody, so the cost of the
+//! checksum adds to the blackout. This one takes three instructions for each 64-bit word, where a
+//! table-driven CRC takes that many for each byte.
 
-/// A running checksum of 64-bit words.
+/// A running checksum of 64-bit words. It guards against accidents, not against forgery.
 ///
-/// Each step is a bijection of the state, so a change to any one word always shows. It costs
-/// three instructions per word, where a table-driven CRC costs that much per byte. It guards
-/// against accidents, not against forgery.
+/// A change to any one word always changes the result. That is because each step consists of an
+/// XOR, a multiplication by an odd number and a rotation, and none of those maps two different
+/// values to the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Checksum(u64);
 
@@ -41,7 +45,7 @@ impl Checksum {
         self.add(bytes.len() as u64);
     }
 
-    /// The sum so far.
+    /// The checksum of all that has been added so far.
     pub fn get(self) -> u64 {
         self.0
     }
