@@ -1,7 +1,11 @@
 //! A line editor with history.
 //!
-//! It never asks the terminal anything and only echoes plain typing, so a pipe can drive it as
-//! well as a person can.
+//! A terminal on a serial port sends each key as it is pressed, and shows only what the kernel
+//! sends back. So the kernel has to collect the line, and to carry out keys such as Backspace and
+//! the arrows.
+//!
+//! The editor never waits for an answer from the terminal, and it echoes plain typing unchanged. A
+//! script can therefore drive it through a pipe as well as a person can.
 
 use alloc::collections::VecDeque;
 use alloc::string::String;
@@ -14,39 +18,46 @@ use crate::words::{LineError, MAX_LINE};
 const HISTORY_LINES: usize = 32;
 /// Longer lines are not remembered, which bounds the history's memory.
 const HISTORY_LINE_BYTES: usize = 512;
-/// With a short prompt, this many characters fit in 80 columns.
+/// How many characters of a line a redraw shows. With a short prompt, they fit into 80 columns.
 const VISIBLE: usize = 70;
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
+/// How much of an escape sequence has arrived. A terminal sends such a sequence for a key that has
+/// no character: the left arrow, for example, is `ESC [ D`.
 #[derive(Clone, Copy, Default)]
 enum Escape {
     #[default]
     None,
+    /// `ESC` has arrived.
     Started,
-    /// Inside `ESC [` or `ESC O`, with the first digit seen.
+    /// `ESC [` or `ESC O` has arrived. The value is the first character of the parameters, once
+    /// there is one.
     Sequence(Option<char>),
 }
 
-/// Turns typed bytes into lines. CR, LF and CRLF each end one.
+/// Turns typed bytes into lines. CR, LF and CRLF each end one line.
 #[derive(Default)]
 pub struct Editor {
-    /// The last byte was CR, so an LF that follows ends no line. A kernel hands this over.
+    /// Whether the last byte was CR, in which case an LF that follows does not end another line. A
+    /// kexec may come between the two bytes, so a kernel hands this flag over to the next one.
     pub after_cr: bool,
     prompt: &'static str,
     line: String,
-    /// A byte offset into `line`.
+    /// The position of the cursor, as a byte offset into `line`.
     cursor: usize,
+    /// What is wrong with the line so far. It is reported when the line ends.
     error: Option<LineError>,
     decoder: Utf8Decoder,
     escape: Escape,
-    /// Newest first.
+    /// Earlier lines, newest first.
     history: VecDeque<String>,
-    /// How far back in the history the line comes from; 0 is the line being typed.
+    /// How many lines back in the history `line` was taken from, or 0 if it is a new line.
     recalled: usize,
+    /// The new line that was being typed when the user went back into the history.
     draft: String,
 }
 
-/// The character that Ctrl and a letter send.
+/// The character that a terminal sends when a letter is typed with Ctrl.
 const fn ctrl(letter: u8) -> char {
     (letter & 0x1f) as char
 }
@@ -64,12 +75,14 @@ const KILL_TO_START: char = ctrl(b'U');
 const KILL_WORD: char = ctrl(b'W');
 
 impl Editor {
-    /// An editor whose lines follow `prompt`. The caller prints that at the start of each line.
+    /// Makes an editor for lines that follow `prompt`. The caller prints the prompt at the start of
+    /// each line, and the editor repeats it only when it redraws.
     pub fn new(prompt: &'static str) -> Self {
         Self { prompt, ..Self::default() }
     }
 
-    /// Takes one byte, shows its effect on `echo`, and returns the line if that ends it.
+    /// Processes one typed byte, and writes to `echo` what the terminal should show. If the byte
+    /// ends the line, returns the line or the reason why it cannot be used.
     pub fn feed(&mut self, byte: u8, echo: &mut dyn Write) -> Option<Result<String, LineError>> {
         let after_cr = mem::replace(&mut self.after_cr, byte == b'\r');
         let (invalid, decoded) = self.decoder.push(byte);
@@ -98,7 +111,7 @@ impl Editor {
                 (Some('3'), '~') => self.edit(DELETE, echo),
                 _ => {}
             },
-            // Alt and a key.
+            // `ESC` and any other character is that key typed with Alt, which does nothing here.
             (Escape::Started, _) => {}
             (_, BYTE_ORDER_MARK) if self.line.is_empty() => {}
             (_, c) if c.is_control() && c != '\t' => self.edit(c, echo),
@@ -121,6 +134,8 @@ impl Editor {
         }
     }
 
+    /// Carries out an editing key. Most keys remove a range of the line and leave the cursor at its
+    /// start, so a key that only moves the cursor removes an empty range.
     fn edit(&mut self, key: char, echo: &mut dyn Write) {
         let (before, after) = self.line.split_at(self.cursor);
         let left = self.cursor - before.chars().next_back().map_or(0, char::len_utf8);
@@ -143,10 +158,12 @@ impl Editor {
         };
         self.cursor = removed.start;
         self.line.replace_range(removed, "");
+        // A line that was too long is forgiven once all of it has been erased.
         self.error.take_if(|error| *error == LineError::TooLong && self.line.is_empty());
         self.redraw(echo);
     }
 
+    /// Replaces the line with the one that is `back` lines back in the history, if there is one.
     fn recall(&mut self, back: usize, echo: &mut dyn Write) {
         if back > self.history.len() {
             return;
@@ -159,8 +176,9 @@ impl Editor {
         self.redraw(echo);
     }
 
-    /// Shows as much around the cursor as fits in one row. It writes the start a second time to
-    /// place the cursor, so that no character's width matters.
+    /// Shows as much of the line around the cursor as fits into one row. To place the cursor, it
+    /// writes the text before the cursor a second time, which works however wide the characters
+    /// are.
     fn redraw(&self, echo: &mut dyn Write) {
         let (before, after) = self.line.split_at(self.cursor);
         let start = before.char_indices().nth_back(VISIBLE - 1).map_or(0, |(start, _)| start);
@@ -173,6 +191,7 @@ impl Editor {
         }
     }
 
+    /// Ends the line, adds it to the history, and gets ready for the next one.
     fn finish(&mut self, echo: &mut dyn Write) -> Result<String, LineError> {
         let _ = echo.write_char('\n');
         let line = mem::take(&mut self.line);

@@ -1,8 +1,12 @@
-//! Showing bytes without letting them command the terminal.
+//! Printing bytes that may be anything.
+//!
+//! A terminal treats control characters as commands, so a file's name or content could clear the
+//! screen or fake a line of output. This module prints such bytes as visible escapes.
 
 use core::fmt::{self, Write};
 
-/// Bytes that print on one line: UTF-8 as it is, but control characters and invalid bytes as `\xNN`.
+/// Prints bytes on one line. Valid UTF-8 appears as it is, except that control characters, like
+/// invalid bytes, appear as `\xNN`.
 ///
 /// ```
 /// assert_eq!(baton_console::Escaped(b"caf\xc3\xa9\x1b[2J\xff").to_string(), r"café\x1b[2J\xff");
@@ -40,7 +44,8 @@ fn write_hex(out: &mut dyn Write, bytes: &[u8]) -> fmt::Result {
     bytes.iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))
 }
 
-/// The bytes of a character that is not complete yet.
+/// Decodes UTF-8 that arrives one byte at a time. It holds the bytes of the character that is not
+/// complete yet.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Utf8Decoder {
     bytes: [u8; 4],
@@ -52,8 +57,8 @@ impl Utf8Decoder {
         &self.bytes[..self.len]
     }
 
-    /// Adds a byte. It returns the bytes that have turned out invalid, and then a character if
-    /// one is complete.
+    /// Adds a byte, and returns two things: a decoder whose [`Self::bytes`] are the earlier bytes
+    /// that have turned out to be invalid, and the character that this byte completes, if any.
     pub fn push(&mut self, byte: u8) -> (Self, Option<char>) {
         let continues = byte & 0xc0 == 0x80;
         let invalid =

@@ -1,4 +1,8 @@
-//! The parts of a serial shell that need no hardware, and the frames of the host link.
+//! The text handling of a kernel's shell.
+//!
+//! A serial port delivers bare bytes, so the kernel itself has to edit lines, split them into
+//! words, and keep what it prints from upsetting the terminal. None of that needs hardware, so it
+//! lives in this crate, where it can be tested on the host. The crate has nothing to do with KHO.
 //!
 //! ```
 //! use baton_console::{Editor, split_words};

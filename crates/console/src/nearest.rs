@@ -1,10 +1,13 @@
-//! Guessing what was meant.
+//! Measuring how similar two words are.
+//!
+//! When a command or a boot option is misspelled, the kernel suggests the known word that is
+//! nearest to it.
 
-/// Only this many bytes of a word are compared.
+/// Only this many bytes of a word are compared, so that the table fits on the stack.
 const MAX_LEN: usize = 31;
 
-/// How many bytes have to be added, removed, changed or swapped with a neighbour to make `typed`
-/// into `known`. Case does not count.
+/// The edit distance: how many bytes have to be added, removed, changed or swapped with a neighbour
+/// to turn `typed` into `known`. Upper and lower case count as the same.
 ///
 /// ```
 /// use baton_console::distance;
@@ -16,7 +19,8 @@ pub fn distance(typed: &str, known: &str) -> u8 {
     let same = |row: usize, column: usize| typed[row - 1].eq_ignore_ascii_case(&known[column - 1]);
     let is_swap =
         |row, column| row > 1 && column > 1 && same(row - 1, column) && same(row, column - 1);
-    // The distances between the starts of the two words.
+    // Each cell is the distance between the first `row` bytes of `typed` and the first `column`
+    // bytes of `known`.
     let mut table = [[0; MAX_LEN + 1]; MAX_LEN + 1];
     for row in 0..=typed.len() {
         for column in 0..=known.len() {

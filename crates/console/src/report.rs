@@ -1,11 +1,15 @@
-//! What a kernel prints when it panics or traps.
+//! The report that a kernel prints when it panics or the CPU raises an exception.
+//!
+//! The kernel carries no symbols, and is loaded at a different address each time. So its backtrace
+//! consists of offsets into its image, together with an ID of the build. The host tool turns those
+//! into the names of functions.
 
 use core::fmt::{self, Display, Write};
 use core::ops::Range;
 
 use crate::escape::write_escaped;
 
-/// The general registers, in the order in which a [`Trap`] has them.
+/// The names of the general registers, in the order of [`Trap::registers`].
 pub const REGISTERS: [&str; 15] = [
     "rax", "rbx", "rcx", "rdx", "rsi", "rdi", "rbp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
     "r15",
@@ -25,7 +29,8 @@ pub struct Trap {
 }
 
 impl Trap {
-    /// What has happened, to a kernel whose stacks lie in `image`.
+    /// A name for the exception. `image` is the range of addresses that holds the kernel's stacks,
+    /// which is needed to tell a stack overflow from other page faults.
     pub fn name(&self, image: Range<u64>) -> &'static str {
         const PAGE_FAULT: u64 = 14;
         const PAGE_SIZE: u64 = 4096;
@@ -38,7 +43,7 @@ impl Trap {
             6 => "invalid opcode",
             8 => "double fault",
             13 => "general protection fault",
-            // The guard pages below the stacks are the only holes in an image.
+            // The only unmapped pages in an image are the guard pages below its stacks.
             PAGE_FAULT if is_at_stack && is_unmapped => "stack overflow",
             PAGE_FAULT => "page fault",
             18 => "machine check",
@@ -66,7 +71,7 @@ pub enum Cause<'a> {
     Trap(&'a str, Trap),
 }
 
-/// It prints as the cause, followed by a backtrace of offsets into the image.
+/// A whole report. It prints as the cause, followed by a backtrace of offsets into the image.
 #[derive(Clone, Copy)]
 pub struct Report<'a> {
     /// Why the kernel has stopped.
@@ -75,7 +80,7 @@ pub struct Report<'a> {
     pub build_id: u32,
     /// The address of the kernel's image.
     pub base: u64,
-    /// The return addresses on the stack, innermost first. A 0 ends them early.
+    /// The return addresses on the stack, innermost first. If one is 0, the backtrace ends there.
     pub calls: &'a [u64],
 }
 
@@ -94,7 +99,8 @@ impl Display for Report<'_> {
             }
         };
         writeln!(f, "\nbacktrace of build {:08x}:", self.build_id)?;
-        // A return address points behind its call, which may already be the next line of source.
+        // A return address points just past its call, which may already be the next line of source.
+        // One byte less lies inside the call.
         let calls = self.calls.iter().take_while(|addr| **addr != 0).map(|addr| addr - 1);
         for addr in trapped_at.into_iter().chain(calls) {
             writeln!(f, "  at +{:#x}", addr.wrapping_sub(self.base))?;
@@ -103,7 +109,8 @@ impl Display for Report<'_> {
     }
 }
 
-/// A panic may quote what a user has typed, so control characters must not reach the terminal.
+/// A writer that escapes control characters, because a panic's message may quote what a user has
+/// typed.
 struct Escaping<'a>(&'a mut dyn Write);
 
 impl Write for Escaping<'_> {

@@ -1,24 +1,28 @@
-//! Splitting a line into words.
+//! Splitting a command line into words.
+//!
+//! An argument may contain spaces, so the shell needs quotes. Commands are also pasted from
+//! documents, which replace plain quotes with typographic ones, and text may contain apostrophes
+//! that quote nothing. The rules of [`split_words`] allow for both.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 
-/// The longest line, in bytes.
+/// The length of the longest line that is accepted, in bytes.
 pub const MAX_LINE: usize = 4096;
 
-/// The most words in a line. It bounds the memory that splitting takes.
+/// The most words that a line may have. The limit bounds the memory that splitting takes.
 pub const MAX_WORDS: usize = 512;
 
 /// Why a line is not run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LineError {
-    /// It has more than [`MAX_LINE`] bytes.
+    /// The line has more than [`MAX_LINE`] bytes.
     #[error("the line is longer than {MAX_LINE} bytes")]
     TooLong,
-    /// It has more than [`MAX_WORDS`] words.
+    /// The line has more than [`MAX_WORDS`] words.
     #[error("the line has more than {MAX_WORDS} words: put long text in double quotes")]
     TooManyWords,
-    /// It has bytes that are not UTF-8, or the zero bytes of UTF-16.
+    /// The line has bytes that are not UTF-8, or zero bytes, which suggest UTF-16.
     #[error("the line is not UTF-8 text (is it UTF-16, or a legacy code page?)")]
     NotUtf8,
     /// A double quote is not closed.
@@ -26,12 +30,14 @@ pub enum LineError {
     OpenQuote,
 }
 
-/// The words of `line`.
+/// Splits `line` into words at ASCII white space.
 ///
-/// Double quotes group words, and inside them `\"` and `\\` stand for `"` and `\`. Single and
-/// typographic quotes group words too, if they open a word or follow its `=`. A single one has to be
-/// closed at the end of a word, and is otherwise an apostrophe. A `#` starts a comment at the start of
-/// the line or as a word of its own, so `#fff` is an ordinary word.
+/// - Double quotes group text into one word. Inside them, `\"` stands for `"` and `\\` for `\`.
+/// - Single and typographic quotes also group text, but only at the start of a word or after an
+///   `=`.
+/// - A single quote counts only if its closing quote ends a word. Otherwise it is an apostrophe.
+/// - A `#` starts a comment if it begins the line or stands alone, so `#fff` is an ordinary
+///   argument.
 pub fn split_words(line: &str) -> Result<Vec<String>, LineError> {
     if line.len() > MAX_LINE {
         return Err(LineError::TooLong);
@@ -49,10 +55,12 @@ pub fn split_words(line: &str) -> Result<Vec<String>, LineError> {
     Ok(words)
 }
 
+/// Whether a word ends where `rest` begins.
 fn ends_word(rest: &str) -> bool {
     rest.bytes().next().is_none_or(|byte| byte.is_ascii_whitespace())
 }
 
+/// Removes the first word from `rest`, and returns it without its quotes.
 fn take_word(rest: &mut &str) -> Result<String, LineError> {
     let (mut word, mut quoted, mut may_open) = (String::new(), false, true);
     while let Some(c) = rest.chars().next().filter(|_| quoted || !ends_word(rest)) {
@@ -75,7 +83,8 @@ fn take_word(rest: &mut &str) -> Result<String, LineError> {
     if quoted { Err(LineError::OpenQuote) } else { Ok(word) }
 }
 
-/// If `opener` is a single or a typographic quote, the text in the quotes and what follows them.
+/// If `opener` opens single or typographic quotes that are closed in `rest`, returns the text
+/// inside the quotes and the text after them.
 fn group(opener: char, rest: &str) -> Result<Option<(&str, &str)>, LineError> {
     let closers: &[char] = match opener {
         '“' | '„' | '”' => {
@@ -91,8 +100,9 @@ fn group(opener: char, rest: &str) -> Result<Option<(&str, &str)>, LineError> {
     Ok(ends.find(|(_, after)| ends_word(after)))
 }
 
-/// The first character of `line` that looks like a space or like nothing, and does not end a word.
-/// Text that is pasted from a document often has one.
+/// The first character of `line` that looks like a space, or is invisible, but does not separate
+/// words. Text that is pasted from a document often has one, and the shell points it out when a
+/// command fails.
 pub fn false_space(line: &str) -> Option<char> {
     let is_invisible = |c: char| matches!(c, '\u{ad}' | '\u{200b}' | '\u{2060}');
     line.chars().find(|c| !c.is_ascii() && (c.is_whitespace() || is_invisible(*c)))

@@ -1,4 +1,10 @@
-//! The frames that the host tool and the kernel exchange to move files and to kexec.
+//! The protocol with which the host tool moves files to and from a running kernel, and makes it
+//! kexec.
+//!
+//! The two are connected by a plain stream of bytes, and either side may stop in the middle of a
+//! transfer. So each message is a *frame* that starts with a magic word, by which a reader finds
+//! its place again, and carries a checksum. These are the conversations, with each frame's number
+//! and payload in brackets:
 //!
 //! ```text
 //! host                            kernel
@@ -10,18 +16,18 @@
 //! Kexec(name)                ->   Ready, then the jump
 //! ```
 //!
-//! The report of the last crash, if there is one, follows the identity's first line. A kernel that
-//! cannot recover from one ends after the microseconds.
+//! If the kernel has a report of its last crash, that report follows the first line of the
+//! identity. A kernel that cannot recover from a crash leaves out `CRASHES`.
 //!
-//! The kernel may answer anything with `Failed(message)`. It sends only when asked, because
-//! QEMU's virtio console drops what the host is not ready for.
+//! The kernel may answer any frame with `Failed(message)`. It sends only when it is asked to,
+//! because QEMU's virtio console drops what the host is not ready for.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-/// Starts every frame. The digit is the protocol's version.
+/// The bytes that start every frame. The digit is the protocol's version.
 const MAGIC: [u8; 4] = *b"BTN1";
-/// The most that one frame carries. It is well below a socket's buffer.
+/// The most bytes that one frame carries. It is well below the size of a socket's buffer.
 pub const MAX_PAYLOAD: usize = 32 << 10;
 
 /// What a frame means. The module's table shows what its number and its payload hold.
@@ -40,18 +46,20 @@ pub enum Kind {
     Failed,
 }
 
+/// All kinds, each at the index that stands for it in a frame's header.
 const KINDS: [Kind; 10] = {
     use Kind::*;
     [Hello, Identity, Put, Get, Kexec, Ready, Next, Data, Done, Failed]
 };
 
+/// The header of a frame, which lies between [`MAGIC`] and the payload.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Head {
     kind: U32,
     len: U32,
     number: U64,
-    /// Of the fields above and the payload.
+    /// The CRC-32 of the fields above and of the payload.
     crc: U32,
 }
 
@@ -67,7 +75,7 @@ impl Head {
 /// One message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame<'a> {
-    /// What it means.
+    /// What the frame means.
     pub kind: Kind,
     /// A nonce, a size or a checksum.
     pub number: u64,
@@ -86,9 +94,9 @@ pub enum Error {
     Damaged,
 }
 
-/// A stream of bytes in both directions, whose waits have a time-out.
+/// A stream of bytes in both directions. Its reads and writes give up after a time-out.
 pub trait Wire {
-    /// Fills `buffer`.
+    /// Reads until `buffer` is full.
     fn read(&mut self, buffer: &mut [u8]) -> Result<(), Error>;
 
     /// Sends all of `bytes`.
@@ -107,7 +115,8 @@ pub trait Wire {
         if payload.is_empty() { Ok(()) } else { self.write(payload) }
     }
 
-    /// Receives one frame into `buffer`, skipping what a broken transfer left before it.
+    /// Receives one frame, whose payload goes into `buffer`. Bytes that a broken transfer has left
+    /// before the frame are skipped.
     fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> Result<Frame<'a>, Error> {
         let mut window = [0; 4];
         while window != MAGIC {
