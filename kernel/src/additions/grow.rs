@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use baton_boot::grow;
 use baton_boot::loader::{LoadError, Room};
 use baton_kho::Handover;
-use baton_mem::{Pages, ScratchSize, Site, Size};
+use baton_mem::{IsolatedRange, Pages, ScratchSize, Size};
 use baton_store::Store;
 use baton_update::{Demand, Handovers, Hop, Loader, Participant};
 use log::{info, warn};
@@ -112,7 +112,7 @@ struct GrowingLoader {
     loader: ImageLoader,
     boot: &'static Boot,
     /// The regions while files may still lie there, and then once they are clear.
-    sites: Vec<Site>,
+    sites: Vec<IsolatedRange>,
     regions: Vec<Pages>,
 }
 

@@ -10,7 +10,8 @@ use alloc::vec::Vec;
 
 use baton_kho::abi::MAX_SCRATCH_REGIONS;
 use baton_mem::{
-    AllocError, BlockSet, Memory, PAGE_SIZE, Pages, Scratch, Site, Size, Span, SpanSet, Survey,
+    AllocError, BlockSet, IsolatedRange, Memory, MovableCounts, PAGE_SIZE, Pages, Scratch, Size,
+    Span, SpanSet,
 };
 
 use crate::image::Image;
@@ -26,11 +27,11 @@ pub fn stake_out(
     image: &Image,
     initrd_size: u64,
     movable: &mut dyn Iterator<Item = BlockSet>,
-) -> Result<Vec<Site>, LoadError> {
-    let (ram, mut survey) = (memory.ram(), Survey::new(memory, movable)?);
+) -> Result<Vec<IsolatedRange>, LoadError> {
+    let (ram, mut counts) = (memory.ram(), MovableCounts::new(memory, movable)?);
     let mut choose = |bytes: u64, mut places: &mut dyn Iterator<Item = Span>| {
         (&mut places)
-            .find_map(|within| survey.stake(bytes, within).ok())
+            .find_map(|within| counts.isolate(bytes, within).ok())
             .ok_or(LoadError::NoRoomToGrow(Size(bytes)))
     };
     let sizes =
@@ -39,23 +40,23 @@ pub fn stake_out(
     // The first region goes below 4 GiB if it can, because Linux needs low memory for its bounce
     // buffers.
     let places = [image.load_range().overlap(Span::BELOW_4G), Some(image.load_range())];
-    let mut sites = alloc::vec![choose(low, &mut places.into_iter().flatten())?];
+    let mut ranges = alloc::vec![choose(low, &mut places.into_iter().flatten())?];
     if image.is_linux() {
         for &node in ram.nodes().iter().filter(|node| per_node > 0 && ram.pages_on(**node) > 0) {
-            sites.push(choose(per_node, &mut ram.spans_on(node).rev().chain([Span::ALL]))?);
+            ranges.push(choose(per_node, &mut ram.spans_on(node).rev().chain([Span::ALL]))?);
         }
-        sites.push(choose(global, &mut [Span::ALL].into_iter())?);
+        ranges.push(choose(global, &mut [Span::ALL].into_iter())?);
     }
-    if memory.scratch().regions().len() + sites.len() > MAX_SCRATCH_REGIONS {
+    if memory.scratch().regions().len() + ranges.len() > MAX_SCRATCH_REGIONS {
         return Err(AllocError::ScratchFull.into());
     }
-    Ok(sites)
+    Ok(ranges)
 }
 
-/// The regions of `scratch`, followed by a new one for each of `sites`.
-pub fn grown(scratch: &Scratch, sites: &[Site]) -> Scratch {
+/// The regions of `scratch`, followed by a new one for each of `ranges`.
+pub fn grown(scratch: &Scratch, ranges: &[IsolatedRange]) -> Scratch {
     Scratch::inherit(
-        scratch.regions().iter().copied().chain(sites.iter().map(Site::span)).collect(),
+        scratch.regions().iter().copied().chain(ranges.iter().map(IsolatedRange::span)).collect(),
     )
 }
 

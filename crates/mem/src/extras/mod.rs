@@ -1,9 +1,11 @@
 //! What only Baton's additions and host tools need of this crate. The core is built without it, and
 //! a reader who is here to learn KHO can skip it.
 
+mod deprecated;
 mod hold;
+mod isolate;
 mod shrink;
-mod site;
 
+pub use deprecated::*;
 pub(crate) use hold::HeldFrees;
-pub use site::{Site, Survey};
+pub use isolate::{IsolatedRange, MovableCounts};
