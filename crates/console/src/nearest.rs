@@ -12,7 +12,8 @@ const MAX_LEN: usize = 31;
 /// ```
 /// use baton_console::distance;
 ///
-/// assert_eq!(["kexce", "KEXEC", "exec", "ls"].map(|typed| distance(typed, "kexec")), [1, 0, 1, 5]);
+/// let typed = ["kexce", "KEXEC", "exec", "ls"];
+/// assert_eq!(typed.map(|word| distance(word, "kexec")), [1, 0, 1, 5]);
 /// ```
 pub fn distance(typed: &str, known: &str) -> u8 {
     let [typed, known] = [typed, known].map(|word| &word.as_bytes()[..word.len().min(MAX_LEN)]);

@@ -1,4 +1,9 @@
-//! Keeping freed pages out of use for a while. A reader who is here for KHO alone can skip this.
+//! Keeping freed pages out of use for a while.
+//!
+//! A freed page may be allocated again and overwritten at once, and sometimes that is too early.
+//! While a range is being emptied, data must not move into pages that other data has just left. And
+//! a new kernel leaves the handover that it received intact for a while, so that it can be used
+//! again after a crash. In both cases frees are put on a list, and carried out later.
 
 use alloc::vec::Vec;
 
@@ -6,17 +11,17 @@ use spin::mutex::SpinMutex;
 
 use crate::{Memory, PAGE_SIZE, Span};
 
-/// The pages that have been freed while frees are held back.
+/// The spans whose freeing has been put off, or `None` while frees take effect at once.
 pub(crate) type HeldFrees = SpinMutex<Option<Vec<Vec<Span>>>>;
 
 impl Memory {
-    /// Keeps whatever is freed from now on out of use, and so unchanged, until
-    /// [`Self::release_frees`].
+    /// Keeps all pages that are freed from this call on out of use, and so unchanged, until
+    /// [`Self::release_frees`]. Calls do not nest: one release ends them all.
     pub fn hold_frees(&self) {
         self.held.lock().get_or_insert_default();
     }
 
-    /// Frees what has been held back.
+    /// Frees the pages that have been held, and lets later frees take effect at once.
     pub fn release_frees(&self) {
         let held = self.held.lock().take();
         for span in held.into_iter().flatten().flatten() {
@@ -24,7 +29,7 @@ impl Memory {
         }
     }
 
-    /// Takes charge of `span` if frees are being held, and says whether they are.
+    /// If frees are being held, adds `span` to the list and returns `true`.
     pub(crate) fn defer_free(&self, span: Span) -> bool {
         // The list is taken out of its lock, because growing it may free pages of the heap.
         let Some(mut held) = self.held.lock().take() else { return false };
@@ -37,7 +42,8 @@ impl Memory {
     }
 }
 
-/// The list is in pieces of a page, since memory may have nothing larger free.
+/// The last piece of the list, after adding a new one if it is full. Each piece is one page long,
+/// because memory may be too fragmented for anything larger.
 fn piece_with_room(list: &mut Vec<Vec<Span>>) -> Option<&mut Vec<Span>> {
     const SPANS: usize = PAGE_SIZE as usize / size_of::<Span>();
     if list.last().is_none_or(|piece| piece.len() == SPANS) {

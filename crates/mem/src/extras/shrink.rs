@@ -1,12 +1,14 @@
-//! Making scratch that has grown ordinary memory again. A reader who is here for KHO alone can skip
-//! this.
+//! Turning scratch regions back into ordinary memory.
+//!
+//! Regions that were added to scratch for one large kernel would otherwise be inherited by every
+//! later kernel, and could never again hold anything that is preserved.
 #![forbid(unsafe_code)]
 
 use crate::{Memory, Scratch};
 
 impl Memory {
-    /// Keeps only the first `count` scratch regions, and says whether that has dropped any. What
-    /// lies in the others stays where it is. It works once.
+    /// Keeps only the first `count` scratch regions, and returns whether any were dropped. Data in
+    /// the dropped regions stays where it is. Scratch can be shrunk only once in a kernel's life.
     pub fn shrink_scratch(&self, count: usize) -> bool {
         let regions = self.scratch().regions();
         if count >= regions.len() || self.shrunk_scratch.is_completed() {
