@@ -1,6 +1,8 @@
 //! Zones, nodes, and scratch as CMA.
 
-use baton_mem::{AllocError, Folio, Movable, Mover, Order, Span, SpanSet, VmArea};
+use baton_mem::{
+    AllocError, Folio, Movable, Mover, Order, PageAllocator, Ram, Scratch, Span, SpanSet, VmArea,
+};
 use baton_sim::{Machine, starve};
 
 const MIB: u64 = 1 << 20;
@@ -83,6 +85,24 @@ fn allocation_prefers_its_node_and_then_falls_back() {
     let mut nodes: Vec<_> = all.iter().map(node_of).collect();
     nodes.dedup();
     assert_eq!(nodes, [Some(0), Some(2)], "no block crosses the boundary at 33 MiB");
+}
+
+#[test]
+fn a_span_across_zones_is_taken_whole_or_not_at_all() {
+    let mib = |start: u64, end: u64| Span::exact(start * MIB, (end - start) * MIB).unwrap();
+    let ram = Ram::new([mib(1, 32)].into_iter().collect(), &[(mib(0, 8), 0), (mib(8, 32), 1)]);
+    let scratch = Scratch::inherit(vec![mib(16, 20)]);
+    let mut metadata = vec![0; PageAllocator::metadata_words(&ram, &scratch)];
+    let mut allocator = PageAllocator::new(&ram, &scratch, &SpanSet::default(), &mut metadata);
+
+    assert!(allocator.take_span(mib(7, 9)), "it may cross from one node into the next");
+    let free = allocator.usage(None).free;
+    for refused in [mib(6, 10), mib(15, 17), mib(17, 18), mib(31, 33), mib(0, 2)] {
+        assert!(!allocator.take_span(refused), "{refused}");
+    }
+    assert_eq!(allocator.usage(None).free, free);
+    assert!(allocator.take_anywhere(mib(15, 17)) && !allocator.take_anywhere(mib(16, 18)));
+    assert_eq!(allocator.check(), Ok(()));
 }
 
 #[test]
