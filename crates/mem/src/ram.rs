@@ -22,11 +22,6 @@ pub struct Ram {
 }
 
 impl Ram {
-    /// The RAM of a machine that has only one node, which gets the number 0.
-    pub fn uniform(all: SpanSet) -> Self {
-        Self::new(all, &[])
-    }
-
     /// Divides the RAM in `all` among nodes. Each entry of `affinities` assigns a span to a node,
     /// and where entries overlap the first one wins. An entry with an empty span only says that its
     /// node exists. RAM that no entry covers goes to the node of the first entry that is not empty,

@@ -40,17 +40,17 @@ pub use self::usage::Usage;
 use crate::{Block, BlockSet, Node, Order, Ram, Scratch, Span, SpanSet};
 
 /// A run of RAM that lies on one node, and either wholly inside scratch or wholly outside it.
-struct Zone<'a> {
-    buddy: Buddy<'a>,
-    node: Node,
-    is_scratch: bool,
+pub(crate) struct Zone<'a> {
+    pub buddy: Buddy<'a>,
+    pub node: Node,
+    pub is_scratch: bool,
 }
 
 /// Records which pages are free. It deals only in addresses, and does not know who owns a page.
 /// [`Memory`](crate::Memory) wraps it, and hands out pages as owning handles.
 pub struct PageAllocator<'a> {
     /// The zones, in the order of their addresses.
-    zones: Vec<Zone<'a>>,
+    pub(crate) zones: Vec<Zone<'a>>,
 }
 
 impl<'a> PageAllocator<'a> {
@@ -151,14 +151,6 @@ impl<'a> PageAllocator<'a> {
     pub fn take_all(&mut self, scratch: bool) {
         for zone in self.zones.iter_mut().filter(|zone| zone.is_scratch == scratch) {
             zone.buddy.take_all();
-        }
-    }
-
-    /// Makes all but `scratch` ordinary memory. Those are some of the regions that it was built with.
-    #[cfg(feature = "extras")]
-    pub(crate) fn narrow_scratch(&mut self, scratch: &Scratch) {
-        for zone in &mut self.zones {
-            zone.is_scratch = scratch.overlaps(zone.buddy.span());
         }
     }
 

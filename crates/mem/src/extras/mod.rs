@@ -5,6 +5,7 @@ mod deprecated;
 mod hold;
 mod isolate;
 mod shrink;
+mod uniform;
 
 pub use deprecated::*;
 pub(crate) use hold::HeldFrees;

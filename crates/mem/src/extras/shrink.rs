@@ -15,7 +15,9 @@ impl Memory {
             return false;
         }
         let kept = self.shrunk_scratch.call_once(|| Scratch::inherit(regions[..count].to_vec()));
-        self.allocator().narrow_scratch(kept);
+        for zone in &mut self.allocator().zones {
+            zone.is_scratch = kept.overlaps(zone.buddy.span());
+        }
         true
     }
 }
