@@ -205,14 +205,6 @@ impl BlockSet {
         })
     }
 
-    /// The same pages as blocks of order 0, lowest first.
-    pub fn single_pages(self) -> impl Iterator<Item = Self> {
-        let (as_it_is, to_split) =
-            if self.order == Order::PAGE { (self, Self::EMPTY) } else { (Self::EMPTY, self) };
-        let split = to_split.spans().flat_map(|span| Self::touching(span, Order::PAGE));
-        split.chain(Some(as_it_is).filter(|set| !set.is_empty()))
-    }
-
     /// The pages that the bits `start_bit..end_bit` of the mask stand for.
     #[inline]
     fn span_of(self, start_bit: u32, end_bit: u32) -> Span {

@@ -49,15 +49,6 @@ impl Pages {
         (Self { memory, span: front }, Self { memory, span: back })
     }
 
-    /// Undoes [`Self::split_at`]. If `next` does not start where these pages end, or belongs to
-    /// another memory, the error holds both handles unchanged.
-    pub fn join(self, next: Self) -> Result<Self, (Self, Self)> {
-        if self.span.end != next.span.start || !core::ptr::eq(self.memory, next.memory) {
-            return Err((self, next));
-        }
-        Ok(Self { memory: self.memory, span: Span { end: next.into_raw().end, ..self.into_raw() } })
-    }
-
     /// Splits the handle into one folio for each page, so that the pages can be freed one by one.
     pub fn into_singles(self) -> impl Iterator<Item = Folio> {
         let mut rest = Some(self);

@@ -4,6 +4,7 @@
 mod deprecated;
 mod hold;
 mod isolate;
+mod regroup;
 mod shrink;
 mod uniform;
 
