@@ -7,6 +7,7 @@ use core::ops::ControlFlow;
 
 use baton_mem::{Block, BlockSet, Frame, Order, PAGE_SIZE, Ram};
 
+use super::tree::write_in_order;
 use super::{Census, ROOT_LEVEL, RadixTree, Step, are_zero, decode, walk_steps};
 
 impl RadixTree {
@@ -73,7 +74,7 @@ impl RadixTree {
             }
             let child = self.words(node)[index];
             if self.free_below(child, level - 1, all) {
-                self.words(node)[index] = 0;
+                write_in_order(&mut self.words(node)[index], 0);
                 self.free_node(child);
             } else {
                 empty = false;

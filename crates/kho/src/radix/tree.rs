@@ -4,6 +4,7 @@
 //! incoming one. `nodes` has the work on a tree as a whole: listing, counting and freeing it.
 
 use alloc::vec::Vec;
+use core::sync::atomic::{Ordering, compiler_fence};
 
 use baton_mem::{AllocError, Block, BlockSet, DirectMap, Folio, Frame, Memory, Order};
 
@@ -68,11 +69,12 @@ impl RadixTree {
                 (0..deepest).map(|_| self.memory.alloc_zeroed(Order::PAGE)).collect();
             for (level, child) in (1..=deepest).rev().zip(fresh?) {
                 let child = child.into_raw().frame().addr();
-                self.words(node)[slot(word_key(set), level)] = child;
+                write_in_order(&mut self.words(node)[slot(word_key(set), level)], child);
                 node = child;
             }
         }
-        self.words(node)[slot(word_key(set), 0)] |= set.mask();
+        let word = &mut self.words(node)[slot(word_key(set), 0)];
+        write_in_order(word, *word | set.mask());
         self.orders |= 1 << set.order().get();
         Ok(())
     }
@@ -85,7 +87,7 @@ impl RadixTree {
         let word = &mut self.words(leaf)[slot(word_key(set), 0)];
         let present = *word & set.mask() == set.mask();
         if present {
-            *word ^= set.mask();
+            write_in_order(word, *word ^ set.mask());
         }
         present
     }
@@ -125,4 +127,14 @@ impl RadixTree {
         // owns.
         unsafe { &mut *self.memory.ptr(node).cast() }
     }
+}
+
+/// Changes one word of a node. A kernel may crash at any instruction, and the next one then reads
+/// its trees. So the compiler must not move this write past another, or leave it out.
+#[inline]
+pub(super) fn write_in_order(word: &mut u64, value: u64) {
+    compiler_fence(Ordering::SeqCst);
+    // SAFETY: the pointer comes from a reference.
+    unsafe { core::ptr::write_volatile(word, value) };
+    compiler_fence(Ordering::SeqCst);
 }
