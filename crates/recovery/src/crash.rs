@@ -1,4 +1,7 @@
 //! The record of a crash, and its report.
+//!
+//! The kernel that crashes cannot be trusted to print anything. So the trap handler only saves the
+//! registers and the return addresses, and the kernel that takes over prints the report from those.
 #![forbid(unsafe_code)]
 
 use core::fmt::{self, Display, Write};
@@ -72,7 +75,7 @@ pub struct Crash {
     pub registers: [u64; REGISTERS.len()],
     /// An exception's number, or [`Self::PANIC`].
     pub vector: u64,
-    /// That of the exception. With an NMI, [`Self::TIMEOUT`] or else 0.
+    /// The exception's error code. An NMI has [`Self::TIMEOUT`] if the watchdog sent it, and else 0.
     pub error_code: u64,
     pub rip: u64,
     pub cs: u64,
@@ -90,7 +93,7 @@ pub struct Crash {
 }
 
 impl Crash {
-    /// A vector that no CPU uses.
+    /// The vector that a panic raises. No CPU uses it for an exception.
     pub const PANIC: u64 = 31;
     /// The error code of an NMI by which the watchdog has ended the kernel.
     pub const TIMEOUT: u64 = 1;
@@ -99,7 +102,7 @@ impl Crash {
     /// Where the frame pointer is among the registers.
     pub const RBP: usize = 6;
 
-    /// Whether somebody has ended the kernel by hand.
+    /// Whether somebody has ended the kernel by hand, with an NMI.
     pub fn is_from_outside(&self) -> bool {
         self.vector == NMI && self.error_code != Self::TIMEOUT
     }

@@ -1,12 +1,16 @@
-//! Where a kernel's preserved data is, for the kernel that takes over after its crash.
+//! The ledger, which says where a kernel's preserved data is in case that kernel crashes.
+//!
+//! An ordinary successor is told that by its loader. The trap handler knows nothing of handovers, so the
+//! kernel that it starts looks here instead. While a kernel starts, the ledger names the handover that
+//! it was given. Once it serves, the ledger is *live*: it follows each change to the two handovers.
 #![forbid(unsafe_code)]
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 
 use baton_kho::abi::{FDT_SIZE, MAX_NAME, MAX_SCRATCH_REGIONS, MAX_SUBTREES, ScratchRegion};
-use baton_kho::salvage::Remains;
-use baton_kho::{Handover, Incoming, Outgoing, Subtree, Violation, Witness};
+use baton_kho::salvage::HandoverNotes;
+use baton_kho::{ChangeListener, Handover, Incoming, Outgoing, Subtree, Violation};
 use baton_mem::{Frame, Ram, Scratch, Span};
 use spin::mutex::SpinMutex;
 use zerocopy::{FromBytes, FromZeros};
@@ -19,7 +23,7 @@ const LIVE: u64 = 2;
 const OUTGOING: usize = 0;
 const INCOMING: usize = 1;
 
-/// What a crash would leave. All zeros is a ledger of nothing.
+/// What a crash would leave. A ledger that is all zeros says that there is nothing.
 pub type Ledger = Pair<LedgerPage>;
 
 /// One state of the ledger.
@@ -49,15 +53,16 @@ struct Entry {
     name: [u8; MAX_NAME + 1],
     addr: u64,
     size: u64,
-    /// 0 if there is none.
+    /// The checksum of the blob, or 0 if it has none.
     checksum: u64,
 }
 
 /// What the ledger says.
-pub enum Legacy {
+pub enum LedgerState {
     /// The kernel was handed nothing, and has not finished its start.
     Nothing,
-    /// The kernel was handed this, has not finished its start, and so has left it as it was.
+    /// The kernel was given this handover. It has not finished its start, and so has left the
+    /// handover as it was.
     Handover(Handover),
     /// The kernel was serving. The files are in its journal, and may lie in scratch.
     Live {
@@ -65,8 +70,8 @@ pub enum Legacy {
         handover: Handover,
         /// Memory outside its image that the next page allocator can have for its metadata.
         workspace: Option<Span>,
-        /// Its outgoing handover, then its incoming one.
-        sides: [Remains; 2],
+        /// The notes on its outgoing handover, then those on its incoming one.
+        sides: [HandoverNotes; 2],
     },
 }
 
@@ -76,10 +81,10 @@ impl LedgerPage {
         self.kind == LIVE
     }
 
-    /// Checks its scratch regions, and says what it means.
-    pub fn read(&self, ram: &Ram) -> Result<Legacy, Violation> {
+    /// Checks the scratch regions that the ledger lists, and says what the ledger means.
+    pub fn read(&self, ram: &Ram) -> Result<LedgerState, Violation> {
         let handover = || {
-            // With KHO off there are none.
+            // A kernel in which KHO is off has no scratch.
             let is_off = self.is_live() && self.scratch.iter().all(|region| region.size == 0);
             let scratch = if is_off {
                 Scratch::default()
@@ -89,9 +94,9 @@ impl LedgerPage {
             Ok::<_, Violation>(Handover { fdt_addr: self.fdt_addr, fdt_size: FDT_SIZE, scratch })
         };
         Ok(match self.kind {
-            NOTHING => Legacy::Nothing,
-            HANDOVER => Legacy::Handover(handover()?),
-            LIVE => Legacy::Live {
+            NOTHING => LedgerState::Nothing,
+            HANDOVER => LedgerState::Handover(handover()?),
+            LIVE => LedgerState::Live {
                 handover: handover()?,
                 workspace: Span::exact(self.workspace[0], self.workspace[1])
                     .filter(|span| ram.spans().contains(*span)),
@@ -130,48 +135,49 @@ impl Side {
         }
     }
 
-    fn read(&self) -> Remains {
+    fn read(&self) -> HandoverNotes {
         let subtree = |entry: &Entry| {
             let name = entry.name.split(|byte| !byte.is_ascii_graphic()).next().unwrap_or(&[]);
             let checksum = Some(entry.checksum).filter(|sum| *sum != 0);
             Subtree::noted(str::from_utf8(name).unwrap_or(""), entry.addr, entry.size, checksum)
         };
-        Remains {
+        HandoverNotes {
             tree: Frame::at(self.tree).filter(|_| self.tree != 0),
             subtrees: self.subtrees.iter().take(self.count as usize).map(subtree).collect(),
         }
     }
 }
 
-/// Keeps a ledger up to date.
-pub struct Notary(Arc<SpinMutex<&'static mut Ledger>>);
+/// A ledger that the kernel shares with the listeners of its two handovers.
+pub struct SharedLedger(Arc<SpinMutex<&'static mut Ledger>>);
 
-impl Notary {
-    /// The keeper of `ledger`, which stays as it is for now.
+impl SharedLedger {
+    /// Takes charge of `ledger`, which stays as it is for now.
     pub fn new(ledger: &'static mut Ledger) -> Self {
         Self(Arc::new(SpinMutex::new(ledger)))
     }
 
     /// What the ledger says.
-    pub fn read(&self, ram: &Ram) -> Result<Legacy, Violation> {
+    pub fn read(&self, ram: &Ram) -> Result<LedgerState, Violation> {
         self.0.lock().get().read(ram)
     }
 
-    /// Whether it is that of a kernel that serves.
+    /// Whether the ledger describes a kernel that has finished its start.
     pub fn is_live(&self) -> bool {
         self.0.lock().get().is_live()
     }
 
-    /// From now on a crash leaves these two handovers, as they then are.
+    /// From now on the ledger follows these two handovers, so a crash leaves them as they then are.
+    /// For `workspace`, see [`LedgerState::Live`].
     pub fn go_live(
         &self,
         outgoing: &mut Outgoing,
         incoming: Option<&mut Incoming>,
         workspace: Option<Span>,
     ) {
-        outgoing.set_witness(self.witness(OUTGOING));
+        outgoing.set_listener(self.listener(OUTGOING));
         let incoming =
-            incoming.map(|handover| (handover.set_witness(self.witness(INCOMING)), &*handover));
+            incoming.map(|handover| (handover.set_listener(self.listener(INCOMING)), &*handover));
         self.0.lock().switch(|new, _| {
             new.set(LIVE, &outgoing.handover());
             new.workspace = workspace.map_or([0; 2], |span| [span.addr(), span.bytes()]);
@@ -197,7 +203,7 @@ impl Notary {
         }
     }
 
-    fn witness(&self, side: usize) -> Witness {
+    fn listener(&self, side: usize) -> ChangeListener {
         let ledger = self.0.clone();
         Box::new(move |tree, subtrees| {
             ledger.lock().switch(|new, old| {

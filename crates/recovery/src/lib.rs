@@ -1,7 +1,9 @@
 //! Recovery from a crash: the part that needs no CPU.
 //!
-//! The *safety net* is a piece of low memory that passes from kernel to kernel. It holds a trap
-//! handler, and all that the handler and the kernel that it starts need to know:
+//! A kernel that is dying cannot be trusted to prepare a handover, since its heap, its locks and its
+//! stack may all be broken. So everything is prepared beforehand, in the *safety net*: a piece of low
+//! memory that passes from kernel to kernel. It holds a small trap handler, and all that the handler
+//! and the kernel that it starts need to know:
 //!
 //! | part | says | written by |
 //! | --- | --- | --- |
@@ -10,26 +12,28 @@
 //! | [`Journal`](baton_store::Journal) | where the files are | the store, at each write |
 //! | [`Crash`] | what went wrong | the handler |
 //!
-//! Each is valid at every instruction, so a kernel that dies has nothing left to do.
-//! [`Wreck`] is what the kernel that takes over makes of the ledger and the journal.
+//! Each part is valid at every instruction, so a kernel that dies has nothing left to do. The kernel
+//! that takes over gets the data back from the ledger and the journal through a [`Salvage`].
 #![no_std]
 
 extern crate alloc;
 
 mod crash;
+mod deprecated;
 mod ledger;
 mod options;
 mod pair;
 mod plan;
-mod wreck;
+mod salvage;
 
 pub use baton_console::report::REGISTERS;
 pub use crash::{Crash, Identity, Message};
-pub use ledger::{Ledger, LedgerPage, Legacy, Notary};
+pub use deprecated::*;
+pub use ledger::{Ledger, LedgerPage, LedgerState, SharedLedger};
 pub use options::{OnCrash, Options};
 pub use pair::Pair;
 pub use plan::{ImageCopy, Plan, StoredImage};
-pub use wreck::{Salvaged, Wreck, drop_nameless};
+pub use salvage::{Salvage, drop_nameless};
 
 /// The version of the safety net: of its layout, and of the parts above.
 pub const VERSION: u32 = 1;

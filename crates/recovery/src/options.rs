@@ -1,4 +1,4 @@
-//! The kernel options of recovery.
+//! The kernel options by which a user chooses what a crash leads to, and what counts as a hang.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;

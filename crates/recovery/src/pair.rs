@@ -1,7 +1,10 @@
 //! A value that changes in one instruction, however large it is.
-#![forbid(unsafe_code)]
+//!
+//! A crash can come in the middle of writing a large value, and the next kernel must never see half of
+//! one. So there are two copies. The new value goes into the copy that does not count, and then a
+//! single word switches over.
 
-use core::hint::black_box;
+use core::sync::atomic::{Ordering, compiler_fence};
 
 use zerocopy::FromBytes;
 
@@ -9,13 +12,13 @@ use zerocopy::FromBytes;
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Pair<T> {
-    /// Its lowest bit says which.
+    /// The lowest bit of this word says which copy counts.
     current: u64,
     copies: [T; 2],
 }
 
 impl<T> Pair<T> {
-    /// Where the first copy lies. The word that chooses lies at 0.
+    /// The offset of the first copy. The word that chooses between the copies is at offset 0.
     pub const FIRST: usize = core::mem::offset_of!(Self, copies);
 
     /// The copy that counts.
@@ -31,8 +34,13 @@ impl<T> Pair<T> {
         } else {
             write(first, second)
         }
-        // Only a later kernel reads all this, so the compiler has to be kept from reordering it.
-        black_box(&mut *self).current ^= 1;
-        black_box(self);
+        // Only a later kernel reads the pair, so the compiler would be free to reorder these writes
+        // or to leave them out. It has to assume that the empty `asm!` reads the whole copy.
+        // SAFETY: the `asm!` does nothing, and the pointer to the word comes from a reference.
+        unsafe {
+            core::arch::asm!("/* {} */", in(reg) &raw const self.copies, options(nostack));
+            core::ptr::write_volatile(&mut self.current, self.current ^ 1);
+        }
+        compiler_fence(Ordering::SeqCst);
     }
 }

@@ -1,4 +1,8 @@
-//! Which kernel takes over after a crash, and the untouched copies of images that this needs.
+//! The plan, which says which kernel takes over after a crash.
+//!
+//! The trap handler is too small to find or to check an image. It only copies a list of pieces to one
+//! address and jumps there. The image that is running cannot serve for that, since it has changed its
+//! own data and may have been damaged, so each kernel keeps untouched copies outside scratch.
 
 use alloc::vec::Vec;
 
@@ -9,16 +13,16 @@ use zerocopy::FromBytes;
 
 use crate::crash::Identity;
 
-/// In single pages, an image of almost 1 MiB has this many.
+/// This is enough for an image of almost 1 MiB even if no two of its pages are adjacent.
 const MAX_PIECES: usize = 250;
 
 /// All that the trap handler needs to start a kernel.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Plan {
-    /// That kernel, and its place: the place of the one that has crashed.
+    /// The kernel to start, and where it goes, which is where the one that has crashed was.
     pub kernel: Identity,
-    /// Its payload.
+    /// The payload of its image.
     pub image: StoredImage,
     /// The payload of the kernel that is running or starting, for it to find. It may be empty.
     pub running_image: StoredImage,
@@ -47,7 +51,7 @@ pub struct StoredImage {
 }
 
 impl StoredImage {
-    /// Makes it describe `copy`, or nothing.
+    /// Makes this describe `copy`, or no image.
     pub fn set(&mut self, copy: Option<&ImageCopy>) {
         (self.count, self.footprint) = (0, copy.map_or(0, |copy| copy.footprint));
         for (piece, span) in self.pieces.iter_mut().zip(copy.into_iter().flat_map(ImageCopy::spans))
@@ -57,7 +61,7 @@ impl StoredImage {
         }
     }
 
-    /// Its pieces, if they all lie in `available`, from which they are then taken.
+    /// Checks that all pieces lie in `available`, takes them out of that, and returns them.
     pub fn take_from(&self, available: &mut SpanSet) -> Option<Vec<Span>> {
         let pieces = self.pieces.get(..self.count as usize).filter(|pieces| !pieces.is_empty())?;
         let mut rest = available.clone();
@@ -119,12 +123,12 @@ impl ImageCopy {
         self.spans().map(Span::pages).sum()
     }
 
-    /// What it says about itself.
+    /// The image's manifest, which says who it is and which formats it reads.
     pub fn manifest(&self) -> Option<Manifest> {
         Some(Manifest::read_from_prefix(&self.pieces.first()?[Manifest::OFFSET..]).ok()?.0)
     }
 
-    /// What it can do beyond that.
+    /// The formats of additions that the image reads.
     pub fn abilities(&self) -> Option<Abilities> {
         Some(Abilities::read_from_prefix(&self.pieces.first()?[Abilities::OFFSET..]).ok()?.0)
     }

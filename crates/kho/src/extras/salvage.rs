@@ -162,6 +162,17 @@ impl Validated {
         (self.arrival.root.tree, self.second_tree) = (ManuallyDrop::new(copy).root().addr(), None);
         Ok(Original { memory, trees: ManuallyDrop::into_inner(trees), fdt })
     }
+
+    /// Takes the blocks of `set` out of the handover if they are all there, and says whether they
+    /// were. The caller owns them then.
+    ///
+    /// # Safety
+    /// 1. [`Self::keep_original`] has succeeded with `memory`.
+    pub unsafe fn claim(&mut self, memory: &'static Memory, set: BlockSet) -> bool {
+        let root = Frame::at(self.arrival.root.tree).expect("the copy has a root");
+        // SAFETY: the handover owns the copy, and this handle to it is not dropped.
+        ManuallyDrop::new(unsafe { RadixTree::from_raw(memory, root, 0) }).remove(set)
+    }
 }
 
 /// A handover that is kept as it came in. Dropping this frees its trees and its root FDT, and lets

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use baton_kho::{Checksum, Outgoing, Violation};
+use baton_kho::salvage::Original;
+use baton_kho::{Arrival, Checksum, Incoming, Outgoing, Violation};
 use baton_mem::{Memory, PageAllocator, SpanSet};
-use baton_recovery::{Ledger, Legacy, Notary, Salvaged, Wreck, drop_nameless};
+use baton_recovery::{Ledger, LedgerState, Salvage, SharedLedger, drop_nameless};
 use baton_sim::Machine;
 use baton_store::{Journal, Store};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
@@ -18,6 +19,13 @@ struct Kernel {
     store: Store,
     ledger: *mut Ledger,
     journal: *mut Journal,
+}
+
+struct Salvaged {
+    incoming: Incoming,
+    original: Original,
+    store: Store,
+    own_blobs: Vec<u64>,
 }
 
 fn bytes_of<T>(part: *mut T) -> Vec<u8> {
@@ -42,7 +50,7 @@ impl Kernel {
         // SAFETY: each has this one owner, and is otherwise only copied.
         unsafe {
             store.keep_journal(&mut *journal);
-            Notary::new(&mut *ledger).go_live(&mut outgoing, None, None);
+            SharedLedger::new(&mut *ledger).go_live(&mut outgoing, None, None);
         }
         Self { machine, outgoing, store, ledger, journal }
     }
@@ -56,17 +64,20 @@ impl Kernel {
         let (ledger, mut journal) =
             (Ledger::read_from_bytes(ledger).unwrap(), Journal::read_from_bytes(journal).unwrap());
         let (view, ram) = (self.machine.view(), self.machine.ram());
-        let Legacy::Live { handover, sides, .. } = ledger.get().read(ram)? else {
+        let LedgerState::Live { handover, sides, .. } = ledger.get().read(ram)? else {
             return Err(Violation::Structure("it was not serving"));
         };
         let scratch = handover.scratch.clone();
         let metadata = vec![0; PageAllocator::metadata_words(ram, &scratch)].leak();
         let mut allocator = PageAllocator::new(ram, &scratch, &SpanSet::default(), metadata);
-        let wreck = Wreck::validate(
+        let arrival = Arrival::after_crash(handover, sides[0].tree);
+        let mut validated =
+            arrival.validate(&view, ram, &mut allocator).map_err(|no| no.violation)?;
+        let salvage = Salvage::check(
             &view,
             ram,
             &mut allocator,
-            handover,
+            &mut validated,
             sides,
             &journal,
             &[baton_store::format::NAME, "LUO"],
@@ -75,16 +86,18 @@ impl Kernel {
         // SAFETY: the callers make no more use of the old kernel's handles.
         unsafe {
             let memory = Box::leak(Box::new(Memory::new(allocator, ram.clone(), scratch, offset)));
-            Ok((&*memory, wreck.salvage(memory, &mut journal)?))
+            let (store, original) = salvage.take_store(memory, &mut validated, &mut journal)?;
+            let incoming = Incoming::new(memory, validated);
+            Ok((&*memory, Salvaged { incoming, original, store, own_blobs: salvage.own_blobs }))
         }
     }
 
     /// Takes over, and checks the files and that every page is accounted for.
     fn assert_survives(self, journal: &[u8], expected: &Files) {
-        let (memory, Salvaged { mut incoming, loan, store, own_blobs }) =
+        let (memory, Salvaged { mut incoming, original, store, own_blobs }) =
             self.take_over(&bytes_of(self.ledger), journal).unwrap();
-        drop_nameless(&mut incoming, &loan, &own_blobs);
-        drop(loan);
+        drop_nameless(&mut incoming, &original, &own_blobs);
+        drop(original);
         incoming.trim();
         assert!(files(&store) == *expected);
         assert_eq!(
@@ -152,9 +165,9 @@ fn a_subtree_survives_and_so_does_all_that_may_belong_to_it() {
     kernel.outgoing.publish("kept", b"text").unwrap();
     let gone = kernel.outgoing.publish("gone", b"text").unwrap();
     kernel.outgoing.withdraw(gone);
-    let (_, Salvaged { mut incoming, loan, own_blobs, .. }) =
+    let (_, Salvaged { mut incoming, original, own_blobs, .. }) =
         kernel.take_over(&bytes_of(kernel.ledger), &bytes_of(kernel.journal)).unwrap();
-    drop_nameless(&mut incoming, &loan, &own_blobs);
+    drop_nameless(&mut incoming, &original, &own_blobs);
     assert_eq!((incoming.blob("kept"), incoming.subtrees().count()), (Ok(&b"text"[..]), 1));
     assert_eq!(incoming.restore_folio(frame).unwrap()[0], 9);
     std::mem::forget(kernel.outgoing);
@@ -208,10 +221,10 @@ fn a_rename_that_has_made_the_new_name_is_completed() {
     journal[40..48].copy_from_slice(&sum.to_le_bytes());
     journal[104 + 2 * 4096] = 3;
 
-    let (memory, Salvaged { mut store, loan, .. }) =
+    let (memory, Salvaged { mut store, original, .. }) =
         kernel.take_over(&bytes_of(kernel.ledger), &journal).unwrap();
     store.keep_journal(Box::leak(Box::new(Journal::new_zeroed())));
-    drop(loan);
+    drop(original);
     assert!(files(&store) == Files::from([(b"new".into(), vec![7; 5000])]));
     assert!(store.blocks().all(|set| memory.free_pages_in(set.hull()) == 0));
     std::mem::forget((kernel.outgoing, kernel.store));
