@@ -18,7 +18,7 @@ use zerocopy::FromZeros;
 
 use crate::error::Error;
 use crate::format::{LEAF_CAPACITY, Leaf, Overwrite, Record};
-use crate::index::{Cursor, Index, leaf_at, new_edition, page_of};
+use crate::index::{Cursor, Index, leaf_at, page_of};
 
 /// A change to the index that is not visible yet. Dropping it frees what it has allocated.
 pub(crate) struct Draft {
@@ -293,19 +293,15 @@ pub(crate) fn move_leaf(index: &mut Index, before: u64, addr: u64) -> Result<u64
 /// 1. Each address is that of a leaf of `index`.
 /// 2. Afterwards the index owns exactly the leaves and folios that its chain leads to.
 unsafe fn overwrite(index: &mut Index, leaves: Overwrite<'_>) {
-    index.edition = new_edition();
-    let (memory, header) = (index.memory, index.header());
-    let apply = || {
-        for (addr, leaf) in leaves.into_iter().flatten() {
-            let bytes = leaf.used_bytes();
-            // SAFETY: the index owns the page, and is borrowed exclusively.
-            unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), memory.ptr(addr), bytes.len()) };
-        }
-    };
-    match &mut index.journal {
-        Some(journal) => journal.commit(header, leaves, apply),
-        None => apply(),
+    #[cfg(feature = "extras")]
+    index.before_overwrite(leaves);
+    for (addr, leaf) in leaves.into_iter().flatten() {
+        let bytes = leaf.used_bytes();
+        // SAFETY: the index owns the page, and is borrowed exclusively.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), index.memory.ptr(addr), bytes.len()) };
     }
+    #[cfg(feature = "extras")]
+    index.after_overwrite();
 }
 
 /// Unpreserves `set` if there is an `outgoing`, and frees it.

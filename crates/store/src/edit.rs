@@ -40,7 +40,7 @@ impl<'a> OtherFiles<'a> {
 /// Changes a store together with the handover that it is preserved in, if any. The work does not
 /// depend on how many other files there are.
 pub struct Editor<'a> {
-    store: &'a mut Store,
+    pub(crate) store: &'a mut Store,
     outgoing: Option<&'a mut Outgoing>,
 }
 
@@ -50,32 +50,6 @@ impl Store {
         let id = self.preserved.as_ref().map(|preserved| preserved.outgoing);
         Editor { store: self, outgoing: outgoing.filter(|outgoing| Some(outgoing.id()) == id) }
     }
-
-    /// [`Editor::put`], for a store that is not preserved.
-    pub fn put(&mut self, name: &[u8], bytes: &[u8]) -> Result<(), Error> {
-        self.edit(None).put(name, bytes)
-    }
-
-    /// [`Editor::copy`], for a store that is not preserved.
-    pub fn copy(&mut self, from: &[u8], to: &[u8]) -> Result<(), Error> {
-        self.edit(None).copy(from, to)
-    }
-
-    /// [`Editor::write`], for a store that is not preserved.
-    pub fn write<E: From<Error>>(
-        &mut self,
-        name: &[u8],
-        size: u64,
-        placement: Placement,
-        fill: impl FnOnce(OtherFiles<'_>, ChunksMut<'_, '_>) -> Result<(), E>,
-    ) -> Result<(), E> {
-        self.edit(None).write(name, size, placement, fill)
-    }
-
-    /// [`Editor::remove`], for a store that is not preserved.
-    pub fn remove(&mut self, name: &[u8]) -> Result<(), Error> {
-        self.edit(None).remove(name)
-    }
 }
 
 impl Editor<'_> {
@@ -83,18 +57,6 @@ impl Editor<'_> {
     pub fn put(&mut self, name: &[u8], bytes: &[u8]) -> Result<(), Error> {
         self.write(name, bytes.len() as u64, Placement::default(), |_, chunks| {
             copy_chunks([bytes].into_iter(), chunks);
-            Ok(())
-        })
-    }
-
-    /// Creates or replaces the file `to` with a copy of `from`.
-    pub fn copy(&mut self, from: &[u8], to: &[u8]) -> Result<(), Error> {
-        let size = self.store.file(from).ok_or(Error::NotFound)?.size();
-        if from == to {
-            return Ok(());
-        }
-        self.write(to, size, Placement::default(), |others, chunks| {
-            copy_chunks(others.file(from).ok_or(Error::NotFound)?.chunks(), chunks);
             Ok(())
         })
     }
@@ -169,8 +131,10 @@ impl Editor<'_> {
             draft.push(Record { name: to, ..record })?;
         }
 
+        #[cfg(feature = "extras")]
         self.store.note_old_name(from);
         let outcome = self.commit(draft, self.store.file_count() + u64::from(start == end));
+        #[cfg(feature = "extras")]
         self.store.note_old_name(&[]);
         outcome.and_then(|()| self.drop_old_name(from))
     }

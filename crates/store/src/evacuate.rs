@@ -1,6 +1,6 @@
 //! Moving files out of scratch, or out of what is to become scratch.
 
-use baton_mem::{AllocError, BlockSet, Layout, Mover, PAGE_SIZE, Pool, Span};
+use baton_mem::{AllocError, BlockSet, Layout, Mover, Pool, Span};
 
 use crate::draft::{Draft, move_leaf};
 use crate::error::Error;
@@ -18,52 +18,7 @@ impl Store {
         self.pages_to_move(&|hull| self.index.memory.scratch().overlaps(hull))
     }
 
-    /// The same for [`Self::vacate`].
-    pub fn pages_to_vacate(&self, span: Span) -> u64 {
-        self.pages_to_move(&|hull| hull.overlap(span).is_some())
-    }
-
-    /// Moves everything out of `span`, which is not scratch. The caller keeps the pages of `span`
-    /// that are or become free from being allocated, and the store is not preserved.
-    pub fn vacate(&mut self, span: Span) -> Result<(), Error> {
-        if self.is_preserved() {
-            return Err(Error::Preserved);
-        }
-        self.split_at_edges(span)?;
-        self.move_out(&|hull| hull.overlap(span).is_some())
-    }
-
-    /// Splits each record that lies partly in `span`. A record moves as a whole, and may have 256 MiB.
-    fn split_at_edges(&mut self, span: Span) -> Result<(), Error> {
-        let inside = |folios: BlockSet| in_the_way(folios, &|block| block.overlap(span).is_some());
-        let is_whole = |record: &Record<'_>| {
-            let part = inside(record.folios);
-            part.is_empty() || part == record.folios
-        };
-        let mut from = self.index.start();
-        loop {
-            let start = self.index.skip_while(from, is_whole);
-            let Some((record, end)) = self.index.walk(start).next() else { return Ok(()) };
-            let mut draft = Draft::new(&self.index, start, end, Pool::Unmovable)?;
-            (draft.shares_new, draft.shares_replaced) = (true, true);
-            let middle = inside(record.folios).mask();
-            let before = (1 << middle.trailing_zeros()) - 1;
-            let mut left = record.bytes;
-            for folios in [before, middle, !(before | middle)].map(|mask| record.folios.and(mask)) {
-                if !folios.is_empty() {
-                    let bytes = left.min(folios.pages() * PAGE_SIZE);
-                    draft.push(Record { folios, bytes, ..record })?;
-                    left -= bytes;
-                }
-            }
-            let name = record.name.to_vec();
-            self.commit(draft, self.file_count(), None)?;
-            self.index.mark_way_to(&name);
-            from = self.index.seek(&name);
-        }
-    }
-
-    fn pages_to_move(&self, is_in_the_way: &dyn Fn(Span) -> bool) -> u64 {
+    pub(crate) fn pages_to_move(&self, is_in_the_way: &dyn Fn(Span) -> bool) -> u64 {
         let index = &self.index;
         let (mut pages, mut splits, mut longest) = (0, 0, 0);
         let (mut bytes_at_worst, mut bytes_if_unbroken) = (0, 0);
@@ -97,7 +52,7 @@ impl Store {
     }
 
     /// Moves the content that is in the way, and then the leaves that are.
-    fn move_out(&mut self, is_in_the_way: &dyn Fn(Span) -> bool) -> Result<(), Error> {
+    pub(crate) fn move_out(&mut self, is_in_the_way: &dyn Fn(Span) -> bool) -> Result<(), Error> {
         if !self.is_intact() {
             return Err(Error::Damaged);
         }
@@ -146,7 +101,7 @@ impl Store {
 }
 
 /// Those of `folios` that are in the way.
-fn in_the_way(folios: BlockSet, is_in_the_way: &dyn Fn(Span) -> bool) -> BlockSet {
+pub(crate) fn in_the_way(folios: BlockSet, is_in_the_way: &dyn Fn(Span) -> bool) -> BlockSet {
     if !is_in_the_way(folios.hull()) {
         return folios.and(0);
     }

@@ -39,30 +39,6 @@ impl<'a> File<'a> {
             .map(|chunk| unsafe { slice::from_raw_parts(chunk.cast(), chunk.len()) })
     }
 
-    /// Fills `buffer` from `offset` on, as far as the content reaches.
-    pub fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) {
-        for record in self.records() {
-            if offset >= record.bytes {
-                offset -= record.bytes;
-                continue;
-            }
-            let mut left = record.bytes;
-            for span in record.folios.spans() {
-                let len = span.bytes().min(left);
-                let skipped = offset.min(len);
-                let count = ((len - skipped) as usize).min(buffer.len());
-                let from = self.index.memory.ptr(span.addr() + skipped);
-                let (now, later) = buffer.split_at_mut(count);
-                // SAFETY: as in `chunks`.
-                now.copy_from_slice(unsafe { slice::from_raw_parts(from, count) });
-                if later.is_empty() {
-                    return;
-                }
-                (buffer, left, offset) = (later, left - len, offset - skipped);
-            }
-        }
-    }
-
     /// The place after its last record.
     pub(crate) fn end(&self) -> Cursor {
         self.index.skip_while(self.start, |record| record.name == self.name)

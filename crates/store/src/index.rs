@@ -7,12 +7,10 @@
 
 use alloc::vec::Vec;
 use core::iter;
-use core::sync::atomic::{AtomicU64, Ordering};
 
 use baton_mem::{Block, BlockSet, FolioSet, Frame, Memory, Order, progress};
 
 use crate::format::{Header, Leaf, Record};
-use crate::journal::Journal;
 
 /// A search walks at most this many leaves from a signpost.
 const SIGNPOST_SPACING: usize = 8;
@@ -32,9 +30,8 @@ pub(crate) struct Index {
     pub first: u64,
     pub leaves: u32,
     pub files: u64,
-    pub journal: Option<&'static mut Journal>,
-    /// Tells whether a [`Cursor`] is still good.
-    pub edition: u64,
+    #[cfg(feature = "extras")]
+    pub extras: crate::extras::State,
     /// Some of the leaves, in order, from which a search can start. They only save time, so the
     /// index needs no memory beyond its leaves, and can be adopted however full the machine is.
     signposts: Vec<u64>,
@@ -50,12 +47,6 @@ pub(crate) unsafe fn leaf_at<'a>(memory: &Memory, addr: u64) -> &'a Leaf {
     unsafe { &*memory.ptr(addr).cast() }
 }
 
-/// A number that has not been given before.
-pub(crate) fn new_edition() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(0);
-    NEXT.fetch_add(1, Ordering::Relaxed)
-}
-
 /// The page of the leaf at `addr`.
 pub(crate) fn page_of(addr: u64) -> BlockSet {
     Frame::at(addr).map_or(BlockSet::EMPTY, |frame| Block::around(frame, Order::PAGE).into())
@@ -68,8 +59,8 @@ impl Index {
             first: 0,
             leaves: 0,
             files: 0,
-            journal: None,
-            edition: new_edition(),
+            #[cfg(feature = "extras")]
+            extras: Default::default(),
             signposts: Vec::new(),
         }
     }
@@ -203,7 +194,7 @@ impl Index {
 
     /// Forgets all its blocks without freeing them.
     pub fn leak(&mut self) {
-        (self.first, self.edition) = (0, new_edition());
+        self.first = 0;
     }
 }
 

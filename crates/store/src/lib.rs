@@ -25,26 +25,23 @@
 
 extern crate alloc;
 
-mod adopt;
 mod draft;
 mod edit;
 mod error;
 mod evacuate;
+#[cfg(feature = "extras")]
+mod extras;
 mod file;
 pub mod format;
 mod index;
-mod journal;
-mod lend;
-mod outline;
 mod pattern;
 mod preserve;
-mod recover;
 mod store;
 
 pub use edit::{ChunksMut, Editor, OtherFiles, Placement};
 pub use error::Error;
+#[cfg(feature = "extras")]
+pub use extras::{Journal, Outline};
 pub use file::File;
-pub use journal::Journal;
-pub use outline::Outline;
 pub use pattern::Pattern;
 pub use store::Store;

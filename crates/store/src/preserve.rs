@@ -78,6 +78,7 @@ impl Store {
 
     /// Undoes [`Self::preserve`] or [`Self::lend`]. It panics if the store is part of another `Outgoing`.
     pub fn unpreserve(&mut self, outgoing: &mut Outgoing) {
+        #[cfg(feature = "extras")]
         self.end_lending(outgoing);
         let Some(preserved) = &self.preserved else { return };
         assert_eq!(preserved.outgoing, outgoing.id(), "another handover has preserved this");

@@ -1,8 +1,6 @@
 //! The set of files, and looking at it. `edit` changes it, and `preserve` hands it over.
 #![forbid(unsafe_code)]
 
-use alloc::vec::Vec;
-
 use baton_kho::{OutgoingId, Published};
 use baton_mem::{BlockSet, Memory, Pool};
 
@@ -13,13 +11,9 @@ use crate::index::{Cursor, Index};
 pub struct Store {
     pub(crate) index: Index,
     pub(crate) preserved: Option<Preservation>,
-    /// See `lend`.
-    pub(crate) lent_to: Option<OutgoingId>,
     pub(crate) pool: Pool,
     /// If not, a load need not look for anything to move.
     pub(crate) may_lie_in_scratch: bool,
-    /// See `recover`: the old name of a file whose rename was cut short.
-    pub(crate) old_name: Vec<u8>,
 }
 
 /// The store's part in an outgoing handover.
@@ -35,16 +29,9 @@ impl Store {
         Self {
             index: Index::new(memory),
             preserved: None,
-            lent_to: None,
             pool: Pool::Movable,
             may_lie_in_scratch: false,
-            old_name: Vec::new(),
         }
-    }
-
-    /// Chooses the memory for new content. While the store is preserved, that is always unmovable.
-    pub fn set_pool(&mut self, pool: Pool) {
-        self.pool = pool;
     }
 
     /// The number of files.
@@ -59,7 +46,11 @@ impl Store {
 
     /// Whether the store is part of an outgoing handover, and so can change only together with it.
     pub fn is_preserved(&self) -> bool {
-        self.preserved.is_some() || self.lent_to.is_some()
+        #[cfg(feature = "extras")]
+        if self.index.extras.lent_to.is_some() {
+            return true;
+        }
+        self.preserved.is_some()
     }
 
     /// Whether each page of the index matches its checksum.
@@ -77,11 +68,6 @@ impl Store {
         core::iter::successors(self.file_at(self.index.start()), |file| self.file_at(file.end()))
     }
 
-    /// The first file whose name comes after `name`.
-    pub fn file_after(&self, name: &[u8]) -> Option<File<'_>> {
-        self.file_at(self.index.seek(&[name, &[0]].concat()))
-    }
-
     pub(crate) fn file_at(&self, start: Cursor) -> Option<File<'_>> {
         Some(File { index: &self.index, name: self.index.records(start).next()?.name, start })
     }
@@ -94,7 +80,11 @@ impl Store {
 
 impl Drop for Store {
     fn drop(&mut self) {
-        if self.is_preserved() || !self.old_name.is_empty() {
+        #[cfg(feature = "extras")]
+        if !self.index.extras.old_name.is_empty() {
+            self.index.leak();
+        }
+        if self.is_preserved() {
             self.index.leak();
         }
     }

@@ -36,17 +36,17 @@ impl Store {
             }
             Ok(())
         })?;
-        self.lent_to = Some(outgoing.id());
+        self.index.extras.lent_to = Some(outgoing.id());
         Ok(())
     }
 
     /// Undoes [`Self::lend`], if the store is lent.
     pub(crate) fn end_lending(&mut self, outgoing: &mut Outgoing) {
-        let Some(id) = self.lent_to else { return };
+        let Some(id) = self.index.extras.lent_to else { return };
         assert_eq!(id, outgoing.id(), "another handover has preserved this");
         // SAFETY: a store that is lent cannot change.
         unsafe { self.take_back(outgoing, usize::MAX) };
-        self.lent_to = None;
+        self.index.extras.lent_to = None;
     }
 
     /// # Safety

@@ -32,8 +32,8 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// Makes a change count, before `apply` writes its leaves.
-    pub(crate) fn commit(&mut self, header: Header, leaves: Overwrite<'_>, apply: impl FnOnce()) {
+    /// Makes a change count, before its leaves are written.
+    pub(crate) fn commit(&mut self, header: Header, leaves: Overwrite<'_>) {
         self.next = header;
         for ((target, copy), leaf) in self.targets.iter_mut().zip(&mut self.leaves).zip(leaves) {
             let (addr, bytes) = leaf.map_or((0, &[][..]), |(addr, leaf)| (addr, leaf.used_bytes()));
@@ -41,8 +41,11 @@ impl Journal {
             copy.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
         }
         self.set_pending(true);
-        apply();
-        (self.header, self.old_name_len) = (header, self.next_old_name_len);
+    }
+
+    /// Ends the change, once its leaves have been written.
+    pub(crate) fn finish(&mut self) {
+        (self.header, self.old_name_len) = (self.next, self.next_old_name_len);
         self.set_pending(false);
     }
 

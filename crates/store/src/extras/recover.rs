@@ -4,24 +4,25 @@
 use baton_kho::Error;
 use baton_mem::{Block, Frame, Memory, Order};
 
-use crate::journal::Journal;
+use super::journal::Journal;
 use crate::store::Store;
 
 impl Store {
     /// Tells the journal which name will share its folios with another from the next commit on.
     pub(crate) fn note_old_name(&mut self, name: &[u8]) {
-        if let Some(journal) = &mut self.index.journal {
+        if let Some(journal) = &mut self.index.extras.journal {
             journal.note_old_name(name);
         }
     }
 
     /// From now on the store can be found in `journal`, whenever its kernel crashes.
     pub fn keep_journal(&mut self, journal: &'static mut Journal) {
-        let old_name = core::mem::take(&mut self.old_name);
+        let old_name = core::mem::take(&mut self.index.extras.old_name);
         journal.note_old_name(&old_name);
-        journal.commit(self.index.header(), [None, None], || {});
+        journal.commit(self.index.header(), [None, None]);
+        journal.finish();
         journal.note_old_name(&[]);
-        self.index.journal = Some(journal);
+        self.index.extras.journal = Some(journal);
         if self.file(&old_name).is_some() {
             // The index has just been checked, and a removal needs no memory.
             let _ = self.edit(None).drop_old_name(&old_name);
@@ -39,7 +40,8 @@ impl Store {
         let header = unsafe { journal.replay(memory) }?;
         let mut store = Self::new(memory);
         (store.index.first, store.index.files) = (header.first_leaf.get(), header.files.get());
-        (store.old_name, store.may_lie_in_scratch) = (journal.old_name().to_vec(), true);
+        (store.index.extras.old_name, store.may_lie_in_scratch) =
+            (journal.old_name().to_vec(), true);
         let mut addr = store.index.first;
         while let Some((frame, leaf)) = Frame::at(addr).zip(store.index.leaf(addr)) {
             addr = leaf.head.next.get();

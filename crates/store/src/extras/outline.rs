@@ -1,9 +1,10 @@
 //! Reading a large file in many small pieces, without a walk from its start for each. A reader who
 //! is here for KHO alone can skip this.
-#![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
+use core::slice;
 
+use crate::file::File;
 use crate::index::Cursor;
 use crate::store::Store;
 
@@ -30,10 +31,36 @@ impl Outline {
     }
 }
 
+impl File<'_> {
+    /// Fills `buffer` from `offset` on, as far as the content reaches.
+    pub fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) {
+        for record in self.records() {
+            if offset >= record.bytes {
+                offset -= record.bytes;
+                continue;
+            }
+            let mut left = record.bytes;
+            for span in record.folios.spans() {
+                let len = span.bytes().min(left);
+                let skipped = offset.min(len);
+                let count = ((len - skipped) as usize).min(buffer.len());
+                let from = self.index.memory.ptr(span.addr() + skipped);
+                let (now, later) = buffer.split_at_mut(count);
+                // SAFETY: as in `chunks`.
+                now.copy_from_slice(unsafe { slice::from_raw_parts(from, count) });
+                if later.is_empty() {
+                    return;
+                }
+                (buffer, left, offset) = (later, left - len, offset - skipped);
+            }
+        }
+    }
+}
+
 impl Store {
     /// A number that no other store has, and that each change replaces.
     pub fn edition(&self) -> u64 {
-        self.index.edition
+        self.index.extras.edition
     }
 
     /// The outline of the file called `name`.

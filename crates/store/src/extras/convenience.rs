@@ -1,0 +1,61 @@
+//! Calls that make the store easier to use, and that the core's kernel does not need.
+#![forbid(unsafe_code)]
+
+use baton_mem::Pool;
+
+use crate::edit::{ChunksMut, Editor, OtherFiles, Placement};
+use crate::error::Error;
+use crate::file::{File, copy_chunks};
+use crate::store::Store;
+
+impl Store {
+    /// Chooses the memory for new content. While the store is preserved, that is always unmovable.
+    pub fn set_pool(&mut self, pool: Pool) {
+        self.pool = pool;
+    }
+
+    /// The first file whose name comes after `name`.
+    pub fn file_after(&self, name: &[u8]) -> Option<File<'_>> {
+        self.file_at(self.index.seek(&[name, &[0]].concat()))
+    }
+
+    /// [`Editor::put`], for a store that is not preserved.
+    pub fn put(&mut self, name: &[u8], bytes: &[u8]) -> Result<(), Error> {
+        self.edit(None).put(name, bytes)
+    }
+
+    /// [`Editor::copy`], for a store that is not preserved.
+    pub fn copy(&mut self, from: &[u8], to: &[u8]) -> Result<(), Error> {
+        self.edit(None).copy(from, to)
+    }
+
+    /// [`Editor::write`], for a store that is not preserved.
+    pub fn write<E: From<Error>>(
+        &mut self,
+        name: &[u8],
+        size: u64,
+        placement: Placement,
+        fill: impl FnOnce(OtherFiles<'_>, ChunksMut<'_, '_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.edit(None).write(name, size, placement, fill)
+    }
+
+    /// [`Editor::remove`], for a store that is not preserved.
+    pub fn remove(&mut self, name: &[u8]) -> Result<(), Error> {
+        self.edit(None).remove(name)
+    }
+}
+
+impl Editor<'_> {
+    /// Creates or replaces the file `to` with a copy of `from`.
+    pub fn copy(&mut self, from: &[u8], to: &[u8]) -> Result<(), Error> {
+        let size = self.store.file(from).ok_or(Error::NotFound)?.size();
+        if from == to {
+            return Ok(());
+        }
+        self.write(to, size, Placement::default(), |others, chunks| {
+            copy_chunks(others.file(from).ok_or(Error::NotFound)?.chunks(), chunks);
+            Ok(())
+        })
+    }
+}
