@@ -1,10 +1,26 @@
-//! Finding the store after a crash. A reader who is here for KHO alone can skip this.
+//! Finding the store after a crash.
 //!
-//! A change overwrites at most two leaves and the header. A store that keeps a journal writes
-//! those there first, and commits with one word. So at every instruction the journal, laid over
-//! memory, describes the store either before or after the change.
+//! A kernel that crashes hands nothing over, and it may stop halfway through overwriting a leaf.
+//! The kernel that takes over still has to find a whole index. So the store keeps a write-ahead
+//! journal, at a place that both kernels know. A change overwrites at most two leaves and the
+//! header, and goes through these steps:
+//!
+//! 1. The new header and the new content of those leaves are copied to the journal.
+//! 2. One word, `is_pending`, is set. This commits the change.
+//! 3. The leaves are overwritten where they lie, and so is the journal's own header.
+//! 4. The word is cleared.
+//!
+//! After a crash with the word clear, the leaves in memory are whole. After a crash with the word
+//! set, the copies in the journal take their place.
+//!
+//! The compiler does not know about the kernel that reads all this, and could drop or reorder the
+//! writes. So each write to the journal is volatile, and each write of the word lies between two
+//! fences. The fences also order the store's ordinary writes. The content of a file and any new
+//! leaves are complete before the commit links them. A page that the change frees has left the
+//! outgoing handover before the commit, and is not used again until after it.
 
-use core::hint::black_box;
+use core::ptr;
+use core::sync::atomic::{Ordering, fence};
 
 use baton_kho::{Claims, Error};
 use baton_mem::{Memory, PAGE_SIZE, PhysMemory};
@@ -13,74 +29,85 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::format::{Header, Leaf, MAX_NAME, Overwrite};
 
-/// Where a store can be found at any time. All zeros is a journal that has no store yet.
+/// The place where a later kernel can find a store, whenever the store's own kernel crashes.
+///
+/// A journal that is all zeros has no store yet. Its layout is shared between releases.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Journal {
-    /// Not 0 while `next` and `leaves` count, and the leaves in memory may be half written.
+    /// Not 0 while a change is committed but not finished. Then `next` is the valid header, and
+    /// `leaves` take the place of the leaves at `targets`, which may be half written.
     is_pending: u64,
+    /// The store's header while no change is pending.
     header: Header,
     next: Header,
-    /// The address of each leaf, or 0.
+    /// The address at which each of `leaves` belongs, or 0 if that one is not used.
     targets: [U64; 2],
     leaves: [Leaf; 2],
-    /// Between the two commits of a rename, the old name's records own nothing. These are how many
-    /// bytes of `old_name` count, with `header` and with `next`.
+    /// How many bytes of `old_name` are valid together with `header`.
     old_name_len: u8,
+    /// How many bytes of `old_name` are valid together with `next`.
     next_old_name_len: u8,
+    /// Between the two commits of a rename, a file is listed under both names. This is the name
+    /// whose records do not own their folios.
     old_name: [u8; MAX_NAME],
 }
 
 impl Journal {
-    /// Makes a change count, before its leaves are written.
+    /// Records and commits a change. The caller then overwrites `leaves`, and calls
+    /// [`Self::finish`].
     pub(crate) fn commit(&mut self, header: Header, leaves: Overwrite<'_>) {
-        self.next = header;
+        copy_volatile(self.next.as_mut_bytes(), header.as_bytes());
         for ((target, copy), leaf) in self.targets.iter_mut().zip(&mut self.leaves).zip(leaves) {
             let (addr, bytes) = leaf.map_or((0, &[][..]), |(addr, leaf)| (addr, leaf.used_bytes()));
-            *target = addr.into();
-            copy.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
+            copy_volatile(target.as_mut_bytes(), &addr.to_le_bytes());
+            copy_volatile(copy.as_mut_bytes(), bytes);
         }
         self.set_pending(true);
     }
 
-    /// Ends the change, once its leaves have been written.
+    /// Ends the pending change, whose leaves have been overwritten.
     pub(crate) fn finish(&mut self) {
-        (self.header, self.old_name_len) = (self.next, self.next_old_name_len);
+        copy_volatile(self.header.as_mut_bytes(), self.next.as_bytes());
+        copy_volatile(self.old_name_len.as_mut_bytes(), &[self.next_old_name_len]);
         self.set_pending(false);
     }
 
-    /// From the next commit on, the records of `name` own nothing. It may be empty.
+    /// Notes that from the next commit on, the records of `name` do not own their folios. An empty
+    /// `name` means that every record does.
     pub(crate) fn note_old_name(&mut self, name: &[u8]) {
-        self.old_name[..name.len()].copy_from_slice(name);
-        self.next_old_name_len = name.len() as u8;
+        copy_volatile(&mut self.old_name, name);
+        copy_volatile(self.next_old_name_len.as_mut_bytes(), &[name.len() as u8]);
     }
 
-    /// The name that a rename has not removed yet. It may be empty.
+    /// The name that a rename has not removed yet. It is empty if no rename is half done.
     pub(crate) fn old_name(&self) -> &[u8] {
-        &self.old_name[..usize::from(if self.is_pending == 0 {
-            self.old_name_len
-        } else {
-            self.next_old_name_len
-        })]
+        let len = if self.is_pending == 0 { self.old_name_len } else { self.next_old_name_len };
+        &self.old_name[..len.into()]
     }
 
+    /// Writes the commit word after all earlier writes, and before all later ones.
     fn set_pending(&mut self, is_pending: bool) {
-        // Only a later kernel reads all this, so the compiler has to be kept from reordering it.
-        black_box(&mut *self).is_pending = is_pending.into();
-        black_box(self);
+        fence(Ordering::SeqCst);
+        // SAFETY: the pointer comes from a mutable reference.
+        unsafe { ptr::write_volatile(&mut self.is_pending, is_pending.into()) };
+        fence(Ordering::SeqCst);
     }
 
-    pub(crate) fn header(&self) -> Result<Header, Error> {
+    /// The header as of the last commit, if it is sound.
+    fn header(&self) -> Result<Header, Error> {
         let header = if self.is_pending == 0 { &self.header } else { &self.next };
         Ok(Header::parse(header.as_bytes())?)
     }
 
+    /// The content that the pending change gives to the leaf at `addr`, if it changes that leaf.
     fn pending_leaf(&self, addr: u64) -> Option<&Leaf> {
         let found = self.targets.iter().position(|target| *target == addr && addr != 0);
         Some(&self.leaves[found.filter(|_| self.is_pending != 0)?])
     }
 
-    /// Checks the whole index, and claims each of its blocks. It writes nothing.
+    /// Checks the whole index as of the last commit, and claims each of its blocks. It writes
+    /// nothing, so a journal that is refused has done no harm.
     pub fn claim(&self, memory: &dyn PhysMemory, claims: &mut impl Claims) -> Result<(), Error> {
         self.header()?.claim_except(
             self.old_name(),
@@ -91,7 +118,8 @@ impl Journal {
         )
     }
 
-    /// Completes the change that the crash has interrupted, if there was one.
+    /// Completes the change that the crash has interrupted, if there was one. A second crash in the
+    /// meantime does no harm, because the change stays pending until it is complete.
     ///
     /// # Safety
     /// 1. [`Self::claim`] has succeeded on `memory`, and the caller owns what it has claimed.
@@ -102,17 +130,32 @@ impl Journal {
             // SAFETY: the chain has been checked, and the caller owns its leaves.
             let leaf = unsafe { &mut *memory.ptr(addr).cast::<Leaf>() };
             if let Some(new) = self.pending_leaf(addr) {
-                leaf.clone_from(new);
+                copy_volatile(leaf.as_mut_bytes(), new.as_bytes());
             }
             addr = leaf.head.next.get();
         }
-        (self.header, self.old_name_len) = (header, self.old_name().len() as u8);
-        self.set_pending(false);
+        if self.is_pending != 0 {
+            self.finish();
+        }
         Ok(header)
     }
 }
 
-/// Memory as it is once the pending change is complete.
+/// Copies `from` to the start of `to`, with writes that the compiler can neither drop nor reorder.
+fn copy_volatile(to: &mut [u8], from: &[u8]) {
+    let (to_words, to_rest) = to[..from.len()].as_chunks_mut::<8>();
+    let (words, rest) = from.as_chunks();
+    for (to, word) in to_words.iter_mut().zip(words) {
+        // SAFETY: the pointer comes from a mutable reference.
+        unsafe { ptr::write_volatile(to, *word) };
+    }
+    for (to, byte) in to_rest.iter_mut().zip(rest) {
+        // SAFETY: the pointer comes from a mutable reference.
+        unsafe { ptr::write_volatile(to, *byte) };
+    }
+}
+
+/// A view of memory as it will be once the pending change is complete.
 struct Overlay<'a> {
     journal: &'a Journal,
     memory: &'a dyn PhysMemory,
