@@ -1,57 +1,70 @@
-//! Moving files out of scratch, or out of what is to become scratch.
+//! Moving files out of scratch.
+//!
+//! Scratch is the memory into which the next kernel is loaded, so nothing that is to survive a
+//! kexec may lie there. Until a kernel is loaded, files may use it so that it is not wasted. This
+//! module copies them out when the time comes, and says beforehand how much memory that will take.
+//!
+//! The functions here take a test, `is_in_the_way`, which says whether a span of pages overlaps the
+//! memory that has to be cleared.
 
 use baton_mem::{AllocError, BlockSet, Layout, Mover, Pool, Span};
 
-use crate::draft::{Draft, move_leaf};
 use crate::error::Error;
 use crate::file::{content, copy_chunks};
-use crate::format::{LEAF_CAPACITY, Record};
+use crate::format::{LEAF_CAPACITY, MAX_NAME, Record};
 use crate::index::{Cursor, page_of};
 use crate::store::Store;
+use crate::transaction::Transaction;
 
 impl Store {
-    /// An upper bound on the pages outside scratch that moving everything out of scratch takes.
+    /// An upper bound on the pages outside scratch that it takes to move everything out of scratch.
     pub fn pages_to_evacuate(&self) -> u64 {
         if !self.may_lie_in_scratch {
             return 0;
         }
-        self.pages_to_move(&|hull| self.index.memory.scratch().overlaps(hull))
+        self.pages_to_move(&|span| self.index.memory.scratch().overlaps(span), &BlockSet::pages)
     }
 
-    pub(crate) fn pages_to_move(&self, is_in_the_way: &dyn Fn(Span) -> bool) -> u64 {
+    /// An upper bound on the pages that [`Self::move_out`] allocates. `moving_pages` says how many
+    /// pages of a record's folios will move.
+    ///
+    /// Each page that moves needs a new page. The index may grow as well, because a record becomes
+    /// several if its new pages do not lie close together.
+    pub(crate) fn pages_to_move(
+        &self,
+        is_in_the_way: &dyn Fn(Span) -> bool,
+        moving_pages: &dyn Fn(BlockSet) -> u64,
+    ) -> u64 {
         let index = &self.index;
-        let (mut pages, mut splits, mut longest) = (0, 0, 0);
-        let (mut bytes_at_worst, mut bytes_if_unbroken) = (0, 0);
-        for record in
-            index.records(index.start()).filter(|record| is_in_the_way(record.folios.hull()))
-        {
-            // A record may become several. At worst each page gets one. In memory that is free in
-            // whole groups of 64 pages, only the pieces at its two ends are smaller than 32.
-            let (moving, size) = (in_the_way(record.folios, is_in_the_way), record.size() as u64);
-            let of_record = moving.pages();
-            if moving != record.folios {
-                // What stays on each side gets a record of its own.
-                (bytes_at_worst, bytes_if_unbroken) =
-                    (bytes_at_worst + 2 * size, bytes_if_unbroken + 2 * size);
-                splits += 2;
-            }
-            let more_at_worst = of_record.saturating_sub(1);
-            bytes_at_worst += more_at_worst * size;
-            bytes_if_unbroken += more_at_worst.min(12 + of_record / 32) * size;
-            (pages, splits, longest) =
-                (pages + of_record, splits + u64::from(of_record > 1), longest.max(size));
+        let (mut pages, mut splits, mut longest_record) = (0, 0, 0);
+        // These are two bounds on the bytes of additional records. At worst each page gets a record
+        // of its own. But where memory is free in whole groups of 64 pages, only the up to 12
+        // pieces at the two ends of a record's new pages are smaller than 32 pages.
+        let (mut bytes_at_worst, mut bytes_if_unfragmented) = (0, 0);
+        let records = index.records(index.start());
+        for record in records.filter(|record| is_in_the_way(record.folios.hull())) {
+            let (moving, size) = (moving_pages(record.folios), record.size() as u64);
+            // If only a part moves, what stays on each side of that part gets a record of its own.
+            let staying = if moving < record.folios.pages() { 2 } else { 0 };
+            let more_at_worst = moving.saturating_sub(1);
+            bytes_at_worst += (staying + more_at_worst) * size;
+            bytes_if_unfragmented += (staying + more_at_worst.min(12 + moving / 32)) * size;
+            pages += moving;
+            splits += staying + u64::from(moving > 1);
+            longest_record = longest_record.max(size);
         }
-        let more_bytes =
-            bytes_at_worst.min(bytes_if_unbroken + index.memory.free_fragments() * longest);
-        let leaves =
-            index.chain(index.first).filter(|(addr, _)| is_in_the_way(page_of(*addr).hull()));
-        // The leaves stay half full.
+        // Each free page outside a wholly free group may cost one record more.
+        let for_fragments = index.memory.free_fragments() * longest_record;
+        let more_bytes = bytes_at_worst.min(bytes_if_unfragmented + for_fragments);
+        // Splitting a record may split its leaf, and new leaves are half full on average.
         let more_leaves =
             splits.min(self.index_pages()) + (2 * more_bytes).div_ceil(LEAF_CAPACITY as u64);
-        pages + leaves.count() as u64 + more_leaves
+        let leaves = index.chain(index.first).map(|(addr, _)| page_of(addr).hull());
+        pages + leaves.filter(|page| is_in_the_way(*page)).count() as u64 + more_leaves
     }
 
-    /// Moves the content that is in the way, and then the leaves that are.
+    /// Moves each record that has a folio in the way, and then each leaf that is in the way. The
+    /// store must not be preserved.
     pub(crate) fn move_out(&mut self, is_in_the_way: &dyn Fn(Span) -> bool) -> Result<(), Error> {
         if !self.is_intact() {
             return Err(Error::Damaged);
@@ -63,66 +76,70 @@ impl Store {
         loop {
             let start = self.index.skip_while(from, |record| !must_move(record));
             let Some((first, Cursor { leaf, .. })) = self.index.walk(start).next() else { break };
-            // One leaf at a time, so that a failure leaves little undone and a draft stays small.
-            let run = self
-                .index
-                .walk(start)
-                .take_while(|(record, after)| after.leaf == leaf && must_move(record));
-            let (end, name) = (run.last().map_or(start, |(_, after)| after), first.name.to_vec());
+            // The records of one leaf move at a time, so a failure undoes little of the work.
+            let is_in_run = |(record, after): &(_, Cursor)| after.leaf == leaf && must_move(record);
+            let last = self.index.walk(start).take_while(is_in_run).last();
+            let (end, name) = (last.map_or(start, |(_, after)| after), first.name.to_vec());
             self.move_records(start, end)?;
-            self.index.mark_way_to(&name);
-            from = self.index.seek(&name);
+            // The commit has made every cursor invalid, so the place is found again by name.
+            from = self.index.seek_and_add_shortcuts(&name);
         }
-
-        let (mut before, mut addr) = (0, self.index.first);
-        while self.index.leaf(addr).is_some() {
-            if is_in_the_way(page_of(addr).hull()) {
-                addr = move_leaf(&mut self.index, before, addr)?;
-            }
-            (before, addr) = (addr, self.index.leaf(addr).map_or(0, |leaf| leaf.head.next.get()));
-        }
-        Ok(())
+        self.move_leaves(is_in_the_way)
     }
 
+    /// Replaces the records from `start` to `end` with copies in unmovable memory.
     fn move_records(&mut self, start: Cursor, end: Cursor) -> Result<(), Error> {
         let (index, memory) = (&self.index, self.index.memory);
-        let mut draft = Draft::new(index, start, end, Pool::Unmovable)?;
-        for old in draft.replaced(index) {
+        let mut transaction = Transaction::new(index, start, end, Pool::Unmovable)?;
+        for old in transaction.old_records(index) {
             let node = memory.ram().node_of(old.folios.hull());
-            draft.add(old.name, old.bytes, &[old.layout, Layout::Dense], node)?;
+            transaction.allocate(old.name, old.bytes, &[old.layout, Layout::Dense], node)?;
         }
-        // SAFETY: the index owns the old folios and the draft the new ones, and both are borrowed.
-        unsafe {
-            let from = content(memory, draft.replaced(index)).map(|chunk| &*chunk);
-            copy_chunks(from, &mut content(memory, draft.records()).map(|chunk| &mut *chunk));
-        }
-        Ok(self.commit(draft, self.file_count(), None)?)
+        // SAFETY: the index owns the old folios, and is borrowed.
+        let from = content(memory, transaction.old_records(index)).map(|chunk| unsafe { &*chunk });
+        let to = content(memory, transaction.new_records());
+        // SAFETY: the transaction owns the new folios, and nothing else refers to them.
+        copy_chunks(from, &mut to.map(|chunk| unsafe { &mut *chunk }));
+        Ok(transaction.commit(&mut self.index, None)?)
     }
-}
 
-/// Those of `folios` that are in the way.
-pub(crate) fn in_the_way(folios: BlockSet, is_in_the_way: &dyn Fn(Span) -> bool) -> BlockSet {
-    if !is_in_the_way(folios.hull()) {
-        return folios.and(0);
+    /// Replaces each leaf that is in the way with a copy in unmovable memory.
+    fn move_leaves(&mut self, is_in_the_way: &dyn Fn(Span) -> bool) -> Result<(), Error> {
+        let index = &mut self.index;
+        // A shortcut to a leaf is lost when the leaf moves, so all of them are made anew below.
+        index.shortcuts.clear();
+        let (mut start, mut addr) = (index.start(), index.first);
+        while addr != 0 {
+            let page = page_of(addr).hull();
+            if is_in_the_way(page) {
+                // This replaces no records, but those after it end up in the leaf that it adds.
+                let end = Cursor { leaf: addr, offset: 0 };
+                let mut transaction = Transaction::new(index, start, end, Pool::Unmovable)?;
+                addr = transaction.add_leaf(index.memory.ram().node_of(page))?;
+                transaction.apply(index, None)?;
+            }
+            (start, addr) = (index.end_of(addr), index.next(addr));
+        }
+        // This sorts after every name, so the search passes every leaf.
+        index.seek_and_add_shortcuts(&[u8::MAX; MAX_NAME + 1]);
+        Ok(())
     }
-    let blocks = folios.blocks().filter(|block| is_in_the_way(block.span()));
-    folios.and(blocks.fold(0, |mask, block| mask | BlockSet::from(block).mask()))
 }
 
 impl Mover for Store {
     fn evacuate(&mut self, span: Span) -> Result<(), AllocError> {
-        if !self.may_lie_in_scratch {
+        // A preserved store has nothing in scratch, and must not change without its handover.
+        if !self.may_lie_in_scratch || self.is_preserved() {
             return Ok(());
         }
         let scratch = self.index.memory.scratch();
-        match self.move_out(&|hull| hull.overlap(span).is_some() && scratch.overlaps(hull)) {
-            Err(Error::Alloc(error)) => Err(error),
-            // What a damaged leaf names stays where it is.
-            Err(_) => Err(AllocError::ScratchFull),
-            Ok(()) => {
-                self.may_lie_in_scratch = span != Span::ALL;
-                Ok(())
-            }
-        }
+        let outcome = self.move_out(&|it| it.overlap(span).is_some() && scratch.overlaps(it));
+        outcome.map_err(|error| match error {
+            Error::Alloc(error) => error,
+            // A damaged leaf cannot be trusted, so the folios that it names have to stay in scratch.
+            _ => AllocError::ScratchFull,
+        })?;
+        self.may_lie_in_scratch = span != Span::ALL;
+        Ok(())
     }
 }

@@ -13,10 +13,10 @@
 use alloc::string::ToString;
 use core::cmp::Ordering;
 
-use baton_kho::{Checksum, Claims, Error, Violation};
+use baton_kho::{Checksum, Error, Violation};
 use baton_mem::{Block, BlockSet, Layout, Order, PAGE_SIZE, PhysMemory};
 use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 /// The subtree's name.
 pub const NAME: &str = "baton-files";
@@ -64,10 +64,24 @@ pub(crate) struct Leaf {
     pub body: [u8; LEAF_CAPACITY],
 }
 
-/// New content for up to two leaves, each with its address.
-pub(crate) type Overwrite<'a> = [Option<(u64, &'a Leaf)>; 2];
-
 impl Leaf {
+    /// Makes a leaf that starts with `records`. It has no link or checksum until [`Self::close`].
+    pub fn with_records(records: &[u8]) -> Self {
+        let mut leaf = Self::new_zeroed();
+        leaf.extend(records.len()).copy_from_slice(records);
+        leaf
+    }
+
+    /// The leaf at `addr`, if that is RAM. Nothing in it has been checked.
+    fn at(memory: &dyn PhysMemory, addr: u64) -> Option<&Self> {
+        Self::ref_from_bytes(memory.bytes(addr, PAGE_SIZE)?).ok()
+    }
+
+    /// The address of the next leaf, or 0.
+    pub fn next(&self) -> u64 {
+        self.head.next.get()
+    }
+
     pub fn used(&self) -> usize {
         (self.head.used.get() as usize).min(LEAF_CAPACITY)
     }
@@ -77,7 +91,7 @@ impl Leaf {
     }
 
     /// The records from byte `offset` on.
-    pub fn records_from(&self, offset: usize) -> impl Iterator<Item = Record<'_>> + Clone {
+    pub fn records_from(&self, offset: usize) -> impl Iterator<Item = Record<'_>> {
         let mut rest = self.records().get(offset..).unwrap_or(&[]);
         core::iter::from_fn(move || {
             let record = Record::parse(rest)?;
@@ -91,12 +105,11 @@ impl Leaf {
         Record::parse(self.records()).map_or(&[], |record| record.name)
     }
 
-    /// Room for `len` more bytes of records, if it has that.
-    pub fn extend(&mut self, len: usize) -> Option<&mut [u8]> {
+    /// Makes the records `len` bytes longer, and returns the new bytes. They have to fit.
+    pub fn extend(&mut self, len: usize) -> &mut [u8] {
         let used = self.used();
-        let room = self.body.get_mut(used..used + len)?;
         self.head.used = ((used + len) as u64).into();
-        Some(room)
+        &mut self.body[used..used + len]
     }
 
     /// Sets `next`, and the checksum.
@@ -116,7 +129,7 @@ impl Leaf {
 
     fn sum(&self) -> u64 {
         let mut sum = Checksum::default();
-        sum.add(self.head.next.get());
+        sum.add(self.next());
         sum.add_bytes(self.records());
         sum.get()
     }
@@ -225,47 +238,34 @@ impl Header {
     }
 
     /// Whether each leaf can be read and matches its checksum. That shows damage by accident, for a
-    /// tenth of what [`Self::claim`] costs.
+    /// tenth of what the full check costs.
     pub fn has_intact_leaves(&self, memory: &dyn PhysMemory) -> bool {
-        let follow = |addr: u64, _| {
-            let leaf = Leaf::ref_from_bytes(memory.bytes(addr, PAGE_SIZE)?).ok()?;
-            leaf.is_intact().then(|| leaf.head.next.get())
-        };
+        let follow =
+            |addr, _| Leaf::at(memory, addr).filter(|leaf| leaf.is_intact()).map(Leaf::next);
         // A cycle has to end at some time, and so does a count that is absurd.
         self.leaves < 1 << 20
             && (0..self.leaves.get()).try_fold(self.first_leaf.get(), follow) == Some(0)
     }
 
-    /// Checks the whole index, claiming each leaf and each record's folios before it shows them
-    /// to `on_leaf` and `on_record`. It reads no file content.
-    pub fn claim<'a>(
+    /// Checks the whole index, without reading the content of any file.
+    ///
+    /// Before it relies on a block, it asks `claim` to take that block, and `claim` says whether it
+    /// could. A block can be taken only once, so this also finds a cycle in the chain, and a folio
+    /// that two records name. `claim` is given the record when the blocks are a file's, and `None`
+    /// when they are a leaf. `on_leaf` hears of each leaf that matches its checksum.
+    pub(crate) fn check<'a>(
         &self,
         memory: &'a dyn PhysMemory,
-        claims: &mut impl Claims,
-        on_leaf: impl FnMut(Block),
-        on_record: impl FnMut(Record<'a>),
-    ) -> Result<(), Error> {
-        self.claim_except(&[], memory, claims, on_leaf, on_record)
-    }
-
-    /// The same, but the folios of the file `except` are not claimed.
-    pub(crate) fn claim_except<'a>(
-        &self,
-        except: &[u8],
-        memory: &'a dyn PhysMemory,
-        claims: &mut impl Claims,
+        mut claim: impl FnMut(BlockSet, Option<Record<'a>>) -> Result<bool, Error>,
         mut on_leaf: impl FnMut(Block),
-        mut on_record: impl FnMut(Record<'a>),
     ) -> Result<(), Error> {
         let (mut next, mut files, mut previous) = (self.first_leaf.get(), 0, &[][..]);
         for _ in 0..self.leaves.get() {
             let block = Block::around(Violation::check_pointer(LEAF, next)?, Order::PAGE);
-            if !claims.claim(block.into())? {
+            if !claim(block.into(), None)? {
                 return Err(Violation::NotPreserved(LEAF, next).into());
             }
-            let leaf =
-                memory.bytes(next, PAGE_SIZE).and_then(|page| Leaf::ref_from_bytes(page).ok());
-            let leaf = leaf.ok_or(Violation::OutsideRam(LEAF, next))?;
+            let leaf = Leaf::at(memory, next).ok_or(Violation::OutsideRam(LEAF, next))?;
             if !(1..=LEAF_CAPACITY as u64).contains(&leaf.head.used.get()) {
                 return Err(Violation::BadSize(LEAF, leaf.head.used.get()).into());
             }
@@ -277,10 +277,8 @@ impl Header {
             let mut rest = leaf.records();
             while !rest.is_empty() {
                 let record = Record::parse(rest)
-                    .filter(|record| record.bytes.div_ceil(PAGE_SIZE) == record.folios.pages());
-                let Some(record) = record else {
-                    return Err(Violation::Structure("the index has a malformed record").into());
-                };
+                    .filter(|record| record.bytes.div_ceil(PAGE_SIZE) == record.folios.pages())
+                    .ok_or(Violation::Structure("the index has a malformed record"))?;
                 // A loop in place is much faster than a call to memcmp for names this short.
                 match record.name.iter().cmp(previous) {
                     Ordering::Less => {
@@ -289,17 +287,13 @@ impl Header {
                     Ordering::Equal => {}
                     Ordering::Greater => files += 1,
                 }
-                if record.name != except && !claims.claim(record.folios)? {
-                    return Err(Violation::NotPreserved(
-                        "the content of a file",
-                        record.folios.hull().addr(),
-                    )
-                    .into());
+                if !claim(record.folios, Some(record))? {
+                    let addr = record.folios.hull().addr();
+                    return Err(Violation::NotPreserved("the content of a file", addr).into());
                 }
-                on_record(record);
                 (previous, rest) = (record.name, &rest[record.size()..]);
             }
-            next = leaf.head.next.get();
+            next = leaf.next();
         }
         if next != 0 {
             Err(Violation::Structure("the index has more pages than its header says").into())

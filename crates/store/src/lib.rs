@@ -25,7 +25,6 @@
 
 extern crate alloc;
 
-mod draft;
 mod edit;
 mod error;
 mod evacuate;
@@ -37,6 +36,7 @@ mod index;
 mod pattern;
 mod preserve;
 mod store;
+mod transaction;
 
 pub use edit::{ChunksMut, Editor, OtherFiles, Placement};
 pub use error::Error;

@@ -1,34 +1,34 @@
-//! The set of files, and looking at it. `edit` changes it, and `preserve` hands it over.
-#![forbid(unsafe_code)]
+//! The set of files, and the calls that only read it.
+//!
+//! `edit` has the calls that change files, and `preserve` has those that hand them to the next
+//! kernel.
 
 use baton_kho::{OutgoingId, Published};
-use baton_mem::{BlockSet, Memory, Pool};
+use baton_mem::{BlockSet, FolioSet, Memory, Pool};
 
 use crate::file::File;
-use crate::index::{Cursor, Index};
+use crate::index::{Cursor, Index, page_of};
 
-/// A set of files.
+/// A set of named files. Dropping it frees them, unless they are preserved.
 pub struct Store {
     pub(crate) index: Index,
-    pub(crate) preserved: Option<Preservation>,
+    /// The outgoing handover in which every block of the store is preserved, if there is one.
+    pub(crate) preserved_in: Option<OutgoingId>,
+    /// The store's subtree in that handover. An empty store has none.
+    pub(crate) header: Option<Published>,
+    /// The pool from which new files get their pages while the store is not preserved.
     pub(crate) pool: Pool,
-    /// If not, a load need not look for anything to move.
+    /// While this is false, no block lies in scratch, and a load need not search for any to move.
     pub(crate) may_lie_in_scratch: bool,
 }
 
-/// The store's part in an outgoing handover.
-pub(crate) struct Preservation {
-    pub outgoing: OutgoingId,
-    /// An empty store publishes nothing.
-    pub header: Option<Published>,
-}
-
 impl Store {
-    /// A store with no files.
+    /// Makes a store with no files.
     pub fn new(memory: &'static Memory) -> Self {
         Self {
             index: Index::new(memory),
-            preserved: None,
+            preserved_in: None,
+            header: None,
             pool: Pool::Movable,
             may_lie_in_scratch: false,
         }
@@ -50,12 +50,12 @@ impl Store {
         if self.index.extras.lent_to.is_some() {
             return true;
         }
-        self.preserved.is_some()
+        self.preserved_in.is_some()
     }
 
     /// Whether each page of the index matches its checksum.
     pub fn is_intact(&self) -> bool {
-        self.index.is_intact()
+        self.index.chain(self.index.first).all(|(_, leaf)| leaf.is_intact())
     }
 
     /// The file called `name`.
@@ -68,24 +68,32 @@ impl Store {
         core::iter::successors(self.file_at(self.index.start()), |file| self.file_at(file.end()))
     }
 
+    /// The file whose records begin at `start`.
     pub(crate) fn file_at(&self, start: Cursor) -> Option<File<'_>> {
         Some(File { index: &self.index, name: self.index.records(start).next()?.name, start })
     }
 
-    /// Every block that the store owns: the content, then the index.
+    /// Every block that the store owns: first the content of the files, then the index's pages.
     pub fn blocks(&self) -> impl Iterator<Item = BlockSet> + '_ {
-        self.index.blocks()
+        let leaves = || self.index.chain(self.index.first);
+        let records = leaves().flat_map(|(_, leaf)| leaf.records_from(0));
+        records.map(|record| record.folios).chain(leaves().map(|(addr, _)| page_of(addr)))
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
+        // The handover still lists the blocks of a preserved store, so they must stay allocated.
+        if self.is_preserved() {
+            return;
+        }
         #[cfg(feature = "extras")]
         if !self.index.extras.old_name.is_empty() {
-            self.index.leak();
+            return;
         }
-        if self.is_preserved() {
-            self.index.leak();
+        for set in self.blocks() {
+            // SAFETY: the store owns the set. A leaf is yielded only after it has been read.
+            drop(unsafe { FolioSet::from_raw(self.index.memory, set) });
         }
     }
 }

@@ -3,10 +3,10 @@
 
 use baton_mem::{Block, BlockSet, FolioSet, Layout, Order, PAGE_SIZE, Pages};
 
-use crate::draft::Draft;
 use crate::error::Error;
 use crate::format::{LEAF_CAPACITY, MAX_NAME, Record};
 use crate::store::Store;
+use crate::transaction::Transaction;
 
 impl Store {
     /// An upper bound on the pages that the index takes for a sum of [`Self::index_bytes`].
@@ -29,12 +29,8 @@ impl Store {
         size: u64,
         pieces: &mut dyn Iterator<Item = Pages>,
     ) -> Result<(), Error> {
-        if self.is_preserved() {
-            return Err(Error::Preserved);
-        }
-        let (start, end) = self.place_of(name)?;
-        let draft = Draft::new(&self.index, start, end, self.pool)?;
-        let mut builder = Builder { draft, name, left: size, pending: None };
+        let transaction = self.edit(None).begin_file(name)?;
+        let mut builder = Builder { transaction, name, left: size, pending: None };
         let (memory, mut wanted) = (self.index.memory, size.div_ceil(PAGE_SIZE));
         let mut run: Option<Pages> = None;
         for piece in pieces.filter(|piece| core::ptr::eq(piece.memory(), memory)) {
@@ -51,14 +47,13 @@ impl Store {
         if wanted > 0 {
             return Err(baton_mem::AllocError::BadSize.into());
         }
-        let draft = builder.finish()?;
-        Ok(self.commit(draft, self.file_count() + u64::from(start == end), None)?)
+        self.edit(None).commit(builder.finish()?)
     }
 }
 
 /// Puts runs of pages into as few records as it can.
 struct Builder<'a> {
-    draft: Draft,
+    transaction: Transaction,
     name: &'a [u8],
     /// The bytes that no record has yet.
     left: u64,
@@ -87,15 +82,19 @@ impl Builder<'_> {
     fn push(&mut self, folios: FolioSet) -> Result<(), Error> {
         let bytes = self.left.min(folios.set().pages() * PAGE_SIZE);
         self.left -= bytes;
-        Ok(self.draft.add_folios(self.name, folios, bytes, Layout::Dense)?)
+        let (name, layout) = (self.name, Layout::Dense);
+        self.transaction.push(Record { name, folios: folios.set(), bytes, layout })?;
+        // The record owns the folios from here on.
+        folios.into_raw();
+        Ok(())
     }
 
-    fn finish(mut self) -> Result<Draft, Error> {
+    fn finish(mut self) -> Result<Transaction, Error> {
         match self.pending.take() {
             Some(folios) => self.push(folios)?,
-            None => self.draft.add(self.name, 0, &[Layout::Dense], None)?,
+            None => self.transaction.allocate(self.name, 0, &[Layout::Dense], None)?,
         }
-        Ok(self.draft)
+        Ok(self.transaction)
     }
 }
 

@@ -1,11 +1,13 @@
 //! Calls that make the store easier to use, and that the core's kernel does not need.
 #![forbid(unsafe_code)]
 
-use baton_mem::Pool;
+use baton_kho::Claims;
+use baton_mem::{Block, PhysMemory, Pool};
 
 use crate::edit::{ChunksMut, Editor, OtherFiles, Placement};
 use crate::error::Error;
 use crate::file::{File, copy_chunks};
+use crate::format::{Header, Record};
 use crate::store::Store;
 
 impl Store {
@@ -57,5 +59,26 @@ impl Editor<'_> {
             copy_chunks(others.file(from).ok_or(Error::NotFound)?.chunks(), chunks);
             Ok(())
         })
+    }
+}
+
+impl Header {
+    /// Checks the whole index, without reading the content of any file. Each leaf and the folios of
+    /// each record are taken from `claims`, and then shown to `on_leaf` or `on_record`.
+    pub fn claim<'a>(
+        &self,
+        memory: &'a dyn PhysMemory,
+        claims: &mut impl Claims,
+        on_leaf: impl FnMut(Block),
+        mut on_record: impl FnMut(Record<'a>),
+    ) -> Result<(), baton_kho::Error> {
+        let claim = |set, record| {
+            let is_claimed = claims.claim(set)?;
+            if is_claimed && let Some(record) = record {
+                on_record(record);
+            }
+            Ok(is_claimed)
+        };
+        self.check(memory, claim, on_leaf)
     }
 }

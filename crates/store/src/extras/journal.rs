@@ -27,7 +27,8 @@ use baton_mem::{Memory, PAGE_SIZE, PhysMemory};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::format::{Header, Leaf, MAX_NAME, Overwrite};
+use super::Overwrite;
+use crate::format::{Header, Leaf, MAX_NAME, Record};
 
 /// The place where a later kernel can find a store, whenever the store's own kernel crashes.
 ///
@@ -109,13 +110,12 @@ impl Journal {
     /// Checks the whole index as of the last commit, and claims each of its blocks. It writes
     /// nothing, so a journal that is refused has done no harm.
     pub fn claim(&self, memory: &dyn PhysMemory, claims: &mut impl Claims) -> Result<(), Error> {
-        self.header()?.claim_except(
-            self.old_name(),
-            &Overlay { journal: self, memory },
-            claims,
-            drop,
-            drop,
-        )
+        let claim = |set, record: Option<Record<'_>>| {
+            // The folios of a half-renamed file are claimed under its new name.
+            let is_old_name = record.is_some_and(|record| record.name == self.old_name());
+            Ok(is_old_name || claims.claim(set)?)
+        };
+        self.header()?.check(&Overlay { journal: self, memory }, claim, drop)
     }
 
     /// Completes the change that the crash has interrupted, if there was one. A second crash in the
@@ -132,7 +132,7 @@ impl Journal {
             if let Some(new) = self.pending_leaf(addr) {
                 copy_volatile(leaf.as_mut_bytes(), new.as_bytes());
             }
-            addr = leaf.head.next.get();
+            addr = leaf.next();
         }
         if self.is_pending != 0 {
             self.finish();

@@ -16,8 +16,11 @@ use baton_kho::OutgoingId;
 pub use journal::Journal;
 pub use outline::Outline;
 
-use crate::format::Overwrite;
+use crate::format::Leaf;
 use crate::index::Index;
+
+/// The new content of the up to two leaves that a change overwrites, each with its address.
+type Overwrite<'a> = [Option<(u64, &'a Leaf)>; 2];
 
 /// What the modules of this folder have to remember about one store.
 pub(crate) struct State {

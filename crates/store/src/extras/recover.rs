@@ -25,7 +25,7 @@ impl Store {
         self.index.extras.journal = Some(journal);
         if self.file(&old_name).is_some() {
             // The index has just been checked, and a removal needs no memory.
-            let _ = self.edit(None).drop_old_name(&old_name);
+            let _ = self.edit(None).remove_old_name(&old_name);
         }
     }
 
@@ -44,8 +44,8 @@ impl Store {
             (journal.old_name().to_vec(), true);
         let mut addr = store.index.first;
         while let Some((frame, leaf)) = Frame::at(addr).zip(store.index.leaf(addr)) {
-            addr = leaf.head.next.get();
-            store.index.adopt(Block::around(frame, Order::PAGE));
+            addr = leaf.next();
+            store.index.adopt_leaf(Block::around(frame, Order::PAGE));
         }
         Ok(store)
     }
