@@ -29,7 +29,7 @@ const MAGIC: [u8; 8] = *b"BATNFILE";
 const LAYOUTS: [Layout; 3] = [Layout::Dense, Layout::EvenPages, Layout::OddPages];
 /// What errors call a leaf.
 pub(crate) const LEAF: &str = "a page of the index";
-pub(crate) const LEAF_CAPACITY: usize = PAGE_SIZE as usize - size_of::<LeafHead>();
+pub(crate) const LEAF_CAPACITY: usize = PAGE_SIZE as usize - 3 * size_of::<U64>();
 
 /// The subtree's blob.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -47,21 +47,17 @@ pub struct Header {
     checksum: U64,
 }
 
-#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-pub(crate) struct LeafHead {
-    /// Of `next` and the records.
-    pub checksum: U64,
-    pub next: U64,
-    /// Bytes of records.
-    pub used: U64,
-}
-
-#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+/// One page of the index.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub(crate) struct Leaf {
-    pub head: LeafHead,
-    pub body: [u8; LEAF_CAPACITY],
+    /// The checksum of `next` and the records.
+    checksum: U64,
+    /// The address of the next leaf, or 0 in the last one.
+    next: U64,
+    /// How many bytes of `body` hold records.
+    pub used: U64,
+    body: [u8; LEAF_CAPACITY],
 }
 
 impl Leaf {
@@ -79,15 +75,12 @@ impl Leaf {
 
     /// The address of the next leaf, or 0.
     pub fn next(&self) -> u64 {
-        self.head.next.get()
+        self.next.get()
     }
 
-    pub fn used(&self) -> usize {
-        (self.head.used.get() as usize).min(LEAF_CAPACITY)
-    }
-
+    /// The bytes of its records. Even a damaged `used` cannot make them reach beyond the page.
     pub fn records(&self) -> &[u8] {
-        &self.body[..self.used()]
+        &self.body[..(self.used.get() as usize).min(LEAF_CAPACITY)]
     }
 
     /// The records from byte `offset` on.
@@ -107,24 +100,19 @@ impl Leaf {
 
     /// Makes the records `len` bytes longer, and returns the new bytes. They have to fit.
     pub fn extend(&mut self, len: usize) -> &mut [u8] {
-        let used = self.used();
-        self.head.used = ((used + len) as u64).into();
+        let used = self.records().len();
+        self.used = ((used + len) as u64).into();
         &mut self.body[used..used + len]
     }
 
     /// Sets `next`, and the checksum.
     pub fn close(&mut self, next: u64) {
-        self.head.next = next.into();
-        self.head.checksum = self.sum().into();
+        self.next = next.into();
+        self.checksum = self.sum().into();
     }
 
     pub fn is_intact(&self) -> bool {
-        self.head.used.get() <= LEAF_CAPACITY as u64 && self.head.checksum == self.sum()
-    }
-
-    /// Its bytes up to the end of the records.
-    pub fn used_bytes(&self) -> &[u8] {
-        &self.as_bytes()[..size_of::<LeafHead>() + self.used()]
+        self.used.get() <= LEAF_CAPACITY as u64 && self.checksum == self.sum()
     }
 
     fn sum(&self) -> u64 {
@@ -266,8 +254,8 @@ impl Header {
                 return Err(Violation::NotPreserved(LEAF, next).into());
             }
             let leaf = Leaf::at(memory, next).ok_or(Violation::OutsideRam(LEAF, next))?;
-            if !(1..=LEAF_CAPACITY as u64).contains(&leaf.head.used.get()) {
-                return Err(Violation::BadSize(LEAF, leaf.head.used.get()).into());
+            if !(1..=LEAF_CAPACITY as u64).contains(&leaf.used.get()) {
+                return Err(Violation::BadSize(LEAF, leaf.used.get()).into());
             }
             if !leaf.is_intact() {
                 return Err(Violation::Checksum(LEAF).into());

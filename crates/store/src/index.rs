@@ -112,7 +112,7 @@ impl Index {
         let mut chain = self.chain(at.leaf);
         let mut present = chain.next();
         iter::from_fn(move || {
-            if at.offset == present?.1.used() {
+            if at.offset == present?.1.records().len() {
                 present = chain.next();
                 at = Cursor { leaf: present?.0, offset: 0 };
             }

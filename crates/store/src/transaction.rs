@@ -16,11 +16,10 @@
 //! copies `head` and `tail` over their leaves, and frees the old leaves between them. So removing
 //! records needs no free memory, and a full machine can always delete a file.
 
-use core::{iter, mem, ptr};
+use core::{iter, mem};
 
 use baton_kho::Outgoing;
 use baton_mem::{AllocError, BlockSet, FolioSet, Layout, Memory, Node, PAGE_SIZE, Pool};
-use zerocopy::FromZeros;
 
 use crate::error::Error;
 use crate::format::{LEAF_CAPACITY, Leaf, Record};
@@ -127,7 +126,7 @@ impl Transaction {
             self.memory.alloc_set(1, Layout::Dense, self.pool, node)?.into_raw().hull().addr();
         self.last_leaf().close(addr);
         (self.new_leaves, self.last_new_leaf) = (self.new_leaves + 1, addr);
-        self.last_leaf().head.zero();
+        self.last_leaf().used = 0.into();
         Ok(addr)
     }
 
@@ -135,7 +134,7 @@ impl Transaction {
     fn fits(&mut self, len: usize) -> bool {
         // An empty index has no leaf that `head` could be copied to.
         (self.start.leaf != 0 || self.new_leaves > 0)
-            && self.last_leaf().used() + len <= LEAF_CAPACITY
+            && self.last_leaf().records().len() + len <= LEAF_CAPACITY
     }
 
     /// Returns room for `len` more bytes of records, in a new leaf if the last one is too full.
@@ -227,7 +226,7 @@ impl Transaction {
                 outgoing.make_room(set)?;
             }
         }
-        let head = (self.head.used() > 0).then_some((self.start.leaf, &self.head));
+        let head = (self.head.used != 0).then_some((self.start.leaf, &self.head));
         let copies = [head, tail.as_ref().map(|tail| (self.end.leaf, tail))];
 
         // Nothing fails from here on. Old blocks leave the handover before the leaves are
@@ -256,9 +255,8 @@ impl Transaction {
         #[cfg(feature = "extras")]
         index.before_overwrite(copies);
         for (addr, copy) in copies.into_iter().flatten() {
-            let bytes = copy.used_bytes();
             // SAFETY: the page is a leaf of the index, which is borrowed exclusively.
-            unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.memory.ptr(addr), bytes.len()) };
+            unsafe { self.memory.ptr(addr).cast::<Leaf>().copy_from_nonoverlapping(copy, 1) };
         }
         #[cfg(feature = "extras")]
         index.after_overwrite();

@@ -60,7 +60,7 @@ impl Journal {
     pub(crate) fn commit(&mut self, header: Header, leaves: Overwrite<'_>) {
         copy_volatile(self.next.as_mut_bytes(), header.as_bytes());
         for ((target, copy), leaf) in self.targets.iter_mut().zip(&mut self.leaves).zip(leaves) {
-            let (addr, bytes) = leaf.map_or((0, &[][..]), |(addr, leaf)| (addr, leaf.used_bytes()));
+            let (addr, bytes) = leaf.map_or((0, &[][..]), |(addr, leaf)| (addr, leaf.as_bytes()));
             copy_volatile(target.as_mut_bytes(), &addr.to_le_bytes());
             copy_volatile(copy.as_mut_bytes(), bytes);
         }
