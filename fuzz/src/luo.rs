@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use baton_boot::Source;
 use baton_kho::{Incoming, Outgoing};
-use baton_luo::{Foreign, Memfds};
+use baton_luo::{Memfds, OpenMemfd};
 use baton_sim::Machine;
 use baton_sim::luo::{Memfd, publish};
 use baton_update::{Arrived, Files, Handovers, Participant};
@@ -39,7 +39,7 @@ fn use_up(incoming: Incoming, _: &Machine, may_adopt: bool) {
     assert!(memfds.store().is_intact());
     let incoming = handovers.incoming_mut().expect("it is open");
     for file in memfds.sessions().iter().flat_map(|session| &session.files) {
-        let file = Foreign::open(incoming, file).expect("a file that is listed can be read");
+        let file = OpenMemfd::open(incoming, file).expect("a file that is listed can be read");
         let read: usize = file.chunks().take(100).map(<[u8]>::len).sum();
         assert!(read as u64 == file.size() || read >= 100 * 4096);
     }

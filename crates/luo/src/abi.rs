@@ -14,6 +14,9 @@ use baton_kho::abi::VmallocDescriptor;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+#[allow(deprecated)]
+pub use crate::deprecated::READERS;
+
 /// The subtree's name.
 pub const NAME: &str = "LUO";
 /// The version of the root, the blocks and their entries.
@@ -22,9 +25,6 @@ pub const VERSION: &str = "luo-v5";
 pub const READING_RELEASES: RangeInclusive<(u32, u32)> = (7, 2)..=(7, 4);
 /// The last release that is known to have no kind of file but memfds.
 pub const LAST_WITH_ONLY_MEMFDS: (u32, u32) = (7, 3);
-/// The first two of those releases.
-#[deprecated(note = "use `READING_RELEASES`")]
-pub const READERS: [(u32, u32); 2] = [(7, 2), (7, 3)];
 /// The version of a memfd's record and table.
 pub const MEMFD_VERSION: &str = "memfd-v2";
 /// The most blocks in a chain.

@@ -16,8 +16,8 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::abi::{FileBlock, NAME, Root, SessionBlock, unpadded};
 use crate::content::Content;
-use crate::foreign::Foreign;
-use crate::rereading::Rereading;
+use crate::lookup::LookupOnly;
+use crate::open::OpenMemfd;
 use crate::sessions::{Luo, Memfd, Session};
 use crate::{INDEX_TOKEN, SESSION};
 
@@ -31,7 +31,7 @@ pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -
     check_room(session, &names, incoming, store)?;
 
     for (name, file) in named_files(session, &names) {
-        let content = Content::claim(file.record, incoming, &mut Rereading(incoming))?;
+        let content = Content::claim(file.record, incoming, &mut LookupOnly(incoming))?;
         let (mut place, mut done) = (0, 0);
         let mut pieces = iter::from_fn(|| next_piece(&content, &mut place, &mut done, incoming));
         name.map_or(Ok(()), |name| store.adopt(&name, file.size, &mut pieces))?;
@@ -70,7 +70,7 @@ fn read_index(session: &Session, index: &Memfd, incoming: &Incoming) -> Result<V
     ensure!(index.size <= most, "its index is too long for {} file(s)", session.files.len() - 1);
     let (mut bytes, mut names) = (Vec::new(), Vec::new());
     bytes.try_reserve_exact(index.size as usize).map_err(AllocError::from)?;
-    for chunk in Foreign::open(incoming, index)?.chunks() {
+    for chunk in OpenMemfd::open(incoming, index)?.chunks() {
         bytes.extend_from_slice(chunk);
     }
     ensure!(bytes.last().is_none_or(|byte| *byte == 0), "its index does not end with a zero byte");
@@ -119,8 +119,8 @@ fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Stor
         ensure!(store.file(&name).is_none(), "there is a file {} already", name.escape_ascii());
         let pages = file.size.div_ceil(PAGE_SIZE);
         let (mut holes, mut runs, mut last) = (pages, 0, None);
-        let content = Content::claim(file.record, incoming, &mut Rereading(incoming))?;
-        content.claim_folios(incoming, &mut Rereading(incoming), &mut |extent| {
+        let content = Content::claim(file.record, incoming, &mut LookupOnly(incoming))?;
+        content.claim_folios(incoming, &mut LookupOnly(incoming), &mut |extent| {
             let used = extent.folio.order().pages().min(pages.saturating_sub(extent.offset));
             let first = extent.folio.frame().number();
             if extent.has_data && used > 0 {

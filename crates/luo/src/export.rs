@@ -53,7 +53,7 @@ impl Export {
             // The name first: if that is refused, nothing has moved.
             let mut export = Self { root: outgoing.publish(NAME, root.as_bytes())?, pages };
             let mut describe = || {
-                store.lend(outgoing)?;
+                store.preserve_content(outgoing)?;
                 let mut writer = Writer { outgoing, pages: &mut export.pages };
                 root.sessions = writer.session(store, root.sessions)?;
                 outgoing.rewrite(&mut export.root, root.as_bytes())

@@ -13,15 +13,18 @@ extern crate alloc;
 pub mod abi;
 mod adopt;
 mod content;
+mod deprecated;
 mod export;
-mod foreign;
+mod lookup;
+mod open;
 mod participant;
-mod rereading;
 mod sessions;
 
 pub use content::{Content, Extent};
+#[allow(deprecated)]
+pub use deprecated::Foreign;
 pub use export::Export;
-pub use foreign::Foreign;
+pub use open::OpenMemfd;
 pub use participant::Memfds;
 pub use sessions::{Luo, Memfd, OtherFile, Session};
 

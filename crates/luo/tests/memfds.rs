@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use baton_boot::{Image, Manifest, Source};
 use baton_kho::{Handover, Incoming, Outgoing};
-use baton_luo::{Export, Foreign, Luo, Memfds};
+use baton_luo::{Export, Luo, Memfds, OpenMemfd};
 use baton_mem::{Memory, Order};
 use baton_sim::Machine;
 use baton_sim::luo::{Memfd, publish};
@@ -104,7 +104,7 @@ fn files(update: &Update<All, ()>) -> BTreeMap<Vec<u8>, Vec<u8>> {
     {
         let name = format!("luo/{}/{}", session.name().escape_ascii(), file.token);
         let file =
-            Foreign::open(update.handovers().incoming().unwrap(), &memfds.find(&name).unwrap())
+            OpenMemfd::open(update.handovers().incoming().unwrap(), &memfds.find(&name).unwrap())
                 .unwrap();
         let whole = file.chunks().collect::<Vec<_>>().concat();
         for offset in (0..whole.len()).step_by(whole.len() / 7 + 1) {

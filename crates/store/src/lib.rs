@@ -41,7 +41,7 @@ mod transaction;
 pub use edit::{ChunksMut, Editor, OtherFiles, Placement};
 pub use error::Error;
 #[cfg(feature = "extras")]
-pub use extras::{Journal, Outline};
+pub use extras::*;
 pub use file::File;
 pub use pattern::Pattern;
 pub use store::Store;

@@ -101,7 +101,7 @@ impl Store {
     /// panics if the store is preserved in another handover.
     pub fn unpreserve(&mut self, outgoing: &mut Outgoing) {
         #[cfg(feature = "extras")]
-        self.end_lending(outgoing);
+        self.unpreserve_content(outgoing);
         let Some(id) = self.preserved_in else { return };
         assert_eq!(id, outgoing.id(), "another handover has preserved this");
         self.preserved_in = None;

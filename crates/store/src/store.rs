@@ -47,7 +47,7 @@ impl Store {
     /// Whether the store is part of an outgoing handover, and so can change only together with it.
     pub fn is_preserved(&self) -> bool {
         #[cfg(feature = "extras")]
-        if self.index.extras.lent_to.is_some() {
+        if self.index.extras.content_preserved_in.is_some() {
             return true;
         }
         self.preserved_in.is_some()

@@ -359,18 +359,18 @@ fn a_damaged_link_between_leaves_is_not_followed_out_of_ram_or_for_ever() {
 }
 
 #[test]
-fn an_outline_reads_at_any_offset_until_the_store_changes() {
+fn a_seek_table_reads_at_any_offset_until_the_store_changes() {
     let machine = Machine::new(64 << 20);
     let mut store = Store::new(machine.cold_boot());
     let expected = pattern(5_000_001);
     fill(&mut store, b"sparse", expected.len(), true).unwrap();
-    let outline = store.outline(b"sparse").unwrap();
-    assert_eq!(outline.size(), expected.len() as u64);
+    let table = store.seek_table(b"sparse").unwrap();
+    assert_eq!(table.size(), expected.len() as u64);
     for offset in (0..expected.len()).step_by(65_537) {
         let mut part = vec![0; (expected.len() - offset).min(70_000)];
-        store.read_outlined(&outline, offset as u64, &mut part).unwrap();
+        store.read_with_table(&table, offset as u64, &mut part).unwrap();
         assert!(expected[offset..].starts_with(&part), "at {offset}");
     }
     store.put(b"other", b"").unwrap();
-    assert_eq!(store.read_outlined(&outline, 0, &mut [0]), None);
+    assert_eq!(store.read_with_table(&table, 0, &mut [0]), None);
 }

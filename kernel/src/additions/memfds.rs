@@ -5,7 +5,7 @@ use alloc::format;
 
 use anyhow::{Result, bail};
 use baton_console::Escaped;
-use baton_luo::{Foreign, Memfds, SESSION};
+use baton_luo::{Memfds, OpenMemfd, SESSION};
 use baton_update::{Files, Handovers};
 use log::info;
 use spin::Once;
@@ -57,8 +57,8 @@ impl Addition for Hooks {
         Some(Unclaimed {
             kind: "memfd",
             open: Box::new(move |incoming| {
-                let check = || Foreign::open(incoming, &memfd).map(|file| file.content());
-                Ok(Box::new(Foreign::reopen(incoming, checked.try_call_once(check)?.clone())))
+                let check = || OpenMemfd::open(incoming, &memfd).map(|file| file.content());
+                Ok(Box::new(OpenMemfd::reopen(incoming, checked.try_call_once(check)?.clone())))
             }),
         })
     }

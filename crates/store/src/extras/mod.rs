@@ -3,18 +3,21 @@
 
 mod adopt;
 mod convenience;
+mod deprecated;
 mod journal;
-mod lend;
-mod outline;
+mod preserve_content;
 mod recover;
+mod seek_table;
 mod vacate;
 
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use baton_kho::OutgoingId;
+#[allow(deprecated)]
+pub use deprecated::Outline;
 pub use journal::Journal;
-pub use outline::Outline;
+pub use seek_table::SeekTable;
 
 use crate::format::Leaf;
 use crate::index::Index;
@@ -26,38 +29,42 @@ type Overwrite<'a> = [Option<(u64, &'a Leaf)>; 2];
 pub(crate) struct State {
     /// The journal to which each change is written first.
     journal: Option<&'static mut Journal>,
-    /// The number by which a saved place in the index is known to be still good.
-    edition: u64,
+    /// Replaced at each change, so that a saved place in the index can be told to be out of date.
+    generation: u64,
     /// The handover in which the content is preserved without the index.
-    pub lent_to: Option<OutgoingId>,
+    pub content_preserved_in: Option<OutgoingId>,
     /// The old name of a file whose rename was cut short by a crash, or else empty.
     pub old_name: Vec<u8>,
 }
 
 impl Default for State {
     fn default() -> Self {
-        Self { journal: None, edition: new_edition(), lent_to: None, old_name: Vec::new() }
+        Self {
+            journal: None,
+            generation: new_generation(),
+            content_preserved_in: None,
+            old_name: Vec::new(),
+        }
     }
 }
 
 /// Returns a number that no store has had before.
-fn new_edition() -> u64 {
+fn new_generation() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(0);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 impl Index {
-    /// Hears that `leaves` are about to be overwritten. The counts of the index are already those
-    /// that hold after the change.
+    /// Called before `leaves` are overwritten, when the header already describes the new index.
     pub(crate) fn before_overwrite(&mut self, leaves: Overwrite<'_>) {
-        self.extras.edition = new_edition();
+        self.extras.generation = new_generation();
         let header = self.header();
         if let Some(journal) = &mut self.extras.journal {
             journal.commit(header, leaves);
         }
     }
 
-    /// Hears that the leaves have been overwritten.
+    /// Called once the leaves have been overwritten.
     pub(crate) fn after_overwrite(&mut self) {
         if let Some(journal) = &mut self.extras.journal {
             journal.finish();

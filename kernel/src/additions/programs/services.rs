@@ -8,7 +8,7 @@ use core::fmt;
 use baton_boot::cpio::{self, Archive};
 use baton_mem::progress;
 use baton_programs::{Driver, Host, Unavailable};
-use baton_store::Outline;
+use baton_store::SeekTable;
 use spin::mutex::SpinMutex;
 
 use super::{output, vdso};
@@ -43,7 +43,7 @@ struct Found {
 }
 
 enum Content {
-    Stored(Outline),
+    Stored(SeekTable),
     Other(Place),
 }
 
@@ -58,11 +58,11 @@ pub fn forget_files() {
 
 impl Services<'_> {
     fn find(&self, name: &[u8]) -> Result<Found, Unavailable> {
-        if let Some(outline) = self.shelves.files.get().store().outline(name) {
+        if let Some(table) = self.shelves.files.get().store().seek_table(name) {
             return Ok(Found {
                 name: name.to_vec(),
-                size: outline.size(),
-                content: Content::Stored(outline),
+                size: table.size(),
+                content: Content::Stored(table),
             });
         }
         let text = str::from_utf8(name).or(Err(Unavailable::Missing))?;
@@ -75,7 +75,7 @@ impl Services<'_> {
     }
 
     fn with_file<T>(&self, name: &[u8], act: impl FnOnce(&Found) -> T) -> Result<T, Unavailable> {
-        let (mut recent, edition) = (RECENT.lock(), self.shelves.files.get().store().edition());
+        let (mut recent, edition) = (RECENT.lock(), self.shelves.files.get().store().generation());
         if recent.edition != edition {
             *recent = Recent { edition, files: Vec::new() };
         }
@@ -134,8 +134,8 @@ impl Host for Services<'_> {
     fn read(&self, name: &[u8], offset: u64, buffer: &mut [u8]) -> Option<u64> {
         let read = |file: &Found| {
             match &file.content {
-                Content::Stored(outline) => {
-                    self.shelves.files.get().store().read_outlined(outline, offset, buffer)?
+                Content::Stored(table) => {
+                    self.shelves.files.get().store().read_with_table(table, offset, buffer)?
                 }
                 Content::Other(place) => {
                     place.open(None, self.shelves.incoming).ok()?.read_at(offset, buffer)

@@ -9,22 +9,22 @@ use baton_kho::{Error, Incoming};
 use baton_mem::{Frame, PAGE_SIZE, PhysMemory, progress};
 
 use crate::content::{Content, Entry};
-use crate::rereading::Rereading;
+use crate::lookup::LookupOnly;
 use crate::sessions::Memfd;
 
 static ZEROS: [u8; PAGE_SIZE as usize] = [0; _];
 
 /// A memfd of the incoming handover, open for reading.
-pub struct Foreign<'a> {
+pub struct OpenMemfd<'a> {
     incoming: &'a Incoming,
     content: Arc<Content>,
 }
 
-impl<'a> Foreign<'a> {
+impl<'a> OpenMemfd<'a> {
     /// Opens a file that has been checked. It fails if somebody has claimed any of it since.
     pub fn open(incoming: &'a Incoming, file: &Memfd) -> Result<Self, Error> {
-        let content = Content::claim(file.record, incoming, &mut Rereading(incoming))?;
-        content.claim_folios(incoming, &mut Rereading(incoming), &mut drop)?;
+        let content = Content::claim(file.record, incoming, &mut LookupOnly(incoming))?;
+        content.claim_folios(incoming, &mut LookupOnly(incoming), &mut drop)?;
         Ok(Self { incoming, content: content.into() })
     }
 
@@ -59,7 +59,7 @@ impl<'a> Foreign<'a> {
     }
 }
 
-impl Source for Foreign<'_> {
+impl Source for OpenMemfd<'_> {
     fn size(&self) -> u64 {
         self.content.size
     }

@@ -12,8 +12,8 @@ use crate::store::Store;
 const SPACING: usize = 4;
 
 /// Where the parts of one file are listed. Any change to the store outdates it.
-pub struct Outline {
-    edition: u64,
+pub struct SeekTable {
+    generation: u64,
     size: u64,
     marks: Vec<Mark>,
 }
@@ -24,7 +24,7 @@ struct Mark {
     place: Cursor,
 }
 
-impl Outline {
+impl SeekTable {
     /// The length of the file in bytes.
     pub fn size(&self) -> u64 {
         self.size
@@ -59,12 +59,12 @@ impl File<'_> {
 
 impl Store {
     /// A number that no other store has, and that each change replaces.
-    pub fn edition(&self) -> u64 {
-        self.index.extras.edition
+    pub fn generation(&self) -> u64 {
+        self.index.extras.generation
     }
 
-    /// The outline of the file called `name`.
-    pub fn outline(&self, name: &[u8]) -> Option<Outline> {
+    /// The table of the file called `name`.
+    pub fn seek_table(&self, name: &[u8]) -> Option<SeekTable> {
         let start = self.file(name)?.start;
         let (mut size, mut marks) = (0, alloc::vec![Mark { offset: 0, place: start }]);
         let mut place = start;
@@ -76,15 +76,15 @@ impl Store {
             }
             (size, place) = (size + record.bytes, after);
         }
-        Some(Outline { edition: self.edition(), size, marks })
+        Some(SeekTable { generation: self.generation(), size, marks })
     }
 
-    /// [`File::read_at`](crate::File::read_at) for the file of `outline`, unless that is outdated.
-    pub fn read_outlined(&self, outline: &Outline, offset: u64, buffer: &mut [u8]) -> Option<()> {
-        if outline.edition != self.edition() {
+    /// [`File::read_at`](crate::File::read_at) for the file of `table`, unless that is outdated.
+    pub fn read_with_table(&self, table: &SeekTable, offset: u64, buffer: &mut [u8]) -> Option<()> {
+        if table.generation != self.generation() {
             return None;
         }
-        let mark = &outline.marks[outline.marks.partition_point(|mark| mark.offset <= offset) - 1];
+        let mark = &table.marks[table.marks.partition_point(|mark| mark.offset <= offset) - 1];
         self.file_at(mark.place)?.read_at(offset - mark.offset, buffer);
         Some(())
     }

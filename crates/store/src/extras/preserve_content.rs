@@ -11,7 +11,7 @@ use crate::store::Store;
 impl Store {
     /// Moves what lies in scratch out of it, preserves each page of content by itself, and zeroes
     /// what follows each file's end. The files cannot change until [`Self::unpreserve`].
-    pub fn lend(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
+    pub fn preserve_content(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
         self.check_preservable(outgoing)?;
         if self.files().any(|file| {
             file.folios().map(BlockSet::pages).sum::<u64>() != file.size().div_ceil(PAGE_SIZE)
@@ -30,23 +30,23 @@ impl Store {
                 // SAFETY: the store owns its blocks, and unpreserves each before it frees it.
                 if let Err(error) = unsafe { outgoing.preserve_set(set) } {
                     // SAFETY: this loop has preserved that many.
-                    unsafe { self.take_back(outgoing, done) };
+                    unsafe { self.unpreserve_pages(outgoing, done) };
                     return Err(error);
                 }
             }
             Ok(())
         })?;
-        self.index.extras.lent_to = Some(outgoing.id());
+        self.index.extras.content_preserved_in = Some(outgoing.id());
         Ok(())
     }
 
-    /// Undoes [`Self::lend`], if the store is lent.
-    pub(crate) fn end_lending(&mut self, outgoing: &mut Outgoing) {
-        let Some(id) = self.index.extras.lent_to else { return };
+    /// Undoes [`Self::preserve_content`], if the store is lent.
+    pub(crate) fn unpreserve_content(&mut self, outgoing: &mut Outgoing) {
+        let Some(id) = self.index.extras.content_preserved_in else { return };
         assert_eq!(id, outgoing.id(), "another handover has preserved this");
         // SAFETY: a store that is lent cannot change.
-        unsafe { self.take_back(outgoing, usize::MAX) };
-        self.index.extras.lent_to = None;
+        unsafe { self.unpreserve_pages(outgoing, usize::MAX) };
+        self.index.extras.content_preserved_in = None;
     }
 
     /// # Safety
@@ -65,8 +65,8 @@ impl Store {
     }
 
     /// # Safety
-    /// 1. [`Self::lend`] has preserved the first `count` sets in `outgoing`.
-    unsafe fn take_back(&self, outgoing: &mut Outgoing, count: usize) {
+    /// 1. [`Self::preserve_content`] has preserved the first `count` sets in `outgoing`.
+    unsafe fn unpreserve_pages(&self, outgoing: &mut Outgoing, count: usize) {
         for set in self.single_pages().take(count) {
             // SAFETY: the caller's promise is passed on.
             unsafe { outgoing.unpreserve_set(set) };
