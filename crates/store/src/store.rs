@@ -88,7 +88,7 @@ impl Drop for Store {
             return;
         }
         #[cfg(feature = "extras")]
-        if !self.index.extras.old_name.is_empty() {
+        if !self.prepare_drop() {
             return;
         }
         for set in self.blocks() {

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use baton_kho::{Outgoing, Violation};
 use baton_mem::{AllocError, Memory, Mover, Span};
 use baton_sim::{Machine, starve};
-use baton_store::{Error, Pattern, Placement, Store, format};
+use baton_store::{Error, Journal, Pattern, Placement, Store, format};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use zerocopy::{FromBytes, FromZeros};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -373,4 +374,32 @@ fn a_seek_table_reads_at_any_offset_until_the_store_changes() {
     }
     store.put(b"other", b"").unwrap();
     assert_eq!(store.read_with_table(&table, 0, &mut [0]), None);
+}
+
+#[test]
+fn the_journal_of_a_dropped_store_names_no_freed_page() {
+    struct Count(u64);
+    impl baton_kho::Claims for Count {
+        fn claim(&mut self, set: baton_mem::BlockSet) -> Result<bool, baton_kho::Error> {
+            self.0 += set.pages();
+            Ok(true)
+        }
+    }
+
+    let machine = Machine::new(64 << 20);
+    let mut store = Store::new(machine.cold_boot());
+    let journal = Box::into_raw(Box::new(Journal::new_zeroed()));
+    // SAFETY: the store is the journal's only user until it is dropped.
+    store.keep_journal(unsafe { &mut *journal });
+    store.put(b"file", b"text").unwrap();
+    let pages_named = || {
+        // SAFETY: the journal is plain bytes, and nothing changes it while it is copied.
+        let bytes = unsafe { std::slice::from_raw_parts(journal.cast(), size_of::<Journal>()) };
+        let mut count = Count(0);
+        Journal::read_from_bytes(bytes).unwrap().claim(&machine.view(), &mut count).unwrap();
+        count.0
+    };
+    assert_eq!(pages_named(), 2);
+    drop(store);
+    assert_eq!(pages_named(), 0);
 }

@@ -34,7 +34,7 @@ pub(crate) struct State {
     /// The handover in which the content is preserved without the index.
     pub content_preserved_in: Option<OutgoingId>,
     /// The old name of a file whose rename was cut short by a crash, or else empty.
-    pub old_name: Vec<u8>,
+    old_name: Vec<u8>,
 }
 
 impl Default for State {

@@ -5,6 +5,7 @@ use baton_kho::Error;
 use baton_mem::{Block, Frame, Memory, Order};
 
 use super::journal::Journal;
+use crate::format::Header;
 use crate::store::Store;
 
 impl Store {
@@ -13,6 +14,18 @@ impl Store {
         if let Some(journal) = &mut self.index.extras.journal {
             journal.note_old_name(name);
         }
+    }
+
+    /// Says whether a store that is being dropped may free its blocks. If so, the journal is made
+    /// to describe an empty store first, so that no later kernel finds files in reused pages.
+    pub(crate) fn prepare_drop(&mut self) -> bool {
+        // A half-renamed file has two records for each folio, and would be freed twice.
+        let may_free = self.index.extras.old_name.is_empty();
+        if may_free && let Some(journal) = &mut self.index.extras.journal {
+            journal.commit(Header::new(0, 0, 0), [None, None]);
+            journal.finish();
+        }
+        may_free
     }
 
     /// From now on the store can be found in `journal`, whenever its kernel crashes.
