@@ -137,11 +137,8 @@ fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Stor
     let usage = incoming.memory().usage(None);
     // Twice, for the heap: the list of a table's pages is smaller than the index.
     let needed = zero_pages + 2 * Store::pages_for_index(index_bytes);
-    if needed > usage.free - usage.scratch_free {
-        Err(AllocError::OutOfMemory.into())
-    } else {
-        Ok(())
-    }
+    ensure!(needed <= usage.free - usage.scratch_free, AllocError::OutOfMemory);
+    Ok(())
 }
 
 /// Claims the next folio of a file of which `done` pages have been seen, or fills a page of a hole.
@@ -155,8 +152,9 @@ fn next_piece(
 ) -> Option<Pages> {
     let pages = content.size.div_ceil(PAGE_SIZE);
     loop {
-        let next = (*place..content.len()).find_map(|at| Some((at, content.entry(at, incoming)?)));
-        *place = next.as_ref().map_or(content.len(), |(at, _)| *at);
+        let next =
+            (*place..content.entries).find_map(|at| Some((at, content.entry(at, incoming)?)));
+        *place = next.as_ref().map_or(content.entries, |(at, _)| *at);
         let hole_end = next.as_ref().map_or(pages, |(_, entry)| entry.offset.min(pages));
         if *done < hole_end {
             *done += 1;

@@ -16,7 +16,8 @@ pub struct Content {
     /// The file's length in bytes.
     pub size: u64,
     pub(crate) table: Chain,
-    entries: u32,
+    /// How many entries the table has.
+    pub(crate) entries: u32,
     /// The numbers of the entries by rising offset, unless they come that way.
     sorted: Option<Vec<u32>>,
 }
@@ -85,11 +86,6 @@ impl Content {
         memory.read(
             self.table.blocks.get((at / block_size) as usize)?.frame().addr() + at % block_size,
         )
-    }
-
-    /// How many entries the table has.
-    pub(crate) fn len(&self) -> u32 {
-        self.entries
     }
 
     /// The entry that is at this place in the order of the offsets, if it names a folio.
@@ -167,9 +163,8 @@ pub(crate) fn claim_page<'a, T: FromBytes + Immutable + KnownLayout>(
     memory: &'a dyn PhysMemory,
     claims: &mut dyn Claims,
 ) -> Result<&'a T, Error> {
-    let frame: Frame = claims.claim_pointer(what, addr, Order::PAGE)?.frame();
-    let value = memory
-        .bytes(frame.addr(), size_of::<T>() as u64)
-        .and_then(|bytes| T::ref_from_bytes(bytes).ok());
+    claims.claim_pointer(what, addr, Order::PAGE)?;
+    let bytes = memory.bytes(addr, size_of::<T>() as u64);
+    let value = bytes.and_then(|bytes| T::ref_from_bytes(bytes).ok());
     Ok(value.ok_or(Violation::OutsideRam(what, addr))?)
 }

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use baton_kho::abi::{CHUNK_BLOCKS, VMALLOC_ORDINARY, VmallocChunk, VmallocDescriptor};
+use baton_kho::abi::{CHUNK_BLOCKS, VMALLOC_ORDINARY, VmallocChunk};
 use baton_kho::{Error, Outgoing, Preserved, Published};
 use baton_mem::{BlockSet, Folio, Frame, PAGE_SIZE, Span};
 use baton_store::Store;
@@ -108,16 +108,25 @@ impl Writer<'_> {
         Ok(Page { number, frame })
     }
 
-    /// `present`, unless the entry with this `number` is the first of a page that has `per_page`.
-    fn page_for(
+    /// Returns the page of a linked list that takes the entry with this `number`. If `last`, the
+    /// list's last page, is full, a new page is appended. `first` is the link to the whole list.
+    fn page_of_list(
         &mut self,
         number: usize,
         per_page: usize,
-        present: Option<Page>,
+        first: &mut U64,
+        last: &mut Option<Page>,
     ) -> Result<Page, Error> {
-        present.filter(|_| !number.is_multiple_of(per_page)).map_or_else(|| self.new_page(), Ok)
+        if let Some(page) = last.filter(|_| !number.is_multiple_of(per_page)) {
+            return Ok(page);
+        }
+        let page = self.new_page()?;
+        // Both a `FileBlock` and a `VmallocChunk` begin with the address of the next one.
+        *last.replace(page).map_or(first, |full| self.at(full)) = page.addr();
+        Ok(page)
     }
 
+    /// The start of `page`, as a `T`.
     fn at<T: FromBytes + IntoBytes + KnownLayout + Immutable>(&mut self, page: Page) -> &mut T {
         T::mut_from_prefix(&mut self.pages[page.number]).expect("each layout fits in a page").0
     }
@@ -149,14 +158,7 @@ impl Writer<'_> {
         last: &mut Option<Page>,
     ) -> Result<(), Error> {
         let number = session.count.get() as usize;
-        let page = self.page_for(number, BLOCK_FILES, *last)?;
-        match last.replace(page) {
-            None => session.files = page.addr(),
-            Some(full) if full.number != page.number => {
-                self.at::<FileBlock>(full).next = page.addr()
-            }
-            Some(_) => {}
-        }
+        let page = self.page_of_list(number, BLOCK_FILES, &mut session.files, last)?;
         let block: &mut FileBlock = self.at(page);
         let token = (INDEX_TOKEN + number as u64).into();
         block.entries[number % BLOCK_FILES] =
@@ -186,7 +188,7 @@ impl Writer<'_> {
     fn memfd(&mut self, size: u64, frames: &mut dyn Iterator<Item = Frame>) -> Result<U64, Error> {
         const PER_PAGE: usize = FolioEntry::PER_PAGE as usize;
         let mut record = MemfdRecord { size: size.into(), ..MemfdRecord::new_zeroed() };
-        let (mut frames, mut chunk) = (frames.peekable(), None);
+        let (mut frames, mut last_chunk) = (frames.peekable(), None);
         while frames.peek().is_some() {
             let page = self.new_page()?;
             for (slot, frame) in self.at::<[FolioEntry; PER_PAGE]>(page).iter_mut().zip(&mut frames)
@@ -195,31 +197,17 @@ impl Writer<'_> {
                 *slot = FolioEntry { frame: frame.into(), offset: record.folios };
                 record.folios += 1;
             }
-            self.add_to_area(page, &mut record.table, &mut chunk)?;
+            // The table is a vmalloc area, so each of its pages is listed in a chunk.
+            let area = &mut record.table;
+            let number = area.total_pages.get() as usize;
+            let chunk =
+                self.page_of_list(number, CHUNK_BLOCKS, &mut area.first, &mut last_chunk)?;
+            self.at::<VmallocChunk>(chunk).blocks[number % CHUNK_BLOCKS] = page.addr();
+            area.total_pages += 1;
+            area.flags = VMALLOC_ORDINARY.into();
         }
         let page = self.new_page()?;
         *self.at(page) = record;
         Ok(page.addr())
-    }
-
-    /// Makes `page` the next of a vmalloc area. `last` is the last chunk of its chain.
-    fn add_to_area(
-        &mut self,
-        page: Page,
-        area: &mut VmallocDescriptor,
-        last: &mut Option<Page>,
-    ) -> Result<(), Error> {
-        let number = area.total_pages.get() as usize;
-        let chunk = self.page_for(number, CHUNK_BLOCKS, *last)?;
-        match last.replace(chunk) {
-            None => (area.first, area.flags) = (chunk.addr(), VMALLOC_ORDINARY.into()),
-            Some(full) if full.number != chunk.number => {
-                self.at::<VmallocChunk>(full).next = chunk.addr()
-            }
-            Some(_) => {}
-        }
-        self.at::<VmallocChunk>(chunk).blocks[number % CHUNK_BLOCKS] = page.addr();
-        area.total_pages += 1;
-        Ok(())
     }
 }

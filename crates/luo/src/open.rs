@@ -41,21 +41,17 @@ impl<'a> OpenMemfd<'a> {
     /// The data from `offset` to the end of its folio, if a folio has any there.
     fn data_at(&self, offset: u64) -> Option<&'a [u8]> {
         let entry = self.content.entry_before(offset / PAGE_SIZE, self.incoming)?;
-        let folio =
-            self.incoming.block_at(Frame::at(entry.addr).filter(|_| entry.has_data)?).ok()?;
-        let start = entry.offset * PAGE_SIZE;
-        let len = folio.order().bytes().min(self.content.size.saturating_sub(start));
-        self.incoming.bytes(entry.addr, len)?.get((offset - start) as usize..)
+        let (start, bytes) = self.folio(entry)?;
+        let len = (bytes.len() as u64).min(self.content.size.saturating_sub(start));
+        bytes.get((offset - start) as usize..len as usize)
     }
 
-    /// Each folio that has data, after the number of bytes that come before it.
-    fn folios(&self) -> impl Iterator<Item = (u64, &'a [u8])> {
-        let entries =
-            (0..self.content.len()).filter_map(|place| self.content.entry(place, self.incoming));
-        entries.filter(|entry| entry.has_data).filter_map(|Entry { addr, offset, .. }| {
-            let folio = self.incoming.block_at(Frame::at(addr)?).ok()?;
-            Some((offset * PAGE_SIZE, self.incoming.bytes(addr, folio.order().bytes())?))
-        })
+    /// Where the folio of `entry` starts in the file, in bytes, and its data. The result is `None`
+    /// if the folio has no data, or if somebody has claimed it.
+    fn folio(&self, entry: Entry) -> Option<(u64, &'a [u8])> {
+        let folio =
+            self.incoming.block_at(Frame::at(entry.addr).filter(|_| entry.has_data)?).ok()?;
+        Some((entry.offset * PAGE_SIZE, self.incoming.bytes(entry.addr, folio.order().bytes())?))
     }
 }
 
@@ -65,7 +61,8 @@ impl Source for OpenMemfd<'_> {
     }
 
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
-        let (mut folios, mut done) = (self.folios().peekable(), 0);
+        let folio_at = |place| self.folio(self.content.entry(place, self.incoming)?);
+        let (mut folios, mut done) = ((0..self.content.entries).filter_map(folio_at).peekable(), 0);
         Box::new(iter::from_fn(move || {
             progress::note();
             let left = Some(self.size() - done).filter(|left| *left > 0)?;

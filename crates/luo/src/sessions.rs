@@ -131,7 +131,10 @@ impl Luo {
             return Err(Violation::BadSize(WHAT, size).into());
         }
         let root: Root = *claim_page(WHAT, addr, memory, claims)?;
-        check_version(WHAT, &root.version, VERSION)?;
+        let version = unpadded(&root.version);
+        if version != VERSION.as_bytes() {
+            return Err(Violation::UnknownVersion(WHAT, version.escape_ascii().to_string()).into());
+        }
         if root.shared_state != 0 {
             claim_page::<()>("the page of shared state", root.shared_state.get(), memory, claims)?;
         }
@@ -188,12 +191,5 @@ impl<T: FromBytes + Immutable, const N: usize> Block<T, N> {
         } else {
             Err(Violation::Structure("a chain has too many blocks").into())
         }
-    }
-}
-
-fn check_version(what: &'static str, found: &[u8], known: &str) -> Result<(), Violation> {
-    match unpadded(found) {
-        found if found == known.as_bytes() => Ok(()),
-        found => Err(Violation::UnknownVersion(what, found.escape_ascii().to_string())),
     }
 }
