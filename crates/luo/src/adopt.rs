@@ -1,6 +1,8 @@
-//! Making files of the store out of Baton's session, where they lie.
+//! Turning Baton's session back into files of the store.
 //!
-//! All that can fail is found out first, so the session is taken whole or left whole.
+//! The pages of each memfd become a file where they lie, and the pages that described the memfd are
+//! freed. That cannot be undone halfway. So everything that could fail, such as a bad name or too
+//! little memory, is checked first, and the session is either taken whole or left whole.
 
 use alloc::format;
 use alloc::vec::Vec;
@@ -54,17 +56,18 @@ pub(crate) fn adopt(luo: &mut Luo, incoming: &mut Incoming, store: &mut Store) -
     if luo.sessions.is_empty() { finish(luo.root, incoming) } else { unlist(luo.root, incoming) }
 }
 
-/// Baton's session and its index. One without an index is some other program's.
+/// Baton's session and its index. A session of that name that has no index is another program's.
 pub(crate) fn session_of_store(luo: &Luo) -> Option<(&Session, &Memfd)> {
     let session = luo.session(SESSION.as_bytes())?;
     Some((session, session.file(INDEX_TOKEN)?))
 }
 
+/// The names in an index.
 fn split(index: &[u8]) -> impl Iterator<Item = &[u8]> {
     index.split_inclusive(|byte| *byte == 0).map(unpadded)
 }
 
-/// The content of the index, if each name is usable and has a file.
+/// Reads the index, and checks that each name is valid, is unique, and has a file.
 fn read_index(session: &Session, index: &Memfd, incoming: &Incoming) -> Result<Vec<u8>> {
     let most = session.files.len() as u64 * (MAX_NAME as u64 + 1);
     ensure!(index.size <= most, "its index is too long for {} file(s)", session.files.len() - 1);
@@ -94,12 +97,12 @@ fn read_index(session: &Session, index: &Memfd, incoming: &Incoming) -> Result<V
     Ok(bytes)
 }
 
-/// A file that the index does not name keeps the name that any other memfd has.
+/// The name for a file that the index does not list. Memfds of other sessions are named alike.
 fn spare_name(file: &Memfd) -> Vec<u8> {
     format!("luo/{SESSION}/{}", file.token).into_bytes()
 }
 
-/// Each file with the name that it gets. The index gets none.
+/// Each memfd of the session, with the name that it gets in the store. The index gets none.
 fn named_files<'a>(
     session: &'a Session,
     index: &'a [u8],
@@ -111,7 +114,8 @@ fn named_files<'a>(
     })
 }
 
-/// Makes sure of the names, and of the memory for holes and for the store's index.
+/// Checks that no name is in use, and that there is enough memory to fill the holes of the files
+/// with zeroed pages and to list the files in the store's index.
 fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Store) -> Result<()> {
     let (mut zero_pages, mut index_bytes) = (0, 0);
     for (name, file) in named_files(session, index) {
@@ -135,15 +139,18 @@ fn check_room(session: &Session, index: &[u8], incoming: &Incoming, store: &Stor
         index_bytes += Store::index_bytes(name.len(), runs + 2 * holes);
     }
     let usage = incoming.memory().usage(None);
-    // Twice, for the heap: the list of a table's pages is smaller than the index.
+    // The index counts twice to leave room for the heap, which holds the smaller list of a table's
+    // pages.
     let needed = zero_pages + 2 * Store::pages_for_index(index_bytes);
     ensure!(needed <= usage.free - usage.scratch_free, AllocError::OutOfMemory);
     Ok(())
 }
 
-/// Claims the next folio of a file of which `done` pages have been seen, or fills a page of a hole.
-/// It goes on to the end of the table, so that folios beyond the size are freed. Nothing here can
-/// fail, since the table has been checked and the memory counted.
+/// Returns the next pages of a file: a folio that it claims, or a zeroed page for a hole. `place`
+/// is the position in the table, and `done` is how many pages of the file have been returned.
+///
+/// It goes on to the end of the table, so that folios beyond the file's size get freed too. Nothing
+/// here can fail, since the table has been checked and the memory counted.
 fn next_piece(
     content: &Content,
     place: &mut u32,
@@ -182,7 +189,7 @@ fn free(addr: u64, incoming: &mut Incoming) -> Result<()> {
     Ok(incoming.restore_free(frame(addr)?)?)
 }
 
-/// Frees the rest of a subtree that had no other session.
+/// Frees what is left of a subtree whose only session was Baton's.
 fn finish(root: Root, incoming: &mut Incoming) -> Result<()> {
     for addr in [root.sessions.get(), root.shared_state.get()].into_iter().filter(|addr| *addr != 0)
     {
@@ -192,8 +199,8 @@ fn finish(root: Root, incoming: &mut Incoming) -> Result<()> {
     Ok(())
 }
 
-/// Takes Baton's session out of a chain that has others too. The root stays as it is, because a
-/// seal may vouch for it.
+/// Takes Baton's session out of a list that has other sessions too. The root must not change,
+/// because the seal of the handover may hold its checksum.
 fn unlist(root: Root, incoming: &mut Incoming) -> Result<()> {
     let (mut before, mut addr) = (None, root.sessions.get());
     loop {
@@ -214,6 +221,7 @@ fn unlist(root: Root, incoming: &mut Incoming) -> Result<()> {
             (addr, block) = (before, read(before, incoming)?);
             block.next = next.into();
         } else {
+            // The root has to go on pointing to this page, so the second block is copied into it.
             block = read(next, incoming)?;
             free(next, incoming)?;
         }

@@ -1,4 +1,9 @@
-//! Where the content of one memfd lies.
+//! Finding the content of one memfd.
+//!
+//! A memfd comes with a table that gives the address of each folio and its offset in the file. The
+//! table is another kernel's word, so it has to be checked. Its entries may come in any order, it
+//! may leave holes that read as zeros, and it does not say how large a folio is. Only KHO's tree
+//! knows that.
 
 use alloc::vec::Vec;
 
@@ -11,14 +16,14 @@ use crate::abi::{ALL_SEALS, FolioEntry, MemfdRecord, PAGE_LIMIT};
 
 const FOLIO: &str = "a folio of a memfd";
 
-/// The table of a memfd, whose own pages have been checked.
+/// The table of a memfd's folios. The pages of the table itself have been checked.
 pub struct Content {
     /// The file's length in bytes.
     pub size: u64,
     pub(crate) table: Chain,
     /// How many entries the table has.
     pub(crate) entries: u32,
-    /// The numbers of the entries by rising offset, unless they come that way.
+    /// The numbers of the entries, sorted by offset. `None` if the table is in that order already.
     sorted: Option<Vec<u32>>,
 }
 
@@ -29,11 +34,11 @@ pub struct Extent {
     pub folio: Block,
     /// How many pages of the file come before it.
     pub offset: u64,
-    /// If not, it reads as zeros.
+    /// Whether the folio holds data. If it does not, its part of the file reads as zeros.
     pub has_data: bool,
 }
 
-/// An [`Extent`] whose order is not known yet.
+/// An [`Extent`] for which the size of the folio is not known yet.
 pub(crate) struct Entry {
     pub addr: u64,
     pub offset: u64,
@@ -78,6 +83,7 @@ impl Content {
         Ok(content)
     }
 
+    /// Reads the entry with this `number` from the table.
     fn raw_entry(&self, number: u32, memory: &dyn PhysMemory) -> Option<FolioEntry> {
         let (at, block_size) = (
             u64::from(number) * size_of::<FolioEntry>() as u64,
@@ -88,7 +94,7 @@ impl Content {
         )
     }
 
-    /// The entry that is at this place in the order of the offsets, if it names a folio.
+    /// The entry at position `place` when the entries are sorted by offset, if it names a folio.
     pub(crate) fn entry(&self, place: u32, memory: &dyn PhysMemory) -> Option<Entry> {
         let FolioEntry { frame, offset } = self.raw_entry(self.number_at(place), memory)?;
         let addr = frame.get() % FolioEntry::DIRTY * PAGE_SIZE;
@@ -99,7 +105,7 @@ impl Content {
         })
     }
 
-    /// The last entry with a folio that starts at page `offset` or before.
+    /// The last entry whose folio starts at or before page `offset` of the file.
     pub(crate) fn entry_before(&self, offset: u64, memory: &dyn PhysMemory) -> Option<Entry> {
         let (mut low, mut high) = (0, self.entries);
         while low < high {
@@ -113,11 +119,12 @@ impl Content {
         (0..low).rev().find_map(|place| self.entry(place, memory))
     }
 
+    /// The number in the table of the entry at position `place` in the sorted order.
     fn number_at(&self, place: u32) -> u32 {
         self.sorted.as_ref().map_or(place, |sorted| sorted[place as usize])
     }
 
-    /// Checks and claims each folio, by rising offset, and shows it to `visit`.
+    /// Checks and claims each folio, in the order of the file, and shows it to `visit`.
     pub fn claim_folios(
         &self,
         memory: &dyn PhysMemory,
@@ -156,7 +163,7 @@ fn claim_folio(frame: Frame, claims: &mut dyn Claims) -> Result<Block, Error> {
     Err(Violation::NotPreserved(FOLIO, frame.addr()).into())
 }
 
-/// Claims the page of its own that the pointer `addr` to `what` leads to, and reads its start.
+/// Claims the page at `addr`, and reads a `T` from its start. Errors call the page `what`.
 pub(crate) fn claim_page<'a, T: FromBytes + Immutable + KnownLayout>(
     what: &'static str,
     addr: u64,

@@ -1,4 +1,7 @@
 //! Describing the store to Linux, as the session [`SESSION`].
+//!
+//! Linux cannot find the files through the store's own index. This module writes the lists and
+//! tables that Linux expects (see [`abi`](crate::abi)), and the memfd that lists the files' names.
 
 use alloc::vec::Vec;
 
@@ -15,16 +18,17 @@ use crate::abi::{
 };
 use crate::{INDEX_TOKEN, SESSION};
 
-/// The subtree, as part of an outgoing handover. Dropping it leaves it so.
+/// The subtree `LUO` in an outgoing handover. Dropping this handle leaves the subtree there.
 pub struct Export {
     root: Published,
-    /// All its other pages, but for the content of the files.
+    /// All pages of the subtree, except for the root and the content of the store's files.
     pages: Vec<Preserved<Folio>>,
 }
 
 impl Export {
-    /// How many pages it takes for `store`.
+    /// How many pages an export of `store` allocates.
     pub fn pages_for(store: &Store) -> u64 {
+        // A file takes a record, the pages of its table, and the chunks that list those pages.
         let describing = |size: u64| {
             let table = size.div_ceil(PAGE_SIZE).div_ceil(FolioEntry::PER_PAGE);
             1 + table + table.div_ceil(CHUNK_BLOCKS as u64)
@@ -32,11 +36,13 @@ impl Export {
         let (index, blocks) =
             (index_size(store), (store.file_count() + 1).div_ceil(BLOCK_FILES as u64));
         let files: u64 = store.files().map(|file| describing(file.size())).sum();
+        // The first two pages are the root and the block of sessions.
         2 + blocks + index.div_ceil(PAGE_SIZE) + describing(index) + files
     }
 
-    /// Lends `store` to `outgoing`, and describes it there. The sessions of the root `relayed`
-    /// follow Baton's. A failure leaves the store unpreserved.
+    /// Preserves the content of `store` in `outgoing`, and describes it there. If other sessions
+    /// are relayed, `relayed` is their root, and they are linked behind Baton's session. A failure
+    /// leaves the store unpreserved.
     pub fn new(
         store: &mut Store,
         outgoing: &mut Outgoing,
@@ -50,7 +56,7 @@ impl Export {
             ..Root::new_zeroed()
         });
         outgoing.attempt(|outgoing| {
-            // The name first: if that is refused, nothing has moved.
+            // The name is taken first, so that no file has moved if KHO refuses it.
             let mut export = Self { root: outgoing.publish(NAME, root.as_bytes())?, pages };
             let mut describe = || {
                 store.preserve_content(outgoing)?;
@@ -78,10 +84,12 @@ impl Export {
     }
 }
 
+/// The length in bytes of the index, in which each name is followed by a zero byte.
 fn index_size(store: &Store) -> u64 {
     store.files().map(|file| file.name().len() as u64 + 1).sum()
 }
 
+/// Allocates, preserves and fills the pages of an export.
 struct Writer<'a> {
     outgoing: &'a mut Outgoing,
     pages: &'a mut Vec<Preserved<Folio>>,
@@ -90,6 +98,7 @@ struct Writer<'a> {
 /// One of the writer's pages.
 #[derive(Clone, Copy)]
 struct Page {
+    /// The page's position in the writer's `pages`.
     number: usize,
     frame: Frame,
 }
@@ -131,7 +140,7 @@ impl Writer<'_> {
         T::mut_from_prefix(&mut self.pages[page.number]).expect("each layout fits in a page").0
     }
 
-    /// Writes the session in a block that leads to `next`, and returns that block.
+    /// Writes Baton's session in a block that links to `next`, and returns the block's address.
     fn session(&mut self, store: &Store, next: U64) -> Result<U64, Error> {
         let mut entry = SessionEntry { name: padded(SESSION), ..SessionEntry::new_zeroed() };
         let mut block = None;
@@ -150,7 +159,8 @@ impl Writer<'_> {
         Ok(page.addr())
     }
 
-    /// Gives the next token of `session` to `record`. `last` is the last block of its files.
+    /// Adds the memfd whose record is at `record` to `session`, under the next token. `last` is the
+    /// last block of the session's files.
     fn list(
         &mut self,
         record: U64,
@@ -168,7 +178,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Writes the index, and returns its record.
+    /// Writes the index, and returns the address of its record.
     fn index(&mut self, store: &Store) -> Result<U64, Error> {
         let (size, mut frames) = (index_size(store), Vec::new());
         frames.try_reserve_exact(size.div_ceil(PAGE_SIZE) as usize)?;
@@ -183,8 +193,8 @@ impl Writer<'_> {
         self.memfd(size, &mut frames.into_iter())
     }
 
-    /// Writes the table and the record of a file, and returns the record. Each entry is one page,
-    /// because a Linux without huge pages mistakes any larger folio.
+    /// Writes the table and the record of a file, and returns the record's address. Each entry of
+    /// the table is a single page, because a Linux without huge pages mishandles larger folios.
     fn memfd(&mut self, size: u64, frames: &mut dyn Iterator<Item = Frame>) -> Result<U64, Error> {
         const PER_PAGE: usize = FolioEntry::PER_PAGE as usize;
         let mut record = MemfdRecord { size: size.into(), ..MemfdRecord::new_zeroed() };

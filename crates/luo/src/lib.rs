@@ -1,10 +1,17 @@
-//! Files as memfds of Linux's Live Update Orchestrator (LUO). KHO does not depend on this crate.
+//! Passing files between Baton and Linux.
 //!
-//! The orchestrator keeps named *sessions* of files, each known by a number, its *token*. Baton's
-//! files go to Linux as the session [`SESSION`], and come back from it, where they lie. Token 0 is
-//! the index: each name followed by a zero byte. Token i is the file with the i-th name.
+//! KHO keeps pages intact across a kexec, but says nothing about what is in them, and Linux cannot
+//! read Baton's store. What Linux can take over is a *memfd*, a file that exists only in RAM. Its
+//! Live Update Orchestrator (LUO) hands memfds over in a subtree of KHO, and this crate reads and
+//! writes that subtree. The content of the files is handed over where it lies.
 //!
-//! [`abi`] has the layouts, [`Luo::claim`] checks them, and [`Memfds`] is the participant.
+//! The orchestrator groups files in named *sessions*, in which each file is known by a number, its
+//! *token*. Baton's files travel as the session [`SESSION`]. A memfd in a session has no name, so
+//! the file with token 0 is an index that lists the names, each followed by a zero byte. The i-th
+//! name belongs to the file with token i.
+//!
+//! [`abi`] has the layouts. [`Luo::claim`] checks a subtree that came in, [`Export`] writes one,
+//! and [`Memfds`] is the participant that decides when to do which.
 #![no_std]
 #![forbid(unsafe_code)]
 
@@ -30,5 +37,5 @@ pub use sessions::{Luo, Memfd, OtherFile, Session};
 
 /// The name of the session that holds Baton's files.
 pub const SESSION: &str = "baton";
-/// The token of its index.
+/// The token of the file that lists the names of the other files in that session.
 pub const INDEX_TOKEN: u64 = 0;

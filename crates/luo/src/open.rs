@@ -1,4 +1,7 @@
-//! Reading a memfd that stays unclaimed.
+//! Reading a memfd that stays in the incoming handover.
+//!
+//! The sessions of Linux's own programs do not become files of the store, because they may have to
+//! go back to Linux unchanged. Their memfds can still be read, where they lie.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -28,12 +31,13 @@ impl<'a> OpenMemfd<'a> {
         Ok(Self { incoming, content: content.into() })
     }
 
-    /// What [`Self::open`] has found, which takes time by the size of the file.
+    /// The table that [`Self::open`] has checked. That check takes longer the larger the file is,
+    /// so a caller can keep the table for [`Self::reopen`].
     pub fn content(&self) -> Arc<Content> {
         self.content.clone()
     }
 
-    /// Opens that file again at once. What has been claimed since reads as zeros.
+    /// Opens a file again without checking it. A folio that has been claimed since reads as zeros.
     pub fn reopen(incoming: &'a Incoming, content: Arc<Content>) -> Self {
         Self { incoming, content }
     }

@@ -1,4 +1,8 @@
-//! Checking the whole subtree, and listing its sessions and files. It writes nothing.
+//! Checking a subtree that came in, and listing its sessions and files.
+//!
+//! The subtree is made of pointers that another kernel wrote, and any of them may be wrong. So all
+//! of it is checked before anything is taken from it. Nothing here writes to the subtree, so one
+//! that is refused can still be passed on to the next kernel.
 
 use alloc::string::ToString;
 use alloc::vec::Vec;
@@ -13,62 +17,64 @@ use crate::abi::{
 };
 use crate::content::{Content, claim_page};
 
-/// A sound subtree.
+/// A subtree `LUO` that has passed all checks.
 pub struct Luo {
-    /// Its blob.
+    /// The subtree's blob.
     pub root: Root,
-    /// Sorted by name.
+    /// The sessions, sorted by name.
     pub sessions: Vec<Session>,
 }
 
-/// A sound session.
+/// A session that has passed all checks.
 pub struct Session {
     pub(crate) entry: SessionEntry,
-    /// Sorted by token.
+    /// The session's memfds, sorted by token.
     pub files: Vec<Memfd>,
-    /// Its files of other kinds, sorted by token.
+    /// The session's files of other kinds, sorted by token.
     pub others: Vec<OtherFile>,
 }
 
-/// A file of a kind that this crate does not know. Its pages cannot be told from others that are
-/// unclaimed, and a relay passes them on with those.
+/// A file of a kind that this crate does not know. There is no way to find its pages, so they stay
+/// unclaimed, and a relay passes them on with all other unclaimed pages.
 #[derive(Clone, Copy, Debug)]
 pub struct OtherFile {
-    /// Its number in the session.
+    /// The file's number in the session.
     pub token: u64,
     kind: [u8; 48],
 }
 
 impl OtherFile {
-    /// The name of its kind, with the version.
+    /// The name of the file's kind, with the version.
     pub fn kind(&self) -> &[u8] {
         unpadded(&self.kind)
     }
 }
 
-/// A sound memfd.
+/// A memfd that has passed all checks.
 #[derive(Clone, Copy, Debug)]
 pub struct Memfd {
-    /// Its number in the session.
+    /// The file's number in the session.
     pub token: u64,
-    /// Its length in bytes.
+    /// The file's length in bytes.
     pub size: u64,
-    /// The address of its first folio, or 0.
+    /// The address of the file's first folio, or 0 if it has none.
     pub addr: u64,
+    /// The address of the file's record.
     pub(crate) record: u64,
 }
 
 impl Session {
-    /// Its name.
+    /// The session's name.
     pub fn name(&self) -> &[u8] {
         unpadded(&self.entry.name)
     }
 
-    /// The file with this token.
+    /// The memfd with this token.
     pub fn file(&self, token: u64) -> Option<&Memfd> {
         self.files.binary_search_by_key(&token, |file| file.token).ok().map(|at| &self.files[at])
     }
 
+    /// Checks the session that `entry` describes, and claims the pages of its memfds.
     fn claim(
         entry: SessionEntry,
         memory: &dyn PhysMemory,
@@ -118,8 +124,9 @@ impl Session {
 }
 
 impl Luo {
-    /// Checks the subtree whose blob is `size` bytes at `addr`, and claims each of its pages. So a
-    /// cycle, or a page with two uses, is a page that is claimed twice. It reads no file content.
+    /// Checks the subtree whose blob is `size` bytes at `addr`, and claims each of its pages. A
+    /// page can be claimed only once, so this finds any cycle, and any page that has two uses. The
+    /// content of the files is not read.
     pub fn claim(
         addr: u64,
         size: u64,
@@ -167,6 +174,7 @@ impl Luo {
 type Visit<'a, T> = &'a mut dyn FnMut(&T, &mut dyn Claims) -> Result<(), Error>;
 
 impl<T: FromBytes + Immutable, const N: usize> Block<T, N> {
+    /// Claims each block of the list that starts at `next`, and shows each entry to `visit`.
     fn claim_chain(
         what: &'static str,
         mut next: u64,
