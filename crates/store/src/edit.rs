@@ -40,8 +40,8 @@ impl<'a> OtherFiles<'a> {
     }
 }
 
-/// Changes a store together with the handover that it is preserved in, if any. A change reads
-/// only a few pages of the index, however many other files there are.
+/// Changes a store together with the handover that it is preserved in, if any. A change finds
+/// its place in the index by a search, so it does not have to walk past all other files.
 pub struct Editor<'a> {
     pub(crate) store: &'a mut Store,
     outgoing: Option<&'a mut Outgoing>,

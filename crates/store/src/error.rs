@@ -1,10 +1,10 @@
-//! Why the store refuses a change.
+//! The reasons for which the store refuses a change.
 
 use baton_mem::AllocError;
 
 use crate::format::MAX_NAME;
 
-/// Why a change was refused. The files are as they were.
+/// Why a change was refused. The files are as they were before the call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -14,10 +14,10 @@ pub enum Error {
     /// The name is empty or too long.
     #[error("a file name has 1 to {MAX_NAME} bytes, not {0}")]
     BadName(usize),
-    /// There is no room for the content.
+    /// There is not enough memory for the content or for the index.
     #[error(transparent)]
     Alloc(#[from] AllocError),
-    /// The store has to be unpreserved first, or be edited together with its handover.
+    /// The store is preserved, so it has to be unpreserved, or edited together with its handover.
     #[error("the store is preserved")]
     Preserved,
     /// A page of the index does not match its checksum.

@@ -136,7 +136,7 @@ impl Mover for Store {
         let outcome = self.move_out(&|it| it.overlap(span).is_some() && scratch.overlaps(it));
         outcome.map_err(|error| match error {
             Error::Alloc(error) => error,
-            // A damaged leaf cannot be trusted, so the folios that it names have to stay in scratch.
+            // A damaged leaf cannot be trusted, so the folios that it names stay in scratch.
             _ => AllocError::ScratchFull,
         })?;
         self.may_lie_in_scratch = span != Span::ALL;

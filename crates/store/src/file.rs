@@ -1,4 +1,7 @@
 //! Reading a file.
+//!
+//! A file's content is spread over many folios, which its records in the index list in order. This
+//! module turns those records into slices of bytes, without copying anything.
 
 use core::{iter, ptr, slice};
 
@@ -13,33 +16,34 @@ use crate::index::{Cursor, Index};
 pub struct File<'a> {
     pub(crate) index: &'a Index,
     pub(crate) name: &'a [u8],
+    /// The place before the file's first record.
     pub(crate) start: Cursor,
 }
 
 impl<'a> File<'a> {
-    /// Its name.
+    /// The file's name.
     pub fn name(&self) -> &'a [u8] {
         self.name
     }
 
-    /// Its length in bytes.
+    /// The file's length in bytes.
     pub fn size(&self) -> u64 {
         self.records().map(|record| record.bytes).sum()
     }
 
-    /// Where its content lies, in order.
+    /// The folios that hold the file's content, in order.
     pub fn folios(&self) -> impl Iterator<Item = BlockSet> + use<'a> {
         self.records().map(|record| record.folios)
     }
 
-    /// Its content, in pieces that are contiguous in memory.
+    /// The file's content, in pieces that are contiguous in memory.
     pub fn chunks(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         // SAFETY: the store owns the folios of its records, and is borrowed for `'a`.
         content(self.index.memory, self.records())
             .map(|chunk| unsafe { slice::from_raw_parts(chunk.cast(), chunk.len()) })
     }
 
-    /// The place after its last record.
+    /// The place after the file's last record.
     pub(crate) fn end(&self) -> Cursor {
         self.index.skip_while(self.start, |record| record.name == self.name)
     }
@@ -50,7 +54,8 @@ impl<'a> File<'a> {
     }
 }
 
-/// The content bytes of `records`, in steps that each count as progress.
+/// The content of `records`, in contiguous pieces of at most [`STEP`] bytes. Each piece is reported
+/// as progress, so that a watchdog does not take work on a huge file for a hang.
 pub(crate) fn content<'a>(
     memory: &'static Memory,
     records: impl Iterator<Item = Record<'a>>,
@@ -69,7 +74,7 @@ pub(crate) fn content<'a>(
     })
 }
 
-/// Copies one run of bytes, which is cut into pieces differently on each side.
+/// Copies the bytes of `from` to `to` until either ends. Their pieces may differ in size.
 pub(crate) fn copy_chunks<'a>(
     mut from: impl Iterator<Item = &'a [u8]>,
     to: &mut dyn Iterator<Item = &mut [u8]>,

@@ -1,13 +1,22 @@
-//! The store as it lies in memory and is handed over: the subtree `baton-files`.
+//! The layout of the store in memory, which is also what is handed over.
+//!
+//! The next kernel may be another release, so it cannot be given Rust values such as a `Vec`. It
+//! gets plain bytes with a version number, in which a pointer is a physical address. KHO tells it
+//! where the [`Header`] is, under the name `baton-files`. The header leads to the *index*, a linked
+//! list of pages that are called leaves.
 //!
 //! ```text
-//! Header ──> leaf ──> leaf ──> leaf          each leaf is one page
+//! Header ──> leaf ──> leaf ──> leaf
 //!             │
-//!             └─ LeafHead, then records sorted by name: RecordHead, name, zeros up to 8 bytes
+//!             └─ checksum, next leaf, bytes used, and then records that are sorted by name
+//!
+//! a record:  RecordHead, the file's name, zeros up to a multiple of 8 bytes
 //! ```
 //!
-//! A record names up to 64 folios, the same way as one word of KHO's radix tree. A file is the
-//! run of records with its name, and its content is their folios in that order.
+//! A *folio* is a block of 2^order pages. A record names up to 64 folios of one order with a bit
+//! mask, just as one word of KHO's radix tree does, so a kernel can preserve or claim all of them
+//! in one step. A file is the run of records with its name, and its content is their folios in that
+//! order.
 #![forbid(unsafe_code)]
 
 use alloc::string::ToString;
@@ -18,7 +27,7 @@ use baton_mem::{Block, BlockSet, Layout, Order, PAGE_SIZE, PhysMemory};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-/// The subtree's name.
+/// The name of the store's subtree in the handover.
 pub const NAME: &str = "baton-files";
 /// The version of the format that this code writes and reads.
 pub const VERSION: u32 = 1;
@@ -26,12 +35,14 @@ pub const VERSION: u32 = 1;
 pub const MAX_NAME: usize = 255;
 
 const MAGIC: [u8; 8] = *b"BATNFILE";
+/// A record stores its layout as a position in this array.
 const LAYOUTS: [Layout; 3] = [Layout::Dense, Layout::EvenPages, Layout::OddPages];
-/// What errors call a leaf.
+/// The words for a leaf in error messages.
 pub(crate) const LEAF: &str = "a page of the index";
+/// How many bytes of records fit in a leaf.
 pub(crate) const LEAF_CAPACITY: usize = PAGE_SIZE as usize - 3 * size_of::<U64>();
 
-/// The subtree's blob.
+/// The blob of the store's subtree, from which the next kernel finds everything else.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Header {
@@ -39,11 +50,11 @@ pub struct Header {
     version: U32,
     /// The number of leaves.
     pub leaves: U32,
-    /// The first leaf.
+    /// The address of the first leaf.
     pub first_leaf: U64,
     /// The number of files.
     pub files: U64,
-    /// Of the fields above.
+    /// The checksum of the fields above.
     checksum: U64,
 }
 
@@ -78,7 +89,7 @@ impl Leaf {
         self.next.get()
     }
 
-    /// The bytes of its records. Even a damaged `used` cannot make them reach beyond the page.
+    /// The bytes of the records. Even a damaged `used` cannot make them reach beyond the page.
     pub fn records(&self) -> &[u8] {
         &self.body[..(self.used.get() as usize).min(LEAF_CAPACITY)]
     }
@@ -93,7 +104,7 @@ impl Leaf {
         })
     }
 
-    /// The name of its first record.
+    /// The name in the first record.
     pub fn first_name(&self) -> &[u8] {
         Record::parse(self.records()).map_or(&[], |record| record.name)
     }
@@ -105,12 +116,13 @@ impl Leaf {
         &mut self.body[used..used + len]
     }
 
-    /// Sets `next`, and the checksum.
+    /// Links the leaf to the one at `next`, and writes its checksum.
     pub fn close(&mut self, next: u64) {
         self.next = next.into();
         self.checksum = self.sum().into();
     }
 
+    /// Whether the leaf matches its checksum.
     pub fn is_intact(&self) -> bool {
         self.used.get() <= LEAF_CAPACITY as u64 && self.checksum == self.sum()
     }
@@ -123,9 +135,11 @@ impl Leaf {
     }
 }
 
+/// The part of a stored [`Record`] that comes before the name.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct RecordHead {
+    /// Bit `i` of `mask` stands for block number `64 * window + i` among the blocks of `order`.
     window: U64,
     mask: U64,
     bytes: U32,
@@ -140,11 +154,11 @@ struct RecordHead {
 pub struct Record<'a> {
     /// The file's name.
     pub name: &'a [u8],
-    /// The folios. An empty file has one record with none.
+    /// The folios that hold this piece. An empty file has one record with no folios.
     pub folios: BlockSet,
-    /// How much of them is content.
+    /// How many bytes of the folios are content.
     pub bytes: u64,
-    /// How they are to lie if they have to move.
+    /// How new pages are to be chosen if the content has to move.
     pub layout: Layout,
 }
 
@@ -163,17 +177,19 @@ impl<'a> Record<'a> {
         (record.size() <= bytes.len()).then_some(record)
     }
 
-    /// How many bytes of a leaf it takes.
+    /// How many bytes of a leaf the record takes.
     #[inline]
     pub(crate) fn size(&self) -> usize {
         Self::size_with(self.name.len())
     }
 
+    /// How many bytes of a leaf a record takes whose name is `name_len` bytes long.
     #[inline]
     pub(crate) fn size_with(name_len: usize) -> usize {
         size_of::<RecordHead>() + name_len.next_multiple_of(8)
     }
 
+    /// Writes the record to the start of `out`.
     pub(crate) fn write_to(&self, out: &mut [u8]) {
         let head = RecordHead {
             window: self.folios.window().into(),
@@ -209,7 +225,7 @@ impl Header {
         Checksum::of(&self.as_bytes()[..size_of::<Self>() - size_of::<U64>()])
     }
 
-    /// Checks a blob.
+    /// Reads the header from a blob that came in, and checks its magic, version and checksum.
     pub fn parse(blob: &[u8]) -> Result<Self, Violation> {
         const WHAT: &str = "the store";
         let (header, _) = Self::read_from_prefix(blob)
@@ -225,12 +241,12 @@ impl Header {
         }
     }
 
-    /// Whether each leaf can be read and matches its checksum. That shows damage by accident, for a
-    /// tenth of what the full check costs.
+    /// Whether each leaf can be read and matches its checksum. This finds accidental damage in
+    /// about a tenth of the time that adopting the store takes, and claims nothing.
     pub fn has_intact_leaves(&self, memory: &dyn PhysMemory) -> bool {
         let follow =
             |addr, _| Leaf::at(memory, addr).filter(|leaf| leaf.is_intact()).map(Leaf::next);
-        // A cycle has to end at some time, and so does a count that is absurd.
+        // The count ends the walk of a chain that has a cycle, so the count needs a limit too.
         self.leaves < 1 << 20
             && (0..self.leaves.get()).try_fold(self.first_leaf.get(), follow) == Some(0)
     }
@@ -267,7 +283,7 @@ impl Header {
                 let record = Record::parse(rest)
                     .filter(|record| record.bytes.div_ceil(PAGE_SIZE) == record.folios.pages())
                     .ok_or(Violation::Structure("the index has a malformed record"))?;
-                // A loop in place is much faster than a call to memcmp for names this short.
+                // Names are short, so comparing them in a loop is much faster than calling memcmp.
                 match record.name.iter().cmp(previous) {
                     Ordering::Less => {
                         return Err(Violation::Structure("the index is not sorted").into());

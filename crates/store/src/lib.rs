@@ -1,8 +1,13 @@
 //! Named files in RAM that survive kexec without being copied.
 //!
-//! The index in memory is also the format that is handed over (see [`format`](mod@format)), so a
-//! successor checks it and adopts it where it lies. Files and index are movable, and fill scratch
-//! first, until the store is preserved.
+//! A kernel that replaces itself should keep its files, and should not spend time on each of their
+//! bytes to do so. The [`Store`] keeps the content of files in ordinary pages, and lists those in
+//! an *index*. The index in memory is also the [`format`](mod@format) that is handed over, so the
+//! next kernel only has to check it, and then goes on using it where it lies.
+//!
+//! To see how a subsystem uses KHO, read `format.rs` and then `preserve.rs`. The other files are
+//! about keeping the index (`index`, `transaction`, `edit`), and about moving files out of the way
+//! of the next kernel (`evacuate`).
 //!
 //! ```
 //! use baton_kho::Outgoing;
@@ -11,7 +16,7 @@
 //! let machine = baton_sim::Machine::new(64 << 20);
 //! let memory = machine.cold_boot();
 //! let mut store = Store::new(memory);
-//! store.put(b"motd", b"hello")?;
+//! store.edit(None).put(b"motd", b"hello")?;
 //!
 //! let mut outgoing = Outgoing::new(memory)?;
 //! store.preserve(&mut outgoing)?;

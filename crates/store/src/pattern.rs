@@ -1,4 +1,7 @@
-//! The content of `fill`: a pseudo-random stream that a test can compute for itself.
+//! Content for test files.
+//!
+//! To show that a large file has survived a kexec, a test has to know what is in it. The shell's
+//! `fill` command writes this pseudo-random stream, which the test can compute again from the seed.
 
 /// The SplitMix64 stream of a seed, as little-endian bytes.
 #[derive(Clone, Debug)]
@@ -10,7 +13,8 @@ impl Pattern {
         Self(seed)
     }
 
-    /// Writes the next bytes. Only the last call may have a length that is no multiple of 8.
+    /// Fills `bytes` with the next part of the stream. The stream advances in words of 8 bytes, so
+    /// the length has to be a multiple of 8 in every call but the last.
     pub fn fill(&mut self, bytes: &mut [u8]) {
         let (words, rest) = bytes.as_chunks_mut();
         for word in words.iter_mut() {

@@ -213,8 +213,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Makes the change without joining leaves. No other code of a running store writes to a leaf
-    /// of the index.
+    /// Makes the change without joining leaves. This is the only function that writes to a leaf
+    /// of a store's index.
     pub fn apply(
         mut self,
         index: &mut Index,

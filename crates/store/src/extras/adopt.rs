@@ -1,5 +1,7 @@
-//! Making a file of pages that already hold its content. A reader who is here for KHO alone can
-//! skip this.
+//! Making a file of pages that already hold its content.
+//!
+//! Files that come back from Linux lie in preserved pages, but Linux describes them in a format of
+//! its own. The store takes such pages over where they lie, and only writes records for them.
 
 use baton_mem::{Block, BlockSet, FolioSet, Layout, Order, PAGE_SIZE, Pages};
 
@@ -9,9 +11,11 @@ use crate::store::Store;
 use crate::transaction::Transaction;
 
 impl Store {
-    /// An upper bound on the pages that the index takes for a sum of [`Self::index_bytes`].
+    /// An upper bound on the pages that the index takes for `bytes` bytes of records, which is the
+    /// sum of [`Self::index_bytes`] over the files.
     pub fn pages_for_index(bytes: u64) -> u64 {
-        // Any two neighbours hold more than one leaf's worth, except for a moment in a commit.
+        // Any two neighbouring leaves hold more than fits in one, or they would have been joined.
+        // The four extra pages cover the moment in a commit before that has happened.
         (2 * bytes).div_ceil(LEAF_CAPACITY as u64 - Self::index_bytes(MAX_NAME, 1)) + 4
     }
 
@@ -21,8 +25,9 @@ impl Store {
         Record::size_with(name_len) as u64 * runs.max(1)
     }
 
-    /// Creates or replaces a file of `size` bytes that lie in `pieces`, in a store that is not
-    /// preserved. Pages beyond the size are freed, and after a failure all are.
+    /// Creates or replaces a file of `size` bytes that lie in `pieces`, without copying them. The
+    /// store must not be preserved. Pages beyond the size are freed, and if the call fails, so are
+    /// all that it has taken from `pieces`.
     pub fn adopt(
         &mut self,
         name: &[u8],
@@ -55,13 +60,14 @@ impl Store {
 struct Builder<'a> {
     transaction: Transaction,
     name: &'a [u8],
-    /// The bytes that no record has yet.
+    /// How many bytes of the file are not in a record yet.
     left: u64,
     /// The folios of the next record, which may still grow.
     pending: Option<FolioSet>,
 }
 
 impl Builder<'_> {
+    /// Appends the contiguous pages of `run` to the file.
     fn add(&mut self, mut run: Pages) -> Result<(), Error> {
         let memory = run.memory();
         while let Some(set) = memory.ram().blocks(run.span()).next().and_then(first_set) {
@@ -72,13 +78,14 @@ impl Builder<'_> {
             let before = self.pending.take();
             let complete =
                 if joined.is_some() { before.map(FolioSet::into_raw).and(None) } else { before };
-            // SAFETY: the handles of just these pages have been given up.
+            // SAFETY: these pages are exactly those whose handles were given up above.
             self.pending = Some(unsafe { FolioSet::from_raw(memory, joined.unwrap_or(set)) });
             complete.map_or(Ok(()), |folios| self.push(folios))?;
         }
         Ok(())
     }
 
+    /// Writes the record for `folios`.
     fn push(&mut self, folios: FolioSet) -> Result<(), Error> {
         let bytes = self.left.min(folios.set().pages() * PAGE_SIZE);
         self.left -= bytes;
@@ -89,6 +96,7 @@ impl Builder<'_> {
         Ok(())
     }
 
+    /// Writes the last record. An empty file needs one too.
     fn finish(mut self) -> Result<Transaction, Error> {
         match self.pending.take() {
             Some(folios) => self.push(folios)?,
@@ -98,7 +106,8 @@ impl Builder<'_> {
     }
 }
 
-/// How a record names the start of `block`. Small blocks share a record only as single pages.
+/// The set by which a record names the start of `block`. The folios of a record all have one order,
+/// so a small block is named as single pages, which lets it share a record with its neighbours.
 fn first_set(block: Block) -> Option<BlockSet> {
     if block.order().pages() < 64 {
         BlockSet::touching(block.span(), Order::PAGE).next()

@@ -1,4 +1,5 @@
-//! Calls that make the store easier to use, and that the core's kernel does not need.
+//! Calls for tests, tools and additions that the core has no use for. Each is a thin layer over
+//! something in the core.
 #![forbid(unsafe_code)]
 
 use baton_kho::Claims;
@@ -11,7 +12,8 @@ use crate::format::{Header, Record};
 use crate::store::Store;
 
 impl Store {
-    /// Chooses the memory for new content. While the store is preserved, that is always unmovable.
+    /// Chooses the pool from which new files get their pages. While the store is preserved, they
+    /// always get unmovable pages.
     pub fn set_pool(&mut self, pool: Pool) {
         self.pool = pool;
     }
@@ -21,17 +23,17 @@ impl Store {
         self.file_at(self.index.seek(&[name, &[0]].concat()))
     }
 
-    /// [`Editor::put`], for a store that is not preserved.
+    /// Does [`Editor::put`] on a store that is not preserved.
     pub fn put(&mut self, name: &[u8], bytes: &[u8]) -> Result<(), Error> {
         self.edit(None).put(name, bytes)
     }
 
-    /// [`Editor::copy`], for a store that is not preserved.
+    /// Does [`Editor::copy`] on a store that is not preserved.
     pub fn copy(&mut self, from: &[u8], to: &[u8]) -> Result<(), Error> {
         self.edit(None).copy(from, to)
     }
 
-    /// [`Editor::write`], for a store that is not preserved.
+    /// Does [`Editor::write`] on a store that is not preserved.
     pub fn write<E: From<Error>>(
         &mut self,
         name: &[u8],
@@ -42,7 +44,7 @@ impl Store {
         self.edit(None).write(name, size, placement, fill)
     }
 
-    /// [`Editor::remove`], for a store that is not preserved.
+    /// Does [`Editor::remove`] on a store that is not preserved.
     pub fn remove(&mut self, name: &[u8]) -> Result<(), Error> {
         self.edit(None).remove(name)
     }

@@ -1,5 +1,9 @@
-//! Preserving the content alone, for a successor that has an index of another format. A reader who
-//! is here for KHO alone can skip this.
+//! Preserving the content of the files without the index.
+//!
+//! Linux cannot read the store's index, so `baton-luo` describes the files to it in Linux's own
+//! format. That format lists each page by itself, and Linux has to find each in KHO's tree as a
+//! block of order 0. The store cannot keep such a description up to date, so it refuses all changes
+//! while its content is preserved in this way.
 
 use baton_kho::{Error, Outgoing, Violation};
 use baton_mem::{BlockSet, Mover, PAGE_SIZE, Span};
@@ -9,8 +13,9 @@ use crate::format::Record;
 use crate::store::Store;
 
 impl Store {
-    /// Moves what lies in scratch out of it, preserves each page of content by itself, and zeroes
-    /// what follows each file's end. The files cannot change until [`Self::unpreserve`].
+    /// Moves the files out of scratch, and preserves each page of their content as a block of its
+    /// own. The rest of each file's last page is zeroed, because a program under Linux can map it.
+    /// The files cannot change until [`Self::unpreserve`].
     pub fn preserve_content(&mut self, outgoing: &mut Outgoing) -> Result<(), Error> {
         self.check_preservable(outgoing)?;
         if self.files().any(|file| {
@@ -29,7 +34,7 @@ impl Store {
             for (done, set) in self.single_pages().enumerate() {
                 // SAFETY: the store owns its blocks, and unpreserves each before it frees it.
                 if let Err(error) = unsafe { outgoing.preserve_set(set) } {
-                    // SAFETY: this loop has preserved that many.
+                    // SAFETY: this loop has preserved the first `done` sets.
                     unsafe { self.unpreserve_pages(outgoing, done) };
                     return Err(error);
                 }
@@ -40,15 +45,17 @@ impl Store {
         Ok(())
     }
 
-    /// Undoes [`Self::preserve_content`], if the store is lent.
+    /// Undoes [`Self::preserve_content`], if that has been done.
     pub(crate) fn unpreserve_content(&mut self, outgoing: &mut Outgoing) {
         let Some(id) = self.index.extras.content_preserved_in else { return };
         assert_eq!(id, outgoing.id(), "another handover has preserved this");
-        // SAFETY: a store that is lent cannot change.
+        // SAFETY: all sets were preserved, and the store has not been able to change since.
         unsafe { self.unpreserve_pages(outgoing, usize::MAX) };
         self.index.extras.content_preserved_in = None;
     }
 
+    /// Zeroes the bytes from the end of the record's content to the end of that page.
+    ///
     /// # Safety
     /// 1. `record` is one of the store's, and none of its content is borrowed.
     unsafe fn zero_slack(&self, record: Record<'_>) {
@@ -60,10 +67,13 @@ impl Store {
         }
     }
 
+    /// The content of all files, as blocks of order 0.
     fn single_pages(&self) -> impl Iterator<Item = BlockSet> {
         self.index.records(self.index.start()).flat_map(|record| record.folios.single_pages())
     }
 
+    /// Unpreserves the first `count` sets of [`Self::single_pages`].
+    ///
     /// # Safety
     /// 1. [`Self::preserve_content`] has preserved the first `count` sets in `outgoing`.
     unsafe fn unpreserve_pages(&self, outgoing: &mut Outgoing, count: usize) {

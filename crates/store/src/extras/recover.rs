@@ -1,5 +1,7 @@
-//! A store that keeps a [`Journal`], and one that is found in it. A reader who is here for KHO alone
-//! can skip this.
+//! Giving a store a [`Journal`], and getting the store back from it after a crash.
+//!
+//! A crash can also fall between the two commits of a rename, when a file has both its names. The
+//! journal says which is the old one, and the kernel that takes over removes it.
 
 use baton_kho::Error;
 use baton_mem::{Block, Frame, Memory, Order};
@@ -9,7 +11,8 @@ use crate::format::Header;
 use crate::store::Store;
 
 impl Store {
-    /// Tells the journal which name will share its folios with another from the next commit on.
+    /// Tells the journal that from the next commit on, `name` is the old name of a renamed file.
+    /// An empty `name` takes that back.
     pub(crate) fn note_old_name(&mut self, name: &[u8]) {
         if let Some(journal) = &mut self.index.extras.journal {
             journal.note_old_name(name);
@@ -28,7 +31,8 @@ impl Store {
         may_free
     }
 
-    /// From now on the store can be found in `journal`, whenever its kernel crashes.
+    /// Keeps `journal` up to date from this call on, so that the store can be found there whenever
+    /// its kernel crashes. If a crash has cut a rename short, this also finishes the rename.
     pub fn keep_journal(&mut self, journal: &'static mut Journal) {
         let old_name = core::mem::take(&mut self.index.extras.old_name);
         journal.note_old_name(&old_name);
@@ -37,7 +41,7 @@ impl Store {
         journal.note_old_name(&[]);
         self.index.extras.journal = Some(journal);
         if self.file(&old_name).is_some() {
-            // The index has just been checked, and a removal needs no memory.
+            // This cannot fail: the index has been checked, and a removal needs no memory.
             let _ = self.edit(None).remove_old_name(&old_name);
         }
     }

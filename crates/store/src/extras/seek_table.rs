@@ -1,5 +1,8 @@
-//! Reading a large file in many small pieces, without a walk from its start for each. A reader who
-//! is here for KHO alone can skip this.
+//! Reading a file at any offset.
+//!
+//! The records of a file do not say at which offset they start, so finding an offset takes a walk
+//! from the file's first record. A program that reads a large file in small pieces would repeat
+//! that walk for each piece. A [`SeekTable`] remembers the offsets of some of the records instead.
 
 use alloc::vec::Vec;
 use core::slice;
@@ -11,8 +14,9 @@ use crate::store::Store;
 /// How many records lie between two marks.
 const SPACING: usize = 4;
 
-/// Where the parts of one file are listed. Any change to the store outdates it.
+/// Places in the index from which one file can be read. It is valid until the store changes.
 pub struct SeekTable {
+    /// The generation of the store in which the marks are valid.
     generation: u64,
     size: u64,
     marks: Vec<Mark>,
@@ -32,7 +36,8 @@ impl SeekTable {
 }
 
 impl File<'_> {
-    /// Fills `buffer` from `offset` on, as far as the content reaches.
+    /// Fills `buffer` with the content from `offset` on. If the file ends first, the rest of
+    /// `buffer` stays as it was.
     pub fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) {
         for record in self.records() {
             if offset >= record.bytes {
@@ -46,7 +51,7 @@ impl File<'_> {
                 let count = ((len - skipped) as usize).min(buffer.len());
                 let from = self.index.memory.ptr(span.addr() + skipped);
                 let (now, later) = buffer.split_at_mut(count);
-                // SAFETY: as in `chunks`.
+                // SAFETY: the store owns the folios of its records, and is borrowed.
                 now.copy_from_slice(unsafe { slice::from_raw_parts(from, count) });
                 if later.is_empty() {
                     return;
@@ -58,12 +63,12 @@ impl File<'_> {
 }
 
 impl Store {
-    /// A number that no other store has, and that each change replaces.
+    /// A number that changes whenever the store does. No two stores ever have the same one.
     pub fn generation(&self) -> u64 {
         self.index.extras.generation
     }
 
-    /// The table of the file called `name`.
+    /// Makes a seek table for the file called `name`.
     pub fn seek_table(&self, name: &[u8]) -> Option<SeekTable> {
         let start = self.file(name)?.start;
         let (mut size, mut marks) = (0, alloc::vec![Mark { offset: 0, place: start }]);
@@ -79,7 +84,8 @@ impl Store {
         Some(SeekTable { generation: self.generation(), size, marks })
     }
 
-    /// [`File::read_at`](crate::File::read_at) for the file of `table`, unless that is outdated.
+    /// Does [`File::read_at`] on the file of `table`. The result is `None` if the store has changed
+    /// since the table was made.
     pub fn read_with_table(&self, table: &SeekTable, offset: u64, buffer: &mut [u8]) -> Option<()> {
         if table.generation != self.generation() {
             return None;
