@@ -403,3 +403,32 @@ fn the_journal_of_a_dropped_store_names_no_freed_page() {
     drop(store);
     assert_eq!(pages_named(), 0);
 }
+
+#[test]
+fn vacating_moves_only_what_lies_in_the_span() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    store.set_pool(baton_mem::Pool::Unmovable);
+    fill(&mut store, b"large", 12 << 20, false).unwrap();
+    for n in 0..40 {
+        fill(&mut store, &[b'a' + n; 250], 5000, false).unwrap();
+    }
+    let model = contents(&store);
+    let large = store.file(b"large").unwrap().folios().next().unwrap();
+    let second_folio = large.blocks().nth(1).unwrap().span();
+    let leaves = store.blocks().skip(store.blocks().count() - store.index_pages() as usize);
+    let spans: Vec<Span> = leaves.map(|set| set.hull()).chain([second_folio]).collect();
+
+    memory.hold_frees();
+    for span in spans {
+        let (free, bound) = (memory.free_pages(), store.pages_to_vacate(span));
+        store.vacate(span).unwrap();
+        assert!((span.pages()..=bound).contains(&(free - memory.free_pages())));
+        assert!(store.blocks().flat_map(|set| set.spans()).all(|it| it.overlap(span).is_none()));
+    }
+    memory.release_frees();
+    assert!(contents(&store) == model);
+    drop(store);
+    assert_eq!(memory.free_pages(), memory.usage(None).total);
+}
