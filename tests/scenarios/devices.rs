@@ -11,7 +11,7 @@ use baton::machine::Machine;
 use baton::qemu::Config;
 use baton::serve::{self, IOMMU};
 use baton::shell::{pattern_crc, word_after};
-use baton_devices::format::Board;
+use baton_devices::format::DeviceTable;
 
 use crate::toolbox::{Outcome, finish, run, start};
 use crate::{MIB, PROJECT, Scenario, assert_has};
@@ -167,11 +167,11 @@ fn damaged_tables_are_refused_and_can_be_relayed_or_discarded() -> Result<()> {
         machine.poison()?;
         ram.write(addr, &word)
     };
-    let tables = std::mem::offset_of!(Board, tables);
+    let tables = std::mem::offset_of!(DeviceTable, tables);
     for (offset, cause) in [
         (16 * 200, "a context of the IOMMU is wrong"),
         (tables + 4088, "a table of the IOMMU has a bad entry"),
-        (std::mem::offset_of!(Board, state) + 8, "a record of a device is impossible"),
+        (std::mem::offset_of!(DeviceTable, state) + 8, "a record of a device is impossible"),
     ] {
         arrive_damaged(&mut machine, offset, cause)?;
         machine.expect("devices", "has not adopted are running")?;

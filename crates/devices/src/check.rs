@@ -8,10 +8,10 @@ use baton_kho::{Claims, Error, Violation};
 use baton_mem::{BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
 use zerocopy::FromBytes;
 
-use crate::format::{Blob, Board, Context, MAGIC, MAX_DEVICES, MAX_SPACES, State, VERSION};
-use crate::tables::{FRAME, Place, READ, WRITE};
+use crate::format::{Blob, Context, DeviceTable, MAGIC, MAX_DEVICES, MAX_SPACES, State, VERSION};
+use crate::tables::{FRAME, Location, READ, WRITE};
 
-const BOARD: &str = "the board of devices";
+const TABLE: &str = "the board of devices";
 
 /// What a sound subtree holds.
 #[derive(Clone, Copy, Debug)]
@@ -30,11 +30,11 @@ pub fn claim(
     memory: &dyn PhysMemory,
     claims: &mut dyn Claims,
 ) -> Result<Summary, Error> {
-    let place = read_blob(blob)?;
-    let span = Span::exact(place.addr, size_of::<Board>() as u64);
-    let span = span.ok_or(Violation::OutsideRam(BOARD, place.addr))?;
-    let checker = Checker { memory, place };
-    let state: State = checker.read(offset_of!(Board, state))?;
+    let location = read_blob(blob)?;
+    let span = Span::exact(location.addr, size_of::<DeviceTable>() as u64);
+    let span = span.ok_or(Violation::OutsideRam(TABLE, location.addr))?;
+    let checker = Checker { memory, location };
+    let state: State = checker.read(offset_of!(DeviceTable, state))?;
     checker
         .check_records(&state)
         .ok_or(Violation::Structure("a record of a device is impossible"))?;
@@ -42,14 +42,14 @@ pub fn claim(
     checker.check_tables(&state)?;
     for set in BlockSet::touching(span, Order::PAGE) {
         if !claims.claim(set)? {
-            return Err(Violation::NotPreserved(BOARD, set.hull().addr()).into());
+            return Err(Violation::NotPreserved(TABLE, set.hull().addr()).into());
         }
     }
     let bound = state.devices.iter().filter(|device| device.owner != 0).count();
-    Ok(Summary { board: place.addr, bound })
+    Ok(Summary { board: location.addr, bound })
 }
 
-pub fn read_blob(blob: &[u8]) -> Result<Place, Violation> {
+pub fn read_blob(blob: &[u8]) -> Result<Location, Violation> {
     let (Blob { magic, version, levels, board }, _) = Blob::read_from_prefix(blob)
         .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
     if magic != MAGIC {
@@ -59,19 +59,19 @@ pub fn read_blob(blob: &[u8]) -> Result<Place, Violation> {
     } else if !matches!(levels, 3 | 4) {
         Err(Violation::Structure("the IOMMU's tables have an impossible depth"))
     } else {
-        Ok(Place { addr: Violation::check_pointer(BOARD, board)?.addr(), levels })
+        Ok(Location { addr: Violation::check_pointer(TABLE, board)?.addr(), levels })
     }
 }
 
 struct Checker<'a> {
     memory: &'a dyn PhysMemory,
-    place: Place,
+    location: Location,
 }
 
 impl Checker<'_> {
     fn read<T: FromBytes>(&self, offset: usize) -> Result<T, Violation> {
-        let addr = self.place.addr + offset as u64;
-        self.memory.read(addr).ok_or(Violation::NotPreserved(BOARD, addr))
+        let addr = self.location.addr + offset as u64;
+        self.memory.read(addr).ok_or(Violation::NotPreserved(TABLE, addr))
     }
 
     fn check_records(&self, state: &State) -> Option<()> {
@@ -105,15 +105,15 @@ impl Checker<'_> {
         must(state.mappings.iter().filter(|it| state.has_space(it.space)).all(|it| {
             (it.virt | it.iova | it.len).is_multiple_of(PAGE_SIZE)
                 && it.virt.checked_add(it.len).is_some()
-                && it.iova.checked_add(it.len).is_some_and(|end| end <= self.place.reach())
+                && it.iova.checked_add(it.len).is_some_and(|end| end <= self.location.iova_end())
         }))
     }
 
     /// A device that is bound is blocked, or in its space. Any other is blocked, or passes.
     fn check_contexts(&self, state: &State) -> Result<(), Violation> {
-        let root: [Context; 256] = self.read(offset_of!(Board, root))?;
-        let others: [Context; 256] = self.read(offset_of!(Board, other_buses))?;
-        let bus_0: [Context; 256] = self.read(offset_of!(Board, bus_0))?;
+        let root: [Context; 256] = self.read(offset_of!(DeviceTable, root))?;
+        let others: [Context; 256] = self.read(offset_of!(DeviceTable, other_buses))?;
+        let bus_0: [Context; 256] = self.read(offset_of!(DeviceTable, bus_0))?;
         let is_sound = |(function, context): (u32, &Context)| match state
             .devices
             .iter()
@@ -121,13 +121,15 @@ impl Checker<'_> {
         {
             Some(_) if context[0] == 0 => true,
             Some(device) if device.owner != 0 => {
-                device.space != 0 && *context == self.place.attached_to(device.space as usize - 1)
+                device.space != 0
+                    && *context == self.location.attached_to(device.space as usize - 1)
             }
-            _ => *context == self.place.pass_through(),
+            _ => *context == self.location.pass_through(),
         };
-        let are_sound = root.iter().enumerate().all(|(bus, it)| *it == self.place.root_entry(bus))
-            && others.iter().all(|context| *context == self.place.pass_through())
-            && (1..).zip(&bus_0).all(is_sound);
+        let are_sound =
+            root.iter().enumerate().all(|(bus, it)| *it == self.location.root_entry(bus))
+                && others.iter().all(|context| *context == self.location.pass_through())
+                && (1..).zip(&bus_0).all(is_sound);
         if are_sound {
             Ok(())
         } else {
@@ -139,7 +141,8 @@ impl Checker<'_> {
         const BAD: Violation = Violation::Structure("a table of the IOMMU has a bad entry");
         for space in (0..MAX_SPACES).filter(|space| state.spaces[*space].iommu != 0) {
             let root = state.uses[space];
-            if usize::from(root.space) != space + 1 || u32::from(root.level) != self.place.levels {
+            if usize::from(root.space) != space + 1 || u32::from(root.level) != self.location.levels
+            {
                 return Err(BAD);
             }
         }
@@ -147,12 +150,13 @@ impl Checker<'_> {
             state.uses.iter().enumerate().filter(|(_, it)| state.has_space(it.space.into()))
         {
             let entries: [u64; 512] =
-                self.read(offset_of!(Board, tables) + index * PAGE_SIZE as usize)?;
+                self.read(offset_of!(DeviceTable, tables) + index * PAGE_SIZE as usize)?;
             for entry in entries.into_iter().filter(|entry| *entry != 0) {
                 let (addr, flags) = (entry & FRAME, entry & !FRAME);
-                let child = self.place.index_of(entry).map(|child| state.uses[child]);
-                let is_in_board = addr.wrapping_sub(self.place.addr) < size_of::<Board>() as u64;
-                if table.level == 1 && flags <= READ | WRITE && !is_in_board {
+                let child = self.location.index_of(entry).map(|child| state.uses[child]);
+                let is_in_table =
+                    addr.wrapping_sub(self.location.addr) < size_of::<DeviceTable>() as u64;
+                if table.level == 1 && flags <= READ | WRITE && !is_in_table {
                     let page = self.memory.bytes(addr, PAGE_SIZE);
                     page.ok_or(Violation::NotPreserved("a page that a device reaches", addr))?;
                 } else if flags != READ | WRITE

@@ -8,11 +8,11 @@ use baton_kho::{Outgoing, Published};
 use baton_mem::{BlockSet, Memory, Order, PAGE_SIZE, Span};
 use zerocopy::IntoBytes;
 
-use crate::format::{Blob, Board, Device, MAGIC, NAME, State, VERSION};
+use crate::format::{Blob, Device, DeviceTable, MAGIC, NAME, State, VERSION};
 use crate::iommu::{Iommu, NoIommu};
 use crate::pci::{Bus, Id};
 use crate::platform::Platform;
-use crate::tables::{Place, Tables, fence};
+use crate::tables::{Location, Tables, fence};
 
 /// All devices that programs can have. The first open of one of their files makes the board and
 /// turns translation on. Both end at the first hop at which none is open.
@@ -26,7 +26,7 @@ pub struct Devices {
     /// A board that came in has none until this kernel is in charge of it.
     pub(crate) published: Option<Published>,
     /// Whether devices may be running on a board that this kernel has not adopted.
-    pub(crate) has_strays: bool,
+    pub(crate) has_unadopted: bool,
 }
 
 /// One device, as the shell shows it.
@@ -65,7 +65,7 @@ impl Devices {
             functions: OnceCell::new(),
             tables: None,
             published: None,
-            has_strays: false,
+            has_unadopted: false,
         }
     }
 
@@ -88,7 +88,7 @@ impl Devices {
     }
 
     pub(crate) fn state(&self) -> Option<&State> {
-        self.tables.as_ref().map(|tables| &tables.board.state)
+        self.tables.as_ref().map(|tables| &tables.raw.state)
     }
 
     /// Each device that is offered or in use.
@@ -133,90 +133,96 @@ impl Devices {
     }
 
     /// Makes a board, and turns translation on.
-    pub(crate) fn open_board(&mut self, outgoing: &mut Outgoing) -> Option<()> {
+    pub(crate) fn open_table(&mut self, outgoing: &mut Outgoing) -> Option<()> {
         let (memory, levels) = (outgoing.memory(), self.iommu().ok()?.levels());
-        let mut pages = memory.alloc_pages(size_of::<Board>() as u64, PAGE_SIZE, Span::ALL).ok()?;
+        let mut pages =
+            memory.alloc_pages(size_of::<DeviceTable>() as u64, PAGE_SIZE, Span::ALL).ok()?;
         pages.fill(0);
         // SAFETY: the pages have just been allocated.
-        unsafe { self.take_board(memory, Place { addr: pages.into_raw().addr(), levels }) }
+        unsafe { self.use_table(memory, Location { addr: pages.into_raw().addr(), levels }) }
             .set_up();
-        let outcome = self.take_charge(outgoing).ok();
+        let outcome = self.activate(outgoing).ok();
         if outcome.is_none() {
-            self.close_board(outgoing);
+            self.close_table(outgoing);
         }
         outcome
     }
 
     /// # Safety
-    /// 1. The caller owns the pages of a board at `place`, and gives them to `self`.
-    pub(crate) unsafe fn take_board(&mut self, memory: &Memory, place: Place) -> &mut Tables {
+    /// 1. The caller owns the pages of a board at `location`, and gives them to `self`.
+    pub(crate) unsafe fn use_table(&mut self, memory: &Memory, location: Location) -> &mut Tables {
         // SAFETY: any bytes are a board, and the caller vouches for the rest.
-        self.tables.insert(Tables { board: unsafe { &mut *memory.ptr(place.addr).cast() }, place })
+        self.tables
+            .insert(Tables { raw: unsafe { &mut *memory.ptr(location.addr).cast() }, location })
     }
 
     /// Preserves the board, and sees to it that the IOMMU goes by it. After a failure it goes on
     /// where it was.
-    pub(crate) fn take_charge(&mut self, outgoing: &mut Outgoing) -> anyhow::Result<()> {
-        let Some(Tables { place, .. }) = self.tables else { return Ok(()) };
-        for set in BlockSet::touching(span_of(place), Order::PAGE) {
+    pub(crate) fn activate(&mut self, outgoing: &mut Outgoing) -> anyhow::Result<()> {
+        let Some(Tables { location, .. }) = self.tables else { return Ok(()) };
+        for set in BlockSet::touching(span_of(location), Order::PAGE) {
             if !outgoing.tree().has_any(set) {
-                // SAFETY: they are the board's, and `close_board` unpreserves them.
+                // SAFETY: they are the board's, and `close_table` unpreserves them.
                 unsafe { outgoing.preserve_set(set) }?;
             }
         }
-        let blob = Blob { magic: MAGIC, version: VERSION, levels: place.levels, board: place.addr };
+        let blob =
+            Blob { magic: MAGIC, version: VERSION, levels: location.levels, board: location.addr };
         self.published = Some(outgoing.publish(NAME, blob.as_bytes())?);
-        anyhow::ensure!(self.iommu()?.turn_on(place.addr).is_some(), "the IOMMU does not answer");
+        anyhow::ensure!(
+            self.iommu()?.turn_on(location.addr).is_some(),
+            "the IOMMU does not answer"
+        );
         Ok(())
     }
 
     /// Takes each device from its program, turns translation off, and frees the board.
-    pub(crate) fn close_board(&mut self, outgoing: &mut Outgoing) {
+    pub(crate) fn close_table(&mut self, outgoing: &mut Outgoing) {
         self.close_files(|_| true);
-        let Some(Tables { place, .. }) = self.tables.take() else { return };
+        let Some(Tables { location, .. }) = self.tables.take() else { return };
         if let Ok(iommu) = self.iommu() {
             iommu.turn_off();
         }
         if let Some(published) = self.published.take() {
             outgoing.withdraw(published);
         }
-        for set in BlockSet::touching(span_of(place), Order::PAGE) {
+        for set in BlockSet::touching(span_of(location), Order::PAGE) {
             if outgoing.tree().has_any(set) {
                 // SAFETY: it was preserved in just this way.
                 unsafe { outgoing.unpreserve_set(set) };
             }
         }
         // SAFETY: the IOMMU no longer reads it, and the reference to it has gone.
-        unsafe { outgoing.memory().free(span_of(place)) };
+        unsafe { outgoing.memory().free(span_of(location)) };
         outgoing.trim();
     }
 
     /// Whether the IOMMU is confining devices of which this kernel knows nothing.
-    pub fn are_strays_running(&self) -> bool {
-        self.has_strays && self.iommu().is_ok_and(Iommu::is_on)
+    pub fn are_unadopted_running(&self) -> bool {
+        self.has_unadopted && self.iommu().is_ok_and(Iommu::is_on)
     }
 
     /// Has to come before anything is freed that such devices may be using.
-    pub(crate) fn stop_strays(&self) {
-        if self.are_strays_running()
+    pub(crate) fn stop_unadopted(&self) {
+        if self.are_unadopted_running()
             && let Ok(iommu) = self.iommu()
         {
-            self.quiet_all();
+            self.disable_all_dma();
             iommu.turn_off();
             log::warn!("the devices that came in are stopped, since their pages may be freed now");
         }
     }
 
-    fn quiet_all(&self) {
+    fn disable_all_dma(&self) {
         for function in self.bus.functions() {
-            self.bus.quiet(function);
+            self.bus.disable_dma(function);
         }
     }
 
     /// When this returns, no device reaches a page that the tables no longer lead to.
-    pub(crate) fn enforce(&self) {
-        if self.iommu().is_ok_and(|iommu| iommu.forget().is_none()) {
-            self.quiet_all();
+    pub(crate) fn flush_iommu(&self) {
+        if self.iommu().is_ok_and(|iommu| iommu.invalidate().is_none()) {
+            self.disable_all_dma();
         }
     }
 
@@ -224,27 +230,26 @@ impl Devices {
     /// finishes what a crash has cut short.
     pub(crate) fn close_files(&mut self, chosen: impl Fn(usize) -> bool) {
         let Some(tables) = &mut self.tables else { return };
-        for (_, file) in
-            tables.board.state.files.iter_mut().enumerate().filter(|(at, _)| chosen(*at))
+        for (_, file) in tables.raw.state.files.iter_mut().enumerate().filter(|(at, _)| chosen(*at))
         {
             file.is_closed = 1;
         }
         let mut has_changed = false;
-        for index in 0..tables.board.state.devices.len() {
-            let (state, device) = (&tables.board.state, &tables.board.state.devices[index]);
+        for index in 0..tables.raw.state.devices.len() {
+            let (state, device) = (&tables.raw.state, &tables.raw.state.devices[index]);
             if device.owner != 0 && state.file(device.owner).is_none_or(|file| file.is_closed != 0)
             {
                 let function = device.number_on_bus();
-                self.bus.quiet(function);
+                self.bus.disable_dma(function);
                 tables.block(function);
-                let device = &mut tables.board.state.devices[index];
+                let device = &mut tables.raw.state.devices[index];
                 device.space = 0;
                 fence();
                 (device.owner, has_changed) = (0, true);
             }
         }
         fence();
-        let state = &mut tables.board.state;
+        let state = &mut tables.raw.state;
         for (number, file) in (1..).zip(&mut state.files).filter(|(_, file)| file.is_closed != 0) {
             if !state.devices.iter().any(|device| device.owner != 0 && device.iommu == number) {
                 for space in state.spaces.iter_mut().filter(|space| space.iommu == number) {
@@ -255,11 +260,12 @@ impl Devices {
             }
         }
         if has_changed {
-            self.enforce();
+            self.flush_iommu();
         }
     }
 }
 
-pub(crate) fn span_of(place: Place) -> Span {
-    Span::exact(place.addr, size_of::<Board>() as u64).expect("a board is whole pages of RAM")
+pub(crate) fn span_of(location: Location) -> Span {
+    Span::exact(location.addr, size_of::<DeviceTable>() as u64)
+        .expect("a board is whole pages of RAM")
 }

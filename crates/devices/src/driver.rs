@@ -35,7 +35,7 @@ impl Devices {
 
     /// A program keeps its descriptors even if a kernel has taken its devices away.
     pub(crate) fn file(&mut self, handle: Handle) -> Result<File, u32> {
-        let file = self.tables()?.board.state.file(handle.number).copied();
+        let file = self.tables()?.raw.state.file(handle.number).copied();
         file.filter(|file| file.program == handle.program && file.is_closed == 0).ok_or(ENODEV)
     }
 }
@@ -47,12 +47,12 @@ impl Driver for Devices {
 
     fn open(&mut self, path: &[u8], client: &mut dyn Client) -> Result<u32, u32> {
         let node = self.node(path).ok_or(ENOENT)?;
-        if self.has_strays {
+        if self.has_unadopted {
             return Err(EBUSY);
         } else if self.tables.is_none() {
-            self.open_board(client.outgoing()).ok_or(ENOMEM)?;
+            self.open_table(client.outgoing()).ok_or(ENOMEM)?;
         }
-        let state = &mut self.tables()?.board.state;
+        let state = &mut self.tables()?.raw.state;
         let device = match node {
             Node::Iommu => 0,
             Node::Function(function) => {
@@ -111,12 +111,12 @@ impl Driver for Devices {
     }
 
     fn before_unmap(&mut self, program: u64, range: Range<u64>) {
-        self.stop_strays();
+        self.stop_unadopted();
         self.revoke(program, range);
     }
 
     fn before_end(&mut self, program: u64) {
-        self.stop_strays();
+        self.stop_unadopted();
         let Some(state) = self.state() else { return };
         let owners: [u64; MAX_FILES] = state.files.map(|file| file.program);
         if owners.contains(&program) {

@@ -15,6 +15,9 @@ use core::sync::atomic::AtomicU64;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+#[expect(deprecated, reason = "the old name stays at its old path")]
+pub use crate::deprecated::Board;
+
 pub const NAME: &str = "baton-devices";
 pub const VERSION: u32 = 1;
 /// What an image that adopts this version has among the versions of programs that it adopts.
@@ -43,7 +46,7 @@ pub type Context = [u64; 2];
 
 #[derive(FromBytes)]
 #[repr(C, align(4096))]
-pub struct Board {
+pub struct DeviceTable {
     pub root: [Context; 256],
     pub bus_0: [Context; 256],
     /// Like each device that no program has had, all of them reach all memory.
@@ -134,7 +137,7 @@ pub struct TableUse {
 }
 
 // Released kernels hand these over. A change to them needs a new `VERSION`.
-const _: () = assert!(size_of::<Board>() == 254 << 12 && size_of::<State>() == 10672);
+const _: () = assert!(size_of::<DeviceTable>() == 254 << 12 && size_of::<State>() == 10672);
 
 impl State {
     /// Whether the `space` that a record refers to is in use.

@@ -18,7 +18,7 @@ const ROOT_IS_SET: u32 = 1 << 30;
 /// In a command that invalidates, until that is done; in a record of a fault, until that is cleared.
 const BUSY: u64 = 1 << 63;
 /// No register is waited for longer than this many reads.
-const PATIENCE: u32 = 10_000_000;
+const MAX_POLLS: u32 = 10_000_000;
 
 /// Why programs can have no devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -80,7 +80,7 @@ impl Iommu {
     }
 
     /// The end of the addresses that it translates.
-    pub fn reach(self) -> u64 {
+    pub fn iova_end(self) -> u64 {
         1u64.checked_shl(field(self.capabilities, 16, 6) as u32 + 1).unwrap_or(u64::MAX)
     }
 
@@ -98,7 +98,7 @@ impl Iommu {
         self.write(ROOT, root);
         self.write(COMMAND, ROOT_IS_SET);
         self.wait(|| self.read::<u32>(STATUS) & ROOT_IS_SET != 0)?;
-        self.forget()?;
+        self.invalidate()?;
         self.write(COMMAND, TRANSLATING);
         self.wait(|| self.is_on())
     }
@@ -109,7 +109,7 @@ impl Iommu {
     }
 
     /// Has it forget all that it has cached, and finish each access that is under way.
-    pub fn forget(self) -> Option<()> {
+    pub fn invalidate(self) -> Option<()> {
         const ALL_CONTEXTS: u64 = 1 << 61;
         const ALL_PAGES_AND_DRAIN: u64 = 1 << 60 | 3 << 48;
         if field(self.more_capabilities, 0, 1) == 0 {
@@ -148,7 +148,7 @@ impl Iommu {
 
     fn wait(self, is_done: impl Fn() -> bool) -> Option<()> {
         progress::note();
-        (0..PATIENCE).any(|_| is_done()).then_some(())
+        (0..MAX_POLLS).any(|_| is_done()).then_some(())
     }
 
     fn read<T: Copy>(self, register: usize) -> T {

@@ -67,16 +67,16 @@ impl Devices {
         if alloc.flags != 0 {
             return Err(EOPNOTSUPP);
         }
-        let space = tables.board.state.spaces.iter().position(|it| it.iommu == 0).ok_or(ENOMEM)?;
+        let space = tables.raw.state.spaces.iter().position(|it| it.iommu == 0).ok_or(ENOMEM)?;
         alloc.out_ioas_id = SPACE_IDS + space as u32;
         request.answer(alloc)?;
         tables.reset(space);
-        tables.board.state.spaces[space].iommu = iommu;
+        tables.raw.state.spaces[space].iommu = iommu;
         Ok(())
     }
 
     fn destroy(&mut self, iommu: u32, id: u32) -> Result<(), u32> {
-        let state = &mut self.tables()?.board.state;
+        let state = &mut self.tables()?.raw.state;
         let device = state.devices.get(id.wrapping_sub(DEVICE_IDS) as usize);
         let table = state.space_of(iommu, id.wrapping_sub(TABLE_IDS).wrapping_add(SPACE_IDS));
         let space = state.space_of(iommu, id);
@@ -91,7 +91,8 @@ impl Devices {
 
     /// The addresses that a mapping can have.
     fn allowed(&mut self) -> Result<[Range<u64>; 2], u32> {
-        let reach = self.iommu().or(Err(ENODEV))?.reach().min(self.tables()?.place.reach());
+        let reach =
+            self.iommu().or(Err(ENODEV))?.iova_end().min(self.tables()?.location.iova_end());
         Ok([0..INTERRUPTS.start, INTERRUPTS.end..reach])
     }
 
@@ -100,7 +101,7 @@ impl Devices {
         if ranges.__reserved != 0 {
             return Err(EOPNOTSUPP);
         }
-        self.tables()?.board.state.space_of(iommu, ranges.ioas_id)?;
+        self.tables()?.raw.state.space_of(iommu, ranges.ioas_id)?;
         let allowed = self.allowed()?.map(|range| [range.start, range.end - 1]);
         let fitting = allowed.len().min(ranges.num_iovas as usize);
         request.client.write(ranges.allowed_iovas, allowed[..fitting].as_bytes())?;
@@ -114,9 +115,9 @@ impl Devices {
         let space = self.check_map(iommu, &map)?;
         let iova = self.choose_iova(space, &map)?;
         let (virt, len, tables) = (map.user_va, map.length, self.tables()?);
-        let mappings = &tables.board.state.mappings;
+        let mappings = &tables.raw.state.mappings;
         let index =
-            mappings.iter().position(|it| !tables.board.state.has_space(it.space)).ok_or(ENOMEM)?;
+            mappings.iter().position(|it| !tables.raw.state.has_space(it.space)).ok_or(ENOMEM)?;
 
         let has = |flag: u32, bit: u64| if map.flags & flag != 0 { bit } else { 0 };
         let access = has(READABLE, READ) | has(WRITEABLE, WRITE);
@@ -127,13 +128,13 @@ impl Devices {
         });
         let outcome = outcome.and_then(|()| request.answer(map));
         if outcome.is_ok() {
-            tables.board.state.mappings[index] = Mapping { virt, iova, len, space: 0 };
+            tables.raw.state.mappings[index] = Mapping { virt, iova, len, space: 0 };
             fence();
-            tables.board.state.mappings[index].space = space as u64 + 1;
+            tables.raw.state.mappings[index].space = space as u64 + 1;
         } else {
             tables.unmap(space, iova..iova + len);
         }
-        self.enforce();
+        self.flush_iommu();
         outcome
     }
 
@@ -146,7 +147,7 @@ impl Devices {
         } else if map.flags & (WRITEABLE | READABLE) == 0 {
             return Err(EINVAL);
         }
-        let space = self.tables()?.board.state.space_of(iommu, map.ioas_id)?;
+        let space = self.tables()?.raw.state.space_of(iommu, map.ioas_id)?;
         if map.length == 0 || map.length > u64::MAX - PAGE_SIZE {
             return Err(EINVAL);
         }
@@ -157,7 +158,7 @@ impl Devices {
     /// The address that `map` asks for, or else the lowest that is free.
     fn choose_iova(&mut self, space: usize, map: &Map) -> Result<u64, u32> {
         let allowed = self.allowed()?;
-        let taken = self.tables()?.board.state.mappings_of(space);
+        let taken = self.tables()?.raw.state.mappings_of(space);
         let check = |iova: u64| {
             let last = iova.checked_add(map.length - 1).filter(|_| iova.is_multiple_of(PAGE_SIZE));
             let last =
@@ -178,7 +179,7 @@ impl Devices {
     /// A mapping goes whole or not at all.
     fn unmap(&mut self, iommu: u32, mut request: Request<'_>) -> Result<(), u32> {
         let (mut unmap, tables): (Unmap, _) = (request.read_strictly()?, self.tables()?);
-        let state = &tables.board.state;
+        let state = &tables.raw.state;
         let space = state.space_of(iommu, unmap.ioas_id)?;
         let is_all = unmap.iova == 0 && unmap.length == u64::MAX;
         if !is_all && (unmap.iova == u64::MAX || unmap.length == u64::MAX) {
@@ -193,14 +194,14 @@ impl Devices {
             return Err(ENOENT);
         }
         drop(touched);
-        for index in 0..tables.board.state.mappings.len() {
-            let Mapping { iova, len, space: owner, .. } = tables.board.state.mappings[index];
+        for index in 0..tables.raw.state.mappings.len() {
+            let Mapping { iova, len, space: owner, .. } = tables.raw.state.mappings[index];
             if owner == space as u64 + 1 && range.contains(&iova) {
                 tables.unmap(space, iova..iova + len);
-                tables.board.state.mappings[index].space = 0;
+                tables.raw.state.mappings[index].space = 0;
             }
         }
-        self.enforce();
+        self.flush_iommu();
         request.answer(unmap)
     }
 
@@ -208,8 +209,8 @@ impl Devices {
     /// for them. As there, the addresses stay taken until they are unmapped.
     pub(crate) fn revoke(&mut self, program: u64, range: Range<u64>) {
         let (Some(tables), mut has_changed) = (&mut self.tables, false) else { return };
-        for index in 0..tables.board.state.mappings.len() {
-            let state = &tables.board.state;
+        for index in 0..tables.raw.state.mappings.len() {
+            let state = &tables.raw.state;
             let Mapping { virt, iova, len, space } = state.mappings[index];
             if state.has_space(space)
                 && let space = space as usize - 1
@@ -221,7 +222,7 @@ impl Devices {
             }
         }
         if has_changed {
-            self.enforce();
+            self.flush_iommu();
         }
     }
 }

@@ -2,7 +2,7 @@
 //! needs. KHO does not depend on this crate.
 //!
 //! Intel VT-d confines each device to the pages that its program has mapped for it. The IOMMU's
-//! tables and all that is open lie in one preserved block, the [`Board`](format::Board). So a hop
+//! tables and all that is open lie in one preserved block, the [`DeviceTable`](format::Board). So a hop
 //! touches neither the IOMMU nor any device: the successor only checks what it finds.
 //!
 //! [`Devices`] is the participant, and the programs' [`Driver`](baton_programs::Driver).
@@ -11,6 +11,7 @@
 extern crate alloc;
 
 mod check;
+mod deprecated;
 mod devices;
 mod driver;
 pub mod format;

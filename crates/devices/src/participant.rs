@@ -28,25 +28,25 @@ impl Participant for Devices {
     fn restore(&mut self, handovers: &mut Handovers) {
         handovers.restore(NAME, |incoming| {
             let blob = incoming.blob(NAME)?;
-            let place = read_blob(blob)?;
+            let location = read_blob(blob)?;
             claim(blob, incoming, &mut Rehearsal::new(incoming)?)?;
-            for set in BlockSet::touching(span_of(place), Order::PAGE) {
+            for set in BlockSet::touching(span_of(location), Order::PAGE) {
                 incoming.claim(set)?;
             }
             incoming.finish_subtree(NAME);
             // SAFETY: its pages have just been claimed.
-            unsafe { self.take_board(incoming.memory(), place) };
+            unsafe { self.use_table(incoming.memory(), location) };
             Ok(())
         });
-        self.has_strays = handovers.refusal().is_some() || handovers.has_unclaimed(NAME);
+        self.has_unadopted = handovers.refusal().is_some() || handovers.has_unclaimed(NAME);
     }
 
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
         let Some(state) = self.state() else { return Ok(()) };
         if state.files.iter().all(|file| file.program == 0) {
-            self.close_board(handovers.make_outgoing()?);
+            self.close_table(handovers.make_outgoing()?);
         } else if self.published.is_none() {
-            self.take_charge(handovers.make_outgoing()?)?;
+            self.activate(handovers.make_outgoing()?)?;
         }
         Ok(())
     }
@@ -54,7 +54,7 @@ impl Participant for Devices {
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let owners = self.state().into_iter().flat_map(|state| &state.files);
         let newest = owners.map(|file| file.program).max().unwrap_or(0);
-        if (newest == 0 && !self.are_strays_running()) || go_on(handovers, hop) {
+        if (newest == 0 && !self.are_unadopted_running()) || go_on(handovers, hop) {
             return vec![];
         }
         let warning = "the successor cannot adopt devices, so they will be stopped";
@@ -63,8 +63,8 @@ impl Participant for Devices {
     }
 
     fn before_discard(&mut self, handovers: &Handovers) {
-        self.stop_strays();
-        self.has_strays = false;
+        self.stop_unadopted();
+        self.has_unadopted = false;
         // Their programs were refused, and are about to be freed.
         if handovers.has_unclaimed(programs::NAME) {
             self.close_files(|_| true);
@@ -72,10 +72,10 @@ impl Participant for Devices {
     }
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
-        if (self.tables.is_some() || self.has_strays) && !go_on(handovers, hop) {
-            self.stop_strays();
+        if (self.tables.is_some() || self.has_unadopted) && !go_on(handovers, hop) {
+            self.stop_unadopted();
             if self.tables.is_some() {
-                self.close_board(handovers.make_outgoing()?);
+                self.close_table(handovers.make_outgoing()?);
             }
         }
         Ok(())

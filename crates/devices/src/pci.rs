@@ -84,7 +84,7 @@ impl Bus {
     }
 
     /// Takes from it the right to DMA, and to raise its interrupt line.
-    pub fn quiet(self, function: u8) {
+    pub fn disable_dma(self, function: u8) {
         let command = Command::from_bits_retain(self.0.read_config(function, COMMAND) as u16);
         let command = (command - Command::BUS_MASTER) | Command::INTERRUPT_DISABLE;
         self.0.write_config(function, COMMAND, command.bits().into());

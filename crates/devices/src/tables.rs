@@ -7,7 +7,7 @@ use core::sync::atomic::{Ordering, compiler_fence};
 
 use baton_mem::{PAGE_SIZE, progress};
 
-use crate::format::{Board, Context, MAX_SPACES, MAX_TABLES, TableUse};
+use crate::format::{Context, DeviceTable, MAX_SPACES, MAX_TABLES, TableUse};
 
 pub const READ: u64 = 1;
 pub const WRITE: u64 = 2;
@@ -22,15 +22,18 @@ pub fn fence() {
 
 /// Where a board lies, and so what its entries have to be.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct Location {
     pub addr: u64,
     pub levels: u32,
 }
 
-impl Place {
+impl Location {
     pub fn root_entry(self, bus: usize) -> Context {
-        let table =
-            if bus == 0 { offset_of!(Board, bus_0) } else { offset_of!(Board, other_buses) };
+        let table = if bus == 0 {
+            offset_of!(DeviceTable, bus_0)
+        } else {
+            offset_of!(DeviceTable, other_buses)
+        };
         [(self.addr + table as u64) | PRESENT, 0]
     }
 
@@ -49,7 +52,7 @@ impl Place {
     }
 
     pub fn table(self, index: usize) -> u64 {
-        self.addr + offset_of!(Board, tables) as u64 + index as u64 * PAGE_SIZE
+        self.addr + offset_of!(DeviceTable, tables) as u64 + index as u64 * PAGE_SIZE
     }
 
     /// The index of the table that `entry` leads to.
@@ -59,37 +62,37 @@ impl Place {
     }
 
     /// The end of the addresses that a space has.
-    pub fn reach(self) -> u64 {
+    pub fn iova_end(self) -> u64 {
         PAGE_SIZE << (9 * self.levels)
     }
 }
 
 /// A board in use.
 pub struct Tables {
-    pub board: &'static mut Board,
-    pub place: Place,
+    pub raw: &'static mut DeviceTable,
+    pub location: Location,
 }
 
 impl Tables {
     /// Lets every device reach all memory, on a board of zeros.
     pub fn set_up(&mut self) {
-        for (bus, entry) in self.board.root.iter_mut().enumerate() {
-            *entry = self.place.root_entry(bus);
+        for (bus, entry) in self.raw.root.iter_mut().enumerate() {
+            *entry = self.location.root_entry(bus);
         }
-        self.board.bus_0.fill(self.place.pass_through());
-        self.board.other_buses.fill(self.place.pass_through());
+        self.raw.bus_0.fill(self.location.pass_through());
+        self.raw.other_buses.fill(self.location.pass_through());
     }
 
     /// Lets `function` reach no memory.
     pub fn block(&mut self, function: u8) {
-        self.board.bus_0[usize::from(function)][0] = 0;
+        self.raw.bus_0[usize::from(function)][0] = 0;
         fence();
     }
 
     /// Gives a function that is blocked the space with this index.
     pub fn attach(&mut self, function: u8, space: usize) {
         let ([low, high], entry) =
-            (self.place.attached_to(space), &mut self.board.bus_0[usize::from(function)]);
+            (self.location.attached_to(space), &mut self.raw.bus_0[usize::from(function)]);
         entry[1] = high;
         fence();
         entry[0] = low;
@@ -97,45 +100,45 @@ impl Tables {
 
     /// Empties a space that is not in use.
     pub fn reset(&mut self, space: usize) {
-        let state = &mut self.board.state;
+        let state = &mut self.raw.state;
         for table in state.uses.iter_mut().filter(|it| usize::from(it.space) == space + 1) {
             table.space = 0;
         }
         for mapping in state.mappings.iter_mut().filter(|it| it.space == space as u64 + 1) {
             mapping.space = 0;
         }
-        self.take(space, space, self.place.levels);
+        self.take(space, space, self.location.levels);
     }
 
     fn take(&mut self, table: usize, space: usize, level: u32) {
-        self.board.state.uses[table].space = 0;
+        self.raw.state.uses[table].space = 0;
         fence();
-        self.board.tables[table].fill(0);
+        self.raw.tables[table].fill(0);
         fence();
-        self.board.state.uses[table] = TableUse { space: space as u8 + 1, level: level as u8 };
+        self.raw.state.uses[table] = TableUse { space: space as u8 + 1, level: level as u8 };
         fence();
     }
 
     /// Makes `entry` that of the page at `iova`, unless there is no table for it.
     pub fn map(&mut self, space: usize, iova: u64, entry: u64) -> Option<()> {
         let mut table = space;
-        for level in (2..=self.place.levels).rev() {
+        for level in (2..=self.location.levels).rev() {
             let slot = slot(iova, level);
-            if self.board.tables[table][slot] == 0 {
-                let state = &self.board.state;
+            if self.raw.tables[table][slot] == 0 {
+                let state = &self.raw.state;
                 let child = (MAX_SPACES..MAX_TABLES)
                     .find(|it| !state.has_space(state.uses[*it].space.into()))?;
                 self.take(child, space, level - 1);
-                self.board.tables[table][slot] = self.place.table(child) | READ | WRITE;
+                self.raw.tables[table][slot] = self.location.table(child) | READ | WRITE;
             }
-            table = self.place.index_of(self.board.tables[table][slot])?;
+            table = self.location.index_of(self.raw.tables[table][slot])?;
         }
-        self.board.tables[table][slot(iova, 1)] = entry;
+        self.raw.tables[table][slot(iova, 1)] = entry;
         Some(())
     }
 
     pub fn unmap(&mut self, space: usize, range: Range<u64>) {
-        self.clear(space, self.place.levels, range);
+        self.clear(space, self.location.levels, range);
         fence();
     }
 
@@ -145,13 +148,13 @@ impl Tables {
         while iova < range.end {
             let (slot, end) = (slot(iova, level), range.end.min((iova / step + 1) * step));
             if level == 1 {
-                self.board.tables[table][slot] = 0;
-            } else if let Some(child) = self.place.index_of(self.board.tables[table][slot]) {
+                self.raw.tables[table][slot] = 0;
+            } else if let Some(child) = self.location.index_of(self.raw.tables[table][slot]) {
                 self.clear(child, level - 1, iova..end);
-                if self.board.tables[child].iter().all(|entry| *entry == 0) {
-                    self.board.tables[table][slot] = 0;
+                if self.raw.tables[child].iter().all(|entry| *entry == 0) {
+                    self.raw.tables[table][slot] = 0;
                     fence();
-                    self.board.state.uses[child].space = 0;
+                    self.raw.state.uses[child].space = 0;
                 }
             }
             iova = end;

@@ -13,35 +13,37 @@ use zerocopy::IntoBytes;
 
 use super::*;
 use crate::format::*;
-use crate::tables::{FRAME, Place, READ, Tables, WRITE};
+use crate::tables::{FRAME, Location, READ, Tables, WRITE};
 
-const PLACE: Place = Place { addr: 16 << 20, levels: 3 };
+const LOCATION: Location = Location { addr: 16 << 20, levels: 3 };
 /// The only page that programs have.
 const PAGE: u64 = 32 << 20;
 
 /// It has one space, which is empty.
 fn new_tables() -> Tables {
     // SAFETY: any bytes are a board.
-    let board = Box::leak(unsafe { Box::<Board>::new_zeroed().assume_init() });
-    let mut tables = Tables { board, place: PLACE };
+    let raw = Box::leak(unsafe { Box::<DeviceTable>::new_zeroed().assume_init() });
+    let mut tables = Tables { raw, location: LOCATION };
     tables.set_up();
     tables.reset(0);
-    tables.board.state.files[0].program = 1;
-    tables.board.state.spaces[0].iommu = 1;
+    tables.raw.state.files[0].program = 1;
+    tables.raw.state.spaces[0].iommu = 1;
     tables
 }
 
-fn bytes_of(board: &Board) -> Vec<u8> {
+fn bytes_of(table: &DeviceTable) -> Vec<u8> {
     // SAFETY: it was made of zeros, its padding too.
-    unsafe { core::slice::from_raw_parts(core::ptr::from_ref(board).cast(), size_of::<Board>()) }
-        .to_vec()
+    unsafe {
+        core::slice::from_raw_parts(core::ptr::from_ref(table).cast(), size_of::<DeviceTable>())
+    }
+    .to_vec()
 }
 
 struct Ram<'a>(&'a [u8]);
 
 impl PhysMemory for Ram<'_> {
     fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
-        let start = if addr == PAGE { 0 } else { addr.checked_sub(PLACE.addr)? };
+        let start = if addr == PAGE { 0 } else { addr.checked_sub(LOCATION.addr)? };
         self.0.get(start as usize..)?.get(..len as usize)
     }
 }
@@ -54,16 +56,19 @@ impl Claims for AllPreserved {
     }
 }
 
-fn is_sound(board: &[u8]) -> bool {
-    let blob = Blob { magic: MAGIC, version: VERSION, levels: PLACE.levels, board: PLACE.addr };
-    claim(blob.as_bytes(), &Ram(board), &mut AllPreserved).is_ok()
+fn is_sound(table: &[u8]) -> bool {
+    let blob =
+        Blob { magic: MAGIC, version: VERSION, levels: LOCATION.levels, board: LOCATION.addr };
+    claim(blob.as_bytes(), &Ram(table), &mut AllPreserved).is_ok()
 }
 
 /// The entry that the IOMMU would find.
 fn translate(tables: &Tables, iova: u64) -> u64 {
-    [30, 21, 12].into_iter().fold(PLACE.table(0), |entry, shift| match PLACE.index_of(entry) {
-        Some(table) => tables.board.tables[table][(iova >> shift) as usize % 512],
-        None => 0,
+    [30, 21, 12].into_iter().fold(LOCATION.table(0), |entry, shift| {
+        match LOCATION.index_of(entry) {
+            Some(table) => tables.raw.tables[table][(iova >> shift) as usize % 512],
+            None => 0,
+        }
     })
 }
 
@@ -89,25 +94,25 @@ fn the_tables_lead_to_what_is_mapped_and_none_is_left_over() {
             assert_eq!(translate(&tables, *iova), model.get(iova).copied().unwrap_or(0));
         }
     }
-    assert!(is_sound(&bytes_of(tables.board)));
-    tables.unmap(0, 0..PLACE.reach());
-    assert_eq!(tables.board.state.uses.iter().filter(|table| table.space != 0).count(), 1);
+    assert!(is_sound(&bytes_of(tables.raw)));
+    tables.unmap(0, 0..LOCATION.iova_end());
+    assert_eq!(tables.raw.state.uses.iter().filter(|table| table.space != 0).count(), 1);
 }
 
 #[test]
-fn an_entry_that_leads_to_the_board_or_out_of_preserved_memory_is_refused() {
+fn an_entry_that_leads_to_the_device_table_or_out_of_preserved_memory_is_refused() {
     let mut tables = new_tables();
     tables.map(0, 0, PAGE | READ | WRITE).unwrap();
     for table in [0, MAX_SPACES, MAX_SPACES + 1] {
         for bit in (0..64).map(|bit| 1 << bit).filter(|bit| bit & FRAME != 0) {
-            tables.board.tables[table][0] ^= bit;
-            assert!(!is_sound(&bytes_of(tables.board)), "table {table}, bit {bit:#x}");
-            tables.board.tables[table][0] ^= bit;
+            tables.raw.tables[table][0] ^= bit;
+            assert!(!is_sound(&bytes_of(tables.raw)), "table {table}, bit {bit:#x}");
+            tables.raw.tables[table][0] ^= bit;
         }
     }
-    for addr in (PLACE.addr..).step_by(PAGE_SIZE as usize).take(size_of::<Board>() >> 12) {
-        tables.board.tables[MAX_SPACES + 1][0] = addr | READ | WRITE;
-        assert!(!is_sound(&bytes_of(tables.board)), "{addr:#x}");
+    for addr in (LOCATION.addr..).step_by(PAGE_SIZE as usize).take(size_of::<DeviceTable>() >> 12) {
+        tables.raw.tables[MAX_SPACES + 1][0] = addr | READ | WRITE;
+        assert!(!is_sound(&bytes_of(tables.raw)), "{addr:#x}");
     }
 }
 
@@ -115,28 +120,28 @@ fn an_entry_that_leads_to_the_board_or_out_of_preserved_memory_is_refused() {
 fn a_device_whose_files_belong_to_two_programs_is_refused() {
     let mut tables = new_tables();
     tables.block(8);
-    let state = &mut tables.board.state;
+    let state = &mut tables.raw.state;
     state.files[1] = File { program: 1, device: 1, is_closed: 0 };
     (state.devices[0].function, state.devices[0].owner, state.devices[0].iommu) = (9, 2, 1);
-    assert!(is_sound(&bytes_of(tables.board)));
-    tables.board.state.files[1].program ^= 64;
-    assert!(!is_sound(&bytes_of(tables.board)));
+    assert!(is_sound(&bytes_of(tables.raw)));
+    tables.raw.state.files[1].program ^= 64;
+    assert!(!is_sound(&bytes_of(tables.raw)));
 }
 
 #[test]
 fn damaged_records_never_panic_the_check() {
-    let (mut board, mut random) = (bytes_of(new_tables().board), Rng::with_seed(2));
-    let (sound, start) = (board.clone(), core::mem::offset_of!(Board, state));
+    let (mut table, mut random) = (bytes_of(new_tables().raw), Rng::with_seed(2));
+    let (sound, start) = (table.clone(), core::mem::offset_of!(DeviceTable, state));
     let mut refused = 0;
     for _ in 0..300 {
         // Most of the state is mappings, so the records before them get a share of their own.
         let first_mapping = core::mem::offset_of!(State, mappings);
         for reach in [first_mapping, first_mapping, size_of::<State>(), size_of::<State>()] {
             let at = start + 4 * random.usize(..reach / 4);
-            board[at] = *random.choice(&[1, 2, 9, 255]).unwrap();
+            table[at] = *random.choice(&[1, 2, 9, 255]).unwrap();
         }
-        refused += usize::from(!is_sound(&board));
-        board[start..].copy_from_slice(&sound[start..]);
+        refused += usize::from(!is_sound(&table));
+        table[start..].copy_from_slice(&sound[start..]);
     }
     assert!(refused > 0);
 }

@@ -22,7 +22,7 @@ const MMAP: u32 = 4;
 
 impl Devices {
     fn device(&mut self, index: usize) -> Result<&mut Device, u32> {
-        Ok(&mut self.tables()?.board.state.devices[index])
+        Ok(&mut self.tables()?.raw.state.devices[index])
     }
 
     /// The index of the device of a file. Nothing works before that file has bound it.
@@ -69,9 +69,9 @@ impl Devices {
         request.answer(bind)?;
 
         let (function, bus) = (self.device(index)?.number_on_bus(), self.bus);
-        bus.quiet(function);
+        bus.disable_dma(function);
         self.tables()?.block(function);
-        self.enforce();
+        self.flush_iommu();
         let device = self.device(index)?;
         (device.bars, device.iommu, device.space) = (bus.bars(function), iommu.number, 0);
         fence();
@@ -84,7 +84,7 @@ impl Devices {
         if attach.flags != 0 {
             return Err(EINVAL);
         }
-        let state = &self.tables()?.board.state;
+        let state = &self.tables()?.raw.state;
         let (iommu, function) = (state.devices[index].iommu, state.devices[index].number_on_bus());
         // The answer names the space's page table, and that can be attached to as well.
         let as_table =
@@ -95,10 +95,10 @@ impl Devices {
         request.answer(attach)?;
 
         self.tables()?.block(function);
-        self.enforce();
+        self.flush_iommu();
         self.device(index)?.space = space as u32 + 1;
         self.tables()?.attach(function, space);
-        self.enforce();
+        self.flush_iommu();
         Ok(())
     }
 

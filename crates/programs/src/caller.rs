@@ -1,31 +1,31 @@
 //! All that answering a trap works with.
 
-use crate::annex::{Annex, HeldOutput};
 use crate::clock::Clock;
 use crate::format::{Context, Process};
 use crate::host::Host;
 use crate::next::Next;
-use crate::region::Others;
+use crate::process_extra::{HeldOutput, ProcessExtra};
+use crate::region::OtherSlots;
 use crate::space::Space;
 
 /// A program that the kernel has in hand, with all that a system call may need.
 pub struct Caller<'a, 'b> {
     pub context: &'a mut Context,
     pub process: &'a mut Process,
-    pub annex: &'a mut Annex,
+    pub extra: &'a mut ProcessExtra,
     pub held: Option<&'a mut HeldOutput>,
     pub space: &'a mut Space<'b>,
     pub host: &'a mut dyn Host,
     pub clock: Clock,
-    pub others: Others,
+    pub others: OtherSlots,
     pub next: Next,
 }
 
 impl Caller<'_, '_> {
     /// The program has done nothing wrong, so it is not ended.
     pub fn wait_for_memory(&mut self) -> Next {
-        if self.annex.has_waited == 0 && !self.host.is_typing() {
-            self.annex.has_waited = 1;
+        if self.extra.has_waited == 0 && !self.host.is_typing() {
+            self.extra.has_waited = 1;
             report(
                 self.process,
                 self.host,
@@ -36,9 +36,9 @@ impl Caller<'_, '_> {
     }
 }
 
-pub fn report(process: &Process, host: &mut dyn Host, news: core::fmt::Arguments<'_>) {
+pub fn report(process: &Process, host: &mut dyn Host, message: core::fmt::Arguments<'_>) {
     host.report(format_args!(
-        "program {} ({}) {news}",
+        "program {} ({}) {message}",
         process.id,
         process.name.get().escape_ascii()
     ));

@@ -9,11 +9,11 @@ use baton_kho::{Checksum, Claims, Error, Violation};
 use baton_mem::{Block, BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
 use zerocopy::FromBytes;
 
-use crate::annex::Annex;
 use crate::format::{
     Blob, Context, Fixed, MAGIC, MAX_CPUS, OLDEST_VERSION, Program, Shared, Table, USER_CODE,
     VERSION, state,
 };
+use crate::process_extra::ProcessExtra;
 use crate::region::bits::*;
 use crate::region::{TABLE_INDEX, runner_table};
 use crate::space::{MAPPED, ON_DEMAND, REGISTER_BITS, REGISTERS, WANTS_FRAME};
@@ -76,8 +76,8 @@ pub fn claim(
             return Err(Violation::Structure("a program has an impossible state").into());
         } else if code != state::ENDED {
             walk.page_table(context.cr3, levels)?;
-            if let Some(annex) = walk.follow(program + offset_of!(Program, process.annex) as u64)? {
-                walk.follow(annex + offset_of!(Annex, held_output) as u64)?;
+            if let Some(extra) = walk.follow(program + offset_of!(Program, process.extra) as u64)? {
+                walk.follow(extra + offset_of!(ProcessExtra, held_output) as u64)?;
             }
         }
     }

@@ -215,9 +215,9 @@ pub(crate) struct Process {
     pub line: Text<744>,
     /// The annex says which descriptors lead to each. Without one they are those from 3 on.
     pub files: [OpenFile; MAX_FILES],
-    /// The page of its [`Annex`](crate::annex::Annex). A program of version 1 has none until its
+    /// The page of its [`ProcessExtra`](crate::annex::Annex). A program of version 1 has none until its
     /// next trap.
-    pub annex: u64,
+    pub extra: u64,
 }
 
 #[derive(FromBytes)]

@@ -12,17 +12,19 @@
 
 extern crate alloc;
 
-mod annex;
 mod caller;
 mod check;
 mod clock;
+mod deprecated;
 mod driver;
 mod elf;
 pub mod format;
 mod host;
 mod next;
 mod output;
+mod page_source;
 mod participant;
+mod process_extra;
 mod programs;
 mod random;
 mod region;
@@ -30,7 +32,6 @@ mod serve;
 mod space;
 mod space_bytes;
 mod stack;
-mod supply;
 #[cfg_attr(not(target_arch = "x86_64"), path = "syscalls/elsewhere.rs")]
 mod syscalls;
 mod trap;

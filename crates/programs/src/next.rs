@@ -53,7 +53,7 @@ impl End {
     }
 
     /// Whether the user is to be told.
-    pub fn is_news(self) -> bool {
+    pub fn is_reported(self) -> bool {
         !matches!(self, Self::Exit(_) | Self::Killed)
     }
 }

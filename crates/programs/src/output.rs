@@ -2,9 +2,9 @@
 //! program's cuts one. What waits lies in preserved memory, and so outlasts a hop.
 #![forbid(unsafe_code)]
 
-use crate::annex::HeldOutput;
 use crate::format::Process;
 use crate::host::Host;
+use crate::process_extra::HeldOutput;
 
 pub struct Output<'a> {
     pub process: &'a mut Process,
@@ -15,13 +15,13 @@ impl Output<'_> {
     pub fn write(&mut self, host: &mut dyn Host, bytes: &[u8]) {
         for part in bytes.split_inclusive(|byte| *byte == b'\n') {
             if part.ends_with(b"\n") || !self.process.line.push(part) {
-                self.pass_on(host, part);
+                self.print_or_hold(host, part);
             }
         }
     }
 
     /// Prints the line that has been begun and then `rest`, or holds both back if there is room.
-    fn pass_on(&mut self, host: &mut dyn Host, rest: &[u8]) {
+    fn print_or_hold(&mut self, host: &mut dyn Host, rest: &[u8]) {
         let line = self.process.line.get();
         match &mut self.held {
             Some(held) if host.is_typing() && line.len() + rest.len() <= held.room() => {

@@ -22,14 +22,14 @@ fn adopts(hop: &Hop, version: u32) -> bool {
 }
 
 /// Whether CPUs may be running programs that this kernel has not adopted.
-fn has_strays(handovers: &Handovers) -> bool {
+fn has_unadopted(handovers: &Handovers) -> bool {
     handovers.refusal().is_some() || handovers.has_unclaimed(NAME)
 }
 
 /// The host of programs that are being dropped.
-struct Nobody;
+struct SilentHost;
 
-impl Host for Nobody {
+impl Host for SilentHost {
     fn ticks(&self) -> u64 {
         0
     }
@@ -57,8 +57,8 @@ impl Programs {
     }
 
     /// Has to come before what is unclaimed is freed, since CPUs may be running in that.
-    pub fn stop_strays(&self, handovers: &Handovers) {
-        if has_strays(handovers) {
+    pub fn stop_unadopted(&self, handovers: &Handovers) {
+        if has_unadopted(handovers) {
             (self.stop_cpus)(None);
         }
     }
@@ -129,7 +129,7 @@ impl Participant for Programs {
             _ if self.is_adopted(handovers, hop) => return vec![],
             Some(newest) => newest,
             // Nobody knows whether there are any.
-            None if has_strays(handovers) => {
+            None if has_unadopted(handovers) => {
                 let warning =
                     "the successor cannot adopt programs, so any that came in are stopped";
                 return vec![Loss::notice(warning.into())];
@@ -152,24 +152,24 @@ impl Participant for Programs {
     }
 
     fn before_discard(&mut self, handovers: &Handovers) {
-        self.stop_strays(handovers);
+        self.stop_unadopted(handovers);
     }
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
-        if self.region.is_none() && !has_strays(handovers) {
+        if self.region.is_none() && !has_unadopted(handovers) {
             return Ok(());
         }
         let is_adopted = self.is_adopted(handovers, hop);
-        let passes_strays_on = hop.relay || handovers.refusal().is_some();
-        if !(is_adopted && passes_strays_on) {
-            self.stop_strays(handovers);
+        let passes_them_on = hop.relay || handovers.refusal().is_some();
+        if !(is_adopted && passes_them_on) {
+            self.stop_unadopted(handovers);
         }
         if !is_adopted && self.region.is_some() {
             (self.stop_cpus)(self.region.as_ref());
             self.abandon_cut_off();
             let outgoing = handovers.outgoing_mut().context("there is no handover")?;
             for id in Vec::from_iter(self.list().map(|program| program.id)) {
-                self.remove(id, outgoing, &mut Nobody)?;
+                self.remove(id, outgoing, &mut SilentHost)?;
             }
         }
         Ok(())

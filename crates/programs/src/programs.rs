@@ -18,12 +18,12 @@ use crate::format::{
 };
 use crate::host::Host;
 use crate::next::End;
+use crate::page_source::{PageSource, Reserve};
 use crate::random::random_word;
 use crate::region::Region;
 use crate::space::{MAPPINGS_END, Space};
 use crate::stack;
-use crate::supply::{Reserve, Supply};
-use crate::trap::{end, furnish};
+use crate::trap::{end, ensure_extra};
 
 /// All programs. The table is there only while there are any.
 pub struct Programs {
@@ -179,7 +179,7 @@ impl Programs {
                 "there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it"
             )
         })?;
-        let mut space = Space::create(Supply::new(outgoing, &mut self.reserve, 0), region)?;
+        let mut space = Space::create(PageSource::new(outgoing, &mut self.reserve, 0), region)?;
         let clock = Clock::of(region.shared());
         let program = region.program(slot);
         program.zero();
@@ -296,14 +296,14 @@ fn set_up(
     let vdso = host.vdso().map(|image| stack::map_vdso(space, image, clock)).transpose()?;
     context.rsp = stack::write(space, &loaded, args, vdso, [random_word(host), random_word(host)])?;
     // Last, since a failure after it would leak the annex.
-    furnish(process, space)?;
+    ensure_extra(process, space)?;
     (context.rip, context.cr3) = (loaded.entry, space.cr3());
     (context.cs, context.ss, context.rflags) = (USER_CODE, USER_DATA, INTERRUPTS_ON);
     // The control words of the x87 and of SSE, with every exception masked.
     context.fpu[..2].copy_from_slice(&[0x7f, 0x03]);
     context.fpu[24..26].copy_from_slice(&[0x80, 0x1f]);
     (process.brk_start, process.brk) = (loaded.brk, loaded.brk);
-    (process.pages, process.mapped_from) = (space.supply.pages, MAPPINGS_END);
+    (process.pages, process.mapped_from) = (space.source.pages, MAPPINGS_END);
     process.name.set(args.first().unwrap_or(&"").as_bytes());
     Ok(())
 }

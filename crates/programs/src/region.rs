@@ -146,19 +146,19 @@ impl Region {
     }
 
     /// The same, and a test for whether an id is that of the program in another slot.
-    pub(crate) fn program_and_others(&mut self, slot: usize) -> (&mut Program, Others) {
-        let others = Others { view: Self { ..*self }, slot };
+    pub(crate) fn program_and_others(&mut self, slot: usize) -> (&mut Program, OtherSlots) {
+        let others = OtherSlots { view: Self { ..*self }, slot };
         (self.program(slot), others)
     }
 }
 
 /// All of a table but one slot, which may be borrowed meanwhile.
-pub(crate) struct Others {
+pub(crate) struct OtherSlots {
     view: Region,
     slot: usize,
 }
 
-impl Others {
+impl OtherSlots {
     /// Those of the other programs.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
         let slots = (0..MAX_PROGRAMS).filter(|slot| *slot != self.slot);

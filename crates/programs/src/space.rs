@@ -18,9 +18,9 @@ use baton_mem::{AllocError, PAGE_SIZE, progress};
 use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use crate::format::{ADDRESS, STACK};
+use crate::page_source::PageSource;
 use crate::region::bits::*;
 use crate::region::{Region, TABLE_INDEX};
-use crate::supply::Supply;
 
 /// Mappings go below this.
 pub const MAPPINGS_END: u64 = STACK.start - (1 << 30);
@@ -58,14 +58,14 @@ enum Change {
 }
 
 /// Why a page has got no frame.
-pub enum Untouchable {
+pub enum FaultError {
     Forbidden,
     OutOfMemory,
 }
 
 /// The address space of a program that no CPU is running.
 pub struct Space<'a> {
-    pub supply: Supply<'a>,
+    pub source: PageSource<'a>,
     /// Whether a page of the stack has been touched, for which there was no memory.
     pub lacks_stack: bool,
     /// The root, and the table of level 4.
@@ -90,7 +90,7 @@ fn marks_of(file: usize) -> u64 {
 }
 
 /// How many bytes an entry of a table of this level stands for.
-fn reach(level: u32) -> u64 {
+fn entry_size(level: u32) -> u64 {
     PAGE_SIZE << (9 * (level - 1))
 }
 
@@ -98,10 +98,10 @@ impl<'a> Space<'a> {
     /// The space whose root is `cr3`.
     ///
     /// # Safety
-    /// 1. The tables are sound, they and their pages are preserved in the handover of `supply`, and
+    /// 1. The tables are sound, they and their pages are preserved in the handover of `source`, and
     ///    nothing else uses them meanwhile.
-    pub unsafe fn new(supply: Supply<'a>, cr3: u64, levels: u32) -> Self {
-        let mut space = Self { supply, lacks_stack: false, cr3, top: cr3 };
+    pub unsafe fn new(source: PageSource<'a>, cr3: u64, levels: u32) -> Self {
+        let mut space = Self { source, lacks_stack: false, cr3, top: cr3 };
         if levels == 5 {
             space.top = space.table(cr3)[0] & FRAME;
         }
@@ -109,12 +109,12 @@ impl<'a> Space<'a> {
     }
 
     /// A space that maps only the runner of `region`.
-    pub fn create(mut supply: Supply<'a>, region: &Region) -> Result<Self, AllocError> {
-        let top = supply.take()?;
-        let mut space = Self { supply, lacks_stack: false, cr3: top, top };
+    pub fn create(mut source: PageSource<'a>, region: &Region) -> Result<Self, AllocError> {
+        let top = source.alloc()?;
+        let mut space = Self { source, lacks_stack: false, cr3: top, top };
         space.table(top)[TABLE_INDEX] = region.link_entry();
         if region.levels == 5 {
-            match space.supply.take() {
+            match space.source.alloc() {
                 Ok(root) => (space.cr3, space.table(root)[0]) = (root, top | LINK | USER),
                 Err(error) => {
                     space.destroy();
@@ -136,15 +136,15 @@ impl<'a> Space<'a> {
         // SAFETY: these are the last pages of the space.
         unsafe {
             if self.cr3 != self.top {
-                self.supply.release(self.cr3);
+                self.source.free(self.cr3);
             }
-            self.supply.release(self.top);
+            self.source.free(self.top);
         }
     }
 
     fn table(&mut self, addr: u64) -> &mut [u64; 512] {
         // SAFETY: it is a page of this space.
-        unsafe { &mut *self.supply.memory().ptr(addr).cast() }
+        unsafe { &mut *self.source.memory().ptr(addr).cast() }
     }
 
     /// Replaces an entry, and frees the page that only it has led to.
@@ -153,7 +153,7 @@ impl<'a> Space<'a> {
         let old = core::mem::replace(&mut self.table(table)[index], new);
         if old & FRAME != new & FRAME && old & REGISTERS == 0 {
             // SAFETY: it is a page of this space. If it is a table, it leads to no page.
-            unsafe { self.supply.release(old & FRAME) };
+            unsafe { self.source.free(old & FRAME) };
         }
     }
 
@@ -166,7 +166,7 @@ impl<'a> Space<'a> {
         change: Change,
     ) -> Result<(), AllocError> {
         progress::note();
-        let (step, mut addr) = (reach(level), range.start);
+        let (step, mut addr) = (entry_size(level), range.start);
         while addr < range.end {
             let index = (addr / step % 512) as usize;
             let part = addr..range.end.min((addr / step + 1) * step);
@@ -185,7 +185,7 @@ impl<'a> Space<'a> {
                         Some(entry)
                     }
                     Change::Populate { .. } if level == 1 => {
-                        Some(entry & !(FRAME | WANTS_FRAME) | PRESENT | self.supply.take()?)
+                        Some(entry & !(FRAME | WANTS_FRAME) | PRESENT | self.source.alloc()?)
                     }
                     Change::Populate { .. } => None,
                 };
@@ -195,7 +195,7 @@ impl<'a> Space<'a> {
                     continue;
                 }
                 // Its addresses are about to differ, so they need a table.
-                let child = self.supply.take()?;
+                let child = self.source.alloc()?;
                 self.table(child).fill(entry);
                 self.set(table, index, child | LINK | USER);
             }
@@ -224,7 +224,7 @@ impl<'a> Space<'a> {
         visit: &mut impl FnMut(Range<u64>, u64) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         progress::note();
-        let (step, mut end) = (reach(level), range.end.min(ADDRESS));
+        let (step, mut end) = (entry_size(level), range.end.min(ADDRESS));
         while end > range.start {
             let part = range.start.max((end - 1) & !(step - 1))..end;
             end = part.start;
@@ -269,8 +269,8 @@ impl<'a> Space<'a> {
     }
 
     /// Refuses `pages` more pages if they cannot be had, with their tables.
-    fn afford(&mut self, pages: u64) -> Result<(), AllocError> {
-        let can = pages == 0 || pages + pages / 256 + 6 <= self.supply.allowance();
+    fn check_room(&mut self, pages: u64) -> Result<(), AllocError> {
+        let can = pages == 0 || pages + pages / 256 + 6 <= self.source.allowance();
         if can { Ok(()) } else { Err(AllocError::OutOfMemory) }
     }
 
@@ -284,7 +284,7 @@ impl<'a> Space<'a> {
         let entry = protected(if backing == Backing::OnDemand { ON_DEMAND } else { 0 }, access);
         if entry & (WANTS_FRAME | ON_DEMAND) == WANTS_FRAME {
             let missing = self.count(range.clone(), |entry| entry == 0);
-            self.afford(missing)?;
+            self.check_room(missing)?;
         }
         self.change_all(range.clone(), Change::FillHoles(entry))?;
         self.change_all(range, Change::Populate { except: ON_DEMAND })
@@ -299,7 +299,7 @@ impl<'a> Space<'a> {
     ) -> Result<(), AllocError> {
         if access != 0 && backing == Backing::Reserved {
             let missing = self.count(range.clone(), |entry| entry & FRAME == 0);
-            self.afford(missing)?;
+            self.check_room(missing)?;
         }
         self.unmap(range.clone())?;
         let outcome = self.fill(range.clone(), access, backing);
@@ -337,7 +337,7 @@ impl<'a> Space<'a> {
     pub fn protect(&mut self, range: Range<u64>, access: u32) -> Result<(), AllocError> {
         if access != 0 {
             let missing = self.count(range.clone(), |entry| entry & (FRAME | ON_DEMAND) == 0);
-            self.afford(missing)?;
+            self.check_room(missing)?;
         }
         self.change_all(range.clone(), Change::Protect(access))?;
         self.change_all(range, Change::Populate { except: ON_DEMAND })
@@ -368,25 +368,25 @@ impl<'a> Space<'a> {
     }
 
     /// Gives the page of `addr` the frame that it wants.
-    pub fn touch(&mut self, addr: u64) -> Result<(), Untouchable> {
+    pub fn fault_in(&mut self, addr: u64) -> Result<(), FaultError> {
         if self.entry(addr) & WANTS_FRAME == 0 {
-            return Err(Untouchable::Forbidden);
+            return Err(FaultError::Forbidden);
         }
         let page = addr - addr % PAGE_SIZE;
         let populate = |space: &mut Self| {
             space.change_all(page..page + PAGE_SIZE, Change::Populate { except: 0 })
         };
         let is_stack = STACK.contains(&addr);
-        let outcome = if is_stack { self.urgently(populate) } else { populate(self) };
+        let outcome = if is_stack { self.with_reserve(populate) } else { populate(self) };
         self.lacks_stack |= is_stack && outcome.is_err();
-        outcome.map_err(|_| Untouchable::OutOfMemory)
+        outcome.map_err(|_| FaultError::OutOfMemory)
     }
 
     /// Does `work` that the program cannot go on without, so its pages may come from the reserve.
-    pub fn urgently<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
-        self.supply.is_urgent = true;
+    pub fn with_reserve<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.source.may_use_reserve = true;
         let outcome = work(self);
-        self.supply.is_urgent = false;
+        self.source.may_use_reserve = false;
         outcome
     }
 
@@ -394,7 +394,7 @@ impl<'a> Space<'a> {
     pub fn frame(&mut self, addr: u64, access: u32) -> Option<u64> {
         let mut entry = self.entry(addr);
         if entry & WANTS_FRAME != 0 {
-            self.touch(addr).ok()?;
+            self.fault_in(addr).ok()?;
             entry = self.entry(addr);
         }
         let needed = if access & PROT_WRITE != 0 { PRESENT | WRITABLE } else { PRESENT };

@@ -11,7 +11,7 @@ impl Space<'_> {
         let frame = self.frame(addr, access)?;
         // SAFETY: it is a page of this space, which is borrowed exclusively.
         let page: &mut [u8; PAGE_SIZE as usize] =
-            unsafe { &mut *self.supply.memory().ptr(frame).cast() };
+            unsafe { &mut *self.source.memory().ptr(frame).cast() };
         Some(&mut page[(addr % PAGE_SIZE) as usize..])
     }
 

@@ -4,7 +4,6 @@ use baton_kho::Outgoing;
 use baton_mem::{AllocError, Memory};
 use zerocopy::FromBytes;
 
-use crate::annex::Annex;
 use crate::caller::{Caller, report};
 use crate::clock::Clock;
 use crate::format::state::ENDED;
@@ -12,9 +11,10 @@ use crate::format::{Context, Process, Program, STACK};
 use crate::host::Host;
 use crate::next::{End, INVALID_OPCODE, Next, PAGE_FAULT};
 use crate::output::Output;
+use crate::page_source::{PageSource, Reserve};
+use crate::process_extra::ProcessExtra;
 use crate::region::Region;
-use crate::space::{Backing, READ_WRITE, Space, Untouchable};
-use crate::supply::{Reserve, Supply};
+use crate::space::{Backing, FaultError, READ_WRITE, Space};
 use crate::syscalls;
 
 /// The content of the page at `addr`, unless that is 0.
@@ -27,26 +27,27 @@ unsafe fn page<'a, T: FromBytes>(memory: &Memory, addr: u64) -> Option<&'a mut T
 }
 
 /// Gives a program its annex, and the parts of its stack that it has not touched, if it lacks them.
-pub fn furnish(process: &mut Process, space: &mut Space<'_>) -> Result<(), AllocError> {
-    if process.annex != 0 {
+pub fn ensure_extra(process: &mut Process, space: &mut Space<'_>) -> Result<(), AllocError> {
+    if process.extra != 0 {
         return Ok(());
     }
-    let addr = space.urgently(|space| {
+    let addr = space.with_reserve(|space| {
         space.fill(STACK, READ_WRITE, Backing::OnDemand)?;
-        space.supply.take()
+        space.source.alloc()
     })?;
     // SAFETY: the page is new.
-    if let Some(annex) = unsafe { page::<Annex>(space.supply.memory(), addr) } {
-        annex.furnish(process);
+    if let Some(extra) = unsafe { page::<ProcessExtra>(space.source.memory(), addr) } {
+        extra.init(process);
     }
-    process.annex = addr;
+    process.extra = addr;
     Ok(())
 }
 
 pub fn output<'a>(process: &'a mut Process, memory: &Memory) -> Output<'a> {
     // SAFETY: the pages are this program's, which is borrowed exclusively.
     let held = unsafe {
-        page::<Annex>(memory, process.annex).and_then(|annex| page(memory, annex.held_output))
+        page::<ProcessExtra>(memory, process.extra)
+            .and_then(|extra| page(memory, extra.held_output))
     };
     Output { process, held }
 }
@@ -60,25 +61,25 @@ pub fn answer_trap(
 ) -> Next {
     let (levels, clock, memory) = (region.levels, Clock::of(region.shared()), outgoing.memory());
     let (Program { context, process }, others) = region.program_and_others(slot);
-    let supply = Supply::new(outgoing, reserve, process.pages);
+    let source = PageSource::new(outgoing, reserve, process.pages);
     // SAFETY: this kernel has made or checked the tables, and no CPU runs the program.
-    let mut space = unsafe { Space::new(supply, context.cr3, levels) };
+    let mut space = unsafe { Space::new(source, context.cr3, levels) };
     // If memory is too short for this, the program has no annex and waits.
-    let _ = furnish(process, &mut space);
+    let _ = ensure_extra(process, &mut space);
     let mut next = Next::Later;
     // SAFETY: the pages are this program's, and only the kernel touches them.
-    if let Some(annex) = unsafe { page::<Annex>(memory, process.annex) } {
+    if let Some(extra) = unsafe { page::<ProcessExtra>(memory, process.extra) } {
         let start = host.ticks();
         // It is taken early, since memory may be full by the time that somebody types.
-        if annex.held_output == 0 {
-            annex.held_output = space.urgently(|space| space.supply.take()).unwrap_or(0);
+        if extra.held_output == 0 {
+            extra.held_output = space.with_reserve(|space| space.source.alloc()).unwrap_or(0);
         }
         next = Caller {
             context,
             process,
             // SAFETY: as above.
-            held: unsafe { page(memory, annex.held_output) },
-            annex,
+            held: unsafe { page(memory, extra.held_output) },
+            extra,
             space: &mut space,
             host,
             clock,
@@ -86,10 +87,10 @@ pub fn answer_trap(
             next: Next::Run,
         }
         .answer();
-        annex.system_ticks = annex.system_ticks.wrapping_add(host.ticks().wrapping_sub(start));
-        annex.peak_pages = annex.peak_pages.max(space.supply.pages);
+        extra.system_ticks = extra.system_ticks.wrapping_add(host.ticks().wrapping_sub(start));
+        extra.peak_pages = extra.peak_pages.max(space.source.pages);
     }
-    process.pages = space.supply.pages;
+    process.pages = space.source.pages;
     next
 }
 
@@ -100,11 +101,11 @@ impl Caller<'_, '_> {
         match vector {
             // The instruction is not turned on, so that all traps take one way.
             INVALID_OPCODE if self.space.read(rip) == Some(SYSCALL) => syscalls::run(&mut self),
-            PAGE_FAULT => match self.space.touch(addr) {
+            PAGE_FAULT => match self.space.fault_in(addr) {
                 Ok(()) => Next::Run,
-                Err(Untouchable::Forbidden) => Next::End(End::Exception { vector, rip, addr }),
-                Err(Untouchable::OutOfMemory) if STACK.contains(&addr) => self.wait_for_memory(),
-                Err(Untouchable::OutOfMemory) => Next::End(End::OutOfMemory),
+                Err(FaultError::Forbidden) => Next::End(End::Exception { vector, rip, addr }),
+                Err(FaultError::OutOfMemory) if STACK.contains(&addr) => self.wait_for_memory(),
+                Err(FaultError::OutOfMemory) => Next::End(End::OutOfMemory),
             },
             32..Context::BROKEN => Next::Run,
             Context::BROKEN => Next::End(End::Lost),
@@ -125,22 +126,22 @@ pub fn end(
     let (levels, memory) = (region.levels, outgoing.memory());
     let Program { context, process } = region.program(slot);
     output(process, memory).flush(host);
-    if cause.is_news() {
+    if cause.is_reported() {
         report(process, host, format_args!("is ended: {cause}"));
     }
     if let Some(driver) = host.driver() {
         driver.before_end(process.id);
     }
     (process.outcome, process.pages) = (cause.status().into(), 0);
-    let (cr3, annex) = (context.cr3, process.annex);
+    let (cr3, extra) = (context.cr3, process.extra);
     // First, so that a crash finds no table that leads to a free page.
     region.set_state(slot, ENDED);
-    let mut supply = Supply::new(outgoing, reserve, 0);
+    let mut source = PageSource::new(outgoing, reserve, 0);
     // SAFETY: this kernel has made or checked all these pages, and the program will never run again.
     unsafe {
-        supply.release(page::<Annex>(memory, annex).map_or(0, |annex| annex.held_output));
-        supply.release(annex);
-        Space::new(supply, cr3, levels).destroy();
+        source.free(page::<ProcessExtra>(memory, extra).map_or(0, |extra| extra.held_output));
+        source.free(extra);
+        Space::new(source, cr3, levels).destroy();
     }
     outgoing.trim();
     reserve.top_up(memory);

@@ -5,9 +5,9 @@ use linux_raw_sys::general::*;
 use linux_raw_sys::ioctl::{FIOCLEX, FIONCLEX, TIOCGWINSZ};
 
 use super::{Answer, Errno};
-use crate::annex::{CONSOLE, Descriptor, MAX_DESCRIPTORS};
 use crate::caller::Caller;
 use crate::format::MAX_FILES;
+use crate::process_extra::{CONSOLE, Descriptor, MAX_DESCRIPTORS};
 
 /// What a descriptor leads to. The number is its place among the process's files.
 #[derive(Clone, Copy)]
@@ -21,29 +21,29 @@ pub enum Open {
 impl Caller<'_, '_> {
     /// The number of what `fd` leads to.
     fn number_of(&self, fd: u64) -> Result<usize, Errno> {
-        self.annex.descriptors.get(fd as u32 as usize).and_then(|entry| entry.open()).ok_or(EBADF)
+        self.extra.descriptors.get(fd as u32 as usize).and_then(|entry| entry.open()).ok_or(EBADF)
     }
 
     /// What `fd` leads to, even if it only stands for a path.
-    pub(super) fn named_by(&self, fd: u64) -> Result<Open, Errno> {
+    pub(super) fn target_of(&self, fd: u64) -> Result<Open, Errno> {
         Ok(match self.number_of(fd)? {
             CONSOLE => Open::Console,
-            number if self.annex.modes[number].is_directory != 0 => Open::Directory(number),
-            number if self.annex.modes[number].special != 0 => Open::Special(number),
+            number if self.extra.modes[number].is_directory != 0 => Open::Directory(number),
+            number if self.extra.modes[number].special != 0 => Open::Special(number),
             number => Open::File(number),
         })
     }
 
     /// What `fd` leads to, to be used.
     pub(super) fn opened_as(&self, fd: u64) -> Result<Open, Errno> {
-        let is_only_path = self.annex.modes[self.number_of(fd)?].flags & O_PATH != 0;
-        if is_only_path { Err(EBADF) } else { self.named_by(fd) }
+        let is_only_path = self.extra.modes[self.number_of(fd)?].flags & O_PATH != 0;
+        if is_only_path { Err(EBADF) } else { self.target_of(fd) }
     }
 
     /// A place among the process's files to which no descriptor and no mapping leads.
     pub(super) fn unused_file(&self) -> Result<usize, Errno> {
-        let mut is_used = self.annex.modes.map(|mode| mode.special != 0);
-        for number in self.annex.descriptors.iter().filter_map(|entry| entry.open()) {
+        let mut is_used = self.extra.modes.map(|mode| mode.special != 0);
+        for number in self.extra.descriptors.iter().filter_map(|entry| entry.open()) {
             is_used[number] = true;
         }
         is_used[..MAX_FILES].iter().position(|is_used| !is_used).ok_or(EMFILE)
@@ -51,7 +51,7 @@ impl Caller<'_, '_> {
 
     /// Makes the first closed descriptor from `lowest` on `new`, and returns it.
     pub(super) fn add_descriptor(&mut self, lowest: usize, new: Descriptor) -> Answer {
-        let descriptors = &mut self.annex.descriptors;
+        let descriptors = &mut self.extra.descriptors;
         let fd =
             (lowest..MAX_DESCRIPTORS).find(|fd| descriptors[*fd].open().is_none()).ok_or(EMFILE)?;
         descriptors[fd] = new;
@@ -60,7 +60,7 @@ impl Caller<'_, '_> {
 
     pub(super) fn close(&mut self, fd: u64) -> Answer {
         self.number_of(fd)?;
-        self.annex.descriptors[fd as u32 as usize] = Descriptor::default();
+        self.extra.descriptors[fd as u32 as usize] = Descriptor::default();
         Ok(0)
     }
 
@@ -85,13 +85,13 @@ impl Caller<'_, '_> {
             return Err(EINVAL);
         }
         let descriptor = Descriptor::new(self.number_of(fd)?, flags != 0);
-        *self.annex.descriptors.get_mut(new as u32 as usize).ok_or(EBADF)? = descriptor;
+        *self.extra.descriptors.get_mut(new as u32 as usize).ok_or(EBADF)? = descriptor;
         Ok((new as u32).into())
     }
 
     pub(super) fn fcntl(&mut self, fd: u64, command: u32, value: u64) -> Answer {
         let number = self.number_of(fd)?;
-        let descriptor = &mut self.annex.descriptors[fd as u32 as usize];
+        let descriptor = &mut self.extra.descriptors[fd as u32 as usize];
         match command {
             F_DUPFD => self.dup(fd, value, false),
             F_DUPFD_CLOEXEC => self.dup(fd, value, true),
@@ -100,7 +100,7 @@ impl Caller<'_, '_> {
                 descriptor.closes_on_exec = (value as u32 & FD_CLOEXEC) as u8;
                 Ok(0)
             }
-            F_GETFL => Ok(self.annex.modes[number].flags.into()),
+            F_GETFL => Ok(self.extra.modes[number].flags.into()),
             F_SETFL => {
                 self.opened_as(fd)?;
                 // Nothing ever blocks, is appended to or has times, so these three hold by themselves.
@@ -108,7 +108,7 @@ impl Caller<'_, '_> {
                 if value as u32 & (O_DIRECT | FASYNC) != 0 {
                     return Err(EINVAL);
                 }
-                let flags = &mut self.annex.modes[number].flags;
+                let flags = &mut self.extra.modes[number].flags;
                 *flags = *flags & !CHANGEABLE | value as u32 & CHANGEABLE;
                 Ok(0)
             }

@@ -35,7 +35,7 @@ impl Caller<'_, '_> {
         Ok(None)
     }
 
-    fn pass(&mut self, number: usize, name: &[u8]) {
+    fn advance(&mut self, number: usize, name: &[u8]) {
         let directory = &mut self.process.files[number];
         directory.name.set(name);
         directory.offset = directory.offset.saturating_add(1);
@@ -69,7 +69,7 @@ impl Caller<'_, '_> {
             if let Err(errno) = written {
                 return after(done, errno);
             }
-            self.pass(number, &name);
+            self.advance(number, &name);
             done += size as u64;
         }
     }
@@ -82,7 +82,7 @@ impl Caller<'_, '_> {
         while self.process.files[number].offset < count
             && let Some(name) = self.next_name(number)?
         {
-            self.pass(number, &name);
+            self.advance(number, &name);
         }
         Ok(count)
     }

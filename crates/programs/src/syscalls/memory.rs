@@ -66,7 +66,7 @@ impl Caller<'_, '_> {
         }
         let file = match (!has(MAP_ANONYMOUS)).then(|| self.opened_as(fd)).transpose()? {
             None => None,
-            Some(Open::Special(number)) if self.annex.modes[number].allows(access | PROT_READ) => {
+            Some(Open::Special(number)) if self.extra.modes[number].allows(access | PROT_READ) => {
                 Some(number)
             }
             Some(Open::Special(_)) => return Err(EACCES),
@@ -121,16 +121,16 @@ impl Caller<'_, '_> {
     /// larger mapping can start its search there. Each search and each unmapping keeps that true.
     fn find_highest_room(&mut self, len: u64) -> Answer {
         let last = self.process.mapped_from.min(MAPPINGS_END) & !(PAGE_SIZE - 1);
-        let skips = len > self.annex.largest_gap;
+        let skips = len > self.extra.largest_gap;
         let room = match self.find_room(LOWEST..if skips { last } else { MAPPINGS_END }, len) {
             Ok(room) if skips => {
-                Room { largest_passed: room.largest_passed.max(self.annex.largest_gap), ..room }
+                Room { largest_passed: room.largest_passed.max(self.extra.largest_gap), ..room }
             }
             Ok(room) => room,
             // A gap may reach across the place at which that search began.
             Err(_) => self.find_room(LOWEST..MAPPINGS_END, len)?,
         };
-        (self.process.mapped_from, self.annex.largest_gap) = (room.start, room.largest_passed);
+        (self.process.mapped_from, self.extra.largest_gap) = (room.start, room.largest_passed);
         Ok(room.start)
     }
 
@@ -154,7 +154,7 @@ impl Caller<'_, '_> {
     /// Has the next search begin no lower than at `end`, below which addresses have become free.
     fn note_gap(&mut self, end: u64) {
         // The gaps that have been passed over may adjoin them.
-        let top = end.saturating_add(self.annex.largest_gap).min(MAPPINGS_END);
+        let top = end.saturating_add(self.extra.largest_gap).min(MAPPINGS_END);
         self.process.mapped_from = self.process.mapped_from.max(top);
     }
 

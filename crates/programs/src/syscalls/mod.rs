@@ -152,7 +152,7 @@ impl Caller<'_, '_> {
                 Ok(self.process.id)
             }
             (__NR_getppid | __NR_getuid | __NR_geteuid | __NR_getgid | __NR_getegid, _) => Ok(0),
-            (__NR_umask, [mask, ..]) => Ok(core::mem::replace(&mut self.annex.umask, mask & 0o777)),
+            (__NR_umask, [mask, ..]) => Ok(core::mem::replace(&mut self.extra.umask, mask & 0o777)),
             (__NR_uname, [out, ..]) => self.uname(out),
             (__NR_sysinfo, [out, ..]) => self.sysinfo(out),
             (__NR_sched_getaffinity, [id, len, out, ..]) => {

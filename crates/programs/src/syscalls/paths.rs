@@ -9,9 +9,9 @@ use linux_raw_sys::general::*;
 
 use super::descriptors::Open;
 use super::{Answer, Errno, HERE};
-use crate::annex::{Descriptor, Mode};
 use crate::caller::Caller;
 use crate::host::Unavailable;
+use crate::process_extra::{Descriptor, Mode};
 
 pub const ROOT_INODE: u64 = 1;
 const CONSOLE_INODE: u64 = 2;
@@ -93,7 +93,7 @@ impl Caller<'_, '_> {
     }
 
     fn node_of(&self, fd: u64) -> Result<Node, Errno> {
-        match self.named_by(fd)? {
+        match self.target_of(fd)? {
             Open::Console => Ok(Node::Console),
             Open::Directory(_) => Ok(Node::Root),
             Open::Special(number) => {
@@ -136,7 +136,7 @@ impl Caller<'_, '_> {
         let special = if is_special { self.open_special(&name)? } else { 0 };
         self.process.files[number].name.set(&name);
         self.process.files[number].offset = 0;
-        self.annex.modes[number] =
+        self.extra.modes[number] =
             Mode { flags: flags & !NOT_KEPT, is_directory: name.is_empty().into(), special };
         self.add_descriptor(0, Descriptor::new(number, has(O_CLOEXEC)))
     }
@@ -220,6 +220,6 @@ impl Caller<'_, '_> {
     }
 
     pub(super) fn fchdir(&self, fd: u64) -> Answer {
-        if matches!(self.named_by(fd)?, Open::Directory(_)) { Ok(0) } else { Err(ENOTDIR) }
+        if matches!(self.target_of(fd)?, Open::Directory(_)) { Ok(0) } else { Err(ENOTDIR) }
     }
 }

@@ -29,7 +29,7 @@ enum Effect {
 
 impl Caller<'_, '_> {
     fn effect(&self, signal: u32) -> Effect {
-        let [handler, ..] = self.annex.actions[signal as usize - 1];
+        let [handler, ..] = self.extra.actions[signal as usize - 1];
         match (handler, signal) {
             (IGNORE, _) | (DEFAULT, SIGCHLD | SIGCONT | SIGURG | SIGWINCH) => Effect::Nothing,
             (DEFAULT, SIGSTOP | SIGTSTP | SIGTTIN | SIGTTOU) => Effect::Impossible,
@@ -42,15 +42,15 @@ impl Caller<'_, '_> {
         if set_size != SET_SIZE || !(1..=_NSIG).contains(&signal) {
             return Err(EINVAL);
         }
-        let before = self.annex.actions[signal as usize - 1];
+        let before = self.extra.actions[signal as usize - 1];
         if new != 0 {
             let action: [u8; size_of::<kernel_sigaction>()] = self.get(new)?;
             if bit(signal) & UNSTOPPABLE != 0 {
                 return Err(EINVAL);
             }
-            self.annex.actions[signal as usize - 1] = zerocopy::transmute!(action);
+            self.extra.actions[signal as usize - 1] = zerocopy::transmute!(action);
             if self.effect(signal) == Effect::Nothing {
-                self.annex.pending &= !bit(signal);
+                self.extra.pending &= !bit(signal);
             }
         }
         self.put_unless_null(old, before.as_bytes())
@@ -60,10 +60,10 @@ impl Caller<'_, '_> {
         if set_size != SET_SIZE {
             return Err(EINVAL);
         }
-        let before = self.annex.blocked;
+        let before = self.extra.blocked;
         if new != 0 {
             let set = u64::from_le_bytes(self.get(new)?) & !UNSTOPPABLE;
-            self.annex.blocked = match how {
+            self.extra.blocked = match how {
                 SIG_BLOCK => before | set,
                 SIG_UNBLOCK => before & !set,
                 SIG_SETMASK => set,
@@ -91,9 +91,9 @@ impl Caller<'_, '_> {
         let mask = u64::from_le_bytes(self.get(mask)?) & !UNSTOPPABLE;
         let ready = wait(self)?;
         if ready == 0 {
-            let usual = core::mem::replace(&mut self.annex.blocked, mask);
+            let usual = core::mem::replace(&mut self.extra.blocked, mask);
             self.deliver();
-            self.annex.blocked = usual;
+            self.extra.blocked = usual;
         }
         Ok(ready)
     }
@@ -101,11 +101,11 @@ impl Caller<'_, '_> {
     /// Acts on the signals that are pending and not blocked, and says whether one ends the program.
     /// So does one that has got a handler meanwhile, since it is too late to refuse it.
     fn deliver(&mut self) -> bool {
-        let due = self.annex.pending & !self.annex.blocked;
+        let due = self.extra.pending & !self.extra.blocked;
         let mut signals = (1..=_NSIG).filter(|signal| due & bit(*signal) != 0);
         match signals.find(|signal| self.effect(*signal) != Effect::Nothing) {
             Some(signal) => self.next = Next::End(End::Signal(signal)),
-            None => self.annex.pending &= !due,
+            None => self.extra.pending &= !due,
         }
         matches!(self.next, Next::End(_))
     }
@@ -124,7 +124,7 @@ impl Caller<'_, '_> {
         } else if self.effect(signal) == Effect::Impossible {
             return Err(ENOSYS);
         }
-        self.annex.pending |= bit(signal);
+        self.extra.pending |= bit(signal);
         self.deliver();
         Ok(0)
     }

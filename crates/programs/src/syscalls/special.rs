@@ -7,23 +7,23 @@ use linux_raw_sys::errno::*;
 use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
 
 use super::{Answer, Errno};
-use crate::annex::Annex;
 use crate::caller::Caller;
 use crate::driver::{Client, Driver, Handle};
 use crate::format::MAX_FILES;
+use crate::process_extra::ProcessExtra;
 use crate::space::Space;
 
 /// The most that one call reads or writes: all of a PCI function's configuration space.
 const MAX_TRANSFER: usize = 256;
 
 /// The parts of a [`Caller`] that a driver may use.
-struct Lent<'a, 'b> {
+struct DriverClient<'a, 'b> {
     id: u64,
-    annex: &'a Annex,
+    extra: &'a ProcessExtra,
     space: &'a mut Space<'b>,
 }
 
-impl Client for Lent<'_, '_> {
+impl Client for DriverClient<'_, '_> {
     fn id(&self) -> u64 {
         self.id
     }
@@ -44,28 +44,28 @@ impl Client for Lent<'_, '_> {
     }
 
     fn handle(&self, fd: i32) -> Result<Option<Handle>, Errno> {
-        let open = self.annex.descriptors.get(fd as usize).and_then(|entry| entry.open());
-        let number = self.annex.modes[open.ok_or(EBADF)?].special;
+        let open = self.extra.descriptors.get(fd as usize).and_then(|entry| entry.open());
+        let number = self.extra.modes[open.ok_or(EBADF)?].special;
         Ok((number != 0).then_some(Handle { program: self.id, number }))
     }
 
     fn outgoing(&mut self) -> &mut Outgoing {
-        self.space.supply.outgoing()
+        self.space.source.outgoing()
     }
 }
 
 impl Caller<'_, '_> {
-    fn ask<T>(
+    fn with_driver<T>(
         &mut self,
-        ask: impl FnOnce(&mut dyn Driver, &mut Lent<'_, '_>) -> Result<T, Errno>,
+        call: impl FnOnce(&mut dyn Driver, &mut DriverClient<'_, '_>) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
-        let mut client = Lent { id: self.process.id, annex: self.annex, space: self.space };
-        ask(self.host.driver().ok_or(ENODEV)?, &mut client)
+        let mut client = DriverClient { id: self.process.id, extra: self.extra, space: self.space };
+        call(self.host.driver().ok_or(ENODEV)?, &mut client)
     }
 
     /// That of the process's file `number`.
     fn handle(&self, number: usize) -> Handle {
-        Handle { program: self.process.id, number: self.annex.modes[number].special }
+        Handle { program: self.process.id, number: self.extra.modes[number].special }
     }
 
     pub(super) fn is_special(&mut self, path: &[u8]) -> bool {
@@ -73,12 +73,12 @@ impl Caller<'_, '_> {
     }
 
     pub(super) fn open_special(&mut self, path: &[u8]) -> Result<u32, Errno> {
-        self.ask(|driver, client| driver.open(path, client))
+        self.with_driver(|driver, client| driver.open(path, client))
     }
 
     pub(super) fn ioctl_special(&mut self, number: usize, request: u32, addr: u64) -> Answer {
         let handle = self.handle(number);
-        self.ask(|driver, client| driver.ioctl(handle, request, addr, client)).and(Ok(0))
+        self.with_driver(|driver, client| driver.ioctl(handle, request, addr, client)).and(Ok(0))
     }
 
     /// Moves bytes the `way` of `PROT_READ` or `PROT_WRITE`, at the offset `at` or else at the file's own.
@@ -90,13 +90,13 @@ impl Caller<'_, '_> {
         len: u64,
         at: Option<u64>,
     ) -> Answer {
-        if !self.annex.modes[number].allows(way) {
+        if !self.extra.modes[number].allows(way) {
             return Err(EBADF);
         }
         let (handle, offset) =
             (self.handle(number), at.unwrap_or(self.process.files[number].offset));
         let buffer = &mut [0; MAX_TRANSFER][..len.min(MAX_TRANSFER as u64) as usize];
-        let count = self.ask(|driver, client| {
+        let count = self.with_driver(|driver, client| {
             if way == PROT_WRITE {
                 client.read(addr, buffer)?;
                 return driver.write(handle, offset, buffer);
@@ -113,11 +113,11 @@ impl Caller<'_, '_> {
     /// The physical address of what `mmap` is to map of the file `number`.
     pub(super) fn registers(&mut self, number: usize, offset: u64, len: u64) -> Answer {
         let handle = self.handle(number);
-        self.ask(|driver, _| driver.registers(handle, offset, len))
+        self.with_driver(|driver, _| driver.registers(handle, offset, len))
     }
 
     fn has_special_files(&self) -> bool {
-        self.annex.modes.iter().any(|mode| mode.special != 0)
+        self.extra.modes.iter().any(|mode| mode.special != 0)
     }
 
     /// Has to come before any page in `range` is freed.
@@ -132,15 +132,15 @@ impl Caller<'_, '_> {
     /// Closes each special file to which no descriptor and no mapping leads.
     pub(super) fn close_unused_special_files(&mut self) {
         for number in 0..MAX_FILES {
-            if self.annex.modes[number].special != 0
-                && !self.annex.descriptors.iter().any(|entry| entry.open() == Some(number))
+            if self.extra.modes[number].special != 0
+                && !self.extra.descriptors.iter().any(|entry| entry.open() == Some(number))
                 && !self.space.has_registers_of(number)
             {
                 let handle = self.handle(number);
                 if let Some(driver) = self.host.driver() {
                     driver.close(handle);
                 }
-                self.annex.modes[number].special = 0;
+                self.extra.modes[number].special = 0;
             }
         }
     }

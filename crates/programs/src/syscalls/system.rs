@@ -8,10 +8,10 @@ use zerocopy::IntoBytes;
 
 use super::transfer::{MAX_TRANSFER, moved};
 use super::{Answer, Errno};
-use crate::annex::MAX_DESCRIPTORS;
 use crate::caller::Caller;
 use crate::clock::NANOS;
 use crate::format::STACK;
+use crate::process_extra::MAX_DESCRIPTORS;
 use crate::random::random_word;
 
 /// C libraries insist on a number that is no older than the Linux that they were built for.
@@ -49,7 +49,7 @@ impl Caller<'_, '_> {
 
     /// No load average is kept, and there is no swap.
     pub(super) fn sysinfo(&mut self, out: u64) -> Answer {
-        let usage = self.space.supply.memory().usage(None);
+        let usage = self.space.source.memory().usage(None);
         let info = encode!(sysinfo {
             uptime: self.now().div_ceil(NANOS),
             totalram: usage.total * PAGE_SIZE,

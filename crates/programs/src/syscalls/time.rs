@@ -41,7 +41,7 @@ impl Caller<'_, '_> {
     }
 
     fn system_time(&self) -> u64 {
-        self.clock.nanos(self.annex.system_ticks)
+        self.clock.nanos(self.extra.system_ticks)
     }
 
     pub(super) fn clock_gettime(&mut self, id: u32, out: u64) -> Answer {
@@ -86,7 +86,7 @@ impl Caller<'_, '_> {
             ru_utime.tv_usec: user % NANOS / 1000,
             ru_stime.tv_sec: system / NANOS,
             ru_stime.tv_usec: system % NANOS / 1000,
-            ru_maxrss: self.annex.peak_pages.max(self.process.pages).saturating_mul(PAGE_SIZE / 1024),
+            ru_maxrss: self.extra.peak_pages.max(self.process.pages).saturating_mul(PAGE_SIZE / 1024),
         });
         self.put(out, &usage)
     }

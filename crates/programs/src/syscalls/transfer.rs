@@ -121,7 +121,7 @@ impl Caller<'_, '_> {
             check_buffer(buffer.addr, buffer.len)?;
         }
         let total = buffers.iter().map(|buffer| buffer.len).sum::<u64>().min(MAX_TRANSFER);
-        let mut done = core::mem::take(&mut self.annex.written).min(total);
+        let mut done = core::mem::take(&mut self.extra.written).min(total);
         let (goal, mut start) = (total.min(done + PRINTED_AT_ONCE), 0);
         let mut output = Output { process: self.process, held: self.held.as_deref_mut() };
         for buffer in buffers {
@@ -134,7 +134,7 @@ impl Caller<'_, '_> {
             start += buffer.len;
         }
         if done == goal && done < total {
-            (self.annex.written, self.next) = (done, Next::Again);
+            (self.extra.written, self.next) = (done, Next::Again);
         }
         moved(done, total)
     }

@@ -6,10 +6,10 @@ use linux_raw_sys::general::*;
 use zerocopy::IntoBytes;
 
 use super::{Answer, Errno};
-use crate::annex::MAX_DESCRIPTORS;
 use crate::caller::Caller;
 use crate::clock::NANOS;
 use crate::next::Next;
+use crate::process_extra::MAX_DESCRIPTORS;
 
 /// What follows the seconds in a time. Both kinds have the same layout.
 #[derive(Clone, Copy)]
@@ -86,7 +86,7 @@ impl Caller<'_, '_> {
     pub(super) fn ppoll(&mut self, list: u64, count: u32, time: u64) -> Answer {
         let time_out = self.get_time_out(time, Unit::Nanos)?;
         let ready = self.poll(list, count, time_out)?;
-        self.use_up(time, ready)
+        self.zero_time_left(time, ready)
     }
 
     /// At `mask` lie the address and the size of a set of signals.
@@ -120,11 +120,11 @@ impl Caller<'_, '_> {
         if ready == 0 {
             self.sleep_for(time_out)?;
         }
-        self.use_up(time, ready)
+        self.zero_time_left(time, ready)
     }
 
     /// Writes back that no time is left, unless something is `ready`, and returns how many are.
-    fn use_up(&mut self, time: u64, ready: u64) -> Answer {
+    fn zero_time_left(&mut self, time: u64, ready: u64) -> Answer {
         if ready == 0 {
             // As in Linux, a time that is read-only is no fault.
             let _ = self.put_unless_null(time, &[0; TIME_SIZE]);

@@ -13,7 +13,7 @@ pub const CONSOLE: usize = MAX_FILES;
 
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Annex {
+pub struct ProcessExtra {
     /// The page of its [`HeldOutput`], or 0.
     pub held_output: u64,
     /// For how many ticks the kernel has worked for it.
@@ -82,9 +82,9 @@ impl Descriptor {
     }
 }
 
-impl Annex {
+impl ProcessExtra {
     /// Fills an annex of zeros: the console is open three times, and then each file of `process`.
-    pub fn furnish(&mut self, process: &Process) {
+    pub fn init(&mut self, process: &Process) {
         self.umask = 0o022;
         self.modes[CONSOLE].flags = O_RDWR;
         self.descriptors[..3].fill(Descriptor::new(CONSOLE, false));
@@ -96,4 +96,4 @@ impl Annex {
     }
 }
 
-const _: () = assert!(size_of::<Annex>() == 2936 && size_of::<HeldOutput>() == 4096);
+const _: () = assert!(size_of::<ProcessExtra>() == 2936 && size_of::<HeldOutput>() == 4096);

@@ -55,7 +55,7 @@ impl Reserve {
 }
 
 /// The supply of one program.
-pub struct Supply<'a> {
+pub struct PageSource<'a> {
     outgoing: &'a mut Outgoing,
     reserve: &'a mut Reserve,
     /// How many pages the program has.
@@ -63,12 +63,12 @@ pub struct Supply<'a> {
     /// How many more it may take. Most traps take none, so this is found out when it is needed.
     allowance: Option<u64>,
     /// Whether the next pages may come from the reserve.
-    pub is_urgent: bool,
+    pub may_use_reserve: bool,
 }
 
-impl<'a> Supply<'a> {
+impl<'a> PageSource<'a> {
     pub fn new(outgoing: &'a mut Outgoing, reserve: &'a mut Reserve, pages: u64) -> Self {
-        Self { outgoing, reserve, pages, allowance: None, is_urgent: false }
+        Self { outgoing, reserve, pages, allowance: None, may_use_reserve: false }
     }
 
     pub fn memory(&self) -> &'static Memory {
@@ -87,13 +87,13 @@ impl<'a> Supply<'a> {
     }
 
     /// The address of a page of zeros.
-    pub fn take(&mut self) -> Result<u64, AllocError> {
+    pub fn alloc(&mut self) -> Result<u64, AllocError> {
         let addr = match self.allowance().checked_sub(1) {
             Some(left) => {
                 self.allowance = Some(left);
                 new_page(self.outgoing)?
             }
-            None if self.is_urgent => {
+            None if self.may_use_reserve => {
                 self.reserve.lend(self.memory(), || new_page(self.outgoing))?
             }
             None => return Err(AllocError::OutOfMemory),
@@ -106,7 +106,7 @@ impl<'a> Supply<'a> {
     ///
     /// # Safety
     /// 1. It is a page of this program, to which nothing leads any more.
-    pub unsafe fn release(&mut self, addr: u64) {
+    pub unsafe fn free(&mut self, addr: u64) {
         compiler_fence(Ordering::SeqCst);
         if let Some(frame) = Frame::at(addr).filter(|_| addr != 0) {
             // SAFETY: the caller vouches for the page.
@@ -122,7 +122,7 @@ impl<'a> Supply<'a> {
 
 fn new_page(outgoing: &mut Outgoing) -> Result<u64, AllocError> {
     let page = outgoing.memory().alloc_zeroed(Order::PAGE)?;
-    // SAFETY: the page is new, and only `release` frees it.
+    // SAFETY: the page is new, and only `free` frees it.
     unsafe { outgoing.preserve_set(page.block().into()) }.map_err(|_| AllocError::OutOfMemory)?;
     compiler_fence(Ordering::SeqCst);
     Ok(page.into_raw().frame().addr())
