@@ -1,16 +1,14 @@
 //! Checking the programs that came in. It writes nothing, and CPUs may be running them meanwhile.
 #![forbid(unsafe_code)]
 
-use alloc::string::ToString;
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 
-use baton_kho::{Checksum, Claims, Error, Violation};
+use baton_kho::{Checksum, Claims, Error, State, StateBlob, Violation};
 use baton_mem::{Block, BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
-use zerocopy::FromBytes;
 
 use crate::format::{
-    Blob, Context, Fixed, MAGIC, MAX_CPUS, OLDEST_VERSION, Program, Shared, Table, USER_CODE,
+    Blob, Context, Fixed, MAX_CPUS, NAME, OLDEST_VERSION, Program, Shared, Table, USER_CODE,
     VERSION, state,
 };
 use crate::process_extra::ProcessExtra;
@@ -24,6 +22,25 @@ const BAD_ENTRY: Violation = Violation::Structure("a program's page table has a 
 /// The flags that a program can set itself, and those that are always set.
 const USER_FLAGS: u64 = 0x25_4fd7;
 
+impl State for Blob {
+    const NAME: &str = NAME;
+    const VERSION: u32 = VERSION;
+    const MAGIC: &[u8] = b"BATNPROG";
+
+    /// Version 1 has the same layout. It differs in its runner, which the kernel replaces later.
+    fn upgrade(blob: StateBlob<'_>) -> Result<Self, Violation> {
+        if blob.version == OLDEST_VERSION { blob.read() } else { Err(blob.unknown_version()) }
+    }
+
+    fn claim_pages(
+        &self,
+        ram: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+    ) -> Result<Option<Span>, Error> {
+        Ok(Some(claim_table(self, ram, claims)?.0))
+    }
+}
+
 /// Checks the subtree with this `blob`, and claims each of its pages. It returns the place of the
 /// table, the levels of the page tables, and how many programs there are.
 pub fn claim(
@@ -31,14 +48,15 @@ pub fn claim(
     memory: &dyn PhysMemory,
     claims: &mut dyn Claims,
 ) -> Result<(Span, u32, usize), Error> {
-    let (blob, _) = Blob::read_from_prefix(blob)
-        .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
+    claim_table(&Blob::parse(blob)?, memory, claims)
+}
+
+fn claim_table(
+    blob: &Blob,
+    memory: &dyn PhysMemory,
+    claims: &mut dyn Claims,
+) -> Result<(Span, u32, usize), Error> {
     let (addr, levels) = (blob.table.get(), blob.levels.get());
-    if blob.magic != MAGIC {
-        return Err(Violation::BadMagic("its blob").into());
-    } else if !(OLDEST_VERSION..=VERSION).contains(&blob.version.get()) {
-        return Err(Violation::UnknownVersion("its blob", blob.version.to_string()).into());
-    }
     let outside = || Violation::OutsideRam(TABLE, addr);
     let span =
         Span::new(Violation::check_pointer(TABLE, addr)?, size_of::<Table>() as u64 / PAGE_SIZE)

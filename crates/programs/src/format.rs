@@ -28,7 +28,6 @@ pub const VERSION: u32 = 2;
 /// frames but in tables of level 1. Where version 2 has more fields it has zeros, so both have one
 /// layout, and [`Programs::renew_runner`](crate::Programs::renew_runner) is all the migration.
 pub const OLDEST_VERSION: u32 = 1;
-pub(crate) const MAGIC: [u8; 8] = *b"BATNPROG";
 /// The most programs, counting those that have ended and that nobody has waited for.
 pub const MAX_PROGRAMS: usize = 128;
 /// The most CPUs, counting the kernel's.
@@ -61,12 +60,10 @@ pub mod state {
     pub const ENDED: u64 = 6;
 }
 
-/// The subtree's blob.
+/// What the subtree's blob holds after its magic and its version.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Blob {
-    pub magic: [u8; 8],
-    pub version: U32,
     /// The levels of all page tables: 4 or 5.
     pub levels: U32,
     pub table: U64,

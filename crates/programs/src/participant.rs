@@ -2,19 +2,15 @@
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
-use core::ops::ControlFlow;
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
-use baton_kho::{Claims, Outgoing, Rehearsal};
-use baton_mem::BlockSet;
+use baton_kho::Kept;
 use baton_update::{Handovers, Hop, Loss, Participant};
-use zerocopy::FromBytes;
 
-use crate::check::claim;
 use crate::format::{Blob, MAX_PROGRAMS, NAME, OLDEST_VERSION};
 use crate::host::Host;
-use crate::programs::Programs;
+use crate::programs::{OpenTable, Programs};
 use crate::region::Region;
 
 fn adopts(hop: &Hop, version: u32) -> bool {
@@ -51,9 +47,7 @@ impl Programs {
     fn is_adopted(&self, handovers: &Handovers, hop: &Hop) -> bool {
         let (options, _) = Options::parse(&hop.cmdline);
         let is_on = handovers.is_enabled() && options.kho != Some(false);
-        // A successor that cannot read strays leaves them running, as this kernel has.
-        let version = if self.region.is_some() { self.version } else { OLDEST_VERSION };
-        adopts(hop, version) && (is_on || handovers.refusal().is_some())
+        adopts(hop, self.version()) && (is_on || handovers.refusal().is_some())
     }
 
     /// Has to come before what is unclaimed is freed, since CPUs may be running in that.
@@ -63,62 +57,49 @@ impl Programs {
         }
     }
 
-    /// Preserves what came in. After a failure it goes on where it was.
-    fn preserve_arrived(&mut self, outgoing: &mut Outgoing) -> Result<()> {
-        let Some(((blob, blocks), region)) = self.arrived.as_ref().zip(self.region.as_mut()) else {
-            return Ok(());
-        };
-        let failure = blocks.walk_sets(|set: BlockSet| match outgoing.tree().has_any(set) {
-            true => ControlFlow::Continue(()),
-            // SAFETY: `restore` has claimed them, and each is unpreserved before it is freed.
-            false => unsafe { outgoing.preserve_set(set) }
-                .map_or_else(ControlFlow::Break, ControlFlow::Continue),
-        });
-        failure.break_value().map_or(Ok(()), Err)?;
-        (self.published, self.arrived) = (Some(outgoing.publish(NAME, blob)?), None);
-        for slot in (0..MAX_PROGRAMS).filter(|_| self.has_hopped) {
-            let process = region.process_mut(slot);
-            process.hops = process.hops.wrapping_add(1);
-        }
-        self.abandon_cut_off();
-        self.reserve.top_up(outgoing.memory());
-        self.close_if_empty(outgoing);
-        Ok(())
+    /// The version in which a successor would get the programs. Programs that this kernel has not
+    /// adopted count as the oldest: a successor that cannot read them leaves them running too.
+    fn version(&self) -> u32 {
+        self.table.as_ref().map_or(OLDEST_VERSION, |table| table.kept.version())
     }
 }
 
 impl Participant for Programs {
     fn restore(&mut self, handovers: &mut Handovers) {
         handovers.restore(NAME, |incoming| {
-            let (blob, mut rehearsal) = (incoming.blob(NAME)?, Rehearsal::new(incoming)?);
-            let blob = blob[..blob.len().min(64)].to_vec();
-            let (span, levels, _) = claim(&blob, incoming, &mut rehearsal)?;
-            let blocks = rehearsal.into_tree();
-            let _: ControlFlow<()> =
-                blocks.walk_sets(|set| ControlFlow::Continue(_ = incoming.claim(set)));
-            incoming.finish_subtree(NAME);
-            // SAFETY: the span has that size, and has just been claimed.
-            self.region = Some(unsafe { Region::new(incoming.memory(), span, levels) });
-            self.version = Blob::read_from_prefix(&blob).map_or(0, |(blob, _)| blob.version.get());
-            self.arrived = Some((blob, blocks));
+            let kept = Kept::<Blob>::restore(incoming)?;
+            let span = kept.table().expect("`claim_pages` returns the table");
+            // SAFETY: the span has the size of a table, and `kept` owns it for as long as the
+            // region is used.
+            let region = unsafe { Region::new(incoming.memory(), span, kept.get().levels.get()) };
+            self.table = Some(OpenTable::new(region, kept));
             Ok(())
         });
     }
 
+    /// Preserves the programs that came in. After a failure, the next call goes on from there.
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
-        if self.arrived.is_some() {
-            self.preserve_arrived(handovers.make_outgoing()?)
-        } else {
-            Ok(())
+        let Some(table) = self.table.as_mut().filter(|table| !table.kept.is_preserved()) else {
+            return Ok(());
+        };
+        let outgoing = handovers.make_outgoing()?;
+        table.kept.preserve(outgoing)?;
+        for slot in (0..MAX_PROGRAMS).filter(|_| self.has_hopped) {
+            let process = table.region.process_mut(slot);
+            process.hops = process.hops.wrapping_add(1);
         }
+        table.reserve.top_up(outgoing.memory());
+        self.abandon_cut_off();
+        self.close_if_empty(outgoing);
+        Ok(())
     }
 
     fn check(&self, _: &Handovers, hop: &Hop) -> Result<()> {
-        let is_way_back = adopts(hop, OLDEST_VERSION) && !adopts(hop, self.version);
+        let version = self.version();
+        let is_too_old = adopts(hop, OLDEST_VERSION) && !adopts(hop, version);
         ensure!(
-            self.region.is_none() || !is_way_back || hop.force,
-            "it cannot adopt programs in version {} of their format: end them first, or add --force",
-            self.version
+            !is_too_old || hop.force,
+            "it cannot adopt programs in version {version} of their format: end them first, or add --force"
         );
         Ok(())
     }
@@ -156,7 +137,7 @@ impl Participant for Programs {
     }
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
-        if self.region.is_none() && !has_unadopted(handovers) {
+        if self.table.is_none() && !has_unadopted(handovers) {
             return Ok(());
         }
         let is_adopted = self.is_adopted(handovers, hop);
@@ -164,9 +145,8 @@ impl Participant for Programs {
         if !(is_adopted && passes_them_on) {
             self.stop_unadopted(handovers);
         }
-        if !is_adopted && self.region.is_some() {
-            (self.stop_cpus)(self.region.as_ref());
-            self.abandon_cut_off();
+        if !is_adopted && self.table.is_some() {
+            self.stop_running();
             let outgoing = handovers.outgoing_mut().context("there is no handover")?;
             for id in Vec::from_iter(self.list().map(|program| program.id)) {
                 self.remove(id, outgoing, &mut SilentHost)?;

@@ -1,20 +1,18 @@
 //! Starting and removing programs.
 
-use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context as _, Result, ensure};
 use baton_boot::Source;
-use baton_kho::radix::RadixTree;
-use baton_kho::{Outgoing, Published};
-use baton_mem::{AllocError, BlockSet, Frame, Order, PAGE_SIZE, Span};
-use zerocopy::{FromZeros, IntoBytes};
+use baton_kho::{Kept, Outgoing};
+use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
+use zerocopy::FromZeros;
 
 use crate::clock::Clock;
 use crate::elf::Executable;
 use crate::format::state::*;
 use crate::format::{
-    Fixed, MAX_PROGRAMS, NAME, Process, Program, Table, USER_CODE, USER_DATA, VERSION,
+    Blob, Fixed, MAX_PROGRAMS, Process, Program, Table, USER_CODE, USER_DATA, VERSION,
 };
 use crate::host::Host;
 use crate::next::End;
@@ -23,24 +21,35 @@ use crate::random::random_word;
 use crate::region::Region;
 use crate::space::{MAPPINGS_END, Space};
 use crate::stack;
-use crate::trap::{end, ensure_extra};
+use crate::trap::ensure_extra;
 
-/// All programs. The table is there only while there are any.
+const NO_TABLE: &str = "there is no table";
+const NOT_PRESERVED: &str = "out of memory: the programs that came in are not preserved yet";
+
+/// All programs of a kernel. Their table exists only while there are any.
 pub struct Programs {
-    pub(crate) region: Option<Region>,
-    pub(crate) published: Option<Published>,
-    /// That of the table's format.
-    pub(crate) version: u32,
-    pub(crate) reserve: Reserve,
-    /// Whether a program may have output that has been held back.
+    pub(crate) table: Option<OpenTable>,
+    /// Whether some program may have output that was held back while a command was being typed.
     pub(crate) may_hold_output: bool,
-    /// The blob and the blocks that came in, until they are preserved again.
-    pub(crate) arrived: Option<(Vec<u8>, RadixTree)>,
     /// Whether this kernel was started by a kexec, and not by a crash.
     pub(crate) has_hopped: bool,
     /// The last id of a table that has gone, so that this kernel gives none twice.
     last_id: u64,
     pub(crate) stop_cpus: fn(Option<&Region>),
+}
+
+/// The [`Table`], together with what this kernel keeps about it in its own memory.
+pub(crate) struct OpenTable {
+    pub region: Region,
+    /// The owner of the table's pages, and of its subtree in the handover.
+    pub kept: Kept<Blob>,
+    pub reserve: Reserve,
+}
+
+impl OpenTable {
+    pub fn new(region: Region, kept: Kept<Blob>) -> Self {
+        Self { region, kept, reserve: Reserve::default() }
+    }
 }
 
 /// One program, as `ps` shows it.
@@ -66,28 +75,18 @@ pub struct Listing<'a> {
 impl Programs {
     /// No programs. `stop_cpus` stops every other CPU, in good order if it is given their table.
     pub fn new(has_hopped: bool, stop_cpus: fn(Option<&Region>)) -> Self {
-        Self {
-            region: None,
-            published: None,
-            version: VERSION,
-            reserve: Reserve::default(),
-            may_hold_output: true,
-            arrived: None,
-            has_hopped,
-            last_id: 0,
-            stop_cpus,
-        }
+        Self { table: None, may_hold_output: true, has_hopped, last_id: 0, stop_cpus }
     }
 
-    /// The table, if there is one and this kernel is in charge of it.
+    /// The table, once it is preserved in this kernel's outgoing handover.
     pub fn region(&self) -> Option<&Region> {
-        self.region.as_ref().filter(|_| self.arrived.is_none())
+        self.table.as_ref().filter(|table| table.kept.is_preserved()).map(|table| &table.region)
     }
 
+    /// Each slot that holds a program, ended or not.
     fn slots(&self) -> impl Iterator<Item = (usize, &Region)> {
-        let slots =
-            self.region.iter().flat_map(|region| (0..MAX_PROGRAMS).map(move |slot| (slot, region)));
-        slots.filter(|(slot, region)| region.state(*slot) != FREE)
+        let all = self.table.iter().flat_map(|it| (0..MAX_PROGRAMS).map(|slot| (slot, &it.region)));
+        all.filter(|(slot, region)| region.state(*slot) != FREE)
     }
 
     /// Each program, in no order.
@@ -116,50 +115,29 @@ impl Programs {
         apic: Frame,
         install: &dyn Fn(&mut Fixed),
     ) -> Result<&Region> {
-        ensure!(
-            self.region.is_none(),
-            "out of memory: the programs that came in are not preserved yet"
-        );
-        let mut pages =
-            outgoing.memory().alloc_pages(size_of::<Table>() as u64, PAGE_SIZE, Span::ALL)?;
+        ensure!(self.table.is_none(), NOT_PRESERVED);
+        let memory = outgoing.memory();
+        let mut pages = memory.alloc_pages(size_of::<Table>() as u64, PAGE_SIZE, Span::ALL)?;
         pages.fill(0);
-        // SAFETY: the pages have that size, and only `close` frees them.
-        let region =
-            self.region.insert(unsafe { Region::new(outgoing.memory(), pages.into_raw(), levels) });
-        let blob = region.set_up(apic, install);
+        // SAFETY: the pages have that size, and the region is not used once they are freed.
+        let mut region = unsafe { Region::new(memory, pages.span(), levels) };
         region.shared().last_id.store(self.last_id, SeqCst);
-        // SAFETY: they are new, and `close` unpreserves them.
-        let preserved = BlockSet::touching(region.span, Order::PAGE)
-            .try_for_each(|set| unsafe { outgoing.preserve_set(set) });
-        match preserved.and_then(|()| outgoing.publish(NAME, blob.as_bytes())) {
-            Ok(published) => self.published = Some(published),
-            Err(error) => {
-                self.close_if_empty(outgoing);
-                return Err(error.into());
-            }
+        let kept = Kept::with_table(region.set_up(apic, install), pages)?;
+        if let Err(error) = self.table.insert(OpenTable::new(region, kept)).kept.preserve(outgoing)
+        {
+            self.close_if_empty(outgoing);
+            return Err(error.into());
         }
-        self.region().context("there is no table")
+        self.region().context(NO_TABLE)
     }
 
     /// Stops the other CPUs and frees the table, if no program is left.
     pub fn close_if_empty(&mut self, outgoing: &mut Outgoing) {
         let is_empty = self.slots().next().is_none();
-        if let Some(region) = self.region.take_if(|_| is_empty) {
-            (self.stop_cpus)(Some(&region));
-            self.last_id = region.shared().last_id.load(SeqCst);
-            (self.version, self.reserve) = (VERSION, Reserve::default());
-            if let Some(published) = self.published.take() {
-                outgoing.withdraw(published);
-            }
-            for set in BlockSet::touching(region.span, Order::PAGE) {
-                if outgoing.tree().has_any(set) {
-                    // SAFETY: it was preserved in just this way.
-                    unsafe { outgoing.unpreserve_set(set) };
-                }
-            }
-            // SAFETY: no CPU uses it any more, and the region has gone.
-            unsafe { outgoing.memory().free(region.span) };
-            outgoing.trim();
+        if let Some(table) = self.table.take_if(|_| is_empty) {
+            (self.stop_cpus)(Some(&table.region));
+            self.last_id = table.region.shared().last_id.load(SeqCst);
+            table.kept.withdraw(outgoing);
         }
     }
 
@@ -172,14 +150,14 @@ impl Programs {
         args: &[&str],
     ) -> Result<u64> {
         let executable = Executable::parse(file)?;
-        let region = self.region.as_mut().context("there is no table")?;
+        let OpenTable { region, reserve, .. } = self.table.as_mut().context(NO_TABLE)?;
         let slot = (0..MAX_PROGRAMS).find(|slot| region.state(*slot) == FREE);
         let slot = slot.with_context(|| {
             alloc::format!(
                 "there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it"
             )
         })?;
-        let mut space = Space::create(PageSource::new(outgoing, &mut self.reserve, 0), region)?;
+        let mut space = Space::create(PageSource::new(outgoing, reserve, 0), region)?;
         let clock = Clock::of(region.shared());
         let program = region.program(slot);
         program.zero();
@@ -187,7 +165,7 @@ impl Programs {
             space.destroy();
             return Err(error.into());
         }
-        self.reserve.top_up(outgoing.memory());
+        reserve.top_up(outgoing.memory());
 
         let id = region.shared().last_id.fetch_add(1, SeqCst).wrapping_add(1);
         region.process_mut(slot).id = id;
@@ -198,7 +176,7 @@ impl Programs {
 
     /// Whether the table is from a kernel with an older format.
     pub fn has_old_runner(&self) -> bool {
-        self.region().is_some() && self.version != VERSION
+        self.table.as_ref().is_some_and(|it| it.kept.is_preserved() && it.kept.version() != VERSION)
     }
 
     /// Stops the other CPUs, and lets `install` replace the runner. The caller starts them again.
@@ -208,13 +186,15 @@ impl Programs {
         outgoing: &mut Outgoing,
         install: &dyn Fn(&mut Fixed),
     ) -> Result<()> {
-        (self.stop_cpus)(self.region.as_ref());
+        self.stop_running();
+        let table = self.table.as_mut().context(NO_TABLE)?;
+        Ok(table.kept.set(outgoing, table.region.install(install))?)
+    }
+
+    /// Stops the other CPUs, and gives up any program that one of them has failed to put back.
+    pub(crate) fn stop_running(&self) {
+        (self.stop_cpus)(self.table.as_ref().map(|table| &table.region));
         self.abandon_cut_off();
-        let (region, published) =
-            self.region.as_mut().zip(self.published.as_mut()).context("there is no table")?;
-        outgoing.rewrite(published, region.install(install).as_bytes())?;
-        self.version = VERSION;
-        Ok(())
     }
 
     /// Takes the program in `slot` for the kernel's own CPU to run, if it is ready.
@@ -240,25 +220,19 @@ impl Programs {
         outgoing: &mut Outgoing,
         host: &mut dyn Host,
     ) -> Result<bool> {
-        let slot = self
-            .slots()
-            .find(|(slot, region)| region.process(*slot).id == id)
-            .map(|(slot, _)| slot);
-        let (slot, region) = slot
-            .zip(self.region.as_mut())
-            .with_context(|| alloc::format!("there is no program {id}"))?;
-        ensure!(
-            self.arrived.is_none(),
-            "out of memory: the programs that came in are not preserved yet"
-        );
+        let found = self.slots().find(|(slot, region)| region.process(*slot).id == id);
+        let (slot, _) = found.with_context(|| alloc::format!("there is no program {id}"))?;
+        let table =
+            self.table.as_mut().filter(|it| it.kept.is_preserved()).context(NOT_PRESERVED)?;
+        let region = &table.region;
         region.shared().is_wanted[slot].store(1, SeqCst);
         let take = |state: u64| (state != RUNNING && state != ENDED).then_some(SERVING);
         match region.shared().states[slot].fetch_update(SeqCst, SeqCst, take) {
             Err(RUNNING) => return Ok(false),
             Err(_) => {}
-            Ok(_) => end(region, slot, End::Killed, outgoing, &mut self.reserve, host),
+            Ok(_) => table.end(slot, End::Killed, outgoing, host),
         }
-        region.set_state(slot, FREE);
+        table.region.set_state(slot, FREE);
         self.close_if_empty(outgoing);
         Ok(true)
     }

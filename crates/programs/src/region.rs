@@ -8,8 +8,8 @@ use baton_mem::{Frame, Memory, PAGE_SIZE, Span};
 use zerocopy::IntoBytes;
 
 use crate::format::{
-    ADDRESS, APIC_OFFSET, Blob, Cpu, Fixed, MAGIC, MAX_CPUS, MAX_PROGRAMS, Process, Program,
-    Shared, Table, VERSION, state,
+    ADDRESS, APIC_OFFSET, Blob, Cpu, Fixed, MAX_CPUS, MAX_PROGRAMS, Process, Program, Shared,
+    Table, state,
 };
 
 /// The bits of an entry of a page table. The last two are set beforehand, so no CPU writes to a table.
@@ -81,8 +81,6 @@ impl Region {
         let fixed = unsafe { &mut (*self.table()).fixed };
         install(fixed);
         Blob {
-            magic: MAGIC,
-            version: VERSION.into(),
             levels: self.levels.into(),
             table: self.span.addr().into(),
             checksum: Checksum::of(fixed.as_bytes()).into(),

@@ -11,7 +11,7 @@ use crate::format::state::*;
 use crate::host::Host;
 use crate::next::{End, Next};
 use crate::programs::Programs;
-use crate::trap::{answer_trap, end, output};
+use crate::trap::output;
 
 impl Programs {
     /// Answers each trap that waits, and wakes the programs whose time has come.
@@ -23,7 +23,8 @@ impl Programs {
         let releases_output = self.may_hold_output && !host.is_typing();
         self.may_hold_output = host.is_typing();
         for slot in 0..MAX_PROGRAMS {
-            let Some(region) = &mut self.region else { return };
+            let Some(table) = &mut self.table else { return };
+            let region = &mut table.region;
             let state = region.state(slot);
             if releases_output && !matches!(state, FREE | ENDED) {
                 output(region.process_mut(slot), outgoing.memory()).release(host);
@@ -32,9 +33,7 @@ impl Programs {
                 SLEEPING if region.process(slot).outcome <= now => region.set_state(slot, READY),
                 TRAPPED => _ = self.serve_slot(slot, outgoing, host),
                 // Only a crash of the kernel or the runner, or a stopped CPU, leaves a slot like this.
-                SERVING if !host.is_typing() => {
-                    end(region, slot, End::Lost, outgoing, &mut self.reserve, host)
-                }
+                SERVING if !host.is_typing() => table.end(slot, End::Lost, outgoing, host),
                 _ => {}
             }
         }
@@ -56,26 +55,24 @@ impl Programs {
         outgoing: &mut Outgoing,
         host: &mut dyn Host,
     ) -> bool {
-        let Some(region) = self.region.as_mut().filter(|_| self.arrived.is_none()) else {
+        let Some(table) = self.table.as_mut().filter(|table| table.kept.is_preserved()) else {
             return false;
         };
-        if slot >= MAX_PROGRAMS || region.state(slot) != TRAPPED {
+        if slot >= MAX_PROGRAMS || table.region.state(slot) != TRAPPED {
             return false;
         }
-        region.set_state(slot, SERVING);
+        table.region.set_state(slot, SERVING);
         self.may_hold_output |= host.is_typing();
-        let next = answer_trap(region, slot, outgoing, &mut self.reserve, host);
+        let next = table.answer_trap(slot, outgoing, host);
         match next {
-            Next::Run | Next::Again => region.set_state(slot, READY),
+            Next::Run | Next::Again => table.region.set_state(slot, READY),
             Next::SleepUntil(time) => {
-                region.process_mut(slot).outcome = time;
-                region.set_state(slot, SLEEPING);
+                table.region.process_mut(slot).outcome = time;
+                table.region.set_state(slot, SLEEPING);
             }
             // An end prints, and that can wait at no cost to the program.
-            Next::End(cause) if !host.is_typing() => {
-                end(region, slot, cause, outgoing, &mut self.reserve, host)
-            }
-            Next::End(_) | Next::Later => region.set_state(slot, TRAPPED),
+            Next::End(cause) if !host.is_typing() => table.end(slot, cause, outgoing, host),
+            Next::End(_) | Next::Later => table.region.set_state(slot, TRAPPED),
         }
         matches!(next, Next::Run | Next::Again)
     }

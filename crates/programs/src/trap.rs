@@ -11,9 +11,9 @@ use crate::format::{Context, Process, Program, STACK};
 use crate::host::Host;
 use crate::next::{End, INVALID_OPCODE, Next, PAGE_FAULT};
 use crate::output::Output;
-use crate::page_source::{PageSource, Reserve};
+use crate::page_source::PageSource;
 use crate::process_extra::ProcessExtra;
-use crate::region::Region;
+use crate::programs::OpenTable;
 use crate::space::{Backing, FaultError, READ_WRITE, Space};
 use crate::syscalls;
 
@@ -52,46 +52,77 @@ pub fn output<'a>(process: &'a mut Process, memory: &Memory) -> Output<'a> {
     Output { process, held }
 }
 
-pub fn answer_trap(
-    region: &mut Region,
-    slot: usize,
-    outgoing: &mut Outgoing,
-    reserve: &mut Reserve,
-    host: &mut dyn Host,
-) -> Next {
-    let (levels, clock, memory) = (region.levels, Clock::of(region.shared()), outgoing.memory());
-    let (Program { context, process }, others) = region.program_and_others(slot);
-    let source = PageSource::new(outgoing, reserve, process.pages);
-    // SAFETY: this kernel has made or checked the tables, and no CPU runs the program.
-    let mut space = unsafe { Space::new(source, context.cr3, levels) };
-    // If memory is too short for this, the program has no annex and waits.
-    let _ = ensure_extra(process, &mut space);
-    let mut next = Next::Later;
-    // SAFETY: the pages are this program's, and only the kernel touches them.
-    if let Some(extra) = unsafe { page::<ProcessExtra>(memory, process.extra) } {
-        let start = host.ticks();
-        // It is taken early, since memory may be full by the time that somebody types.
-        if extra.held_output == 0 {
-            extra.held_output = space.with_reserve(|space| space.source.alloc()).unwrap_or(0);
+impl OpenTable {
+    /// Answers the trap of the program in `slot`, which is `SERVING`.
+    pub fn answer_trap(
+        &mut self,
+        slot: usize,
+        outgoing: &mut Outgoing,
+        host: &mut dyn Host,
+    ) -> Next {
+        let Self { region, reserve, .. } = self;
+        let (levels, clock, memory) =
+            (region.levels, Clock::of(region.shared()), outgoing.memory());
+        let (Program { context, process }, others) = region.program_and_others(slot);
+        let source = PageSource::new(outgoing, reserve, process.pages);
+        // SAFETY: this kernel has made or checked the tables, and no CPU runs the program.
+        let mut space = unsafe { Space::new(source, context.cr3, levels) };
+        // If memory is too short for this, the program has no annex and waits.
+        let _ = ensure_extra(process, &mut space);
+        let mut next = Next::Later;
+        // SAFETY: the pages are this program's, and only the kernel touches them.
+        if let Some(extra) = unsafe { page::<ProcessExtra>(memory, process.extra) } {
+            let start = host.ticks();
+            // It is taken early, since memory may be full by the time that somebody types.
+            if extra.held_output == 0 {
+                extra.held_output = space.with_reserve(|space| space.source.alloc()).unwrap_or(0);
+            }
+            next = Caller {
+                context,
+                process,
+                // SAFETY: as above.
+                held: unsafe { page(memory, extra.held_output) },
+                extra,
+                space: &mut space,
+                host,
+                clock,
+                others,
+                next: Next::Run,
+            }
+            .answer();
+            extra.system_ticks = extra.system_ticks.wrapping_add(host.ticks().wrapping_sub(start));
+            extra.peak_pages = extra.peak_pages.max(space.source.pages);
         }
-        next = Caller {
-            context,
-            process,
-            // SAFETY: as above.
-            held: unsafe { page(memory, extra.held_output) },
-            extra,
-            space: &mut space,
-            host,
-            clock,
-            others,
-            next: Next::Run,
-        }
-        .answer();
-        extra.system_ticks = extra.system_ticks.wrapping_add(host.ticks().wrapping_sub(start));
-        extra.peak_pages = extra.peak_pages.max(space.source.pages);
+        process.pages = space.source.pages;
+        next
     }
-    process.pages = space.source.pages;
-    next
+
+    /// Frees all but the slot, which the kernel has in hand.
+    pub fn end(&mut self, slot: usize, cause: End, outgoing: &mut Outgoing, host: &mut dyn Host) {
+        let Self { region, reserve, .. } = self;
+        let (levels, memory) = (region.levels, outgoing.memory());
+        let Program { context, process } = region.program(slot);
+        output(process, memory).flush(host);
+        if cause.is_reported() {
+            report(process, host, format_args!("is ended: {cause}"));
+        }
+        if let Some(driver) = host.driver() {
+            driver.before_end(process.id);
+        }
+        (process.outcome, process.pages) = (cause.status().into(), 0);
+        let (cr3, extra) = (context.cr3, process.extra);
+        // First, so that a crash finds no table that leads to a free page.
+        region.set_state(slot, ENDED);
+        let mut source = PageSource::new(outgoing, reserve, 0);
+        // SAFETY: this kernel has made or checked all these pages, and the program will never run again.
+        unsafe {
+            source.free(page::<ProcessExtra>(memory, extra).map_or(0, |extra| extra.held_output));
+            source.free(extra);
+            Space::new(source, cr3, levels).destroy();
+        }
+        outgoing.trim();
+        reserve.top_up(memory);
+    }
 }
 
 impl Caller<'_, '_> {
@@ -112,37 +143,4 @@ impl Caller<'_, '_> {
             _ => Next::End(End::Exception { vector, rip, addr }),
         }
     }
-}
-
-/// Frees all but the slot, which the kernel has in hand.
-pub fn end(
-    region: &mut Region,
-    slot: usize,
-    cause: End,
-    outgoing: &mut Outgoing,
-    reserve: &mut Reserve,
-    host: &mut dyn Host,
-) {
-    let (levels, memory) = (region.levels, outgoing.memory());
-    let Program { context, process } = region.program(slot);
-    output(process, memory).flush(host);
-    if cause.is_reported() {
-        report(process, host, format_args!("is ended: {cause}"));
-    }
-    if let Some(driver) = host.driver() {
-        driver.before_end(process.id);
-    }
-    (process.outcome, process.pages) = (cause.status().into(), 0);
-    let (cr3, extra) = (context.cr3, process.extra);
-    // First, so that a crash finds no table that leads to a free page.
-    region.set_state(slot, ENDED);
-    let mut source = PageSource::new(outgoing, reserve, 0);
-    // SAFETY: this kernel has made or checked all these pages, and the program will never run again.
-    unsafe {
-        source.free(page::<ProcessExtra>(memory, extra).map_or(0, |extra| extra.held_output));
-        source.free(extra);
-        Space::new(source, cr3, levels).destroy();
-    }
-    outgoing.trim();
-    reserve.top_up(memory);
 }
