@@ -1,15 +1,16 @@
 //! Checking the devices that came in. It writes nothing, and they may be at work meanwhile.
 #![forbid(unsafe_code)]
 
-use alloc::string::ToString;
 use core::mem::offset_of;
 
-use baton_kho::{Claims, Error, Violation};
+use baton_kho::{Claims, Error, State as _, Violation};
 use baton_mem::{BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
 use zerocopy::FromBytes;
 
-use crate::format::{Blob, Context, DeviceTable, MAGIC, MAX_DEVICES, MAX_SPACES, State, VERSION};
-use crate::tables::{FRAME, Location, READ, WRITE};
+use crate::format::{
+    Context, DeviceTable, Location, MAX_DEVICES, MAX_SPACES, NAME, State, VERSION,
+};
+use crate::tables::{FRAME, READ, WRITE};
 
 const TABLE: &str = "the board of devices";
 
@@ -30,36 +31,41 @@ pub fn claim(
     memory: &dyn PhysMemory,
     claims: &mut dyn Claims,
 ) -> Result<Summary, Error> {
-    let location = read_blob(blob)?;
-    let span = Span::exact(location.addr, size_of::<DeviceTable>() as u64);
-    let span = span.ok_or(Violation::OutsideRam(TABLE, location.addr))?;
-    let checker = Checker { memory, location };
-    let state: State = checker.read(offset_of!(DeviceTable, state))?;
-    checker
-        .check_records(&state)
-        .ok_or(Violation::Structure("a record of a device is impossible"))?;
-    checker.check_contexts(&state)?;
-    checker.check_tables(&state)?;
-    for set in BlockSet::touching(span, Order::PAGE) {
-        if !claims.claim(set)? {
-            return Err(Violation::NotPreserved(TABLE, set.hull().addr()).into());
-        }
-    }
+    let location = Location::parse(blob)?;
+    location.claim_pages(memory, claims)?;
+    let state: State = Checker { memory, location }.read(offset_of!(DeviceTable, state))?;
     let bound = state.devices.iter().filter(|device| device.owner != 0).count();
     Ok(Summary { board: location.addr, bound })
 }
 
-pub fn read_blob(blob: &[u8]) -> Result<Location, Violation> {
-    let (Blob { magic, version, levels, board }, _) = Blob::read_from_prefix(blob)
-        .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
-    if magic != MAGIC {
-        Err(Violation::BadMagic("its blob"))
-    } else if version != VERSION {
-        Err(Violation::UnknownVersion("its blob", version.to_string()))
-    } else if !matches!(levels, 3 | 4) {
-        Err(Violation::Structure("the IOMMU's tables have an impossible depth"))
-    } else {
-        Ok(Location { addr: Violation::check_pointer(TABLE, board)?.addr(), levels })
+impl baton_kho::State for Location {
+    const NAME: &str = NAME;
+    const VERSION: u32 = VERSION;
+    const MAGIC: &[u8] = b"BATNDEVS";
+
+    fn claim_pages(
+        &self,
+        memory: &dyn PhysMemory,
+        claims: &mut dyn Claims,
+    ) -> Result<Option<Span>, Error> {
+        if !matches!(self.levels, 3 | 4) {
+            return Err(Violation::Structure("the IOMMU's tables have an impossible depth").into());
+        }
+        let start = Violation::check_pointer(TABLE, self.addr)?;
+        let span = Span::new(start, size_of::<DeviceTable>() as u64 / PAGE_SIZE);
+        let span = span.ok_or(Violation::OutsideRam(TABLE, self.addr))?;
+        let checker = Checker { memory, location: *self };
+        let state: State = checker.read(offset_of!(DeviceTable, state))?;
+        let has_sound_records = checker.check_records(&state);
+        has_sound_records.ok_or(Violation::Structure("a record of a device is impossible"))?;
+        checker.check_contexts(&state)?;
+        checker.check_tables(&state)?;
+        for set in BlockSet::touching(span, Order::PAGE) {
+            if !claims.claim(set)? {
+                return Err(Violation::NotPreserved(TABLE, set.hull().addr()).into());
+            }
+        }
+        Ok(Some(span))
     }
 }
 

@@ -4,15 +4,14 @@ use alloc::vec::Vec;
 use core::cell::OnceCell;
 use core::sync::atomic::Ordering::Relaxed;
 
-use baton_kho::{Outgoing, Published};
-use baton_mem::{BlockSet, Memory, Order, PAGE_SIZE, Span};
-use zerocopy::IntoBytes;
+use baton_kho::{Kept, Outgoing};
+use baton_mem::{Memory, PAGE_SIZE, Span};
 
-use crate::format::{Blob, Device, DeviceTable, MAGIC, NAME, State, VERSION};
+use crate::format::{Device, DeviceTable, Location, State};
 use crate::iommu::{Iommu, NoIommu};
 use crate::pci::{Bus, Id};
 use crate::platform::Platform;
-use crate::tables::{Location, Tables, fence};
+use crate::tables::{Tables, fence};
 
 /// All devices that programs can have. The first open of one of their files makes the board and
 /// turns translation on. Both end at the first hop at which none is open.
@@ -23,8 +22,8 @@ pub struct Devices {
     iommu: OnceCell<Result<Iommu, NoIommu>>,
     functions: OnceCell<Vec<u8>>,
     pub(crate) tables: Option<Tables>,
-    /// A board that came in has none until this kernel is in charge of it.
-    pub(crate) published: Option<Published>,
+    /// The owner of the pages that `tables` refers to. The two are set and cleared together.
+    kept: Option<Kept<Location>>,
     /// Whether devices may be running on a board that this kernel has not adopted.
     pub(crate) has_unadopted: bool,
 }
@@ -64,7 +63,7 @@ impl Devices {
             iommu: OnceCell::new(),
             functions: OnceCell::new(),
             tables: None,
-            published: None,
+            kept: None,
             has_unadopted: false,
         }
     }
@@ -85,6 +84,11 @@ impl Devices {
             functions.retain(|it| self.ids.contains(&self.bus.id(*it)) && self.iommu().is_ok());
             functions
         })
+    }
+
+    /// Whether there is a device table, and it is part of this kernel's outgoing handover.
+    pub(crate) fn is_preserved(&self) -> bool {
+        self.kept.as_ref().is_some_and(Kept::is_preserved)
     }
 
     pub(crate) fn state(&self) -> Option<&State> {
@@ -118,7 +122,7 @@ impl Devices {
 
     /// Takes note of the faults that the IOMMU has recorded, so that it can record more.
     pub fn count_faults(&self) {
-        if let Some(state) = self.state().filter(|_| self.published.is_some())
+        if let Some(state) = self.state().filter(|_| self.is_preserved())
             && let Ok(iommu) = self.iommu()
         {
             iommu.take_faults(|fault| {
@@ -138,9 +142,9 @@ impl Devices {
         let mut pages =
             memory.alloc_pages(size_of::<DeviceTable>() as u64, PAGE_SIZE, Span::ALL).ok()?;
         pages.fill(0);
-        // SAFETY: the pages have just been allocated.
-        unsafe { self.use_table(memory, Location { addr: pages.into_raw().addr(), levels }) }
-            .set_up();
+        let kept = Kept::with_table(Location { levels, addr: pages.span().addr() }, pages).ok()?;
+        // SAFETY: the pages have just been allocated from `memory`.
+        unsafe { self.use_table(memory, kept) }.set_up();
         let outcome = self.activate(outgoing).ok();
         if outcome.is_none() {
             self.close_table(outgoing);
@@ -148,53 +152,44 @@ impl Devices {
         outcome
     }
 
+    /// Makes the table that `kept` owns the one in use.
+    ///
     /// # Safety
-    /// 1. The caller owns the pages of a board at `location`, and gives them to `self`.
-    pub(crate) unsafe fn use_table(&mut self, memory: &Memory, location: Location) -> &mut Tables {
-        // SAFETY: any bytes are a board, and the caller vouches for the rest.
-        self.tables
-            .insert(Tables { raw: unsafe { &mut *memory.ptr(location.addr).cast() }, location })
+    /// 1. That table lies in `memory`, at the address that `kept` holds.
+    pub(crate) unsafe fn use_table(
+        &mut self,
+        memory: &Memory,
+        kept: Kept<Location>,
+    ) -> &mut Tables {
+        let location = *self.kept.insert(kept).get();
+        // SAFETY: any bytes are a table, and `close_table` drops the reference before it frees it.
+        let raw = unsafe { &mut *memory.ptr(location.addr).cast() };
+        self.tables.insert(Tables { raw, location })
     }
 
-    /// Preserves the board, and sees to it that the IOMMU goes by it. After a failure it goes on
-    /// where it was.
+    /// Preserves the device table, and makes sure that the IOMMU translates by it.
     pub(crate) fn activate(&mut self, outgoing: &mut Outgoing) -> anyhow::Result<()> {
-        let Some(Tables { location, .. }) = self.tables else { return Ok(()) };
-        for set in BlockSet::touching(span_of(location), Order::PAGE) {
-            if !outgoing.tree().has_any(set) {
-                // SAFETY: they are the board's, and `close_table` unpreserves them.
-                unsafe { outgoing.preserve_set(set) }?;
-            }
-        }
-        let blob =
-            Blob { magic: MAGIC, version: VERSION, levels: location.levels, board: location.addr };
-        self.published = Some(outgoing.publish(NAME, blob.as_bytes())?);
-        anyhow::ensure!(
-            self.iommu()?.turn_on(location.addr).is_some(),
-            "the IOMMU does not answer"
-        );
+        let Some(kept) = self.kept.as_mut().filter(|kept| !kept.is_preserved()) else {
+            return Ok(());
+        };
+        kept.preserve(outgoing)?;
+        let root = kept.get().addr;
+        anyhow::ensure!(self.iommu()?.turn_on(root).is_some(), "the IOMMU does not answer");
         Ok(())
     }
 
-    /// Takes each device from its program, turns translation off, and frees the board.
+    /// Takes each device from its program, turns translation off, and frees the device table.
+    ///
+    /// # Panics
+    /// If the table is preserved in another handover than `outgoing`.
     pub(crate) fn close_table(&mut self, outgoing: &mut Outgoing) {
         self.close_files(|_| true);
-        let Some(Tables { location, .. }) = self.tables.take() else { return };
+        self.tables = None;
+        let Some(kept) = self.kept.take() else { return };
         if let Ok(iommu) = self.iommu() {
             iommu.turn_off();
         }
-        if let Some(published) = self.published.take() {
-            outgoing.withdraw(published);
-        }
-        for set in BlockSet::touching(span_of(location), Order::PAGE) {
-            if outgoing.tree().has_any(set) {
-                // SAFETY: it was preserved in just this way.
-                unsafe { outgoing.unpreserve_set(set) };
-            }
-        }
-        // SAFETY: the IOMMU no longer reads it, and the reference to it has gone.
-        unsafe { outgoing.memory().free(span_of(location)) };
-        outgoing.trim();
+        kept.withdraw(outgoing);
     }
 
     /// Whether the IOMMU is confining devices of which this kernel knows nothing.
@@ -263,9 +258,4 @@ impl Devices {
             self.flush_iommu();
         }
     }
-}
-
-pub(crate) fn span_of(location: Location) -> Span {
-    Span::exact(location.addr, size_of::<DeviceTable>() as u64)
-        .expect("a board is whole pages of RAM")
 }

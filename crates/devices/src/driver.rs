@@ -30,7 +30,8 @@ impl Devices {
 
     /// The board, if this kernel is in charge of it.
     pub(crate) fn tables(&mut self) -> Result<&mut Tables, u32> {
-        self.tables.as_mut().filter(|_| self.published.is_some()).ok_or(ENODEV)
+        let is_preserved = self.is_preserved();
+        self.tables.as_mut().filter(|_| is_preserved).ok_or(ENODEV)
     }
 
     /// A program keeps its descriptors even if a kernel has taken its devices away.

@@ -22,7 +22,6 @@ pub const NAME: &str = "baton-devices";
 pub const VERSION: u32 = 1;
 /// What an image that adopts this version has among the versions of programs that it adopts.
 pub const ABILITY: u32 = 16 + VERSION;
-pub(crate) const MAGIC: [u8; 8] = *b"BATNDEVS";
 
 pub const MAX_FILES: usize = 32;
 pub const MAX_DEVICES: usize = 8;
@@ -31,14 +30,15 @@ pub const MAX_MAPPINGS: usize = 256;
 /// Each table of the lowest level maps 2 MiB.
 pub const MAX_TABLES: usize = 248;
 
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub(crate) struct Blob {
-    pub magic: [u8; 8],
-    pub version: u32,
-    /// Of each space's page tables: 3 or 4.
+/// What the subtree's blob holds after its magic and its version. These two numbers are also all
+/// that it takes to compute the entries of a [`DeviceTable`] that point into the table itself.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C, packed)]
+pub(crate) struct Location {
+    /// The number of levels of each space's page tables: 3 or 4.
     pub levels: u32,
-    pub board: u64,
+    /// The physical address of the [`DeviceTable`].
+    pub addr: u64,
 }
 
 /// The entry for a bus in the root table, or that for a function in a table of contexts.

@@ -5,13 +5,11 @@ use alloc::{format, vec};
 
 use anyhow::Result;
 use baton_boot::Options;
-use baton_kho::{Claims, Rehearsal};
-use baton_mem::{BlockSet, Order};
+use baton_kho::Kept;
 use baton_programs::format as programs;
 use baton_update::{Handovers, Hop, Loss, Participant};
 
-use crate::check::{claim, read_blob};
-use crate::devices::{Devices, span_of};
+use crate::devices::Devices;
 use crate::format::{ABILITY, NAME};
 
 /// Whether the successor takes the devices over, or at least leaves them and their pages alone. In
@@ -27,15 +25,9 @@ fn go_on(handovers: &Handovers, hop: &Hop) -> bool {
 impl Participant for Devices {
     fn restore(&mut self, handovers: &mut Handovers) {
         handovers.restore(NAME, |incoming| {
-            let blob = incoming.blob(NAME)?;
-            let location = read_blob(blob)?;
-            claim(blob, incoming, &mut Rehearsal::new(incoming)?)?;
-            for set in BlockSet::touching(span_of(location), Order::PAGE) {
-                incoming.claim(set)?;
-            }
-            incoming.finish_subtree(NAME);
-            // SAFETY: its pages have just been claimed.
-            unsafe { self.use_table(incoming.memory(), location) };
+            let kept = Kept::restore(incoming)?;
+            // SAFETY: the table has just been claimed from the handover, and so lies in its memory.
+            unsafe { self.use_table(incoming.memory(), kept) };
             Ok(())
         });
         self.has_unadopted = handovers.refusal().is_some() || handovers.has_unclaimed(NAME);
@@ -45,7 +37,7 @@ impl Participant for Devices {
         let Some(state) = self.state() else { return Ok(()) };
         if state.files.iter().all(|file| file.program == 0) {
             self.close_table(handovers.make_outgoing()?);
-        } else if self.published.is_none() {
+        } else {
             self.activate(handovers.make_outgoing()?)?;
         }
         Ok(())

@@ -7,7 +7,7 @@ use core::sync::atomic::{Ordering, compiler_fence};
 
 use baton_mem::{PAGE_SIZE, progress};
 
-use crate::format::{Context, DeviceTable, MAX_SPACES, MAX_TABLES, TableUse};
+use crate::format::{Context, DeviceTable, Location, MAX_SPACES, MAX_TABLES, TableUse};
 
 pub const READ: u64 = 1;
 pub const WRITE: u64 = 2;
@@ -18,13 +18,6 @@ const PASS_THROUGH: u64 = 2 << 2;
 /// Keeps the writes before it apart from those after it, for the IOMMU and for a crash.
 pub fn fence() {
     compiler_fence(Ordering::SeqCst);
-}
-
-/// Where a board lies, and so what its entries have to be.
-#[derive(Clone, Copy)]
-pub struct Location {
-    pub addr: u64,
-    pub levels: u32,
 }
 
 impl Location {

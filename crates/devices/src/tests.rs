@@ -13,7 +13,7 @@ use zerocopy::IntoBytes;
 
 use super::*;
 use crate::format::*;
-use crate::tables::{FRAME, Location, READ, Tables, WRITE};
+use crate::tables::{FRAME, READ, Tables, WRITE};
 
 const LOCATION: Location = Location { addr: 16 << 20, levels: 3 };
 /// The only page that programs have.
@@ -57,9 +57,8 @@ impl Claims for AllPreserved {
 }
 
 fn is_sound(table: &[u8]) -> bool {
-    let blob =
-        Blob { magic: MAGIC, version: VERSION, levels: LOCATION.levels, board: LOCATION.addr };
-    claim(blob.as_bytes(), &Ram(table), &mut AllPreserved).is_ok()
+    let blob = [b"BATNDEVS", VERSION.as_bytes(), LOCATION.as_bytes()].concat();
+    claim(&blob, &Ram(table), &mut AllPreserved).is_ok()
 }
 
 /// The entry that the IOMMU would find.
