@@ -4,23 +4,12 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use anyhow::Result;
-use baton_boot::Options;
 use baton_kho::Kept;
-use baton_programs::format as programs;
+use baton_programs::{devices_survive, format as programs};
 use baton_update::{Handovers, Hop, Loss, Participant};
 
 use crate::devices::Devices;
 use crate::format::{ABILITY, NAME};
-
-/// Whether the successor takes the devices over, or at least leaves them and their pages alone. In
-/// rescue mode it gets the handover that came in, whatever its options say.
-fn go_on(handovers: &Handovers, hop: &Hop) -> bool {
-    let adopts = |it| hop.image.abilities().is_some_and(|abilities| abilities.adopts_programs(it));
-    let is_on = handovers.is_enabled() && Options::parse(&hop.cmdline).0.kho != Some(false);
-    let needs_relay = handovers.has_unclaimed(NAME) || handovers.has_unclaimed(programs::NAME);
-    let gets_all = handovers.refusal().is_some() || (is_on && (hop.relay || !needs_relay));
-    adopts(ABILITY) && adopts(programs::VERSION) && gets_all
-}
 
 impl Participant for Devices {
     fn restore(&mut self, handovers: &mut Handovers) {
@@ -46,7 +35,8 @@ impl Participant for Devices {
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let owners = self.state().into_iter().flat_map(|state| &state.files);
         let newest = owners.map(|file| file.program).max().unwrap_or(0);
-        if (newest == 0 && !self.are_unadopted_running()) || go_on(handovers, hop) {
+        let are_in_use = newest != 0 || self.are_unadopted_running();
+        if !are_in_use || devices_survive(handovers, hop, NAME, ABILITY) {
             return vec![];
         }
         let warning = "the successor cannot adopt devices, so they will be stopped";
@@ -64,7 +54,8 @@ impl Participant for Devices {
     }
 
     fn depart(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
-        if (self.tables.is_some() || self.has_unadopted) && !go_on(handovers, hop) {
+        let may_be_running = self.tables.is_some() || self.has_unadopted;
+        if may_be_running && !devices_survive(handovers, hop, NAME, ABILITY) {
             self.stop_unadopted();
             if self.tables.is_some() {
                 self.close_table(handovers.make_outgoing()?);

@@ -12,6 +12,7 @@
 
 extern crate alloc;
 
+mod adoption;
 mod caller;
 mod check;
 mod clock;
@@ -35,9 +36,12 @@ mod stack;
 #[cfg_attr(not(target_arch = "x86_64"), path = "syscalls/elsewhere.rs")]
 mod syscalls;
 mod trap;
+mod userspace;
 
+pub use adoption::devices_survive;
 pub use check::claim;
 pub use driver::{Client, Driver, Handle};
 pub use host::{Host, Unavailable};
 pub use programs::{Listing, Programs};
 pub use region::Region;
+pub use userspace::{DriverParticipant, Userspace};

@@ -4,18 +4,14 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use anyhow::{Context, Result, ensure};
-use baton_boot::Options;
 use baton_kho::Kept;
 use baton_update::{Handovers, Hop, Loss, Participant};
 
+use crate::adoption::{can_adopt, is_left_behind, will_adopt};
 use crate::format::{Blob, MAX_PROGRAMS, NAME, OLDEST_VERSION};
 use crate::host::Host;
 use crate::programs::{OpenTable, Programs};
 use crate::region::Region;
-
-fn adopts(hop: &Hop, version: u32) -> bool {
-    hop.image.abilities().is_some_and(|abilities| abilities.adopts_programs(version))
-}
 
 /// Whether CPUs may be running programs that this kernel has not adopted.
 fn has_unadopted(handovers: &Handovers) -> bool {
@@ -42,14 +38,6 @@ impl Host for SilentHost {
 }
 
 impl Programs {
-    /// Whether the successor takes the programs over. In rescue mode it gets the handover that came
-    /// in, whatever its options say.
-    fn is_adopted(&self, handovers: &Handovers, hop: &Hop) -> bool {
-        let (options, _) = Options::parse(&hop.cmdline);
-        let is_on = handovers.is_enabled() && options.kho != Some(false);
-        adopts(hop, self.version()) && (is_on || handovers.refusal().is_some())
-    }
-
     /// Has to come before what is unclaimed is freed, since CPUs may be running in that.
     pub fn stop_unadopted(&self, handovers: &Handovers) {
         if has_unadopted(handovers) {
@@ -96,7 +84,7 @@ impl Participant for Programs {
 
     fn check(&self, _: &Handovers, hop: &Hop) -> Result<()> {
         let version = self.version();
-        let is_too_old = adopts(hop, OLDEST_VERSION) && !adopts(hop, version);
+        let is_too_old = can_adopt(hop, OLDEST_VERSION) && !can_adopt(hop, version);
         ensure!(
             !is_too_old || hop.force,
             "it cannot adopt programs in version {version} of their format: end them first, or add --force"
@@ -107,7 +95,7 @@ impl Participant for Programs {
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
         let (count, newest) = (self.list().count(), self.list().map(|program| program.id).max());
         let newest = match newest {
-            _ if self.is_adopted(handovers, hop) => return vec![],
+            _ if will_adopt(handovers, hop, self.version()) => return vec![],
             Some(newest) => newest,
             // Nobody knows whether there are any.
             None if has_unadopted(handovers) => {
@@ -126,7 +114,7 @@ impl Participant for Programs {
     }
 
     fn dropped_pages(&self, handovers: &Handovers, hop: &Hop) -> u64 {
-        if self.is_adopted(handovers, hop) {
+        if will_adopt(handovers, hop, self.version()) {
             return 0;
         }
         self.list().fold(0, |sum, program| sum.saturating_add(program.pages))
@@ -140,9 +128,8 @@ impl Participant for Programs {
         if self.table.is_none() && !has_unadopted(handovers) {
             return Ok(());
         }
-        let is_adopted = self.is_adopted(handovers, hop);
-        let passes_them_on = hop.relay || handovers.refusal().is_some();
-        if !(is_adopted && passes_them_on) {
+        let is_adopted = will_adopt(handovers, hop, self.version());
+        if !is_adopted || is_left_behind(handovers, hop, NAME) {
             self.stop_unadopted(handovers);
         }
         if !is_adopted && self.table.is_some() {
