@@ -75,8 +75,6 @@ impl Host for Kernel {
         (name == b"f").then_some(10_000)
     }
 
-    fn note_progress(&self) {}
-
     fn name_after(&self, name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
         Ok((name < b"f".as_slice()).then(|| b"f".to_vec()))
     }

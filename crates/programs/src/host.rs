@@ -29,8 +29,10 @@ pub trait Host {
     /// Fills `buffer` from `offset` of a file, as far as that reaches, and returns the file's size.
     fn read(&self, name: &[u8], offset: u64, buffer: &mut [u8]) -> Option<u64>;
 
-    /// Is called again and again during long work.
-    fn note_progress(&self);
+    /// Nothing calls this. Long work is reported through [`baton_mem::progress`].
+    #[doc(hidden)]
+    #[deprecated(note = "it is never called: leave it out")]
+    fn note_progress(&self) {}
 
     /// The size of a file.
     fn size(&self, name: &[u8]) -> Result<u64, Unavailable> {

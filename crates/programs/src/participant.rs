@@ -33,8 +33,6 @@ impl Host for SilentHost {
     fn read(&self, _: &[u8], _: u64, _: &mut [u8]) -> Option<u64> {
         None
     }
-
-    fn note_progress(&self) {}
 }
 
 impl Programs {
