@@ -56,7 +56,7 @@ impl Reserve {
 
 /// The supply of one program.
 pub struct PageSource<'a> {
-    outgoing: &'a mut Outgoing,
+    pub outgoing: &'a mut Outgoing,
     reserve: &'a mut Reserve,
     /// How many pages the program has.
     pub pages: u64,
@@ -73,10 +73,6 @@ impl<'a> PageSource<'a> {
 
     pub fn memory(&self) -> &'static Memory {
         self.outgoing.memory()
-    }
-
-    pub fn outgoing(&mut self) -> &mut Outgoing {
-        self.outgoing
     }
 
     pub fn allowance(&mut self) -> u64 {

@@ -1,5 +1,6 @@
 //! Starting and removing programs.
 
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context as _, Result, ensure};
@@ -44,11 +45,21 @@ pub(crate) struct OpenTable {
     /// The owner of the table's pages, and of its subtree in the handover.
     pub kept: Kept<Blob>,
     pub reserve: Reserve,
+    /// Which slots hold a program that has not ended, and so own pages. The slots' states say the
+    /// same, but any code can write those, so they never decide whether pages are used or freed.
+    pub owns_pages: [bool; MAX_PROGRAMS],
 }
 
 impl OpenTable {
+    /// Takes over a table that is new, or that has just passed its check.
     pub fn new(region: Region, kept: Kept<Blob>) -> Self {
-        Self { region, kept, reserve: Reserve::default() }
+        let owns_pages = core::array::from_fn(|slot| !matches!(region.state(slot), FREE | ENDED));
+        Self { region, kept, reserve: Reserve::default(), owns_pages }
+    }
+
+    /// Whether `slot` can take a new program.
+    fn is_free(&self, slot: usize) -> bool {
+        !self.owns_pages[slot] && self.region.state(slot) == FREE
     }
 }
 
@@ -85,8 +96,17 @@ impl Programs {
 
     /// Each slot that holds a program, ended or not.
     fn slots(&self) -> impl Iterator<Item = (usize, &Region)> {
-        let all = self.table.iter().flat_map(|it| (0..MAX_PROGRAMS).map(|slot| (slot, &it.region)));
-        all.filter(|(slot, region)| region.state(*slot) != FREE)
+        let all = self.table.iter().flat_map(|it| (0..MAX_PROGRAMS).map(move |slot| (slot, it)));
+        all.filter(|(slot, table)| !table.is_free(*slot)).map(|(slot, table)| (slot, &table.region))
+    }
+
+    /// The table, if it is preserved in `outgoing`. Each call that allocates or frees a program's
+    /// pages starts here, because another handover would go on listing a page that has been freed.
+    pub(crate) fn table_in(&mut self, outgoing: &Outgoing) -> Result<&mut OpenTable> {
+        let table = self.table.as_mut().context(NO_TABLE)?;
+        ensure!(table.kept.is_preserved(), NOT_PRESERVED);
+        table.kept.check_handover(outgoing)?;
+        Ok(table)
     }
 
     /// Each program, in no order.
@@ -134,7 +154,9 @@ impl Programs {
     /// Stops the other CPUs and frees the table, if no program is left.
     pub fn close_if_empty(&mut self, outgoing: &mut Outgoing) {
         let is_empty = self.slots().next().is_none();
-        if let Some(table) = self.table.take_if(|_| is_empty) {
+        if let Some(table) =
+            self.table.take_if(|it| is_empty && it.kept.check_handover(outgoing).is_ok())
+        {
             (self.stop_cpus)(Some(&table.region));
             self.last_id = table.region.shared().last_id.load(SeqCst);
             table.kept.withdraw(outgoing);
@@ -150,13 +172,14 @@ impl Programs {
         args: &[&str],
     ) -> Result<u64> {
         let executable = Executable::parse(file)?;
-        let OpenTable { region, reserve, .. } = self.table.as_mut().context(NO_TABLE)?;
-        let slot = (0..MAX_PROGRAMS).find(|slot| region.state(*slot) == FREE);
+        let table = self.table_in(outgoing)?;
+        let slot = (0..MAX_PROGRAMS).find(|slot| table.is_free(*slot));
         let slot = slot.with_context(|| {
             alloc::format!(
                 "there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it"
             )
         })?;
+        let OpenTable { region, reserve, owns_pages, .. } = table;
         let mut space = Space::create(PageSource::new(outgoing, reserve, 0), region)?;
         let clock = Clock::of(region.shared());
         let program = region.program(slot);
@@ -165,6 +188,7 @@ impl Programs {
             space.destroy();
             return Err(error.into());
         }
+        owns_pages[slot] = true;
         reserve.top_up(outgoing.memory());
 
         let id = region.shared().last_id.fetch_add(1, SeqCst).wrapping_add(1);
@@ -186,8 +210,9 @@ impl Programs {
         outgoing: &mut Outgoing,
         install: &dyn Fn(&mut Fixed),
     ) -> Result<()> {
+        self.table_in(outgoing)?;
         self.stop_running();
-        let table = self.table.as_mut().context(NO_TABLE)?;
+        let table = self.table_in(outgoing)?;
         Ok(table.kept.set(outgoing, table.region.install(install))?)
     }
 
@@ -197,10 +222,15 @@ impl Programs {
         self.abandon_cut_off();
     }
 
+    /// The state of `slot`, if it holds a program that has not ended.
+    fn state_of_live(&self, slot: usize) -> Option<&AtomicU64> {
+        let table = self.table.as_ref().filter(|table| table.kept.is_preserved())?;
+        table.region.shared().states.get(slot).filter(|_| table.owns_pages[slot])
+    }
+
     /// Takes the program in `slot` for the kernel's own CPU to run, if it is ready.
     pub fn take(&self, slot: usize) -> bool {
-        let state = self.region().and_then(|region| region.shared().states.get(slot));
-        state.is_some_and(|state| {
+        self.state_of_live(slot).is_some_and(|state| {
             state.load(SeqCst) == READY
                 && state.compare_exchange(READY, RUNNING, SeqCst, SeqCst).is_ok()
         })
@@ -240,7 +270,7 @@ impl Programs {
     /// Gives up the program in `slot` if the kernel's CPU has left the runner and it still counts as
     /// running. That happens after a fault in the runner.
     pub fn abandon_if_running(&self, slot: usize) {
-        if let Some(state) = self.region().and_then(|region| region.shared().states.get(slot)) {
+        if let Some(state) = self.state_of_live(slot) {
             _ = state.compare_exchange(RUNNING, SERVING, SeqCst, SeqCst);
         }
     }

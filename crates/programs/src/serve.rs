@@ -10,28 +10,31 @@ use crate::format::MAX_PROGRAMS;
 use crate::format::state::*;
 use crate::host::Host;
 use crate::next::{End, Next};
-use crate::programs::Programs;
+use crate::programs::{OpenTable, Programs};
 use crate::trap::output;
 
 impl Programs {
     /// Answers each trap that waits, and wakes the programs whose time has come.
     pub fn serve(&mut self, outgoing: &mut Outgoing, host: &mut dyn Host) {
-        let Some(now) = self.region().map(|region| Clock::of(region.shared()).nanos(host.ticks()))
-        else {
-            return;
-        };
+        let Some(table) = self.table.as_mut().filter(|table| table.is_in(outgoing)) else { return };
+        let now = Clock::of(table.region.shared()).nanos(host.ticks());
         let releases_output = self.may_hold_output && !host.is_typing();
         self.may_hold_output = host.is_typing();
         for slot in 0..MAX_PROGRAMS {
-            let Some(table) = &mut self.table else { return };
+            if !table.owns_pages[slot] {
+                continue;
+            }
             let region = &mut table.region;
             let state = region.state(slot);
-            if releases_output && !matches!(state, FREE | ENDED) {
+            if releases_output {
                 output(region.process_mut(slot), outgoing.memory()).release(host);
             }
             match state {
                 SLEEPING if region.process(slot).outcome <= now => region.set_state(slot, READY),
-                TRAPPED => _ = self.serve_slot(slot, outgoing, host),
+                TRAPPED => {
+                    self.may_hold_output |= host.is_typing();
+                    table.serve_trap(slot, outgoing, host);
+                }
                 // Only a crash of the kernel or the runner, or a stopped CPU, leaves a slot like this.
                 SERVING if !host.is_typing() => table.end(slot, End::Lost, outgoing, host),
                 _ => {}
@@ -55,24 +58,38 @@ impl Programs {
         outgoing: &mut Outgoing,
         host: &mut dyn Host,
     ) -> bool {
-        let Some(table) = self.table.as_mut().filter(|table| table.kept.is_preserved()) else {
+        let Some(table) = self.table.as_mut().filter(|table| table.is_in(outgoing)) else {
             return false;
         };
-        if slot >= MAX_PROGRAMS || table.region.state(slot) != TRAPPED {
+        if table.owns_pages.get(slot) != Some(&true) || table.region.state(slot) != TRAPPED {
             return false;
         }
-        table.region.set_state(slot, SERVING);
         self.may_hold_output |= host.is_typing();
-        let next = table.answer_trap(slot, outgoing, host);
+        table.serve_trap(slot, outgoing, host)
+    }
+}
+
+impl OpenTable {
+    /// Whether the table is preserved in `outgoing`. This is [`Programs::table_in`] without the
+    /// error, which would be allocated.
+    fn is_in(&self, outgoing: &Outgoing) -> bool {
+        self.kept.is_preserved() && self.kept.check_handover(outgoing).is_ok()
+    }
+
+    /// Answers the trap of a program that has not ended, and says whether the program can run on.
+    fn serve_trap(&mut self, slot: usize, outgoing: &mut Outgoing, host: &mut dyn Host) -> bool {
+        self.region.set_state(slot, SERVING);
+        let next = self.answer_trap(slot, outgoing, host);
         match next {
-            Next::Run | Next::Again => table.region.set_state(slot, READY),
+            Next::Run | Next::Again => self.region.set_state(slot, READY),
             Next::SleepUntil(time) => {
-                table.region.process_mut(slot).outcome = time;
-                table.region.set_state(slot, SLEEPING);
+                self.region.process_mut(slot).outcome = time;
+                self.region.set_state(slot, SLEEPING);
             }
-            // An end prints, and that can wait at no cost to the program.
-            Next::End(cause) if !host.is_typing() => table.end(slot, cause, outgoing, host),
-            Next::End(_) | Next::Later => table.region.set_state(slot, TRAPPED),
+            // Ending a program prints, which would break up a line that is being typed. The trap
+            // stays until the typing is over, and that costs the program nothing.
+            Next::End(cause) if !host.is_typing() => self.end(slot, cause, outgoing, host),
+            Next::End(_) | Next::Later => self.region.set_state(slot, TRAPPED),
         }
         matches!(next, Next::Run | Next::Again)
     }

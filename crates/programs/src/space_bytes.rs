@@ -38,13 +38,17 @@ impl Space<'_> {
         done
     }
 
-    pub fn read<const N: usize>(&mut self, addr: u64) -> Option<[u8; N]> {
-        let (mut bytes, mut done) = ([0; N], 0);
-        self.visit(addr, N as u64, PROT_READ, &mut |piece| {
-            bytes[done..][..piece.len()].copy_from_slice(piece);
-            done += piece.len();
+    /// Fills `buffer` from the program's memory at `addr`, or fails if any of that is unreadable.
+    pub fn read_into(&mut self, addr: u64, mut buffer: &mut [u8]) -> Option<()> {
+        self.visit(addr, buffer.len() as u64, PROT_READ, &mut |piece| {
+            buffer.split_off_mut(..piece.len()).unwrap_or_default().copy_from_slice(piece);
         });
-        (done == N).then_some(bytes)
+        buffer.is_empty().then_some(())
+    }
+
+    pub fn read<const N: usize>(&mut self, addr: u64) -> Option<[u8; N]> {
+        let mut bytes = [0; N];
+        self.read_into(addr, &mut bytes).map(|()| bytes)
     }
 
     pub fn write(&mut self, addr: u64, mut bytes: &[u8]) -> Option<()> {

@@ -99,7 +99,7 @@ impl OpenTable {
 
     /// Frees all but the slot, which the kernel has in hand.
     pub fn end(&mut self, slot: usize, cause: End, outgoing: &mut Outgoing, host: &mut dyn Host) {
-        let Self { region, reserve, .. } = self;
+        let Self { region, reserve, owns_pages, .. } = self;
         let (levels, memory) = (region.levels, outgoing.memory());
         let Program { context, process } = region.program(slot);
         output(process, memory).flush(host);
@@ -113,6 +113,7 @@ impl OpenTable {
         let (cr3, extra) = (context.cr3, process.extra);
         // First, so that a crash finds no table that leads to a free page.
         region.set_state(slot, ENDED);
+        owns_pages[slot] = false;
         let mut source = PageSource::new(outgoing, reserve, 0);
         // SAFETY: this kernel has made or checked all these pages, and the program will never run again.
         unsafe {

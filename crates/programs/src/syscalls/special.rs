@@ -2,7 +2,8 @@
 
 use core::ops::Range;
 
-use baton_kho::Outgoing;
+use baton_kho::{Outgoing, OutgoingId};
+use baton_mem::Span;
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
 
@@ -21,6 +22,16 @@ struct DriverClient<'a, 'b> {
     id: u64,
     extra: &'a ProcessExtra,
     space: &'a mut Space<'b>,
+    handover: OutgoingId,
+}
+
+impl<'b> DriverClient<'_, 'b> {
+    /// The program's address space. It panics if the driver has used [`Client::outgoing`] to swap
+    /// the handover for another one, in which the program's pages are not preserved.
+    fn space(&mut self) -> &mut Space<'b> {
+        assert!(self.space.source.outgoing.id() == self.handover, "the handover has been swapped");
+        self.space
+    }
 }
 
 impl Client for DriverClient<'_, '_> {
@@ -28,19 +39,16 @@ impl Client for DriverClient<'_, '_> {
         self.id
     }
 
-    fn read(&mut self, addr: u64, mut buffer: &mut [u8]) -> Result<(), Errno> {
-        self.space.visit(addr, buffer.len() as u64, PROT_READ, &mut |piece| {
-            buffer.split_off_mut(..piece.len()).unwrap_or_default().copy_from_slice(piece);
-        });
-        if buffer.is_empty() { Ok(()) } else { Err(EFAULT) }
+    fn read(&mut self, addr: u64, buffer: &mut [u8]) -> Result<(), Errno> {
+        self.space().read_into(addr, buffer).ok_or(EFAULT)
     }
 
     fn write(&mut self, addr: u64, bytes: &[u8]) -> Result<(), Errno> {
-        self.space.write(addr, bytes).ok_or(EFAULT)
+        self.space().write(addr, bytes).ok_or(EFAULT)
     }
 
     fn frame(&mut self, addr: u64, will_be_written: bool) -> Result<u64, Errno> {
-        self.space.frame(addr, if will_be_written { PROT_WRITE } else { PROT_READ }).ok_or(EFAULT)
+        self.space().frame(addr, if will_be_written { PROT_WRITE } else { PROT_READ }).ok_or(EFAULT)
     }
 
     fn handle(&self, fd: i32) -> Result<Option<Handle>, Errno> {
@@ -50,7 +58,7 @@ impl Client for DriverClient<'_, '_> {
     }
 
     fn outgoing(&mut self) -> &mut Outgoing {
-        self.space.source.outgoing()
+        self.space.source.outgoing
     }
 }
 
@@ -59,8 +67,12 @@ impl Caller<'_, '_> {
         &mut self,
         call: impl FnOnce(&mut dyn Driver, &mut DriverClient<'_, '_>) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
-        let mut client = DriverClient { id: self.process.id, extra: self.extra, space: self.space };
-        call(self.host.driver().ok_or(ENODEV)?, &mut client)
+        let (id, handover) = (self.process.id, self.space.source.outgoing.id());
+        let mut client = DriverClient { id, extra: self.extra, space: self.space, handover };
+        let outcome = call(self.host.driver().ok_or(ENODEV)?, &mut client);
+        // The rest of the system call uses the address space too, so check the handover again.
+        client.space();
+        outcome
     }
 
     /// That of the process's file `number`.
@@ -113,7 +125,11 @@ impl Caller<'_, '_> {
     /// The physical address of what `mmap` is to map of the file `number`.
     pub(super) fn registers(&mut self, number: usize, offset: u64, len: u64) -> Answer {
         let handle = self.handle(number);
-        self.with_driver(|driver, _| driver.registers(handle, offset, len))
+        let addr = self.with_driver(|driver, _| driver.registers(handle, offset, len))?;
+        // The driver is not trusted with this: mapping RAM would give the program others' pages.
+        let span = Span::exact(addr, len).filter(|_| addr != 0).ok_or(EINVAL)?;
+        let ram = self.space.source.memory().ram().spans();
+        if ram.iter().any(|ram| ram.overlap(span).is_some()) { Err(EINVAL) } else { Ok(addr) }
     }
 
     fn has_special_files(&self) -> bool {
