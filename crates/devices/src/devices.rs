@@ -7,11 +7,11 @@ use core::sync::atomic::Ordering::Relaxed;
 use baton_kho::{Kept, Outgoing};
 use baton_mem::{Memory, PAGE_SIZE, Span};
 
-use crate::format::{Device, DeviceTable, Location, State};
+use crate::format::{Device, DeviceTable, File, Location, State};
 use crate::iommu::{Iommu, NoIommu};
 use crate::pci::{Bus, Id};
 use crate::platform::Platform;
-use crate::tables::{Tables, fence};
+use crate::tables::{Tables, commit};
 
 /// All devices that programs can have. The first open of one of their files makes the board and
 /// turns translation on. Both end at the first hop at which none is open.
@@ -183,7 +183,7 @@ impl Devices {
     /// # Panics
     /// If the table is preserved in another handover than `outgoing`.
     pub(crate) fn close_table(&mut self, outgoing: &mut Outgoing) {
-        self.close_files(|_| true);
+        self.close_files(&|_, _| true);
         self.tables = None;
         let Some(kept) = self.kept.take() else { return };
         if let Ok(iommu) = self.iommu() {
@@ -223,35 +223,34 @@ impl Devices {
 
     /// Closes each file whose index is `chosen`, and frees all that only those have needed. It also
     /// finishes what a crash has cut short.
-    pub(crate) fn close_files(&mut self, chosen: impl Fn(usize) -> bool) {
+    pub(crate) fn close_files(&mut self, is_chosen: &dyn Fn(u32, &File) -> bool) {
         let Some(tables) = &mut self.tables else { return };
-        for (_, file) in tables.raw.state.files.iter_mut().enumerate().filter(|(at, _)| chosen(*at))
-        {
-            file.is_closed = 1;
+        for (number, file) in (1..).zip(&mut tables.raw.state.files) {
+            if is_chosen(number, file) {
+                commit(&mut file.is_closed, 1);
+            }
         }
         let mut has_changed = false;
         for index in 0..tables.raw.state.devices.len() {
             let (state, device) = (&tables.raw.state, &tables.raw.state.devices[index]);
-            if device.owner != 0 && state.file(device.owner).is_none_or(|file| file.is_closed != 0)
-            {
+            if device.owner != 0 && state.file(device.owner).is_none_or(|it| it.is_closed != 0) {
                 let function = device.number_on_bus();
                 self.bus.disable_dma(function);
                 tables.block(function);
-                let device = &mut tables.raw.state.devices[index];
-                device.space = 0;
-                fence();
-                (device.owner, has_changed) = (0, true);
+                commit(&mut tables.raw.state.devices[index].space, 0);
+                commit(&mut tables.raw.state.devices[index].owner, 0);
+                has_changed = true;
             }
         }
-        fence();
+        // A `/dev/iommu` and its spaces stay for as long as a device is bound to it.
         let state = &mut tables.raw.state;
         for (number, file) in (1..).zip(&mut state.files).filter(|(_, file)| file.is_closed != 0) {
             if !state.devices.iter().any(|device| device.owner != 0 && device.iommu == number) {
                 for space in state.spaces.iter_mut().filter(|space| space.iommu == number) {
-                    space.iommu = 0;
+                    commit(&mut space.iommu, 0);
                 }
-                fence();
-                has_changed |= core::mem::take(&mut file.program) != 0;
+                has_changed |= file.program != 0;
+                commit(&mut file.program, 0);
             }
         }
         if has_changed {

@@ -8,9 +8,9 @@ use linux_raw_sys::errno::*;
 use zerocopy::FromZeros;
 
 use crate::devices::Devices;
-use crate::format::{Device, File, MAX_FILES};
+use crate::format::{Device, File};
 use crate::requests::Request;
-use crate::tables::{Tables, fence};
+use crate::tables::{Tables, commit};
 
 /// What a path names.
 enum Node {
@@ -61,21 +61,21 @@ impl Driver for Devices {
                 let find = |wanted| state.devices.iter().position(|it| it.function == wanted);
                 let index = find(function).or_else(|| find(0)).ok_or(ENFILE)?;
                 if state.devices[index].function == 0 {
-                    state.devices[index] = Device { function, ..Device::new_zeroed() };
+                    state.devices[index] = Device::new_zeroed();
+                    commit(&mut state.devices[index].function, function);
                 }
                 index as u32 + 1
             }
         };
         let index = state.files.iter().position(|file| file.program == 0).ok_or(ENFILE)?;
         state.files[index] = File { program: 0, device, is_closed: 0 };
-        fence();
-        state.files[index].program = client.id();
+        commit(&mut state.files[index].program, client.id());
         Ok(index as u32 + 1)
     }
 
     fn close(&mut self, handle: Handle) {
         if self.file(handle).is_ok() {
-            self.close_files(|index| index + 1 == handle.number as usize);
+            self.close_files(&|number, _| number == handle.number);
         }
     }
 
@@ -118,10 +118,6 @@ impl Driver for Devices {
 
     fn before_end(&mut self, program: u64) {
         self.stop_unadopted();
-        let Some(state) = self.state() else { return };
-        let owners: [u64; MAX_FILES] = state.files.map(|file| file.program);
-        if owners.contains(&program) {
-            self.close_files(|index| owners[index] == program);
-        }
+        self.close_files(&|_, file| file.program == program);
     }
 }

@@ -10,7 +10,7 @@ use zerocopy::IntoBytes;
 use crate::devices::Devices;
 use crate::format::{Mapping, State};
 use crate::requests::*;
-use crate::tables::{READ, WRITE, fence};
+use crate::tables::{READ, WRITE, commit};
 
 const FIXED_IOVA: u32 = 1;
 const WRITEABLE: u32 = 2;
@@ -71,7 +71,7 @@ impl Devices {
         alloc.out_ioas_id = SPACE_IDS + space as u32;
         request.answer(alloc)?;
         tables.reset(space);
-        tables.raw.state.spaces[space].iommu = iommu;
+        commit(&mut tables.raw.state.spaces[space].iommu, iommu);
         Ok(())
     }
 
@@ -85,7 +85,7 @@ impl Devices {
         {
             return Err(EBUSY);
         }
-        state.spaces[space?].iommu = 0;
+        commit(&mut state.spaces[space?].iommu, 0);
         Ok(())
     }
 
@@ -129,8 +129,7 @@ impl Devices {
         let outcome = outcome.and_then(|()| request.answer(map));
         if outcome.is_ok() {
             tables.raw.state.mappings[index] = Mapping { virt, iova, len, space: 0 };
-            fence();
-            tables.raw.state.mappings[index].space = space as u64 + 1;
+            commit(&mut tables.raw.state.mappings[index].space, space as u64 + 1);
         } else {
             tables.unmap(space, iova..iova + len);
         }
@@ -198,7 +197,7 @@ impl Devices {
             let Mapping { iova, len, space: owner, .. } = tables.raw.state.mappings[index];
             if owner == space as u64 + 1 && range.contains(&iova) {
                 tables.unmap(space, iova..iova + len);
-                tables.raw.state.mappings[index].space = 0;
+                commit(&mut tables.raw.state.mappings[index].space, 0);
             }
         }
         self.flush_iommu();

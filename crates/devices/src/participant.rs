@@ -49,7 +49,7 @@ impl Participant for Devices {
         self.has_unadopted = false;
         // Their programs were refused, and are about to be freed.
         if handovers.has_unclaimed(programs::NAME) {
-            self.close_files(|_| true);
+            self.close_files(&|_, _| true);
         }
     }
 

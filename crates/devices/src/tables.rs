@@ -1,5 +1,4 @@
 //! The tables that the IOMMU reads. After a change, the caller has it forget what it has cached.
-#![forbid(unsafe_code)]
 
 use core::mem::offset_of;
 use core::ops::Range;
@@ -7,7 +6,7 @@ use core::sync::atomic::{Ordering, compiler_fence};
 
 use baton_mem::{PAGE_SIZE, progress};
 
-use crate::format::{Context, DeviceTable, Location, MAX_SPACES, MAX_TABLES, TableUse};
+use crate::format::{Context, DeviceTable, Location, MAX_SPACES, MAX_TABLES};
 
 pub const READ: u64 = 1;
 pub const WRITE: u64 = 2;
@@ -15,8 +14,15 @@ pub const FRAME: u64 = 0x000f_ffff_ffff_f000;
 const PRESENT: u64 = 1;
 const PASS_THROUGH: u64 = 2 << 2;
 
-/// Keeps the writes before it apart from those after it, for the IOMMU and for a crash.
-pub fn fence() {
+/// Writes an entry that the IOMMU follows, or a word that says whether a record is in use.
+///
+/// The IOMMU may read such a word at any moment, and so may the next kernel after a crash, which
+/// the compiler cannot know. The volatile write keeps it from dropping or splitting the store, and
+/// the fences keep the stores around it on their own sides. x86 makes stores visible in order.
+pub fn commit<T: Copy>(word: &mut T, value: T) {
+    compiler_fence(Ordering::SeqCst);
+    // SAFETY: a mutable reference is valid for a write.
+    unsafe { core::ptr::write_volatile(word, value) };
     compiler_fence(Ordering::SeqCst);
 }
 
@@ -74,42 +80,40 @@ impl Tables {
         }
         self.raw.bus_0.fill(self.location.pass_through());
         self.raw.other_buses.fill(self.location.pass_through());
+        // The IOMMU is told of these entries next, by a write to one of its registers.
+        compiler_fence(Ordering::SeqCst);
     }
 
     /// Lets `function` reach no memory.
     pub fn block(&mut self, function: u8) {
-        self.raw.bus_0[usize::from(function)][0] = 0;
-        fence();
+        commit(&mut self.raw.bus_0[usize::from(function)][0], 0);
     }
 
     /// Gives a function that is blocked the space with this index.
     pub fn attach(&mut self, function: u8, space: usize) {
-        let ([low, high], entry) =
-            (self.location.attached_to(space), &mut self.raw.bus_0[usize::from(function)]);
-        entry[1] = high;
-        fence();
-        entry[0] = low;
+        let [low, high] = self.location.attached_to(space);
+        commit(&mut self.raw.bus_0[usize::from(function)][1], high);
+        commit(&mut self.raw.bus_0[usize::from(function)][0], low);
     }
 
     /// Empties a space that is not in use.
     pub fn reset(&mut self, space: usize) {
         let state = &mut self.raw.state;
         for table in state.uses.iter_mut().filter(|it| usize::from(it.space) == space + 1) {
-            table.space = 0;
+            commit(&mut table.space, 0);
         }
         for mapping in state.mappings.iter_mut().filter(|it| it.space == space as u64 + 1) {
-            mapping.space = 0;
+            commit(&mut mapping.space, 0);
         }
         self.take(space, space, self.location.levels);
     }
 
     fn take(&mut self, table: usize, space: usize, level: u32) {
-        self.raw.state.uses[table].space = 0;
-        fence();
+        let record = &mut self.raw.state.uses[table];
+        commit(&mut record.space, 0);
         self.raw.tables[table].fill(0);
-        fence();
-        self.raw.state.uses[table] = TableUse { space: space as u8 + 1, level: level as u8 };
-        fence();
+        record.level = level as u8;
+        commit(&mut record.space, space as u8 + 1);
     }
 
     /// Makes `entry` that of the page at `iova`, unless there is no table for it.
@@ -122,17 +126,19 @@ impl Tables {
                 let child = (MAX_SPACES..MAX_TABLES)
                     .find(|it| !state.has_space(state.uses[*it].space.into()))?;
                 self.take(child, space, level - 1);
-                self.raw.tables[table][slot] = self.location.table(child) | READ | WRITE;
+                commit(
+                    &mut self.raw.tables[table][slot],
+                    self.location.table(child) | READ | WRITE,
+                );
             }
             table = self.location.index_of(self.raw.tables[table][slot])?;
         }
-        self.raw.tables[table][slot(iova, 1)] = entry;
+        commit(&mut self.raw.tables[table][slot(iova, 1)], entry);
         Some(())
     }
 
     pub fn unmap(&mut self, space: usize, range: Range<u64>) {
         self.clear(space, self.location.levels, range);
-        fence();
     }
 
     fn clear(&mut self, table: usize, level: u32, range: Range<u64>) {
@@ -141,13 +147,12 @@ impl Tables {
         while iova < range.end {
             let (slot, end) = (slot(iova, level), range.end.min((iova / step + 1) * step));
             if level == 1 {
-                self.raw.tables[table][slot] = 0;
+                commit(&mut self.raw.tables[table][slot], 0);
             } else if let Some(child) = self.location.index_of(self.raw.tables[table][slot]) {
                 self.clear(child, level - 1, iova..end);
                 if self.raw.tables[child].iter().all(|entry| *entry == 0) {
-                    self.raw.tables[table][slot] = 0;
-                    fence();
-                    self.raw.state.uses[child].space = 0;
+                    commit(&mut self.raw.tables[table][slot], 0);
+                    commit(&mut self.raw.state.uses[child].space, 0);
                 }
             }
             iova = end;

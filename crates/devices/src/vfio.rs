@@ -9,7 +9,7 @@ use crate::format::Device;
 use crate::iommufd::{DEVICE_IDS, SPACE_IDS, TABLE_IDS};
 use crate::pci::CONFIG_SIZE;
 use crate::requests::*;
-use crate::tables::fence;
+use crate::tables::commit;
 
 /// The regions are the six BARs, the ROM, configuration space, and those of VGA.
 const CONFIG_REGION: u64 = 7;
@@ -74,8 +74,7 @@ impl Devices {
         self.flush_iommu();
         let device = self.device(index)?;
         (device.bars, device.iommu, device.space) = (bus.bars(function), iommu.number, 0);
-        fence();
-        device.owner = handle.number;
+        commit(&mut device.owner, handle.number);
         Ok(())
     }
 
@@ -96,7 +95,7 @@ impl Devices {
 
         self.tables()?.block(function);
         self.flush_iommu();
-        self.device(index)?.space = space as u32 + 1;
+        commit(&mut self.device(index)?.space, space as u32 + 1);
         self.tables()?.attach(function, space);
         self.flush_iommu();
         Ok(())

@@ -120,6 +120,15 @@ fn new_page(outgoing: &mut Outgoing) -> Result<u64, AllocError> {
     let page = outgoing.memory().alloc_zeroed(Order::PAGE)?;
     // SAFETY: the page is new, and only `free` frees it.
     unsafe { outgoing.preserve_set(page.block().into()) }.map_err(|_| AllocError::OutOfMemory)?;
-    compiler_fence(Ordering::SeqCst);
     Ok(page.into_raw().frame().addr())
+}
+
+/// Writes a word that makes a page part of a program, or takes it away. After a crash the next
+/// kernel follows such words, which the compiler cannot know. The volatile write keeps it from
+/// dropping or splitting the store, and the fences keep the stores around it on their own sides.
+pub fn commit(word: &mut u64, value: u64) {
+    compiler_fence(Ordering::SeqCst);
+    // SAFETY: a mutable reference is valid for a write.
+    unsafe { core::ptr::write_volatile(word, value) };
+    compiler_fence(Ordering::SeqCst);
 }

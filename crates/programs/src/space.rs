@@ -12,13 +12,12 @@
 //! are sound at every instruction, whenever the kernel crashes.
 
 use core::ops::{ControlFlow, Range};
-use core::sync::atomic::{Ordering, compiler_fence};
 
 use baton_mem::{AllocError, PAGE_SIZE, progress};
 use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use crate::format::{ADDRESS, STACK};
-use crate::page_source::PageSource;
+use crate::page_source::{PageSource, commit};
 use crate::region::bits::*;
 use crate::region::{Region, TABLE_INDEX};
 
@@ -149,8 +148,9 @@ impl<'a> Space<'a> {
 
     /// Replaces an entry, and frees the page that only it has led to.
     fn set(&mut self, table: u64, index: usize, new: u64) {
-        compiler_fence(Ordering::SeqCst);
-        let old = core::mem::replace(&mut self.table(table)[index], new);
+        let entry = &mut self.table(table)[index];
+        let old = *entry;
+        commit(entry, new);
         if old & FRAME != new & FRAME && old & REGISTERS == 0 {
             // SAFETY: it is a page of this space. If it is a table, it leads to no page.
             unsafe { self.source.free(old & FRAME) };

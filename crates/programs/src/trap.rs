@@ -11,7 +11,7 @@ use crate::format::{Context, Process, Program, STACK};
 use crate::host::Host;
 use crate::next::{End, INVALID_OPCODE, Next, PAGE_FAULT};
 use crate::output::Output;
-use crate::page_source::PageSource;
+use crate::page_source::{PageSource, commit};
 use crate::process_extra::ProcessExtra;
 use crate::programs::OpenTable;
 use crate::space::{Backing, FaultError, READ_WRITE, Space};
@@ -39,7 +39,7 @@ pub fn ensure_extra(process: &mut Process, space: &mut Space<'_>) -> Result<(), 
     if let Some(extra) = unsafe { page::<ProcessExtra>(space.source.memory(), addr) } {
         extra.init(process);
     }
-    process.extra = addr;
+    commit(&mut process.extra, addr);
     Ok(())
 }
 
@@ -75,7 +75,8 @@ impl OpenTable {
             let start = host.ticks();
             // It is taken early, since memory may be full by the time that somebody types.
             if extra.held_output == 0 {
-                extra.held_output = space.with_reserve(|space| space.source.alloc()).unwrap_or(0);
+                let addr = space.with_reserve(|space| space.source.alloc());
+                commit(&mut extra.held_output, addr.unwrap_or(0));
             }
             next = Caller {
                 context,
