@@ -30,8 +30,6 @@ const NOT_PRESERVED: &str = "out of memory: the programs that came in are not pr
 /// All programs of a kernel. Their table exists only while there are any.
 pub struct Programs {
     pub(crate) table: Option<OpenTable>,
-    /// Whether some program may have output that was held back while a command was being typed.
-    pub(crate) may_hold_output: bool,
     /// Whether this kernel was started by a kexec, and not by a crash.
     pub(crate) has_hopped: bool,
     /// The last id of a table that has gone, so that this kernel gives none twice.
@@ -48,13 +46,15 @@ pub(crate) struct OpenTable {
     /// Which slots hold a program that has not ended, and so own pages. The slots' states say the
     /// same, but any code can write those, so they never decide whether pages are used or freed.
     pub owns_pages: [bool; MAX_PROGRAMS],
+    /// Whether some program may have output that was held back while a command was being typed.
+    pub may_hold_output: bool,
 }
 
 impl OpenTable {
     /// Takes over a table that is new, or that has just passed its check.
     pub fn new(region: Region, kept: Kept<Blob>) -> Self {
         let owns_pages = core::array::from_fn(|slot| !matches!(region.state(slot), FREE | ENDED));
-        Self { region, kept, reserve: Reserve::default(), owns_pages }
+        Self { region, kept, reserve: Reserve::default(), owns_pages, may_hold_output: true }
     }
 
     /// Whether `slot` can take a new program.
@@ -86,7 +86,7 @@ pub struct Listing<'a> {
 impl Programs {
     /// No programs. `stop_cpus` stops every other CPU, in good order if it is given their table.
     pub fn new(has_hopped: bool, stop_cpus: fn(Option<&Region>)) -> Self {
-        Self { table: None, may_hold_output: true, has_hopped, last_id: 0, stop_cpus }
+        Self { table: None, has_hopped, last_id: 0, stop_cpus }
     }
 
     /// The table, once it is preserved in this kernel's outgoing handover.
@@ -252,15 +252,15 @@ impl Programs {
     ) -> Result<bool> {
         let found = self.slots().find(|(slot, region)| region.process(*slot).id == id);
         let (slot, _) = found.with_context(|| alloc::format!("there is no program {id}"))?;
-        let table =
-            self.table.as_mut().filter(|it| it.kept.is_preserved()).context(NOT_PRESERVED)?;
-        let region = &table.region;
-        region.shared().is_wanted[slot].store(1, SeqCst);
-        let take = |state: u64| (state != RUNNING && state != ENDED).then_some(SERVING);
-        match region.shared().states[slot].fetch_update(SeqCst, SeqCst, take) {
-            Err(RUNNING) => return Ok(false),
-            Err(_) => {}
-            Ok(_) => table.end(slot, End::Killed, outgoing, host),
+        let table = self.table_in(outgoing)?;
+        if table.owns_pages[slot] {
+            let shared = table.region.shared();
+            shared.is_wanted[slot].store(1, SeqCst);
+            let take = |state: u64| (state != RUNNING).then_some(SERVING);
+            if shared.states[slot].fetch_update(SeqCst, SeqCst, take).is_err() {
+                return Ok(false);
+            }
+            table.end(slot, End::Killed, outgoing, host);
         }
         table.region.set_state(slot, FREE);
         self.close_if_empty(outgoing);

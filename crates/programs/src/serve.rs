@@ -16,10 +16,10 @@ use crate::trap::output;
 impl Programs {
     /// Answers each trap that waits, and wakes the programs whose time has come.
     pub fn serve(&mut self, outgoing: &mut Outgoing, host: &mut dyn Host) {
-        let Some(table) = self.table.as_mut().filter(|table| table.is_in(outgoing)) else { return };
+        let Ok(table) = self.table_in(outgoing) else { return };
         let now = Clock::of(table.region.shared()).nanos(host.ticks());
-        let releases_output = self.may_hold_output && !host.is_typing();
-        self.may_hold_output = host.is_typing();
+        let releases_output = table.may_hold_output && !host.is_typing();
+        table.may_hold_output = host.is_typing();
         for slot in 0..MAX_PROGRAMS {
             if !table.owns_pages[slot] {
                 continue;
@@ -31,10 +31,7 @@ impl Programs {
             }
             match state {
                 SLEEPING if region.process(slot).outcome <= now => region.set_state(slot, READY),
-                TRAPPED => {
-                    self.may_hold_output |= host.is_typing();
-                    table.serve_trap(slot, outgoing, host);
-                }
+                TRAPPED => _ = table.serve_trap(slot, outgoing, host),
                 // Only a crash of the kernel or the runner, or a stopped CPU, leaves a slot like this.
                 SERVING if !host.is_typing() => table.end(slot, End::Lost, outgoing, host),
                 _ => {}
@@ -58,27 +55,18 @@ impl Programs {
         outgoing: &mut Outgoing,
         host: &mut dyn Host,
     ) -> bool {
-        let Some(table) = self.table.as_mut().filter(|table| table.is_in(outgoing)) else {
-            return false;
-        };
-        if table.owns_pages.get(slot) != Some(&true) || table.region.state(slot) != TRAPPED {
-            return false;
-        }
-        self.may_hold_output |= host.is_typing();
-        table.serve_trap(slot, outgoing, host)
+        self.table_in(outgoing).is_ok_and(|table| table.serve_trap(slot, outgoing, host))
     }
 }
 
 impl OpenTable {
-    /// Whether the table is preserved in `outgoing`. This is [`Programs::table_in`] without the
-    /// error, which would be allocated.
-    fn is_in(&self, outgoing: &Outgoing) -> bool {
-        self.kept.is_preserved() && self.kept.check_handover(outgoing).is_ok()
-    }
-
-    /// Answers the trap of a program that has not ended, and says whether the program can run on.
+    /// Answers the trap that waits in `slot`, if one does, and says whether the program can run on.
     fn serve_trap(&mut self, slot: usize, outgoing: &mut Outgoing, host: &mut dyn Host) -> bool {
+        if self.owns_pages.get(slot) != Some(&true) || self.region.state(slot) != TRAPPED {
+            return false;
+        }
         self.region.set_state(slot, SERVING);
+        self.may_hold_output |= host.is_typing();
         let next = self.answer_trap(slot, outgoing, host);
         match next {
             Next::Run | Next::Again => self.region.set_state(slot, READY),
