@@ -26,20 +26,14 @@ impl Caller<'_, '_> {
     pub fn wait_for_memory(&mut self) -> Next {
         if self.extra.has_waited == 0 && !self.host.is_typing() {
             self.extra.has_waited = 1;
-            report(
-                self.process,
-                self.host,
-                format_args!("waits until memory is freed for its stack"),
-            );
+            report(self.process, self.host, &"waits until memory is freed for its stack");
         }
         Next::Later
     }
 }
 
-pub fn report(process: &Process, host: &mut dyn Host, message: core::fmt::Arguments<'_>) {
-    host.report(format_args!(
-        "program {} ({}) {message}",
-        process.id,
-        process.name.get().escape_ascii()
-    ));
+/// Prints a line about a program.
+pub fn report(process: &Process, host: &mut dyn Host, message: &dyn core::fmt::Display) {
+    let name = process.name.get().escape_ascii();
+    host.report(format_args!("program {} ({name}) {message}", process.id));
 }

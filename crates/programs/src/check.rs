@@ -17,6 +17,7 @@ use crate::region::{TABLE_INDEX, runner_table};
 use crate::space::{MAPPED, ON_DEMAND, REGISTER_BITS, REGISTERS, WANTS_FRAME};
 
 const TABLE: &str = "the table of programs";
+const PAGE: &str = "a program's page";
 const PAGE_TABLE: &str = "a program's page table";
 const BAD_ENTRY: Violation = Violation::Structure("a program's page table has a bad entry");
 /// The flags that a program can set itself, and those that are always set.
@@ -80,13 +81,8 @@ fn claim_table(
     }
 
     let mut count = 0;
-    for (slot, code) in shared
-        .states
-        .iter()
-        .map(|code| code.load(Relaxed))
-        .enumerate()
-        .filter(|(_, code)| *code != state::FREE)
-    {
+    let codes = shared.states.iter().map(|code| code.load(Relaxed));
+    for (slot, code) in codes.enumerate().filter(|(_, code)| *code != state::FREE) {
         count += 1;
         let program = addr + (offset_of!(Table, programs) + slot * size_of::<Program>()) as u64;
         let context: Context = memory.read(program).ok_or_else(outside)?;
@@ -99,7 +95,7 @@ fn claim_table(
             }
         }
     }
-    walk.take("a program's page", walk.pending)?;
+    walk.take(PAGE, walk.pending)?;
     Ok((span, levels, count))
 }
 
@@ -159,18 +155,16 @@ impl Walk<'_> {
             if flags & !(allowed | WRITABLE | NO_EXECUTE | ON_DEMAND) != MAPPED | USER | USED {
                 return Err(BAD_ENTRY.into());
             } else if addr != 0 && !is_device {
-                self.page(Block::around(
-                    Violation::check_pointer("a program's page", addr)?,
-                    Order::PAGE,
-                ))?;
+                self.page(addr)?;
             }
         }
         Ok(())
     }
 
-    fn page(&mut self, page: Block) -> Result<(), Error> {
+    fn page(&mut self, addr: u64) -> Result<(), Error> {
+        let page = Block::around(Violation::check_pointer(PAGE, addr)?, Order::PAGE);
         let joined = self.pending.followed_by(page);
         let before = core::mem::replace(&mut self.pending, joined.unwrap_or(page.into()));
-        if joined.is_some() { Ok(()) } else { self.take("a program's page", before) }
+        if joined.is_some() { Ok(()) } else { self.take(PAGE, before) }
     }
 }

@@ -33,7 +33,7 @@ struct Header {
 
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
-struct Segment {
+pub struct Segment {
     kind: u32,
     flags: u32,
     offset: u64,
@@ -44,24 +44,16 @@ struct Segment {
     _align: u64,
 }
 
-/// An executable that has passed its checks.
+/// An executable that has passed its checks. All addresses are those that it gets in memory.
 pub struct Executable<'a> {
     file: &'a dyn Source,
-    header: Header,
-    /// Those that are loaded, at the addresses that they get.
+    /// The segments that are loaded.
     segments: Vec<Segment>,
-    base: u64,
-    stack_access: u32,
-}
-
-/// What a program has to be told of its executable in memory.
-pub struct Loaded {
     pub entry: u64,
-    pub brk: u64,
-    /// The list of its segments.
-    pub segments_at: u64,
-    pub segment_size: u64,
-    pub segments: u64,
+    /// Where the program finds its own list of segments, or 0 if that list is not loaded.
+    pub list_addr: u64,
+    /// The number of segments in that list, loaded or not.
+    pub list_len: u64,
     pub stack_access: u32,
 }
 
@@ -103,7 +95,7 @@ impl<'a> Executable<'a> {
             "it is linked dynamically: link it with -static, or in Rust with crt-static"
         );
         let stack = segments.iter().find(|segment| segment.kind == PT_GNU_STACK);
-        let stack_access = stack.map_or(0, Segment::access);
+        let stack_access = READ_WRITE | stack.map_or(0, Segment::access);
         segments.retain(|segment| segment.kind == PT_LOAD && segment.size > 0);
         for segment in &mut segments {
             ensure!(is_in_file(segment.offset, segment.file_size), "it is truncated");
@@ -121,11 +113,14 @@ impl<'a> Executable<'a> {
                 && (segment.addr..segment.addr + segment.size).contains(&entry)
         });
         ensure!(has_entry, "it has no entry point in its code: is it a library?");
-        Ok(Self { file, header, segments, base, stack_access })
+        let (at, list_len) = (header.segments_at, header.segments.into());
+        let holder = segments.iter().find(|it| (it.offset..it.offset + it.file_size).contains(&at));
+        let list_addr = holder.map_or(0, |segment| segment.addr + (at - segment.offset));
+        Ok(Self { file, segments, entry, list_addr, list_len, stack_access })
     }
 
     /// Fills an empty `space`, but for its stack.
-    pub fn load(&self, space: &mut Space<'_>) -> Result<Loaded, AllocError> {
+    pub fn load(&self, space: &mut Space<'_>) -> Result<u64, AllocError> {
         let mut brk = 0;
         for segment in &self.segments {
             let pages = segment.addr - segment.addr % PAGE_SIZE
@@ -142,18 +137,7 @@ impl<'a> Executable<'a> {
             space.protect(pages, segment.access())?;
             space.protect(first, segment.access() | shared)?;
         }
-        let at = self.header.segments_at;
-        let holds_list =
-            |segment: &&Segment| (segment.offset..segment.offset + segment.file_size).contains(&at);
-        let holder = self.segments.iter().find(holds_list);
-        Ok(Loaded {
-            entry: self.header.entry.wrapping_add(self.base),
-            brk,
-            segments_at: holder.map_or(0, |segment| segment.addr + (at - segment.offset)),
-            segment_size: self.header.segment_size.into(),
-            segments: self.header.segments.into(),
-            stack_access: READ_WRITE | self.stack_access,
-        })
+        Ok(brk)
     }
 }
 

@@ -245,10 +245,8 @@ impl<const N: usize> Text<N> {
 
     /// Keeps the start of `bytes`.
     pub fn set(&mut self, bytes: &[u8]) {
-        self.len = bytes.len().min(N) as u64;
-        for (slot, byte) in self.bytes.iter_mut().zip(bytes) {
-            *slot = *byte;
-        }
+        self.len = 0;
+        self.push(&bytes[..bytes.len().min(N)]);
     }
 
     /// Says whether `bytes` fit.

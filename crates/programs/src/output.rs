@@ -27,14 +27,13 @@ impl Output<'_> {
             Some(held) if host.is_typing() && line.len() + rest.len() <= held.room() => {
                 held.push(line);
                 held.push(rest);
+                self.process.line.set(&[]);
             }
             _ => {
-                self.release(host);
-                host.print(self.process.line.get());
+                self.flush(host);
                 host.print(rest);
             }
         }
-        self.process.line.set(&[]);
     }
 
     /// Prints the lines that have been held back.

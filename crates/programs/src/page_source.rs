@@ -40,15 +40,12 @@ impl Reserve {
     }
 
     /// Lets `take` allocate from it.
-    fn lend(
-        &mut self,
-        memory: &'static Memory,
-        take: impl FnOnce() -> Result<u64, AllocError>,
-    ) -> Result<u64, AllocError> {
+    fn alloc(&mut self, outgoing: &mut Outgoing) -> Result<u64, AllocError> {
+        let memory = outgoing.memory();
         let held = Some(self.pages()).filter(|pages| *pages > 0).ok_or(AllocError::OutOfMemory)?;
         self.0.clear();
         let free = memory.free_pages();
-        let outcome = take();
+        let outcome = new_page(outgoing);
         self.hold(memory, held.saturating_sub(free.saturating_sub(memory.free_pages())));
         outcome
     }
@@ -89,9 +86,7 @@ impl<'a> PageSource<'a> {
                 self.allowance = Some(left);
                 new_page(self.outgoing)?
             }
-            None if self.may_use_reserve => {
-                self.reserve.lend(self.memory(), || new_page(self.outgoing))?
-            }
+            None if self.may_use_reserve => self.reserve.alloc(self.outgoing)?,
             None => return Err(AllocError::OutOfMemory),
         };
         self.pages = self.pages.saturating_add(1);

@@ -103,11 +103,8 @@ impl Participant for Programs {
             }
             None => return vec![],
         };
-        let loss = Loss::of_data(
-            format!("the successor cannot adopt programs, so {count} will be ended"),
-            "programs",
-            newest,
-        );
+        let warning = format!("the successor cannot adopt programs, so {count} will be ended");
+        let loss = Loss::of_data(warning, "programs", newest);
         vec![loss.needing_force(format!("the successor cannot adopt programs, so this would end {count}: add --force to do it anyway"))]
     }
 

@@ -3,7 +3,7 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 use baton_boot::Source;
 use baton_kho::{Kept, Outgoing};
 use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
@@ -112,17 +112,15 @@ impl Programs {
     /// Each program, in no order.
     pub fn list(&self) -> impl Iterator<Item = Listing<'_>> {
         self.slots().map(|(slot, region)| {
-            let (Process { id, hops, pages, outcome, name, .. }, code) =
-                (region.process(slot), region.state(slot));
+            let Process { id, hops, pages, outcome, name, .. } = region.process(slot);
+            let code = region.state(slot);
             let state = match code {
                 SLEEPING => "sleeping",
                 ENDED => "exited",
                 _ => "running",
             };
-            let (status, cpu) = (
-                (code == ENDED).then_some(*outcome as u8),
-                region.shared().last_cpus[slot].load(SeqCst),
-            );
+            let status = (code == ENDED).then_some(*outcome as u8);
+            let cpu = region.shared().last_cpus[slot].load(SeqCst);
             Listing { id: *id, state, status, cpu, pages: *pages, hops: *hops, name: name.get() }
         })
     }
@@ -174,11 +172,9 @@ impl Programs {
         let executable = Executable::parse(file)?;
         let table = self.table_in(outgoing)?;
         let slot = (0..MAX_PROGRAMS).find(|slot| table.is_free(*slot));
-        let slot = slot.with_context(|| {
-            alloc::format!(
-                "there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it"
-            )
-        })?;
+        let Some(slot) = slot else {
+            bail!("there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it");
+        };
         let OpenTable { region, reserve, owns_pages, .. } = table;
         let mut space = Space::create(PageSource::new(outgoing, reserve, 0), region)?;
         let clock = Clock::of(region.shared());
@@ -296,17 +292,18 @@ fn set_up(
     args: &[&str],
 ) -> Result<(), AllocError> {
     const INTERRUPTS_ON: u64 = 0x202;
-    let loaded = executable.load(space)?;
+    let brk = executable.load(space)?;
     let vdso = host.vdso().map(|image| stack::map_vdso(space, image, clock)).transpose()?;
-    context.rsp = stack::write(space, &loaded, args, vdso, [random_word(host), random_word(host)])?;
+    let random = [random_word(host), random_word(host)];
+    context.rsp = stack::write(space, executable, args, vdso, random)?;
     // Last, since a failure after it would leak the annex.
     ensure_extra(process, space)?;
-    (context.rip, context.cr3) = (loaded.entry, space.cr3());
+    (context.rip, context.cr3) = (executable.entry, space.cr3());
     (context.cs, context.ss, context.rflags) = (USER_CODE, USER_DATA, INTERRUPTS_ON);
     // The control words of the x87 and of SSE, with every exception masked.
     context.fpu[..2].copy_from_slice(&[0x7f, 0x03]);
     context.fpu[24..26].copy_from_slice(&[0x80, 0x1f]);
-    (process.brk_start, process.brk) = (loaded.brk, loaded.brk);
+    (process.brk_start, process.brk) = (brk, brk);
     (process.pages, process.mapped_from) = (space.source.pages, MAPPINGS_END);
     process.name.set(args.first().unwrap_or(&"").as_bytes());
     Ok(())

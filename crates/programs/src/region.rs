@@ -35,7 +35,7 @@ pub(crate) fn runner_table(table: u64, level: u32) -> u64 {
 /// A [`Table`] that other CPUs may be using. It does not free its pages.
 pub struct Region {
     memory: &'static Memory,
-    pub(crate) span: Span,
+    span: Span,
     pub(crate) levels: u32,
 }
 
@@ -89,11 +89,7 @@ impl Region {
 
     /// The index and the value of the entry that maps it, in a page table of level 4.
     pub fn link(&self) -> (usize, u64) {
-        (TABLE_INDEX, self.link_entry())
-    }
-
-    pub(crate) fn link_entry(&self) -> u64 {
-        runner_table(self.span.addr(), 3) | bits::LINK
+        (TABLE_INDEX, runner_table(self.span.addr(), 3) | bits::LINK)
     }
 
     /// What all CPUs read and write.
@@ -160,9 +156,8 @@ impl OtherSlots {
     /// Those of the other programs.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
         let slots = (0..MAX_PROGRAMS).filter(|slot| *slot != self.slot);
-        slots
-            .filter(|slot| self.view.state(*slot) != state::FREE)
-            .map(|it| self.view.process(it).id)
+        let used = slots.filter(|slot| self.view.state(*slot) != state::FREE);
+        used.map(|slot| self.view.process(slot).id)
     }
 
     pub fn has(&self, id: u64) -> bool {

@@ -111,7 +111,7 @@ impl<'a> Space<'a> {
     pub fn create(mut source: PageSource<'a>, region: &Region) -> Result<Self, AllocError> {
         let top = source.alloc()?;
         let mut space = Self { source, lacks_stack: false, cr3: top, top };
-        space.table(top)[TABLE_INDEX] = region.link_entry();
+        space.table(top)[TABLE_INDEX] = region.link().1;
         if region.levels == 5 {
             match space.source.alloc() {
                 Ok(root) => (space.cr3, space.table(root)[0]) = (root, top | LINK | USER),

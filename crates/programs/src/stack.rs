@@ -9,7 +9,7 @@ use linux_raw_sys::general::{PROT_EXEC, PROT_READ};
 use zerocopy::IntoBytes;
 
 use crate::clock::Clock;
-use crate::elf::Loaded;
+use crate::elf::{Executable, Segment};
 use crate::format::{STACK, VDSO_CLOCK};
 use crate::space::{Backing, MAPPINGS_END, READ_WRITE, Space};
 
@@ -32,12 +32,12 @@ pub fn map_vdso(space: &mut Space<'_>, image: &[u8], clock: Clock) -> Result<u64
 /// Maps and fills the stack, and returns the stack pointer.
 pub fn write(
     space: &mut Space<'_>,
-    loaded: &Loaded,
+    executable: &Executable<'_>,
     args: &[&str],
     vdso: Option<u64>,
     random: [u64; 2],
 ) -> Result<u64, AllocError> {
-    space.map(STACK, loaded.stack_access, Backing::OnDemand)?;
+    space.map(STACK, executable.stack_access, Backing::OnDemand)?;
     let mut top = STACK.end - 8;
     let mut push = |bytes: &[u8], align: u64| {
         top = (top - bytes.len() as u64) / align * align;
@@ -55,12 +55,12 @@ pub fn write(
     let auxiliary = [
         (AT_PAGESZ, PAGE_SIZE),
         (AT_CLKTCK, CLOCK_TICKS),
-        (AT_PHDR, loaded.segments_at),
-        (AT_PHENT, loaded.segment_size),
-        (AT_PHNUM, loaded.segments),
+        (AT_PHDR, executable.list_addr),
+        (AT_PHENT, size_of::<Segment>() as u64),
+        (AT_PHNUM, executable.list_len),
         (AT_BASE, 0),
         (AT_FLAGS, 0),
-        (AT_ENTRY, loaded.entry),
+        (AT_ENTRY, executable.entry),
         (AT_UID, 0),
         (AT_EUID, 0),
         (AT_GID, 0),

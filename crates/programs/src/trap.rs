@@ -105,7 +105,7 @@ impl OpenTable {
         let Program { context, process } = region.program(slot);
         output(process, memory).flush(host);
         if cause.is_reported() {
-            report(process, host, format_args!("is ended: {cause}"));
+            report(process, host, &format_args!("is ended: {cause}"));
         }
         if let Some(driver) = host.driver() {
             driver.before_end(process.id);

@@ -21,6 +21,7 @@ mod waiting;
 use linux_raw_sys::errno::{EFAULT, ENOSYS};
 use linux_raw_sys::general::*;
 
+use self::transfer::Buffer;
 use self::waiting::Unit;
 use crate::caller::Caller;
 use crate::next::{End, Next};
@@ -58,13 +59,15 @@ impl Caller<'_, '_> {
     #[expect(non_upper_case_globals, reason = "they are Linux's names")]
     fn dispatch(&mut self, number: u32, args: [u64; 6]) -> Answer {
         match (number, args) {
-            (__NR_read, [fd, buffer, len, ..]) => self.read(fd, buffer, len, None),
-            (__NR_pread64, [fd, buffer, len, offset, ..]) => {
-                self.read(fd, buffer, len, Some(offset))
+            (__NR_read, [fd, addr, len, ..]) => self.read(fd, Buffer { addr, len }, None),
+            (__NR_pread64, [fd, addr, len, at, ..]) => {
+                self.read(fd, Buffer { addr, len }, Some(at))
             }
             (__NR_readv, [fd, list, count, ..]) => self.readv(fd, list, count),
-            (__NR_write, [fd, buffer, len, ..]) => self.write(fd, buffer, len),
-            (__NR_pwrite64, [fd, buffer, len, offset, ..]) => self.pwrite(fd, buffer, len, offset),
+            (__NR_write, [fd, addr, len, ..]) => self.write(fd, Buffer { addr, len }, None),
+            (__NR_pwrite64, [fd, addr, len, at, ..]) => {
+                self.write(fd, Buffer { addr, len }, Some(at))
+            }
             (__NR_writev, [fd, list, count, ..]) => self.writev(fd, list, count),
             (__NR_lseek, [fd, distance, whence, ..]) => {
                 self.lseek(fd, distance as i64, whence as u32)
@@ -111,11 +114,10 @@ impl Caller<'_, '_> {
             (__NR_clock_nanosleep, [clock, flags, time, ..]) => {
                 self.clock_nanosleep(clock as u32, flags as u32, time)
             }
-            (__NR_poll, [list, count, millis, ..]) => self.poll(
-                list,
-                count as u32,
-                u64::try_from(millis as i32).ok().map(|ms| ms * 1_000_000),
-            ),
+            (__NR_poll, [list, count, millis, ..]) => {
+                let time_out = u64::try_from(millis as i32).ok().map(|ms| ms * 1_000_000);
+                self.poll(list, count as u32, time_out)
+            }
             (__NR_ppoll, [list, count, time, mask, mask_size, _]) => {
                 self.wait_with_mask(mask, mask_size, &|it| it.ppoll(list, count as u32, time))
             }

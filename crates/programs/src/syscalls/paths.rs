@@ -114,23 +114,18 @@ impl Caller<'_, '_> {
         }
         let has = |wanted: u32| flags & wanted != 0;
         let (writes, creates) = (has(O_ACCMODE | O_TRUNC), has(O_CREAT));
-        let mut is_special = false;
-        let name = match self.find(dir, path) {
+        let node = self.find(dir, path);
+        let is_special = matches!(node, Ok(Node::Special { .. }));
+        let name = match node {
             Err(ENOENT) if creates => return Err(EROFS),
             Err(errno) => return Err(errno),
             Ok(_) if creates && has(O_EXCL) => return Err(EEXIST),
-            Ok(Node::File { .. } | Node::Special { .. }) if has(O_DIRECTORY) => {
-                return Err(ENOTDIR);
-            }
-            Ok(Node::Special { name }) => {
-                is_special = true;
-                name
-            }
+            Ok(Node::Root | Node::Console) if has(__O_TMPFILE) => return Err(EROFS),
+            Ok(Node::Root | Node::Console) if writes || creates => return Err(EISDIR),
+            Ok(Node::Root | Node::Console) => Vec::new(),
+            Ok(_) if has(O_DIRECTORY) => return Err(ENOTDIR),
             Ok(Node::File { .. }) if writes => return Err(EROFS),
-            Ok(Node::File { name, .. }) => name,
-            Ok(_) if has(__O_TMPFILE) => return Err(EROFS),
-            Ok(_) if writes || creates => return Err(EISDIR),
-            Ok(_) => Vec::new(),
+            Ok(Node::File { name, .. } | Node::Special { name }) => name,
         };
         let number = self.unused_file()?;
         let special = if is_special { self.open_special(&name)? } else { 0 };
@@ -186,13 +181,8 @@ impl Caller<'_, '_> {
             return Err(EINVAL);
         }
         match self.find(dir, path)? {
-            Node::Special { .. } => {
-                if mode & X_OK != 0 {
-                    Err(EACCES)
-                } else {
-                    Ok(0)
-                }
-            }
+            Node::Special { .. } if mode & X_OK != 0 => Err(EACCES),
+            Node::Special { .. } => Ok(0),
             _ if mode & W_OK != 0 => Err(EROFS),
             Node::File { .. } if mode & X_OK != 0 => Err(EACCES),
             _ => Ok(0),

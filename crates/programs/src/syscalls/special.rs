@@ -7,6 +7,7 @@ use baton_mem::Span;
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
 
+use super::transfer::Buffer;
 use super::{Answer, Errno};
 use crate::caller::Caller;
 use crate::driver::{Client, Driver, Handle};
@@ -98,8 +99,7 @@ impl Caller<'_, '_> {
         &mut self,
         number: usize,
         way: u32,
-        addr: u64,
-        len: u64,
+        Buffer { addr, len }: Buffer,
         at: Option<u64>,
     ) -> Answer {
         if !self.extra.modes[number].allows(way) {
@@ -132,13 +132,9 @@ impl Caller<'_, '_> {
         if ram.iter().any(|ram| ram.overlap(span).is_some()) { Err(EINVAL) } else { Ok(addr) }
     }
 
-    fn has_special_files(&self) -> bool {
-        self.extra.modes.iter().any(|mode| mode.special != 0)
-    }
-
     /// Has to come before any page in `range` is freed.
     pub(super) fn before_unmap(&mut self, range: Range<u64>) {
-        if self.has_special_files()
+        if self.extra.modes.iter().any(|mode| mode.special != 0)
             && let Some(driver) = self.host.driver()
         {
             driver.before_unmap(self.process.id, range);

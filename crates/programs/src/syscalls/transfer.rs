@@ -22,13 +22,15 @@ pub fn moved(done: u64, len: u64) -> Answer {
 }
 
 /// Refuses a buffer that reaches beyond the lower half of the addresses.
-fn check_buffer(addr: u64, len: u64) -> Result<(), Errno> {
+fn check_buffer(Buffer { addr, len }: Buffer) -> Result<(), Errno> {
     if addr.checked_add(len).is_some_and(|end| end <= 1 << 47) { Ok(()) } else { Err(EFAULT) }
 }
 
-struct Buffer {
-    addr: u64,
-    len: u64,
+/// A range of the program's memory that a call reads or fills.
+#[derive(Clone, Copy)]
+pub struct Buffer {
+    pub addr: u64,
+    pub len: u64,
 }
 
 impl Caller<'_, '_> {
@@ -36,31 +38,31 @@ impl Caller<'_, '_> {
         self.host.size(self.process.files[number].name.get()).or(Err(EIO))
     }
 
+    /// What `fd` leads to. As in Linux, a negative offset is refused before a bad descriptor is.
+    fn open_for_transfer(&self, fd: u64, at: Option<u64>) -> Result<Open, Errno> {
+        if at.is_some_and(|offset| (offset as i64) < 0) { Err(EINVAL) } else { self.opened_as(fd) }
+    }
+
     /// Reads from the offset `at`, or else from the file's own, which then advances.
-    pub(super) fn read(&mut self, fd: u64, buffer: u64, len: u64, at: Option<u64>) -> Answer {
-        if at.is_some_and(|offset| (offset as i64) < 0) {
-            return Err(EINVAL);
-        }
-        let open = self.opened_as(fd)?;
-        check_buffer(buffer, len)?;
+    pub(super) fn read(&mut self, fd: u64, buffer: Buffer, at: Option<u64>) -> Answer {
+        let open = self.open_for_transfer(fd, at)?;
+        check_buffer(buffer)?;
         let number = match open {
             Open::Console if at.is_some() => return Err(ESPIPE),
             Open::Console => return Ok(0),
             Open::Directory(_) => return Err(EISDIR),
-            Open::Special(number) => {
-                return self.transfer_special(number, PROT_READ, buffer, len, at);
-            }
+            Open::Special(number) => return self.transfer_special(number, PROT_READ, buffer, at),
             Open::File(number) => number,
         };
         let size = self.size_of_file(number)?;
         let file = &mut self.process.files[number];
         let mut offset = at.unwrap_or(file.offset);
-        if offset.saturating_add(len) > i64::MAX as u64 {
+        if offset.saturating_add(buffer.len) > i64::MAX as u64 {
             return Err(EINVAL);
         }
-        let len = len.min(MAX_TRANSFER).min(size.saturating_sub(offset));
+        let len = buffer.len.min(MAX_TRANSFER).min(size.saturating_sub(offset));
         let mut has_failed = false;
-        let done = self.space.visit(buffer, len, PROT_WRITE, &mut |piece| {
+        let done = self.space.visit(buffer.addr, len, PROT_WRITE, &mut |piece| {
             has_failed |= self.host.read(file.name.get(), offset, piece).is_none();
             offset += piece.len() as u64;
         });
@@ -79,7 +81,7 @@ impl Caller<'_, '_> {
         self.opened_as(fd)?;
         let mut done = 0;
         for buffer in self.get_buffers(list, count)? {
-            match self.read(fd, buffer.addr, buffer.len, None) {
+            match self.read(fd, buffer, None) {
                 Ok(count) if count == buffer.len => done += count,
                 Ok(count) => return Ok(done + count),
                 Err(errno) => return if done == 0 { Err(errno) } else { Ok(done) },
@@ -88,23 +90,12 @@ impl Caller<'_, '_> {
         Ok(done)
     }
 
-    pub(super) fn write(&mut self, fd: u64, addr: u64, len: u64) -> Answer {
-        match self.opened_as(fd)? {
-            Open::Console => self.print(&[Buffer { addr, len }]),
-            Open::Special(number) => self.transfer_special(number, PROT_WRITE, addr, len, None),
-            _ => Err(EBADF),
-        }
-    }
-
-    pub(super) fn pwrite(&mut self, fd: u64, addr: u64, len: u64, offset: u64) -> Answer {
-        if (offset as i64) < 0 {
-            return Err(EINVAL);
-        }
-        match self.opened_as(fd)? {
-            Open::Console => Err(ESPIPE),
-            Open::Special(number) => {
-                self.transfer_special(number, PROT_WRITE, addr, len, Some(offset))
-            }
+    /// Writes at the offset `at`, or else at the file's own. Only special files have an offset.
+    pub(super) fn write(&mut self, fd: u64, buffer: Buffer, at: Option<u64>) -> Answer {
+        match self.open_for_transfer(fd, at)? {
+            Open::Console if at.is_some() => Err(ESPIPE),
+            Open::Console => self.print(&[buffer]),
+            Open::Special(number) => self.transfer_special(number, PROT_WRITE, buffer, at),
             _ => Err(EBADF),
         }
     }
@@ -118,7 +109,7 @@ impl Caller<'_, '_> {
     /// Prints the next slice of `buffers`. While more is left, the call is made again.
     fn print(&mut self, buffers: &[Buffer]) -> Answer {
         for buffer in buffers {
-            check_buffer(buffer.addr, buffer.len)?;
+            check_buffer(*buffer)?;
         }
         let total = buffers.iter().map(|buffer| buffer.len).sum::<u64>().min(MAX_TRANSFER);
         let mut done = core::mem::take(&mut self.extra.written).min(total);

@@ -55,11 +55,8 @@ impl Caller<'_, '_> {
             return Err(EOPNOTSUPP);
         }
         let time = self.get_time(time, Unit::Nanos)?;
-        self.sleep_for(Some(if flags & TIMER_ABSTIME != 0 {
-            time.saturating_sub(now)
-        } else {
-            time
-        }))
+        let origin = if flags & TIMER_ABSTIME != 0 { now } else { 0 };
+        self.sleep_for(Some(time.saturating_sub(origin)))
     }
 
     pub(super) fn poll(&mut self, list: u64, count: u32, time_out: Option<u64>) -> Answer {
