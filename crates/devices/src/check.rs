@@ -7,9 +7,7 @@ use baton_kho::{Claims, Error, State as _, Violation};
 use baton_mem::{BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
 use zerocopy::FromBytes;
 
-use crate::format::{
-    Context, DeviceTable, Location, MAX_DEVICES, MAX_SPACES, NAME, State, VERSION,
-};
+use crate::format::{Context, DeviceTable, Location, MAX_SPACES, NAME, State, VERSION};
 use crate::tables::{FRAME, READ, WRITE};
 
 const TABLE: &str = "the board of devices";
@@ -84,10 +82,7 @@ impl Checker<'_> {
         let must = |holds: bool| holds.then_some(());
         let is_iommu = |file: u32| state.file(file).is_some_and(|file| file.device == 0);
         for file in state.files.iter().filter(|file| file.program != 0 && file.device != 0) {
-            must(
-                file.device as usize <= MAX_DEVICES
-                    && state.devices[file.device as usize - 1].function != 0,
-            )?;
+            must(state.devices.get(file.device as usize - 1)?.function != 0)?;
         }
         for (number, device) in (1..).zip(&state.devices) {
             must(device.function <= 256 && (device.owner != 0 || device.space == 0))?;
@@ -120,11 +115,7 @@ impl Checker<'_> {
         let root: [Context; 256] = self.read(offset_of!(DeviceTable, root))?;
         let others: [Context; 256] = self.read(offset_of!(DeviceTable, other_buses))?;
         let bus_0: [Context; 256] = self.read(offset_of!(DeviceTable, bus_0))?;
-        let is_sound = |(function, context): (u32, &Context)| match state
-            .devices
-            .iter()
-            .find(|device| device.function == function)
-        {
+        let is_sound = |(function, context): (u16, &Context)| match state.device_at(function) {
             Some(_) if context[0] == 0 => true,
             Some(device) if device.owner != 0 => {
                 device.space != 0
@@ -135,12 +126,8 @@ impl Checker<'_> {
         let are_sound =
             root.iter().enumerate().all(|(bus, it)| *it == self.location.root_entry(bus))
                 && others.iter().all(|context| *context == self.location.pass_through())
-                && (1..).zip(&bus_0).all(is_sound);
-        if are_sound {
-            Ok(())
-        } else {
-            Err(Violation::Structure("a context of the IOMMU is wrong"))
-        }
+                && (0..).zip(&bus_0).all(is_sound);
+        are_sound.then_some(()).ok_or(Violation::Structure("a context of the IOMMU is wrong"))
     }
 
     fn check_tables(&self, state: &State) -> Result<(), Violation> {

@@ -99,16 +99,13 @@ impl Devices {
     pub fn list(&self) -> Result<Vec<Listing>, NoIommu> {
         self.iommu()?;
         self.count_faults();
-        let record = |function: u8| {
-            let state = self.state()?;
-            Some((state, state.devices.iter().find(|it| it.function == u32::from(function) + 1)?))
-        };
         let listing = |function: u8| {
             let number = self.functions().iter().position(|other| *other == function);
             let id = self.bus.id(function);
             let mut listing =
                 Listing { number, function, id, owner: None, mapped: 0, faults: 0, last_fault: 0 };
-            let Some((state, device)) = record(function) else { return number.and(Some(listing)) };
+            let found = self.state().and_then(|it| Some((it, it.device_at(function.into())?)));
+            let Some((state, device)) = found else { return number.and(Some(listing)) };
             let mappings =
                 state.mappings.iter().filter(|it| it.space != 0 && it.space == device.space.into());
             listing.owner = state.file(device.owner).map(|file| file.program);
@@ -125,12 +122,10 @@ impl Devices {
         if let Some(state) = self.state().filter(|_| self.is_preserved())
             && let Ok(iommu) = self.iommu()
         {
-            iommu.take_faults(|fault| {
-                for device in
-                    state.devices.iter().filter(|it| it.function == u32::from(fault.source) + 1)
-                {
+            iommu.take_faults(|source, addr| {
+                if let Some(device) = state.device_at(source) {
                     device.faults.fetch_add(1, Relaxed);
-                    device.last_fault.store(fault.addr, Relaxed);
+                    device.last_fault.store(addr, Relaxed);
                 }
             });
         }

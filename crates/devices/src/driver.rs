@@ -94,21 +94,21 @@ impl Driver for Devices {
     }
 
     fn read(&mut self, handle: Handle, offset: u64, buffer: &mut [u8]) -> Result<usize, u32> {
-        let device = self.bound_device(handle)?;
-        self.read_region(device, offset, buffer)
+        let bus = self.bus;
+        self.bound_device(handle)?.read(bus, offset, buffer)
     }
 
     fn write(&mut self, handle: Handle, offset: u64, bytes: &[u8]) -> Result<usize, u32> {
-        let device = self.bound_device(handle)?;
-        self.write_region(device, offset, bytes)
+        let bus = self.bus;
+        self.bound_device(handle)?.write(bus, offset, bytes)
     }
 
     fn registers(&mut self, handle: Handle, offset: u64, len: u64) -> Result<u64, u32> {
         if self.file(handle)?.device == 0 {
             return Err(ENODEV);
         }
-        let device = self.bound_device(handle)?;
-        self.pages_of_region(device, offset, len)
+        let (bar, start) = self.bound_device(handle)?.bar_at(offset)?;
+        if start.saturating_add(len) <= bar.size { Ok(bar.addr + start) } else { Err(EINVAL) }
     }
 
     fn before_unmap(&mut self, program: u64, range: Range<u64>) {

@@ -146,6 +146,11 @@ impl State {
         record.is_some_and(|space| space.iommu != 0)
     }
 
+    /// The record of the device with this PCI address: its bus times 256, plus its number there.
+    pub(crate) fn device_at(&self, address: u16) -> Option<&Device> {
+        self.devices.iter().find(|device| device.function == u32::from(address) + 1)
+    }
+
     /// The file that a record refers to, if it is in use.
     pub(crate) fn file(&self, file: u32) -> Option<&File> {
         self.files.get(file.checked_sub(1)? as usize).filter(|file| file.program != 0)

@@ -34,13 +34,6 @@ pub enum NoIommu {
     Unsuitable(&'static str),
 }
 
-/// An access that the IOMMU has refused.
-pub struct Fault {
-    /// The bus, and then the function.
-    pub source: u16,
-    pub addr: u64,
-}
-
 #[derive(Clone, Copy)]
 pub struct Iommu {
     platform: &'static dyn Platform,
@@ -127,7 +120,7 @@ impl Iommu {
     }
 
     /// Shows `visit` each fault that it has recorded, and makes room for the next.
-    pub fn take_faults(self, mut visit: impl FnMut(Fault)) {
+    pub fn take_faults(self, mut visit: impl FnMut(u16, u64)) {
         const OVERFLOWED: u32 = 1;
         if self.read::<u32>(FAULT_STATUS) == 0 {
             return;
@@ -136,10 +129,7 @@ impl Iommu {
         for record in (0..=field(self.capabilities, 40, 8)).map(|index| first + 16 * index) {
             let high: u64 = self.read(record + 8);
             if high & BUSY != 0 {
-                visit(Fault {
-                    source: high as u16,
-                    addr: self.read::<u64>(record) & !(PAGE_SIZE - 1),
-                });
+                visit(high as u16, self.read::<u64>(record) & !(PAGE_SIZE - 1));
                 self.write(record + 12, (BUSY >> 32) as u32);
             }
         }
@@ -170,15 +160,11 @@ fn only_unit(dmar: &[u8]) -> Result<u64, NoIommu> {
         && let len @ 4.. = u16::from_le_bytes([len_low, len_high])
         && let Some(entry) = rest.split_off(..usize::from(len))
     {
-        match (
-            u16::from_le_bytes([kind_low, kind_high]),
-            entry.get(8..).and_then(<[u8]>::first_chunk),
-        ) {
-            (0, Some(_)) if found.is_some() => {
-                return Err(NoIommu::Unsuitable("it has several units"));
-            }
-            (0, Some(addr)) => found = Some(u64::from_le_bytes(*addr)),
-            _ => {}
+        let is_unit = [kind_low, kind_high] == [0, 0];
+        if let Some(addr) = entry.get(8..).and_then(<[u8]>::first_chunk).filter(|_| is_unit)
+            && found.replace(u64::from_le_bytes(*addr)).is_some()
+        {
+            return Err(NoIommu::Unsuitable("it has several units"));
         }
     }
     found.filter(|addr| addr.is_multiple_of(PAGE_SIZE)).ok_or(NoIommu::Absent)

@@ -11,7 +11,7 @@ use virtio_drivers::transport::pci::bus::{
 };
 use virtio_drivers::transport::pci::virtio_device_type;
 
-use crate::format::Bar;
+use crate::format::{Bar, Device};
 use crate::platform::Platform;
 
 pub const CONFIG_SIZE: u64 = 256;
@@ -110,37 +110,37 @@ impl Bus {
         bars
     }
 
-    /// Reads the word at `register` for a program.
-    pub fn read(self, function: u8, bars: &[Bar; 6], register: u8) -> u32 {
-        match register.checked_sub(FIRST_BAR).and_then(|at| bars.get(usize::from(at / 4))) {
+    /// Reads the byte at `offset` of configuration space for a program.
+    pub fn read(self, device: &Device, offset: u8) -> u8 {
+        let word = match device.bars.get(bar_index(offset)) {
             Some(bar) => bar.shown,
-            None => self.0.read_config(function, register),
-        }
+            None => self.0.read_config(device.number_on_bus(), offset & !3),
+        };
+        word.to_le_bytes()[usize::from(offset % 4)]
     }
 
-    /// Writes the bits of `mask` in that word. A program can turn on memory and DMA, and can measure
-    /// a BAR but not move it. Nothing behind the header is open to it, such as interrupt messages.
-    pub fn write(
-        self,
-        function: u8,
-        bars: &mut [Bar; 6],
-        register: u8,
-        value: u32,
-        mask: u32,
-    ) -> Result<(), u32> {
-        let merged = |old: u32, writable: u32| old & !(mask & writable) | value & mask & writable;
-        if let Some(bar) =
-            register.checked_sub(FIRST_BAR).and_then(|at| bars.get_mut(usize::from(at / 4)))
-        {
+    /// Writes the byte at `offset` of configuration space for a program. The program can turn on
+    /// memory and DMA, and can measure a BAR but not move it. Other writes to the header are
+    /// ignored, and those behind it are refused, since they could set up interrupt messages.
+    pub fn write(self, device: &mut Device, offset: u8, byte: u8) -> Result<(), u32> {
+        let (function, shift) = (device.number_on_bus(), 8 * (offset % 4));
+        let (value, mask) = (u32::from(byte) << shift, 0xff_u32 << shift);
+        let merged = |old: u32, writable: u32| old & !(mask & writable) | value & writable;
+        if let Some(bar) = device.bars.get_mut(bar_index(offset)) {
             bar.shown = merged(bar.shown, bar.writable);
-        } else if register == COMMAND {
+        } else if offset & !3 == COMMAND {
             // The upper half is the status, where writing a bit that is set would clear it.
             let old = self.0.read_config(function, COMMAND) & 0xffff;
             let writable = (Command::MEMORY_SPACE | Command::BUS_MASTER).bits().into();
             self.0.write_config(function, COMMAND, merged(old, writable));
-        } else if register >= HEADER_SIZE {
+        } else if offset >= HEADER_SIZE {
             return Err(EPERM);
         }
         Ok(())
     }
+}
+
+/// The index of the BAR that has the byte at `offset`. It is 6 or more if the byte is in no BAR.
+fn bar_index(offset: u8) -> usize {
+    usize::from(offset.wrapping_sub(FIRST_BAR) / 4)
 }

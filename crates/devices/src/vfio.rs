@@ -5,9 +5,9 @@ use baton_programs::Handle;
 use linux_raw_sys::errno::*;
 
 use crate::devices::Devices;
-use crate::format::Device;
+use crate::format::{Bar, Device};
 use crate::iommufd::{DEVICE_IDS, SPACE_IDS, TABLE_IDS};
-use crate::pci::CONFIG_SIZE;
+use crate::pci::{Bus, CONFIG_SIZE};
 use crate::requests::*;
 use crate::tables::commit;
 
@@ -25,10 +25,10 @@ impl Devices {
         Ok(&mut self.tables()?.raw.state.devices[index])
     }
 
-    /// The index of the device of a file. Nothing works before that file has bound it.
-    pub(crate) fn bound_device(&mut self, handle: Handle) -> Result<usize, u32> {
+    /// The device of a file. A file can do nothing with its device until it has bound it.
+    pub(crate) fn bound_device(&mut self, handle: Handle) -> Result<&mut Device, u32> {
         let index = self.file(handle)?.device.checked_sub(1).ok_or(EINVAL)? as usize;
-        if self.device(index)?.owner == handle.number { Ok(index) } else { Err(EINVAL) }
+        Some(self.device(index)?).filter(|device| device.owner == handle.number).ok_or(EINVAL)
     }
 
     pub(crate) fn vfio_ioctl(
@@ -114,95 +114,67 @@ impl Devices {
         (info.offset, info.cap_offset) = (region * REGION_STEP, 0);
         request.answer(info)
     }
+}
 
-    /// The physical address of `len` bytes of a BAR, for `mmap`.
-    pub(crate) fn pages_of_region(
-        &mut self,
-        index: usize,
-        offset: u64,
-        len: u64,
-    ) -> Result<u64, u32> {
-        let bar = self.device(index)?.bars.get((offset / REGION_STEP) as usize).ok_or(EINVAL)?;
-        let start = offset % REGION_STEP;
-        if start.saturating_add(len) <= bar.size { Ok(bar.addr + start) } else { Err(EINVAL) }
+impl Device {
+    /// The BAR that `offset` of the device's file lies in, and the offset within that BAR.
+    pub(crate) fn bar_at(&self, offset: u64) -> Result<(&Bar, u64), u32> {
+        Ok((self.bars.get((offset / REGION_STEP) as usize).ok_or(EINVAL)?, offset % REGION_STEP))
     }
 
-    pub(crate) fn read_region(
-        &mut self,
-        index: usize,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> Result<usize, u32> {
+    /// Reads configuration space or a BAR, at `offset` of the device's file.
+    pub(crate) fn read(&self, bus: Bus, offset: u64, buffer: &mut [u8]) -> Result<usize, u32> {
         if let Some(start) = config_start(offset, buffer.len())? {
-            let (bus, device) = (self.bus, self.device(index)?);
             for (at, byte) in (start..).zip(&mut *buffer) {
-                let word = bus.read(device.number_on_bus(), &device.bars, at as u8 & !3);
-                *byte = word.to_le_bytes()[at % 4];
+                *byte = bus.read(self, at as u8);
             }
             return Ok(buffer.len());
         }
-        self.access_bar(index, offset, buffer.len(), |register, part| {
-            let part = &mut buffer[part];
+        self.access_bar(bus, offset, buffer.len(), |register, part| {
             // SAFETY: the register is mapped, and aligned to its size.
-            unsafe {
+            let word = unsafe {
                 match part.len() {
-                    4 => {
-                        part.copy_from_slice(&register.cast::<u32>().read_volatile().to_le_bytes())
-                    }
-                    2 => {
-                        part.copy_from_slice(&register.cast::<u16>().read_volatile().to_le_bytes())
-                    }
-                    _ => part[0] = register.read_volatile(),
+                    4 => register.cast::<u32>().read_volatile(),
+                    2 => register.cast::<u16>().read_volatile().into(),
+                    _ => register.read_volatile().into(),
                 }
-            }
+            };
+            buffer[part.clone()].copy_from_slice(&word.to_le_bytes()[..part.len()]);
         })
     }
 
-    pub(crate) fn write_region(
-        &mut self,
-        index: usize,
-        offset: u64,
-        bytes: &[u8],
-    ) -> Result<usize, u32> {
+    /// Writes to configuration space or a BAR, at `offset` of the device's file.
+    pub(crate) fn write(&mut self, bus: Bus, offset: u64, bytes: &[u8]) -> Result<usize, u32> {
         if let Some(start) = config_start(offset, bytes.len())? {
-            let (bus, device) = (self.bus, self.device(index)?);
             for (at, byte) in (start..).zip(bytes) {
-                let (function, shift) = (device.number_on_bus(), 8 * (at % 4));
-                bus.write(
-                    function,
-                    &mut device.bars,
-                    at as u8 & !3,
-                    u32::from(*byte) << shift,
-                    0xff << shift,
-                )?;
+                bus.write(self, at as u8, *byte)?;
             }
             return Ok(bytes.len());
         }
-        // SAFETY: the register is mapped and aligned, and the device is confined.
-        self.access_bar(index, offset, bytes.len(), |register, part| unsafe {
+        // SAFETY: the register is mapped and aligned, and the IOMMU confines the device.
+        self.access_bar(bus, offset, bytes.len(), |at, part| unsafe {
             match bytes[part] {
-                [a, b, c, d] => {
-                    register.cast::<u32>().write_volatile(u32::from_le_bytes([a, b, c, d]))
-                }
-                [a, b] => register.cast::<u16>().write_volatile(u16::from_le_bytes([a, b])),
-                ref other => register.write_volatile(other[0]),
+                [a, b, c, d] => at.cast::<u32>().write_volatile(u32::from_le_bytes([a, b, c, d])),
+                [a, b] => at.cast::<u16>().write_volatile(u16::from_le_bytes([a, b])),
+                ref other => at.write_volatile(other[0]),
             }
         })
     }
 
-    /// Cuts an access to a BAR into the largest that are aligned, of up to four bytes, and shows
-    /// `access` the register of each and its part of the whole. It returns how much lay in the BAR.
+    /// Cuts an access to a BAR into aligned pieces of up to four bytes, each as large as it can be,
+    /// since registers react to the size of an access. `access` gets each piece's register and its
+    /// range within the whole. The result is how many of the `len` bytes lay inside the BAR.
     fn access_bar(
-        &mut self,
-        index: usize,
+        &self,
+        bus: Bus,
         offset: u64,
         len: usize,
         mut access: impl FnMut(*mut u8, core::ops::Range<usize>),
     ) -> Result<usize, u32> {
-        let bar = *self.device(index)?.bars.get((offset / REGION_STEP) as usize).ok_or(EINVAL)?;
-        let start = Some(offset % REGION_STEP).filter(|start| *start < bar.size).ok_or(EINVAL)?;
-        let (len, mut done) = (len.min((bar.size - start) as usize), 0);
-        let registers = self.bus.0.map(bar.addr + start, len.max(1) as u64).ok_or(ENOMEM)?;
+        let (bar, start) = self.bar_at(offset)?;
+        let room = bar.size.checked_sub(start).filter(|room| *room > 0).ok_or(EINVAL)?;
+        let (len, mut done) = (len.min(room as usize), 0);
+        let registers = bus.0.map(bar.addr + start, len.max(1) as u64).ok_or(ENOMEM)?;
         while done < len {
             let fits =
                 |size: &usize| (start as usize + done).is_multiple_of(*size) && done + size <= len;
