@@ -110,8 +110,8 @@ impl Devices {
                 state.mappings.iter().filter(|it| it.space != 0 && it.space == device.space.into());
             listing.owner = state.file(device.owner).map(|file| file.program);
             listing.mapped = mappings.map(|mapping| mapping.len).sum();
-            (listing.faults, listing.last_fault) =
-                (device.faults.load(Relaxed), device.last_fault.load(Relaxed));
+            listing.faults = device.faults.load(Relaxed);
+            listing.last_fault = device.last_fault.load(Relaxed);
             Some(listing)
         };
         Ok(self.bus.functions().into_iter().filter_map(listing).collect())

@@ -159,9 +159,10 @@ impl Devices {
         let allowed = self.allowed()?;
         let taken = self.tables()?.raw.state.mappings_of(space);
         let check = |iova: u64| {
-            let last = iova.checked_add(map.length - 1).filter(|_| iova.is_multiple_of(PAGE_SIZE));
-            let last =
-                last.ok_or(if iova.is_multiple_of(PAGE_SIZE) { EOVERFLOW } else { EINVAL })?;
+            if !iova.is_multiple_of(PAGE_SIZE) {
+                return Err(EINVAL);
+            }
+            let last = iova.checked_add(map.length - 1).ok_or(EOVERFLOW)?;
             if !allowed.iter().any(|range| range.contains(&iova) && range.contains(&last)) {
                 return Err(EINVAL);
             }

@@ -59,16 +59,14 @@ fn claim_table(
 ) -> Result<(Span, u32, usize), Error> {
     let (addr, levels) = (blob.table.get(), blob.levels.get());
     let outside = || Violation::OutsideRam(TABLE, addr);
-    let span =
-        Span::new(Violation::check_pointer(TABLE, addr)?, size_of::<Table>() as u64 / PAGE_SIZE)
-            .ok_or_else(outside)?;
+    let start = Violation::check_pointer(TABLE, addr)?;
+    let span = Span::new(start, size_of::<Table>() as u64 / PAGE_SIZE).ok_or_else(outside)?;
     let mut walk = Walk { memory, claims, table: addr, pending: BlockSet::EMPTY };
     for set in BlockSet::touching(span, Order::PAGE) {
         walk.take(TABLE, set)?;
     }
-    if blob.checksum
-        != Checksum::of(memory.bytes(addr, size_of::<Fixed>() as u64).ok_or_else(outside)?)
-    {
+    let fixed = memory.bytes(addr, size_of::<Fixed>() as u64).ok_or_else(outside)?;
+    if blob.checksum != Checksum::of(fixed) {
         return Err(Violation::Checksum("the runner").into());
     }
     let shared: Shared =

@@ -51,11 +51,6 @@ impl End {
         };
         128 + signal as u8
     }
-
-    /// Whether the user is to be told.
-    pub fn is_reported(self) -> bool {
-        !matches!(self, Self::Exit(_) | Self::Killed)
-    }
 }
 
 struct Exception {

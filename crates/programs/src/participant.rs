@@ -91,18 +91,15 @@ impl Participant for Programs {
     }
 
     fn losses(&self, handovers: &Handovers, hop: &Hop) -> Vec<Loss> {
-        let (count, newest) = (self.list().count(), self.list().map(|program| program.id).max());
-        let newest = match newest {
-            _ if will_adopt(handovers, hop, self.version()) => return vec![],
-            Some(newest) => newest,
-            // Nobody knows whether there are any.
-            None if has_unadopted(handovers) => {
-                let warning =
-                    "the successor cannot adopt programs, so any that came in are stopped";
-                return vec![Loss::notice(warning.into())];
-            }
-            None => return vec![],
+        if will_adopt(handovers, hop, self.version()) {
+            return vec![];
+        }
+        let Some(newest) = self.list().map(|program| program.id).max() else {
+            // This kernel cannot tell whether what it has not adopted holds any programs.
+            let warning = "the successor cannot adopt programs, so any that came in are stopped";
+            return Vec::from_iter(has_unadopted(handovers).then(|| Loss::notice(warning.into())));
         };
+        let count = self.list().count();
         let warning = format!("the successor cannot adopt programs, so {count} will be ended");
         let loss = Loss::of_data(warning, "programs", newest);
         vec![loss.needing_force(format!("the successor cannot adopt programs, so this would end {count}: add --force to do it anyway"))]

@@ -141,8 +141,8 @@ impl Programs {
         let mut region = unsafe { Region::new(memory, pages.span(), levels) };
         region.shared().last_id.store(self.last_id, SeqCst);
         let kept = Kept::with_table(region.set_up(apic, install), pages)?;
-        if let Err(error) = self.table.insert(OpenTable::new(region, kept)).kept.preserve(outgoing)
-        {
+        let table = self.table.insert(OpenTable::new(region, kept));
+        if let Err(error) = table.kept.preserve(outgoing) {
             self.close_if_empty(outgoing);
             return Err(error.into());
         }
@@ -152,9 +152,8 @@ impl Programs {
     /// Stops the other CPUs and frees the table, if no program is left.
     pub fn close_if_empty(&mut self, outgoing: &mut Outgoing) {
         let is_empty = self.slots().next().is_none();
-        if let Some(table) =
-            self.table.take_if(|it| is_empty && it.kept.check_handover(outgoing).is_ok())
-        {
+        let may_close = |it: &mut OpenTable| is_empty && it.kept.check_handover(outgoing).is_ok();
+        if let Some(table) = self.table.take_if(may_close) {
             (self.stop_cpus)(Some(&table.region));
             self.last_id = table.region.shared().last_id.load(SeqCst);
             table.kept.withdraw(outgoing);
@@ -171,8 +170,7 @@ impl Programs {
     ) -> Result<u64> {
         let executable = Executable::parse(file)?;
         let table = self.table_in(outgoing)?;
-        let slot = (0..MAX_PROGRAMS).find(|slot| table.is_free(*slot));
-        let Some(slot) = slot else {
+        let Some(slot) = (0..MAX_PROGRAMS).find(|slot| table.is_free(*slot)) else {
             bail!("there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it");
         };
         let OpenTable { region, reserve, owns_pages, .. } = table;
@@ -298,7 +296,7 @@ fn set_up(
     context.rsp = stack::write(space, executable, args, vdso, random)?;
     // Last, since a failure after it would leak the annex.
     ensure_extra(process, space)?;
-    (context.rip, context.cr3) = (executable.entry, space.cr3());
+    (context.rip, context.cr3) = (executable.entry, space.cr3);
     (context.cs, context.ss, context.rflags) = (USER_CODE, USER_DATA, INTERRUPTS_ON);
     // The control words of the x87 and of SSE, with every exception masked.
     context.fpu[..2].copy_from_slice(&[0x7f, 0x03]);

@@ -55,9 +55,8 @@ impl Region {
         use bits::*;
         // SAFETY: no other CPU knows of it, and any bytes are valid there.
         let (fixed, start) = (unsafe { &mut (*self.table()).fixed }, self.span.addr());
-        for (entry, offset) in
-            fixed.tables[0].iter_mut().zip((0..self.span.bytes()).step_by(PAGE_SIZE as usize))
-        {
+        let offsets = (0..self.span.bytes()).step_by(PAGE_SIZE as usize);
+        for (entry, offset) in fixed.tables[0].iter_mut().zip(offsets) {
             let access = match offset as usize {
                 0 => 0,
                 offset if offset < size_of::<Fixed>() => NO_EXECUTE,
@@ -106,9 +105,8 @@ impl Region {
 
     /// The pages of the other CPUs that have been started.
     pub fn other_cpus(&self) -> impl Iterator<Item = &Cpu> {
-        (1..MAX_CPUS)
-            .take(self.shared().other_cpus.load(SeqCst) as usize)
-            .map(|number| self.cpu(number))
+        let count = self.shared().other_cpus.load(SeqCst) as usize;
+        (1..MAX_CPUS).take(count).map(|number| self.cpu(number))
     }
 
     pub(crate) fn state(&self, slot: usize) -> u64 {

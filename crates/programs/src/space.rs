@@ -67,8 +67,9 @@ pub struct Space<'a> {
     pub source: PageSource<'a>,
     /// Whether a page of the stack has been touched, for which there was no memory.
     pub lacks_stack: bool,
-    /// The root, and the table of level 4.
-    cr3: u64,
+    /// The physical address of the root table.
+    pub cr3: u64,
+    /// The table of level 4. With four levels that is the root, and with five its only child.
     top: u64,
 }
 
@@ -122,10 +123,6 @@ impl<'a> Space<'a> {
             }
         }
         Ok(space)
-    }
-
-    pub fn cr3(&self) -> u64 {
-        self.cr3
     }
 
     /// Frees all of it.

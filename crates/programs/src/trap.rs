@@ -104,7 +104,8 @@ impl OpenTable {
         let (levels, memory) = (region.levels, outgoing.memory());
         let Program { context, process } = region.program(slot);
         output(process, memory).flush(host);
-        if cause.is_reported() {
+        // An exit or a `kill` is no surprise to the user, so only the other causes are printed.
+        if !matches!(cause, End::Exit(_) | End::Killed) {
             report(process, host, &format_args!("is ended: {cause}"));
         }
         if let Some(driver) = host.driver() {

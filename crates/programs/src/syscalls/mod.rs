@@ -118,8 +118,8 @@ impl Caller<'_, '_> {
                 let time_out = u64::try_from(millis as i32).ok().map(|ms| ms * 1_000_000);
                 self.poll(list, count as u32, time_out)
             }
-            (__NR_ppoll, [list, count, time, mask, mask_size, _]) => {
-                self.wait_with_mask(mask, mask_size, &|it| it.ppoll(list, count as u32, time))
+            (__NR_ppoll, [list, count, time, addr, len, _]) => {
+                self.with_mask(Buffer { addr, len }, &|it| it.ppoll(list, count as u32, time))
             }
             (__NR_select, [count, read, write, except, time, _]) => {
                 self.select(count as i32, [read, write, except], time, Unit::Micros)
@@ -160,7 +160,9 @@ impl Caller<'_, '_> {
             (__NR_sched_getaffinity, [id, len, out, ..]) => {
                 self.affinity(id as i32, len as u32, out)
             }
-            (__NR_getrlimit, [resource, out, ..]) => self.getrlimit(resource as u32, out),
+            (__NR_getrlimit, [resource, out, ..]) => {
+                self.put(out, &system::limit(resource as u32)?)
+            }
             (__NR_prlimit64, [id, resource, new, old, ..]) => {
                 self.prlimit(id as i32, resource as u32, new, old)
             }

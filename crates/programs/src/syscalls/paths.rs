@@ -142,9 +142,8 @@ impl Caller<'_, '_> {
     }
 
     pub(super) fn fstatat(&mut self, dir: u64, path: u64, out: u64, flags: u32) -> Answer {
-        if flags & !(AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH | AT_STATX_SYNC_TYPE)
-            != 0
-        {
+        let known = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH | AT_STATX_SYNC_TYPE;
+        if flags & !known != 0 {
             return Err(EINVAL);
         }
         let node = match flags & AT_EMPTY_PATH != 0 && self.get(path)? == [0] {

@@ -6,6 +6,7 @@ use linux_raw_sys::general::*;
 use zerocopy::IntoBytes;
 
 use super::Answer;
+use super::transfer::Buffer;
 use crate::caller::Caller;
 use crate::next::{End, Next};
 
@@ -77,18 +78,13 @@ impl Caller<'_, '_> {
     }
 
     /// Runs a call that may `wait`, with the signals at `mask` blocked in place of the usual ones.
-    pub(super) fn wait_with_mask(
-        &mut self,
-        mask: u64,
-        set_size: u64,
-        wait: &dyn Fn(&mut Self) -> Answer,
-    ) -> Answer {
-        if mask == 0 {
+    pub(super) fn with_mask(&mut self, set: Buffer, wait: &dyn Fn(&mut Self) -> Answer) -> Answer {
+        if set.addr == 0 {
             return wait(self);
-        } else if set_size != SET_SIZE {
+        } else if set.len != SET_SIZE {
             return Err(EINVAL);
         }
-        let mask = u64::from_le_bytes(self.get(mask)?) & !UNSTOPPABLE;
+        let mask = u64::from_le_bytes(self.get(set.addr)?) & !UNSTOPPABLE;
         let ready = wait(self)?;
         if ready == 0 {
             let usual = core::mem::replace(&mut self.extra.blocked, mask);

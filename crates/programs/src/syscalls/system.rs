@@ -19,7 +19,7 @@ const RELEASE: &str = "6.1.0-baton";
 const ARCH_GET_FS: u32 = ARCH_SET_FS + 1;
 
 /// None can be changed, so the soft limit is the hard one.
-fn limit(resource: u32) -> Result<[u8; size_of::<rlimit64>()], Errno> {
+pub fn limit(resource: u32) -> Result<[u8; size_of::<rlimit64>()], Errno> {
     let limit = match resource {
         RLIMIT_STACK => STACK.end - STACK.start,
         RLIMIT_NOFILE => MAX_DESCRIPTORS as u64,
@@ -78,10 +78,6 @@ impl Caller<'_, '_> {
             return Ok(());
         }
         Err(if self.others.has(id as u64) { EPERM } else { ESRCH })
-    }
-
-    pub(super) fn getrlimit(&mut self, resource: u32, out: u64) -> Answer {
-        self.put(out, &limit(resource)?)
     }
 
     pub(super) fn prlimit(&mut self, id: i32, resource: u32, new: u64, old: u64) -> Answer {

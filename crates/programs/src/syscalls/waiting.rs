@@ -5,6 +5,7 @@ use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 use zerocopy::IntoBytes;
 
+use super::transfer::Buffer;
 use super::{Answer, Errno};
 use crate::caller::Caller;
 use crate::clock::NANOS;
@@ -89,8 +90,8 @@ impl Caller<'_, '_> {
     /// At `mask` lie the address and the size of a set of signals.
     pub(super) fn pselect(&mut self, count: i32, sets: [u64; 3], time: u64, mask: u64) -> Answer {
         let bytes: [u8; 16] = if mask == 0 { [0; 16] } else { self.get(mask)? };
-        let [mask, set_size]: [u64; 2] = zerocopy::transmute!(bytes);
-        self.wait_with_mask(mask, set_size, &|it| it.select(count, sets, time, Unit::Nanos))
+        let [addr, len]: [u64; 2] = zerocopy::transmute!(bytes);
+        self.with_mask(Buffer { addr, len }, &|it| it.select(count, sets, time, Unit::Nanos))
     }
 
     /// `sets` are those for reading, for writing and for exceptions.
@@ -140,9 +141,8 @@ impl Caller<'_, '_> {
         let command = operation & FUTEX_CMD_MASK as u32;
         let is_realtime = operation & FUTEX_CLOCK_REALTIME != 0;
         let origin = match command {
-            FUTEX_WAIT_BITSET => {
-                self.read_clock(if is_realtime { CLOCK_REALTIME } else { CLOCK_MONOTONIC })?
-            }
+            FUTEX_WAIT_BITSET if is_realtime => self.read_clock(CLOCK_REALTIME)?,
+            FUTEX_WAIT_BITSET => self.now(),
             FUTEX_WAIT | FUTEX_WAKE | FUTEX_WAKE_BITSET if !is_realtime => 0,
             _ => return Err(ENOSYS),
         };
