@@ -1,6 +1,8 @@
-//! The two targets for programs: an executable with its system calls, and the subtree.
+//! The two fuzz targets for programs. One feeds the kernel an executable and system calls, and the
+//! other a damaged subtree.
 //!
-//! No program runs here. The target plays the runner, and leaves traps in the slots.
+//! No program really runs here. The target plays the part of the runner, and leaves traps in the
+//! slots.
 
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::SeqCst;
@@ -19,11 +21,12 @@ use crate::original::{Original, RAM};
 /// Where the executable is loaded, and its size.
 const CODE: u64 = 0x40_0000;
 const EXECUTABLE_SIZE: usize = 128;
-/// Where it has a `syscall` instruction, and the names of a file and of the directory.
+/// Where the executable has a `syscall` instruction. The names of a file and of the directory
+/// follow.
 const ENTRY: u64 = CODE + 120;
 const PATH: u64 = CODE + 122;
 const BUFFER: u64 = ADDRESS - 6000;
-/// A call is its number and four arguments.
+/// The system calls that a program makes, each as its number and four arguments.
 const CALLS: [[u64; 5]; 24] = [
     [2, PATH, 0, 0, 0],
     [0, 3, BUFFER, 5000, 0],
@@ -94,7 +97,7 @@ fn open(outgoing: &mut Outgoing, levels: u32) -> Programs {
     programs
 }
 
-/// Has each program that is ready make a system call, and answers.
+/// Lets each program that is ready make a system call, and has the kernel answer it.
 fn call(programs: &mut Programs, outgoing: &mut Outgoing, [number, a, b, c, d]: [u64; 5]) {
     let blob =
         outgoing.subtrees().iter().find(|subtree| subtree.name == baton_programs::format::NAME);
@@ -138,7 +141,8 @@ pub fn execute(input: &[u8]) {
     assert_eq!((memory.free_pages(), outgoing.check()), (free, Ok(())));
 }
 
-/// Two programs that have made all the calls, one of which has then ended.
+/// Makes a sound handover with two programs that have made all the calls. One of them has then
+/// exited.
 fn make() -> Original {
     let machine = Machine::new(RAM);
     let mut outgoing = Outgoing::new(machine.cold_boot()).expect("the machine has room");
@@ -155,7 +159,7 @@ fn make() -> Original {
     Original::new(machine, outgoing, Vec::new())
 }
 
-/// Adopts the programs, serves them if it is to, and frees everything.
+/// Adopts the programs, answers their calls if `serves` is set, and then frees everything.
 fn use_up(incoming: Incoming, _: &Machine, serves: bool) {
     let mut handovers = Handovers::new(incoming.memory(), Arrived::Open(incoming), true);
     let mut programs = Programs::new(true, |_| {});

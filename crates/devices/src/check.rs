@@ -1,4 +1,8 @@
-//! Checking the devices that came in. It writes nothing, and they may be at work meanwhile.
+//! Checking the device table that came in, and claiming its pages.
+//!
+//! A damaged table could let a device write to any page, or make the kernel index outside its
+//! records. So the kernel checks all of it before adopting it. Devices may be at work meanwhile, so
+//! the check writes nothing.
 #![forbid(unsafe_code)]
 
 use core::mem::offset_of;
@@ -16,14 +20,14 @@ const TABLE: &str = "the board of devices";
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Summary {
-    /// The address of the board.
+    /// The physical address of the [`DeviceTable`].
     pub board: u64,
     /// How many devices programs have bound.
     pub bound: usize,
 }
 
-/// Checks the subtree with this `blob`, and claims each of its pages. The pages that devices reach
-/// are their programs', and have to be in `memory`.
+/// Checks the subtree with this `blob`, and claims the pages of the device table. The pages that
+/// devices reach belong to their programs. They are not claimed here, but have to be in `memory`.
 pub fn claim(
     blob: &[u8],
     memory: &dyn PhysMemory,
@@ -78,6 +82,8 @@ impl Checker<'_> {
         self.memory.read(addr).ok_or(Violation::NotPreserved(TABLE, addr))
     }
 
+    /// Returns `None` unless each record refers only to records that are in use and of the right
+    /// kind.
     fn check_records(&self, state: &State) -> Option<()> {
         let must = |holds: bool| holds.then_some(());
         let is_iommu = |file: u32| state.file(file).is_some_and(|file| file.device == 0);
@@ -88,7 +94,8 @@ impl Checker<'_> {
             must(device.function <= 256 && (device.owner != 0 || device.space == 0))?;
             if device.owner != 0 {
                 let (owner, iommu) = (state.file(device.owner)?, state.file(device.iommu)?);
-                // Otherwise the device would keep its pages when their program ends.
+                // With files of two programs, the device would keep its pages when their program
+                // ends.
                 must(owner.program == iommu.program)?;
                 must(owner.device == number && iommu.device == 0)?;
                 if let Some(space) = device.space.checked_sub(1) {
@@ -110,7 +117,8 @@ impl Checker<'_> {
         }))
     }
 
-    /// A device that is bound is blocked, or in its space. Any other is blocked, or passes.
+    /// Checks the root table and the contexts. A bound device has to be blocked or attached to its
+    /// space. Any other device passes untranslated, or may be blocked if it has a record.
     fn check_contexts(&self, state: &State) -> Result<(), Violation> {
         let root: [Context; 256] = self.read(offset_of!(DeviceTable, root))?;
         let others: [Context; 256] = self.read(offset_of!(DeviceTable, other_buses))?;
@@ -130,6 +138,8 @@ impl Checker<'_> {
         are_sound.then_some(()).ok_or(Violation::Structure("a context of the IOMMU is wrong"))
     }
 
+    /// Checks that each entry leads to a table one level down in the same space, or at level 1 to a
+    /// page in `memory` outside the device table.
     fn check_tables(&self, state: &State) -> Result<(), Violation> {
         const BAD: Violation = Violation::Structure("a table of the IOMMU has a bad entry");
         for space in (0..MAX_SPACES).filter(|space| state.spaces[*space].iommu != 0) {

@@ -1,4 +1,7 @@
-//! The board's life, and taking devices away from their programs.
+//! Making and freeing the device table, and taking devices away from their programs.
+//!
+//! A device goes on with its DMA whatever the kernel does. So wherever a page is about to be freed,
+//! the device first loses its way to that page, and the IOMMU then drops what it has cached.
 
 use alloc::vec::Vec;
 use core::cell::OnceCell;
@@ -13,18 +16,20 @@ use crate::pci::{Bus, Id};
 use crate::platform::Platform;
 use crate::tables::{Tables, commit};
 
-/// All devices that programs can have. The first open of one of their files makes the board and
-/// turns translation on. Both end at the first hop at which none is open.
+/// All devices that programs can have. The first `open` of one of their files makes the device
+/// table and turns the IOMMU's translation on. Both are undone at the first hop at which no such
+/// file is open.
 pub struct Devices {
     pub(crate) bus: Bus,
     ids: Vec<Id>,
-    /// Finding these is slow, so each waits for its first use.
+    /// Finding the IOMMU and scanning the bus are slow, so each is put off until its first use.
     iommu: OnceCell<Result<Iommu, NoIommu>>,
     functions: OnceCell<Vec<u8>>,
     pub(crate) tables: Option<Tables>,
     /// The owner of the pages that `tables` refers to. The two are set and cleared together.
     kept: Option<Kept<Location>>,
-    /// Whether devices may be running on a board that this kernel has not adopted.
+    /// Whether devices may be running on a device table that came in, and that this kernel has not
+    /// adopted.
     pub(crate) has_unadopted: bool,
 }
 
@@ -32,19 +37,21 @@ pub struct Devices {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Listing {
-    /// The N of `/dev/vfio/devices/vfioN`, unless only an earlier kernel has offered it.
+    /// The N of `/dev/vfio/devices/vfioN`. It is `None` for a device that only an earlier kernel
+    /// has offered.
     pub number: Option<usize>,
-    /// Its number on bus 0.
+    /// The device's number on bus 0: eight times its slot, plus its function.
     pub function: u8,
-    /// Its kind.
+    /// The device's vendor and model.
     pub id: Id,
-    /// The id of the program that has bound it.
+    /// The id of the program that has bound the device.
     pub owner: Option<u64>,
-    /// How many bytes it can reach.
+    /// How many bytes are mapped for the device's DMA.
     pub mapped: u64,
-    /// How many refused accesses have been seen. The IOMMU records only the first of a burst.
+    /// How many of the device's accesses the IOMMU is known to have refused. It records only the
+    /// first of a burst.
     pub faults: u64,
-    /// The page of the last of those.
+    /// The address of the page of the last refused access.
     pub last_fault: u64,
 }
 
@@ -55,7 +62,7 @@ impl Device {
 }
 
 impl Devices {
-    /// Offers programs each device of these kinds.
+    /// Offers programs each device that has one of these `ids`.
     pub fn new(platform: &'static dyn Platform, ids: Vec<Id>) -> Self {
         Self {
             bus: Bus(platform),
@@ -68,7 +75,7 @@ impl Devices {
         }
     }
 
-    /// The kinds that are offered.
+    /// The ids of the devices that are offered.
     pub fn ids(&self) -> &[Id] {
         &self.ids
     }
@@ -77,7 +84,7 @@ impl Devices {
         *self.iommu.get_or_init(|| Iommu::find(self.bus.0))
     }
 
-    /// The functions that are offered.
+    /// The numbers on bus 0 of the devices that are offered.
     pub(crate) fn functions(&self) -> &[u8] {
         self.functions.get_or_init(|| {
             let mut functions = self.bus.functions();
@@ -95,7 +102,7 @@ impl Devices {
         self.tables.as_ref().map(|tables| &tables.raw.state)
     }
 
-    /// Each device that is offered or in use.
+    /// Lists each device that is offered or in use.
     pub fn list(&self) -> Result<Vec<Listing>, NoIommu> {
         self.iommu()?;
         self.count_faults();
@@ -117,7 +124,7 @@ impl Devices {
         Ok(self.bus.functions().into_iter().filter_map(listing).collect())
     }
 
-    /// Takes note of the faults that the IOMMU has recorded, so that it can record more.
+    /// Counts the faults that the IOMMU has recorded, and clears them so that it can record more.
     pub fn count_faults(&self) {
         if let Some(state) = self.state().filter(|_| self.is_preserved())
             && let Ok(iommu) = self.iommu()
@@ -131,7 +138,7 @@ impl Devices {
         }
     }
 
-    /// Makes a board, and turns translation on.
+    /// Makes the device table, and turns translation on.
     pub(crate) fn open_table(&mut self, outgoing: &mut Outgoing) -> Option<()> {
         let (memory, levels) = (outgoing.memory(), self.iommu().ok()?.levels());
         let mut pages =
@@ -187,12 +194,14 @@ impl Devices {
         kept.withdraw(outgoing);
     }
 
-    /// Whether the IOMMU is confining devices of which this kernel knows nothing.
+    /// Whether the IOMMU is translating for devices that came in, and that this kernel has not
+    /// adopted.
     pub fn are_unadopted_running(&self) -> bool {
         self.has_unadopted && self.iommu().is_ok_and(Iommu::is_on)
     }
 
-    /// Has to come before anything is freed that such devices may be using.
+    /// Stops the devices that this kernel has not adopted. It cannot tell which pages they use, so
+    /// this has to come before any page is freed that they might.
     pub(crate) fn stop_unadopted(&self) {
         if self.are_unadopted_running()
             && let Ok(iommu) = self.iommu()
@@ -209,15 +218,17 @@ impl Devices {
         }
     }
 
-    /// When this returns, no device reaches a page that the tables no longer lead to.
+    /// Makes a change to the tables take effect: afterwards no device reaches a page that the
+    /// tables do not lead to. If the IOMMU does not answer, all devices lose DMA instead.
     pub(crate) fn flush_iommu(&self) {
         if self.iommu().is_ok_and(|iommu| iommu.invalidate().is_none()) {
             self.disable_all_dma();
         }
     }
 
-    /// Closes each file whose index is `chosen`, and frees all that only those have needed. It also
-    /// finishes what a crash has cut short.
+    /// Closes each file for whose number and record `is_chosen` holds, and frees all that only
+    /// those files needed. The files are marked first, so a later call finishes what a crash has
+    /// cut short.
     pub(crate) fn close_files(&mut self, is_chosen: &dyn Fn(u32, &File) -> bool) {
         let Some(tables) = &mut self.tables else { return };
         for (number, file) in (1..).zip(&mut tables.raw.state.files) {

@@ -1,4 +1,8 @@
-//! The special files of programs: `/dev/iommu`, and `/dev/vfio/devices/vfioN`.
+//! The special files through which programs reach devices.
+//!
+//! As on Linux, a program opens `/dev/iommu` to map memory for DMA, and `/dev/vfio/devices/vfioN`
+//! to get at a device. This file keeps the records of those open files, and passes each call on to
+//! the code for that kind of file.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -28,13 +32,14 @@ impl Devices {
         self.functions().get(index).copied().map(Node::Function)
     }
 
-    /// The board, if this kernel is in charge of it.
+    /// The device table, once it is preserved in this kernel's outgoing handover.
     pub(crate) fn tables(&mut self) -> Result<&mut Tables, u32> {
         let is_preserved = self.is_preserved();
         self.tables.as_mut().filter(|_| is_preserved).ok_or(ENODEV)
     }
 
-    /// A program keeps its descriptors even if a kernel has taken its devices away.
+    /// The record of an open file. This can fail for a valid descriptor, because a program keeps
+    /// its descriptors even if a kernel has taken its devices away.
     pub(crate) fn file(&mut self, handle: Handle) -> Result<File, u32> {
         let file = self.tables()?.raw.state.file(handle.number).copied();
         file.filter(|file| file.program == handle.program && file.is_closed == 0).ok_or(ENODEV)

@@ -1,12 +1,19 @@
-//! The devices as they lie in memory and are handed over: the subtree `baton-devices`.
+//! The layout of the devices' state in memory, which is also the format of the subtree
+//! `baton-devices`.
+//!
+//! The IOMMU keeps reading its tables during a hop, so they are handed over where they lie. It
+//! looks a device's bus up in the *root table*, and the device itself in that bus's table of
+//! *contexts*. A context points to the page tables of a *space*, which is an address space for DMA.
 //!
 //! ```text
-//! Blob ──> Board: | root table | contexts of bus 0 | of other buses | page tables | State |
-//!                        └───────────────┴──> a space's first table ──> ... ──> a program's pages
+//! blob ──> DeviceTable: | root table | contexts of bus 0 | of other buses | page tables | State |
+//!
+//! root table ──> a device's context ──> a space's root ──> ... ──> a program's pages
 //! ```
 //!
-//! Every page is preserved at order 0. The state is sound at every instruction, whenever the kernel
-//! crashes: one word puts a record to use, and is written last.
+//! Every page is preserved at order 0. The kernel may crash at any instruction, and the next one
+//! has to find a sound state. So each record has one word that says whether it is in use, and that
+//! word is written last.
 //!
 //! A record refers to another by its index plus 1, and 0 stands for none.
 #![expect(missing_docs, reason = "the rest of the fields say what their names do")]
@@ -20,7 +27,8 @@ pub use crate::deprecated::Board;
 
 pub const NAME: &str = "baton-devices";
 pub const VERSION: u32 = 1;
-/// What an image that adopts this version has among the versions of programs that it adopts.
+/// The number that an image lists among the versions of programs that it adopts, to say that it
+/// adopts this version of the devices too.
 pub const ABILITY: u32 = 16 + VERSION;
 
 pub const MAX_FILES: usize = 32;
@@ -41,21 +49,25 @@ pub(crate) struct Location {
     pub addr: u64,
 }
 
-/// The entry for a bus in the root table, or that for a function in a table of contexts.
+/// An entry of the IOMMU's: one for a bus in the root table, or one for a device in a table of
+/// contexts.
 pub type Context = [u64; 2];
 
+/// All that is handed over for devices: the IOMMU's tables, and the kernel's records.
 #[derive(FromBytes)]
 #[repr(C, align(4096))]
 pub struct DeviceTable {
     pub root: [Context; 256],
     pub bus_0: [Context; 256],
-    /// Like each device that no program has had, all of them reach all memory.
+    /// The contexts that all other buses share. Their devices reach all memory, as does each device
+    /// on bus 0 that no program has had.
     pub other_buses: [Context; 256],
-    /// Each space starts at the one with its own index.
+    /// The page tables of all spaces. The root of space `n` is table `n`.
     pub tables: [[u64; 512]; MAX_TABLES],
     pub state: State,
 }
 
+/// The kernel's records. The IOMMU does not read them.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct State {
@@ -70,11 +82,12 @@ pub struct State {
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct File {
-    /// Its id, or 0 if the record is not in use.
+    /// The id of the program that has the file open, or 0 if the record is not in use.
     pub program: u64,
-    /// 0 for `/dev/iommu`.
+    /// The device that is open, or 0 for `/dev/iommu`.
     pub device: u32,
-    /// A `/dev/iommu` stays for as long as a device is bound to it.
+    /// Not 0 once the file is closed. The record of a closed `/dev/iommu` stays for as long as a
+    /// device is bound to it.
     pub is_closed: u32,
 }
 
@@ -82,27 +95,30 @@ pub struct File {
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Device {
-    /// Its number on bus 0 plus 1, or 0 if the record is not in use.
+    /// The device's number on bus 0 plus 1, or 0 if the record is not in use.
     pub function: u32,
-    /// The file that has bound it.
+    /// The file that has bound the device, and so alone may use it.
     pub owner: u32,
-    /// The `/dev/iommu` that it is bound to.
+    /// The `/dev/iommu` that the device is bound to.
     pub iommu: u32,
-    /// The space that it is attached to.
+    /// The space that the device is attached to.
     pub space: u32,
-    /// Measuring them stops the device, so that is done only when it is bound.
+    /// The device's BARs. Measuring them disturbs the device, so that is done only when it is
+    /// bound.
     pub bars: [Bar; 6],
     pub faults: AtomicU64,
     pub last_fault: AtomicU64,
 }
 
+/// A base address register (BAR), which says where a range of a device's registers lies.
 #[derive(Clone, Copy, Default, FromBytes)]
 #[repr(C)]
 pub struct Bar {
     pub addr: u64,
-    /// 0 unless it is memory.
+    /// The size of the range. It is 0 for a BAR that is unused, or that stands for I/O ports.
     pub size: u64,
-    /// The program sees and writes this in place of the register, and can change these bits of it.
+    /// The program reads and writes `shown` in place of the real BAR, so that it cannot move the
+    /// range. It can change only the bits in `writable`.
     pub shown: u32,
     pub writable: u32,
 }
@@ -111,32 +127,34 @@ pub struct Bar {
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct Space {
-    /// The `/dev/iommu` that has made it, or 0 if the record is not in use.
+    /// The `/dev/iommu` that has made the space, or 0 if the record is not in use.
     pub iommu: u32,
     pub unused: u32,
 }
 
+/// A range of a program's memory that is mapped for DMA.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct Mapping {
-    /// Where the program has the pages, and where the device has them.
+    /// The address of the pages for the program. The device reaches them at `iova`, their I/O
+    /// virtual address.
     pub virt: u64,
     pub iova: u64,
     pub len: u64,
-    /// 0 if the record is not in use.
+    /// The space that has the mapping, or 0 if the record is not in use.
     pub space: u64,
 }
 
-/// What a page table is for. It is free if its space is.
+/// What a page table is used for. The table is free unless its space is in use.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct TableUse {
     pub space: u8,
-    /// The lowest is 1.
+    /// The table's level. Those of level 1 lead to pages.
     pub level: u8,
 }
 
-// Released kernels hand these over. A change to them needs a new `VERSION`.
+// Released kernels hand these structs over, so any change to them needs a new `VERSION`.
 const _: () = assert!(size_of::<DeviceTable>() == 254 << 12 && size_of::<State>() == 10672);
 
 impl State {

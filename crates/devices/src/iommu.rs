@@ -1,4 +1,7 @@
-//! The registers of an Intel VT-d unit.
+//! Driving the IOMMU, an Intel VT-d unit, through its registers.
+//!
+//! Devices keep running during a hop, so a successor must not reset the unit. It finds the unit
+//! through ACPI, and leaves it alone if it already translates by the right table.
 
 use baton_mem::{PAGE_SIZE, progress};
 
@@ -12,24 +15,25 @@ const ROOT: usize = 0x20;
 const CONTEXT_COMMAND: usize = 0x28;
 const FAULT_STATUS: usize = 0x34;
 
-/// Bits of both the command and the status.
+/// This bit and the next have the same place in the command and in the status register.
 const TRANSLATING: u32 = 1 << 31;
 const ROOT_IS_SET: u32 = 1 << 30;
-/// In a command that invalidates, until that is done; in a record of a fault, until that is cleared.
+/// The top bit of a register. In a command to invalidate, it stays set until that is done. In the
+/// record of a fault, it stays set until the kernel clears it.
 const BUSY: u64 = 1 << 63;
-/// No register is waited for longer than this many reads.
+/// How often a register is read before the unit counts as not answering.
 const MAX_POLLS: u32 = 10_000_000;
 
 /// Why programs can have no devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum NoIommu {
-    /// ACPI lists none.
+    /// ACPI lists no IOMMU.
     #[error(
         "the machine has no Intel IOMMU to confine them; QEMU adds one with -machine q35 -device intel-iommu"
     )]
     Absent,
-    /// It is of a kind that this crate does not drive.
+    /// The IOMMU is of a kind that this crate does not drive.
     #[error("the IOMMU cannot be used: {0}")]
     Unsuitable(&'static str),
 }
@@ -42,14 +46,15 @@ pub struct Iommu {
     more_capabilities: u64,
 }
 
-/// The bits of `word` from `first` on.
+/// The `count` bits of `word` from bit `first` on.
 fn field(word: u64, first: u32, count: u32) -> usize {
     (word >> first) as usize % (1 << count)
 }
 
 impl Iommu {
     pub fn find(platform: &'static dyn Platform) -> Result<Self, NoIommu> {
-        // The registers that lie furthest out are named by ten bits, in units of 16 bytes.
+        // The unit gives the offsets of its last registers as ten bits, in units of 16 bytes. Up to
+        // 256 records of faults follow such an offset.
         const SIZE: u64 = 6 * PAGE_SIZE;
         let addr = only_unit(&platform.dmar().ok_or(NoIommu::Absent)?)?;
         let registers =
@@ -68,11 +73,12 @@ impl Iommu {
         }))
     }
 
+    /// How many levels the page tables get: three if the unit can do with that, and otherwise four.
     pub fn levels(self) -> u32 {
         if field(self.capabilities, 9, 1) == 1 { 3 } else { 4 }
     }
 
-    /// The end of the addresses that it translates.
+    /// The end of the addresses that the unit can translate.
     pub fn iova_end(self) -> u64 {
         1u64.checked_shl(field(self.capabilities, 16, 6) as u32 + 1).unwrap_or(u64::MAX)
     }
@@ -81,12 +87,13 @@ impl Iommu {
         self.read::<u32>(STATUS) & TRANSLATING != 0
     }
 
-    /// Has it translate by the root table at `root`. If it does so already, nothing is touched.
+    /// Makes the unit translate by the root table at `root`. If it does so already, nothing is
+    /// touched.
     pub fn turn_on(self, root: u64) -> Option<()> {
         if self.is_on() && self.read::<u64>(ROOT) == root {
             return Some(());
         }
-        // That also ends a queue of invalidations, which Linux leaves on.
+        // Turning the unit off also ends its queue of invalidations, which Linux leaves on.
         self.turn_off()?;
         self.write(ROOT, root);
         self.write(COMMAND, ROOT_IS_SET);
@@ -101,12 +108,12 @@ impl Iommu {
         self.wait(|| !self.is_on())
     }
 
-    /// Has it forget all that it has cached, and finish each access that is under way.
+    /// Makes the unit drop all that it has cached, and finish each access that is under way.
     pub fn invalidate(self) -> Option<()> {
         const ALL_CONTEXTS: u64 = 1 << 61;
         const ALL_PAGES_AND_DRAIN: u64 = 1 << 60 | 3 << 48;
         if field(self.more_capabilities, 0, 1) == 0 {
-            // It reads its tables past the CPU's caches.
+            // This unit reads its tables from memory, and does not see what the CPU's caches hold.
             self.platform.write_back_caches();
         }
         let page_command = 16 * field(self.more_capabilities, 8, 10) + 8;
@@ -119,7 +126,8 @@ impl Iommu {
         Some(())
     }
 
-    /// Shows `visit` each fault that it has recorded, and makes room for the next.
+    /// Calls `visit` for each access that the unit has refused and recorded, and clears the record.
+    /// `visit` gets the device's PCI address, and the address of the page.
     pub fn take_faults(self, mut visit: impl FnMut(u16, u64)) {
         const OVERFLOWED: u32 = 1;
         if self.read::<u32>(FAULT_STATUS) == 0 {
@@ -147,12 +155,13 @@ impl Iommu {
     }
 
     fn write<T: Copy>(self, register: usize, value: T) {
-        // SAFETY: the same, and the unit only ever reads the memory that it is told of.
+        // SAFETY: all registers are mapped, and the unit only reads the memory that it is told of.
         unsafe { self.registers.add(register).cast::<T>().write_volatile(value) }
     }
 }
 
-/// The address of the registers of the one unit in `dmar`.
+/// The address of the registers of the unit that ACPI's table `dmar` lists. Several units are
+/// refused.
 fn only_unit(dmar: &[u8]) -> Result<u64, NoIommu> {
     const HEADER_SIZE: usize = 48;
     let (mut rest, mut found) = (dmar.get(HEADER_SIZE..).unwrap_or(&[]), None);

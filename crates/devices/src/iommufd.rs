@@ -1,4 +1,8 @@
-//! The ioctls of `/dev/iommu`: address spaces for DMA, and what is mapped in them.
+//! The ioctls of `/dev/iommu`.
+//!
+//! A device can reach none of a program's memory until the program makes an address space for DMA,
+//! maps pages in it, and attaches the device to it. These calls do the first two, with the same
+//! checks and errors as Linux's iommufd. The address of a page in such a space is its *IOVA*.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -15,16 +19,18 @@ use crate::tables::{READ, WRITE, commit};
 const FIXED_IOVA: u32 = 1;
 const WRITEABLE: u32 = 2;
 const READABLE: u32 = 4;
-/// A write to these addresses is an interrupt, and is not translated.
+/// A device's write to these addresses is an interrupt and is not translated, so nothing can be
+/// mapped there.
 const INTERRUPTS: Range<u64> = 0xfee0_0000..0xfef0_0000;
 
-/// The ids of objects are the index of their record, plus one of these.
+/// The id by which a program knows a space, its page table or a device is the index of the record,
+/// plus one of these.
 pub const SPACE_IDS: u32 = 1;
 pub const TABLE_IDS: u32 = 0x101;
 pub const DEVICE_IDS: u32 = 0x201;
 
 impl State {
-    /// The index of the space that has this `id` in the `/dev/iommu` that is the file `iommu`.
+    /// The index of the space that has this `id`, if the file with the number `iommu` has made it.
     pub(crate) fn space_of(&self, iommu: u32, id: u32) -> Result<usize, u32> {
         let index = id.wrapping_sub(SPACE_IDS) as usize;
         self.spaces.get(index).filter(|space| space.iommu == iommu).and(Some(index)).ok_or(ENOENT)
@@ -45,7 +51,7 @@ fn overlap(one: &Range<u64>, other: &Range<u64>) -> Option<Range<u64>> {
 }
 
 impl Devices {
-    /// `iommu` is the number of the file.
+    /// Answers the ioctl `number` on the `/dev/iommu` that is the file `iommu`.
     pub(crate) fn iommufd_ioctl(
         &mut self,
         iommu: u32,
@@ -89,7 +95,7 @@ impl Devices {
         Ok(())
     }
 
-    /// The addresses that a mapping can have.
+    /// The ranges of IOVAs in which a mapping can lie.
     fn allowed(&mut self) -> Result<[Range<u64>; 2], u32> {
         let reach =
             self.iommu().or(Err(ENODEV))?.iova_end().min(self.tables()?.location.iova_end());
@@ -137,7 +143,7 @@ impl Devices {
         outcome
     }
 
-    /// Returns the index of its space.
+    /// Checks the arguments of `map`, and returns the index of the space that it names.
     fn check_map(&mut self, iommu: u32, map: &Map) -> Result<usize, u32> {
         if map.flags & !(FIXED_IOVA | WRITEABLE | READABLE) != 0 || map.__reserved != 0 {
             return Err(EOPNOTSUPP);
@@ -154,7 +160,7 @@ impl Devices {
         if (map.user_va | map.length).is_multiple_of(PAGE_SIZE) { Ok(space) } else { Err(EINVAL) }
     }
 
-    /// The address that `map` asks for, or else the lowest that is free.
+    /// The IOVA that `map` asks for, or the lowest free one if it leaves the choice to the kernel.
     fn choose_iova(&mut self, space: usize, map: &Map) -> Result<u64, u32> {
         let allowed = self.allowed()?;
         let taken = self.tables()?.raw.state.mappings_of(space);
@@ -176,7 +182,7 @@ impl Devices {
         starts.filter_map(|iova| check(iova).ok()).min().ok_or(ENOSPC)
     }
 
-    /// A mapping goes whole or not at all.
+    /// Removes the mappings in a range. A range that cuts through a mapping is refused.
     fn unmap(&mut self, iommu: u32, mut request: Request<'_>) -> Result<(), u32> {
         let (mut unmap, tables): (Unmap, _) = (request.read_strictly()?, self.tables()?);
         let state = &tables.raw.state;
@@ -205,8 +211,9 @@ impl Devices {
         request.answer(unmap)
     }
 
-    /// Takes from all devices the pages that `program` has in `range`. Linux would keep the pages
-    /// for them. As there, the addresses stay taken until they are unmapped.
+    /// Takes from all devices the pages that `program` has in `range`, because those are about to
+    /// be freed. Linux would keep the pages allocated for the devices instead. As in Linux, their
+    /// IOVAs stay taken until the program unmaps them.
     pub(crate) fn revoke(&mut self, program: u64, range: Range<u64>) {
         let (Some(tables), mut has_changed) = (&mut self.tables, false) else { return };
         for index in 0..tables.raw.state.mappings.len() {

@@ -1,11 +1,18 @@
-//! PCI devices for programs, through the least of Linux's VFIO and iommufd that a polling driver
-//! needs. KHO does not depend on this crate.
+//! PCI devices that keep working while the kernel is replaced.
 //!
-//! Intel VT-d confines each device to the pages that its program has mapped for it. The IOMMU's
-//! tables and all that is open lie in one preserved block, the [`DeviceTable`](format::Board). So a hop
-//! touches neither the IOMMU nor any device: the successor only checks what it finds.
+//! A driver inside the kernel would be gone at a hop. So here the driver is a program, which
+//! survives, and this crate gives it its device through Linux's interfaces VFIO and iommufd, as far
+//! as a driver without interrupts needs them. Kexec HandOver (KHO) does not depend on this crate.
 //!
-//! [`Devices`] is the participant, and the programs' [`Driver`](baton_programs::Driver).
+//! A device reads and writes memory by itself, which is called DMA. The IOMMU, here Intel's VT-d,
+//! translates the addresses of those accesses through page tables, and so confines each device to
+//! the pages that its program has mapped for it. Those page tables and the records of all that is
+//! open lie in one preserved piece of memory, the [`DeviceTable`](format::DeviceTable). So a hop
+//! touches neither the IOMMU nor any device, and the successor only checks what it finds.
+//!
+//! [`Devices`] is both a participant and the programs' [`Driver`](baton_programs::Driver). A kernel
+//! passes it to [`Userspace`](baton_programs::Userspace), which stops the devices before it frees
+//! their programs.
 #![no_std]
 
 extern crate alloc;

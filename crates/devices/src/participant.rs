@@ -1,4 +1,9 @@
-//! The devices as a participant. It comes before the programs, whose pages they reach.
+//! Carrying the devices across a hop.
+//!
+//! The device table is preserved from its start, so a load has nothing to save. What is left to do
+//! is to take over the table that came in, and to stop the devices before a jump that they would
+//! not survive. They have to stop before their programs' pages are freed, which
+//! [`Userspace`](baton_programs::Userspace) sees to.
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -22,6 +27,7 @@ impl Participant for Devices {
         self.has_unadopted = handovers.refusal().is_some() || handovers.has_unclaimed(NAME);
     }
 
+    /// Preserves the device table that came in, or frees the table if no file is open.
     fn preserve_always(&mut self, handovers: &mut Handovers) -> Result<()> {
         let Some(state) = self.state() else { return Ok(()) };
         if state.files.iter().all(|file| file.program == 0) {
@@ -47,7 +53,7 @@ impl Participant for Devices {
     fn before_discard(&mut self, handovers: &Handovers) {
         self.stop_unadopted();
         self.has_unadopted = false;
-        // Their programs were refused, and are about to be freed.
+        // The devices' programs were refused, and their pages are about to be freed.
         if handovers.has_unclaimed(programs::NAME) {
             self.close_files(&|_, _| true);
         }

@@ -1,4 +1,9 @@
-//! The functions on bus 0, and their configuration space as a program sees it.
+//! The devices on PCI bus 0, and their configuration space as a program sees it.
+//!
+//! Configuration space says where a device's registers lie and how it interrupts, so a program that
+//! could write all of it could disturb the rest of the machine. Most writes are therefore ignored,
+//! refused, or made to a copy. PCI calls each device that has a configuration space of its own a
+//! *function*.
 
 use alloc::vec::Vec;
 use core::fmt;
@@ -66,8 +71,8 @@ impl ConfigurationAccess for Bus {
 }
 
 impl Bus {
-    /// Each function that a program could have, in the order of the bus. The kernel may be using a
-    /// virtio console itself.
+    /// Each function that a program could have, in the order of the bus. That leaves out bridges,
+    /// and virtio consoles because the kernel may be using one itself.
     pub fn functions(self) -> Vec<u8> {
         let all = PciRoot::new(self).enumerate_bus(0);
         let suitable = all.filter(|(_, info)| {
@@ -83,14 +88,15 @@ impl Bus {
         Id { vendor: word as u16, device: (word >> 16) as u16 }
     }
 
-    /// Takes from it the right to DMA, and to raise its interrupt line.
+    /// Takes from `function` the right to do DMA, and to raise its interrupt line.
     pub fn disable_dma(self, function: u8) {
         let command = Command::from_bits_retain(self.0.read_config(function, COMMAND) as u16);
         let command = (command - Command::BUS_MASTER) | Command::INTERRUPT_DISABLE;
         self.0.write_config(function, COMMAND, command.bits().into());
     }
 
-    /// Measures the BARs of a function that is quiet.
+    /// Finds the address and the size of each BAR. That moves the BARs for a moment, so call
+    /// [`Self::disable_dma`] first.
     pub fn bars(self, function: u8) -> [Bar; 6] {
         let address = DeviceFunction { bus: 0, device: function >> 3, function: function & 7 };
         let mut bars = [Bar::default(); 6];

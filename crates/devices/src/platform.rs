@@ -1,25 +1,32 @@
 //! What devices need of the kernel.
+//!
+//! Reaching the PCI bus and the firmware's tables takes CPU instructions and page tables that are
+//! the kernel's business, so this crate asks for them through [`Platform`].
 
 use alloc::vec::Vec;
 
 /// The machine's buses and firmware.
 ///
 /// # Safety
-/// 1. What [`Self::map`] returns stays mapped, past the caches, for as long as the kernel runs.
+/// 1. What [`Self::map`] returns stays mapped, uncached, for as long as the kernel runs.
+///
+/// Real devices write to whatever page a [`Client`](baton_programs::Client) names. So a kernel that
+/// implements this trait for real hardware has to let only its programs call the
+/// [`Driver`](baton_programs::Driver), and has to give them that same driver at every call.
 pub unsafe trait Platform {
-    /// Reads a word of the configuration space of a function on bus 0. The number of a function is
-    /// eight times its device, plus its number there.
+    /// Reads a word of the configuration space of a function on bus 0. `function` is eight times
+    /// the number of the slot, plus the number of the function in that slot.
     fn read_config(&self, function: u8, register: u8) -> u32;
 
-    /// Writes one.
+    /// Writes a word of the configuration space of a function on bus 0.
     fn write_config(&self, function: u8, register: u8, value: u32);
 
-    /// Maps the registers of a device.
+    /// Maps `len` bytes of a device's registers at the physical address `addr`.
     fn map(&self, addr: u64, len: u64) -> Option<*mut u8>;
 
-    /// ACPI's table DMAR, which lists the IOMMUs.
+    /// The ACPI table DMAR, which lists the IOMMUs.
     fn dmar(&self) -> Option<Vec<u8>>;
 
-    /// Writes all of the CPU's caches to memory.
+    /// Writes the CPU's caches back to memory, for an IOMMU that does not see what they hold.
     fn write_back_caches(&self);
 }

@@ -1,5 +1,7 @@
-//! The numbers and the arguments of Linux's ioctls. The crates with its bindings need `std`, so the
-//! test below compares with them.
+//! The numbers and the arguments of Linux's ioctls.
+//!
+//! The crates with Linux's bindings need `std`, so the kernel cannot use them. The structs are
+//! declared again here, and a test compares each field's offset with theirs.
 #![forbid(unsafe_code)]
 
 use baton_programs::Client;
@@ -16,7 +18,8 @@ pub const IOMMU_IOAS_IOVA_RANGES: u32 = 0x3b84;
 pub const IOMMU_IOAS_MAP: u32 = 0x3b85;
 pub const IOMMU_IOAS_UNMAP: u32 = 0x3b86;
 
-/// Each argument starts with its size. Only the fields that every Linux asks for are here.
+/// Declares the arguments. Each starts with its own size, so that Linux can add fields at the end.
+/// Only the fields that every version of Linux requires are listed.
 macro_rules! arguments {
     ($($name:ident like $binding:ty { $($field:ident: $type:ty),* })*) => {
         $(
@@ -53,7 +56,7 @@ pub struct Request<'a> {
 }
 
 impl Request<'_> {
-    /// Reads it as VFIO does, which ignores what lies behind the fields that it knows.
+    /// Reads the argument as VFIO does, which ignores whatever follows the fields that it knows.
     pub fn read<T: FromBytes + IntoBytes>(&mut self) -> Result<T, u32> {
         if self.stated_size()? < size_of::<T>() as u64 {
             return Err(EINVAL);
@@ -63,7 +66,8 @@ impl Request<'_> {
         Ok(argument)
     }
 
-    /// Reads it as iommufd does, which wants zeros there.
+    /// Reads the argument as iommufd does, which refuses it unless only zeros follow the fields
+    /// that it knows.
     pub fn read_strictly<T: FromBytes + IntoBytes>(&mut self) -> Result<T, u32> {
         let argument = self.read()?;
         let (size, mut tail) = (self.stated_size()?, [0; 256]);
@@ -77,7 +81,7 @@ impl Request<'_> {
         Ok(argument)
     }
 
-    /// Writes it back.
+    /// Writes the argument back to the program, with the results in it.
     pub fn answer<T: IntoBytes + Immutable>(&mut self, argument: T) -> Result<(), u32> {
         self.client.write(self.addr, argument.as_bytes())
     }

@@ -1,4 +1,7 @@
-//! The tables that the IOMMU reads. After a change, the caller has it forget what it has cached.
+//! Changing the tables that the IOMMU reads.
+//!
+//! The IOMMU may walk them at any moment, so each change is made in an order in which every step is
+//! safe. It also caches them, so after a change the caller has to call `Devices::flush_iommu`.
 
 use core::mem::offset_of;
 use core::ops::Range;
@@ -27,6 +30,7 @@ pub fn commit<T: Copy>(word: &mut T, value: T) {
 }
 
 impl Location {
+    /// The entry for `bus` in the root table.
     pub fn root_entry(self, bus: usize) -> Context {
         let table = if bus == 0 {
             offset_of!(DeviceTable, bus_0)
@@ -41,15 +45,17 @@ impl Location {
         [PASS_THROUGH | PRESENT, self.domain(1)]
     }
 
-    /// That of a device in the space with this index.
+    /// The context of a device that is attached to the space with this index.
     pub fn attached_to(self, space: usize) -> Context {
         [self.table(space) | PRESENT, self.domain(2 + space as u64)]
     }
 
+    /// The upper word of a context. The IOMMU tags what it caches with the domain's `number`.
     fn domain(self, number: u64) -> u64 {
         number << 8 | u64::from(self.levels - 2)
     }
 
+    /// The physical address of the page table with this index.
     pub fn table(self, index: usize) -> u64 {
         self.addr + offset_of!(DeviceTable, tables) as u64 + index as u64 * PAGE_SIZE
     }
@@ -60,20 +66,21 @@ impl Location {
         (index < MAX_TABLES).then_some(index)
     }
 
-    /// The end of the addresses that a space has.
+    /// The end of the addresses that a space's page tables can map.
     pub fn iova_end(self) -> u64 {
         PAGE_SIZE << (9 * self.levels)
     }
 }
 
-/// A board in use.
+/// A device table in use, and where it lies.
 pub struct Tables {
     pub raw: &'static mut DeviceTable,
     pub location: Location,
 }
 
 impl Tables {
-    /// Lets every device reach all memory, on a board of zeros.
+    /// Fills a device table of zeros so that every device reaches all memory, as it does without an
+    /// IOMMU.
     pub fn set_up(&mut self) {
         for (bus, entry) in self.raw.root.iter_mut().enumerate() {
             *entry = self.location.root_entry(bus);
@@ -84,19 +91,21 @@ impl Tables {
         compiler_fence(Ordering::SeqCst);
     }
 
-    /// Lets `function` reach no memory.
+    /// Blocks the device `function`, so that it reaches no memory.
     pub fn block(&mut self, function: u8) {
         commit(&mut self.raw.bus_0[usize::from(function)][0], 0);
     }
 
-    /// Gives a function that is blocked the space with this index.
+    /// Attaches a blocked device to the space with this index. The word with the present bit is
+    /// written last.
     pub fn attach(&mut self, function: u8, space: usize) {
         let [low, high] = self.location.attached_to(space);
         commit(&mut self.raw.bus_0[usize::from(function)][1], high);
         commit(&mut self.raw.bus_0[usize::from(function)][0], low);
     }
 
-    /// Empties a space that is not in use.
+    /// Prepares a space that is not in use: frees its old page tables and mappings, and gives it an
+    /// empty root.
     pub fn reset(&mut self, space: usize) {
         let state = &mut self.raw.state;
         for table in state.uses.iter_mut().filter(|it| usize::from(it.space) == space + 1) {
@@ -108,6 +117,7 @@ impl Tables {
         self.take(space, space, self.location.levels);
     }
 
+    /// Empties the page table with the index `table`, and gives it to `space`.
     fn take(&mut self, table: usize, space: usize, level: u32) {
         let record = &mut self.raw.state.uses[table];
         commit(&mut record.space, 0);
@@ -116,7 +126,8 @@ impl Tables {
         commit(&mut record.space, space as u8 + 1);
     }
 
-    /// Makes `entry` that of the page at `iova`, unless there is no table for it.
+    /// Sets the entry for the page at `iova`. This fails if it needs another page table, and none
+    /// is free.
     pub fn map(&mut self, space: usize, iova: u64, entry: u64) -> Option<()> {
         let mut table = space;
         for level in (2..=self.location.levels).rev() {
@@ -141,6 +152,8 @@ impl Tables {
         self.clear(space, self.location.levels, range);
     }
 
+    /// Clears the entries for `range` in `table` and below, and frees each table below that ends up
+    /// empty.
     fn clear(&mut self, table: usize, level: u32, range: Range<u64>) {
         progress::note();
         let (step, mut iova) = (PAGE_SIZE << (9 * (level - 1)), range.start);
@@ -160,6 +173,7 @@ impl Tables {
     }
 }
 
+/// The index of the entry for `iova` in a page table of this `level`.
 fn slot(iova: u64, level: u32) -> usize {
     (iova >> (3 + 9 * level)) as usize % 512
 }

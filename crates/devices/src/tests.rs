@@ -1,4 +1,4 @@
-//! The tables against a model, and the check against damage.
+//! Tests that compare the IOMMU's page tables with a model, and that the check refuses damage.
 
 extern crate std;
 
@@ -19,9 +19,9 @@ const LOCATION: Location = Location { addr: 16 << 20, levels: 3 };
 /// The only page that programs have.
 const PAGE: u64 = 32 << 20;
 
-/// It has one space, which is empty.
+/// A device table with one space, which is empty.
 fn new_tables() -> Tables {
-    // SAFETY: any bytes are a board.
+    // SAFETY: any bytes are a device table.
     let raw = Box::leak(unsafe { Box::<DeviceTable>::new_zeroed().assume_init() });
     let mut tables = Tables { raw, location: LOCATION };
     tables.set_up();
@@ -32,7 +32,7 @@ fn new_tables() -> Tables {
 }
 
 fn bytes_of(table: &DeviceTable) -> Vec<u8> {
-    // SAFETY: it was made of zeros, its padding too.
+    // SAFETY: the table was made of zeros, so even its padding is initialised.
     unsafe {
         core::slice::from_raw_parts(core::ptr::from_ref(table).cast(), size_of::<DeviceTable>())
     }
@@ -74,7 +74,7 @@ fn translate(tables: &Tables, iova: u64) -> u64 {
 #[test]
 fn the_tables_lead_to_what_is_mapped_and_none_is_left_over() {
     let (mut tables, mut model, mut random) = (new_tables(), BTreeMap::new(), Rng::with_seed(1));
-    // They lie on both sides of the edges of tables.
+    // These addresses lie on both sides of the edges between page tables.
     let places: Vec<u64> = [2 << 20, 4 << 20, 1 << 30, 5 << 30]
         .into_iter()
         .flat_map(|edge| (edge - 2 * PAGE_SIZE..edge + 2 * PAGE_SIZE).step_by(PAGE_SIZE as usize))

@@ -1,4 +1,8 @@
-//! A device's file: binding it, and its regions.
+//! The calls on a device's file.
+//!
+//! A program must not be able to start DMA before the IOMMU confines the device. So it first has to
+//! *bind* the device to a `/dev/iommu`, which blocks all DMA, and can then *attach* it to a space.
+//! The device's registers and its configuration space appear as *regions* of the file.
 
 use baton_mem::PAGE_SIZE;
 use baton_programs::Handle;
@@ -11,10 +15,11 @@ use crate::pci::{Bus, CONFIG_SIZE};
 use crate::requests::*;
 use crate::tables::commit;
 
-/// The regions are the six BARs, the ROM, configuration space, and those of VGA.
+/// VFIO numbers the regions: the six BARs, the ROM, configuration space, and last the ranges of
+/// VGA.
 const CONFIG_REGION: u64 = 7;
 const REGIONS: u32 = 9;
-/// Each starts at its number times this, in the file.
+/// In the device's file, each region starts at its number times this.
 const REGION_STEP: u64 = 1 << 40;
 const IS_PCI: u32 = 2;
 const READ_WRITE: u32 = 3;
@@ -85,7 +90,8 @@ impl Devices {
         }
         let state = &self.tables()?.raw.state;
         let (iommu, function) = (state.devices[index].iommu, state.devices[index].number_on_bus());
-        // The answer names the space's page table, and that can be attached to as well.
+        // The answer is the id of the space's page table, and a program may attach to that id as
+        // well.
         let as_table =
             state.space_of(iommu, attach.pt_id.wrapping_sub(TABLE_IDS).wrapping_add(SPACE_IDS));
         let as_table = as_table.ok().filter(|space| state.is_attached(*space));
@@ -186,7 +192,8 @@ impl Device {
     }
 }
 
-/// Where an access starts in configuration space, if it is to that.
+/// Where an access at `offset` of the file starts in configuration space, or `None` if it is to
+/// another region.
 fn config_start(offset: u64, len: usize) -> Result<Option<usize>, u32> {
     match offset.checked_sub(CONFIG_REGION * REGION_STEP) {
         Some(start) if start + len as u64 <= CONFIG_SIZE => Ok(Some(start as usize)),

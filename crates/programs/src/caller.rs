@@ -1,4 +1,7 @@
-//! All that answering a trap works with.
+//! The program whose trap is being answered.
+//!
+//! A system call may need any part of a program, and of the kernel. [`Caller`] gathers them all,
+//! and each system call is one of its methods.
 
 use crate::clock::Clock;
 use crate::format::{Context, Process};
@@ -8,7 +11,7 @@ use crate::process_extra::{HeldOutput, ProcessExtra};
 use crate::region::OtherSlots;
 use crate::space::Space;
 
-/// A program that the kernel has in hand, with all that a system call may need.
+/// A program whose slot is `SERVING`, with all that a system call may need.
 pub struct Caller<'a, 'b> {
     pub context: &'a mut Context,
     pub process: &'a mut Process,
@@ -22,7 +25,8 @@ pub struct Caller<'a, 'b> {
 }
 
 impl Caller<'_, '_> {
-    /// The program has done nothing wrong, so it is not ended.
+    /// Puts the trap off until there is memory for the stack, and tells the user once. The program
+    /// has done nothing wrong, so it is not ended.
     pub fn wait_for_memory(&mut self) -> Next {
         if self.extra.has_waited == 0 && !self.host.is_typing() {
             self.extra.has_waited = 1;

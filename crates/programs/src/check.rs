@@ -1,4 +1,9 @@
-//! Checking the programs that came in. It writes nothing, and CPUs may be running them meanwhile.
+//! Checking the programs that came in, and claiming their pages.
+//!
+//! The kernel will follow the programs' page tables and free what they lead to. A damaged entry
+//! could make it free a page that has another owner, so it first walks them all, and claims each
+//! page from the handover. Claiming fails for a page that is not preserved, or that is reached
+//! twice. Other CPUs may be running the programs meanwhile, so the check writes nothing.
 #![forbid(unsafe_code)]
 
 use core::mem::offset_of;
@@ -20,7 +25,7 @@ const TABLE: &str = "the table of programs";
 const PAGE: &str = "a program's page";
 const PAGE_TABLE: &str = "a program's page table";
 const BAD_ENTRY: Violation = Violation::Structure("a program's page table has a bad entry");
-/// The flags that a program can set itself, and those that are always set.
+/// The bits of RFLAGS that a program can set itself, and those that are always set.
 const USER_FLAGS: u64 = 0x25_4fd7;
 
 impl State for Blob {
@@ -42,8 +47,8 @@ impl State for Blob {
     }
 }
 
-/// Checks the subtree with this `blob`, and claims each of its pages. It returns the place of the
-/// table, the levels of the page tables, and how many programs there are.
+/// Checks the subtree with this `blob`, and claims each of its pages. It returns where the table
+/// lies, how many levels the page tables have, and how many programs there are.
 pub fn claim(
     blob: &[u8],
     memory: &dyn PhysMemory,
@@ -52,6 +57,7 @@ pub fn claim(
     claim_table(&Blob::parse(blob)?, memory, claims)
 }
 
+/// Does the work of [`claim`] for a blob that has been parsed.
 fn claim_table(
     blob: &Blob,
     memory: &dyn PhysMemory,
@@ -97,11 +103,12 @@ fn claim_table(
     Ok((span, levels, count))
 }
 
+/// A walk over all pages that the table at the physical address `table` leads to.
 struct Walk<'a> {
     memory: &'a dyn PhysMemory,
     claims: &'a mut dyn Claims,
     table: u64,
-    /// Pages that are still to be claimed, since that is cheaper for many at once.
+    /// Neighbouring pages that are still to be claimed. Claiming many at once is cheaper.
     pending: BlockSet,
 }
 
@@ -111,7 +118,7 @@ impl Walk<'_> {
         if is_there { Ok(()) } else { Err(Violation::NotPreserved(what, set.hull().addr()).into()) }
     }
 
-    /// Claims the page that the word at `pointer` leads to, unless that is 0.
+    /// Claims and returns the page that the word at `pointer` leads to, unless that word is 0.
     fn follow(&mut self, pointer: u64) -> Result<Option<u64>, Error> {
         const WHAT: &str = "a program's annex";
         let addr: u64 = self.memory.read(pointer).ok_or(Violation::OutsideRam(WHAT, pointer))?;
@@ -122,11 +129,13 @@ impl Walk<'_> {
         Ok(Some(addr))
     }
 
+    /// Checks the page table at `addr`, and claims it and everything below it.
     fn page_table(&mut self, addr: u64, level: u32) -> Result<(), Error> {
         let frame = Violation::check_pointer(PAGE_TABLE, addr)?;
         self.take(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
         let entries = self.memory.words(frame).ok_or(Violation::OutsideRam(PAGE_TABLE, addr))?;
-        // How many entries are the program's. At level 4, the next one leads to the runner.
+        // `used` is how many entries are the program's. At level 4, the next one leads to the
+        // runner.
         let used = match level {
             5 if entries[0].get() & PRESENT != 0 => 1,
             4 if entries[TABLE_INDEX] == runner_table(self.table, 3) | LINK => TABLE_INDEX,
@@ -142,7 +151,8 @@ impl Walk<'_> {
                 self.page_table(addr, level - 1)?;
                 continue;
             }
-            // No one flipped bit makes a page of memory look like this.
+            // It takes two bits to mark a device, so that one flipped bit cannot make RAM look like
+            // one.
             let is_device = flags & (REGISTERS | UNCACHED) == REGISTERS | UNCACHED;
             let allowed = match addr {
                 0 => WANTS_FRAME,
@@ -159,6 +169,7 @@ impl Walk<'_> {
         Ok(())
     }
 
+    /// Adds a page to the pending ones. If it does not follow them, those are claimed first.
     fn page(&mut self, addr: u64) -> Result<(), Error> {
         let page = Block::around(Violation::check_pointer(PAGE, addr)?, Order::PAGE);
         let joined = self.pending.followed_by(page);

@@ -1,4 +1,7 @@
-//! Loading a static executable.
+//! Checking and loading a static ELF executable.
+//!
+//! The file may be damaged, or no program at all. So [`Executable::parse`] checks every offset and
+//! address first, and loading can then fail only for lack of memory.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
@@ -16,6 +19,7 @@ use crate::space::{Backing, READ_WRITE, Space};
 /// Where a position-independent executable is put.
 const BASE: u64 = 0x5555_5540_0000;
 
+/// The header of a 64-bit ELF file.
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 struct Header {
@@ -31,6 +35,7 @@ struct Header {
     _more_sections: [u8; 6],
 }
 
+/// An entry in the file's list of segments, which ELF calls a program header.
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Segment {
@@ -119,13 +124,15 @@ impl<'a> Executable<'a> {
         Ok(Self { file, segments, entry, list_addr, list_len, stack_access })
     }
 
-    /// Fills an empty `space`, but for its stack.
+    /// Loads the segments into an empty `space`, and returns the address behind them, where the
+    /// heap starts.
     pub fn load(&self, space: &mut Space<'_>) -> Result<u64, AllocError> {
         let mut brk = 0;
         for segment in &self.segments {
             let pages = segment.addr - segment.addr % PAGE_SIZE
                 ..(segment.addr + segment.size).next_multiple_of(PAGE_SIZE);
-            // The segment before may end in this one's first page.
+            // The segment before may end in this one's first page, which then needs the access of
+            // both.
             let (first, shared) = (pages.start..pages.start + PAGE_SIZE, space.access(pages.start));
             space.fill(pages.clone(), READ_WRITE, Backing::Reserved)?;
             space.protect(pages.clone(), READ_WRITE)?;

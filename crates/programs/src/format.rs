@@ -1,18 +1,25 @@
-//! The programs as they lie in memory and are handed over: the subtree `baton-programs`.
+//! The layout of the programs in memory, which is also the format of the subtree `baton-programs`.
+//!
+//! Nothing is copied or converted at a hop. The runner, this kernel and its successors all work on
+//! the same structs, so each of them is part of an ABI between kernels.
 //!
 //! ```text
-//! Blob ──> Table: | runner | IDT | its page tables | Shared | a page per CPU | a slot per program |
-//!                                                                               ├─> page tables ──> pages
-//!                                                                               └─> annex ──> held output
+//! blob ──> Table: | runner | IDT | page tables | Shared | a page per CPU | a slot per program |
+//!
+//! a slot ─┬─> page tables ──> the program's pages
+//!         └─> extra page ──> held output
 //! ```
 //!
-//! Every page is preserved at order 0. A slot's state says who may touch it:
+//! Every page is preserved at order 0, so that it can be freed alone. Several CPUs share the table
+//! without a lock, because the state of a slot says who may touch it. A `RUNNING` slot belongs to
+//! the CPU that has taken it, and a `SERVING` slot to the kernel:
 //!
 //! ```text
-//!          a CPU takes it            a system call or a fault         the kernel takes it
-//! READY ──────────────────> RUNNING ─────────────────────────> TRAPPED ───────────────────> SERVING
-//!   ^ <──── its time is up ────┘                                                               │
-//!   └──────────────────────────────────────── SLEEPING <──────────────────────────────────────┴──> ENDED
+//!        a CPU takes it           a system call or a fault         the kernel takes it
+//! READY ────────────────> RUNNING ───────────────────────> TRAPPED ─────────────────> SERVING
+//!   ^ <─── its time is up ───┘                                                           │
+//!   └──────────────────────────────────── SLEEPING <─────────────────────────────────────┤
+//!                                                                               ENDED <──┘
 //! ```
 
 use core::sync::atomic::{AtomicU8, AtomicU64};
@@ -24,9 +31,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub const NAME: &str = "baton-programs";
 /// The version of all layouts here, and of the runner's two entry points.
 pub const VERSION: u32 = 2;
-/// The oldest version that is adopted. It has an older runner, no annexes, and no mapping without
-/// frames but in tables of level 1. Where version 2 has more fields it has zeros, so both have one
-/// layout, and [`Programs::renew_runner`](crate::Programs::renew_runner) is all the migration.
+/// The oldest version that this build adopts. Version 1 has an older runner and no extra page for a
+/// program, and only its page tables of level 1 have entries for mappings without memory. It has
+/// zeros wherever version 2 has more fields, so the two share one layout, and
+/// [`Programs::renew_runner`](crate::Programs::renew_runner) is all that a migration takes.
 pub const OLDEST_VERSION: u32 = 1;
 /// The most programs, counting those that have ended and that nobody has waited for.
 pub const MAX_PROGRAMS: usize = 128;
@@ -34,18 +42,19 @@ pub const MAX_PROGRAMS: usize = 128;
 pub const MAX_CPUS: usize = 32;
 /// The most files that a program can have open.
 pub const MAX_FILES: usize = 24;
-/// Where every address space has the table. A program has the addresses below.
+/// The virtual address at which every address space maps the table. The addresses below are the
+/// program's.
 pub const ADDRESS: u64 = 0x7f80_0000_0000;
 /// Each program's stack ends where the table starts.
 pub(crate) const STACK: core::ops::Range<u64> = ADDRESS - (8 << 20)..ADDRESS;
-/// Where the local APIC is mapped, from [`ADDRESS`] on.
+/// Where the local APIC is mapped, as an offset from [`ADDRESS`].
 pub const APIC_OFFSET: u64 = 511 << 12;
-/// Where a program's vDSO page has two words for its clocks: the nanoseconds in 2^32 ticks of the
-/// time-stamp counter, and [`Shared::epoch`].
+/// The offset in a program's vDSO page of the two words from which it computes its clocks: the
+/// nanoseconds in 2^32 ticks of the time-stamp counter, and [`Shared::epoch`].
 pub const VDSO_CLOCK: usize = 4096 - 16;
-/// The selector of a program's data.
+/// The segment selector of a program's data.
 pub const USER_DATA: u64 = 0x33;
-/// The selector of its code.
+/// The segment selector of a program's code.
 pub const USER_CODE: u64 = 0x3b;
 
 /// The states of a slot.
@@ -64,115 +73,123 @@ pub mod state {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Blob {
-    /// The levels of all page tables: 4 or 5.
+    /// The number of levels of all page tables: 4 or 5.
     pub levels: U32,
+    /// The physical address of the [`Table`].
     pub table: U64,
-    /// Of [`Fixed`].
+    /// The checksum of [`Fixed`]. The other parts of the table change while programs run, and so
+    /// have none.
     pub checksum: U64,
 }
 
-/// All but the programs' own memory.
+/// Everything that a CPU needs to run programs, except for the programs' own pages and page tables.
 #[repr(C)]
 pub struct Table {
-    /// What never changes.
+    /// The part that changes only when the runner is replaced.
     pub fixed: Fixed,
-    /// What all CPUs read and write.
+    /// The part that all CPUs read and write.
     pub shared: Shared,
-    /// The first is the kernel's.
+    /// A page for each CPU. The first is that of the kernel's CPU.
     pub cpus: [Cpu; MAX_CPUS],
-    /// The slots.
+    /// A slot for each program.
     pub programs: [Program; MAX_PROGRAMS],
 }
 
-/// What never changes.
+/// The part of the [`Table`] that changes only when the runner is replaced.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C, align(4096))]
 pub struct Fixed {
-    /// The runner.
+    /// The runner's machine code.
     pub code: [u8; 4096],
-    /// The interrupt gates.
+    /// The interrupt descriptor table, whose gates lead to the runner.
     pub idt: [u128; 256],
-    /// The tables that map the [`Table`], from level 1 up. Those of levels 4 and 5 serve a CPU that
-    /// has no program.
+    /// The page tables that map the [`Table`], from level 1 up. Each program's table of level 4
+    /// links to the one of level 3. Those of levels 4 and 5 are the root for a CPU that has no
+    /// program.
     pub tables: [[u64; 512]; 5],
 }
 
-/// What all CPUs read and write.
+/// The part of the [`Table`] through which the CPUs and the kernel coordinate.
 #[derive(FromBytes)]
 #[repr(C, align(4096))]
 pub struct Shared {
-    /// The [`state`] of each slot.
+    /// The [`state`] of each slot. Only the runner and [`Programs`](crate::Programs) should write
+    /// these. A wrong value can stall or end a program, but cannot make that type use or free a
+    /// page that the program does not own.
     pub states: [AtomicU64; MAX_PROGRAMS],
-    /// The CPU that has last run each.
+    /// For each slot, the CPU that ran it last.
     pub last_cpus: [AtomicU8; MAX_PROGRAMS],
-    /// Not 0 if its CPU is to leave it `TRAPPED` when its time is up.
+    /// For each slot, not 0 if the kernel wants the program back. When its turn is over, its CPU
+    /// then leaves it `TRAPPED` and not `READY`.
     pub is_wanted: [AtomicU8; MAX_PROGRAMS],
     /// CR3 for a CPU that has no program.
     pub idle_root: AtomicU64,
-    /// How many counts of the local APIC's timer a turn takes.
+    /// The length of a program's turn on a CPU, in counts of the local APIC's timer.
     pub turn: AtomicU64,
     /// The APIC id of the kernel's CPU.
     pub kernel_apic: AtomicU64,
     /// How many other CPUs run programs.
     pub other_cpus: AtomicU64,
-    /// Not 0 if they are to halt for good.
+    /// Not 0 if the other CPUs are to halt for good.
     pub is_closing: AtomicU64,
-    /// A bit for each kind of interrupt that was meant for the kernel, and met the runner.
+    /// A bit for each kind of interrupt that was meant for the kernel, but arrived while its CPU
+    /// was in the runner. The kernel raises these again afterwards.
     pub missed: AtomicU64,
     /// The rate of the time-stamp counter, which is the monotonic clock.
     pub ticks_per_ms: AtomicU64,
-    /// The Unix time at which that was 0, in nanoseconds.
+    /// The Unix time at which the time-stamp counter was 0, in nanoseconds.
     pub epoch: AtomicU64,
     /// The id of the program that was started last.
     pub last_id: AtomicU64,
-    /// Not 0 while the kernel keeps looking for traps, and needs no interrupt.
+    /// Not 0 while the kernel is polling for traps, so that a CPU need not wake it with an
+    /// interrupt.
     pub is_kernel_polling: AtomicU64,
-    /// For how many ticks a CPU looks for the answer to a trap before it halts.
+    /// For how many ticks a CPU polls for the answer to a trap before it halts.
     pub polling_ticks: AtomicU64,
 }
 
-/// One CPU. Its two stacks take the rest of the page.
+/// What the runner keeps for one CPU. The CPU's two stacks take the rest of the page.
 #[repr(C, align(4096))]
 pub struct Cpu {
-    /// Its GDT.
+    /// The CPU's global descriptor table.
     pub gdt: [AtomicU64; 8],
-    /// Its TSS.
+    /// The CPU's task state segment, which points to its stacks.
     pub tss: [AtomicU64; 13],
-    /// Its APIC id.
+    /// The id of the CPU's local APIC.
     pub apic: AtomicU64,
-    /// Not 0 from its start until it has halted for good.
+    /// Not 0 from the CPU's start until it has halted for good.
     pub is_up: AtomicU64,
-    /// Not 0 if it may be waiting for an interrupt.
+    /// Not 0 if the CPU may be waiting for an interrupt.
     pub is_idle: AtomicU64,
-    /// The slot that it has run last.
+    /// The slot that the CPU ran last.
     pub slot: AtomicU64,
-    /// Not 0 while it is running that.
+    /// Not 0 while the CPU is running the program in [`Self::slot`].
     pub has_program: AtomicU64,
-    /// On the kernel's CPU, the kernel's stack pointer and CR3.
+    /// On the kernel's CPU, the stack pointer and CR3 with which the runner returns to the kernel.
     pub kernel: [AtomicU64; 2],
-    /// The time-stamp counter when it last entered a program.
+    /// The time-stamp counter when the CPU last entered a program.
     pub entered_at: AtomicU64,
-    /// Not 0 while its timer is known to run.
+    /// Not 0 while the CPU's timer is known to be running.
     pub is_timed: AtomicU64,
 }
 
-/// One slot.
+/// The slot of one program.
 #[derive(FromBytes)]
 #[repr(C, align(4096))]
 pub struct Program {
-    /// What the runner loads and saves.
+    /// The registers, which the runner loads and saves.
     pub context: Context,
     pub(crate) process: Process,
 }
 
-/// The state of a program's CPU.
+/// A program's registers while no CPU is running it.
 #[derive(FromBytes)]
 #[repr(C, align(16))]
 #[expect(missing_docs, reason = "they are registers")]
 pub struct Context {
     /// RAX, RBX, RCX, RDX, RSI, RDI, RBP, and R8 to R15.
     pub registers: [u64; 15],
-    /// That of its last trap, or [`Self::BROKEN`].
+    /// The interrupt vector of the program's last trap, or [`Self::BROKEN`].
     pub vector: u64,
     pub error_code: u64,
     pub rip: u64,
@@ -183,49 +200,53 @@ pub struct Context {
     pub cr2: u64,
     pub cr3: u64,
     pub fs_base: u64,
-    /// For how many ticks it has run.
+    /// For how many ticks the program has run.
     pub user_ticks: u64,
-    /// As FXSAVE writes it.
+    /// The x87 and SSE registers, as FXSAVE writes them.
     pub fpu: [u8; 512],
 }
 
 impl Context {
-    /// The runner itself has had a fault with this program, and has not saved it.
+    /// A value of [`Self::vector`]: the runner itself has faulted, and has not saved the program's
+    /// registers.
     pub const BROKEN: u64 = 256;
 }
 
-/// What only the kernel reads and writes.
+/// The part of a slot that only the kernel reads and writes.
 #[derive(FromBytes)]
 #[repr(C)]
 pub(crate) struct Process {
     pub id: u64,
     pub hops: u64,
     pub pages: u64,
-    /// Its exit status once it has ended, and while it sleeps the time at which it wakes.
+    /// The exit status once the program has ended. While it sleeps, the time at which it wakes.
     pub outcome: u64,
     pub brk_start: u64,
     pub brk: u64,
-    /// `mmap` looks for room below this, unless a gap above may do.
+    /// `mmap` starts its search for room here and goes down, unless a gap above may be large
+    /// enough.
     pub mapped_from: u64,
     pub name: Text<120>,
-    /// Output after the last newline.
+    /// The output since the last newline, which is printed when the line is complete.
     pub line: Text<744>,
-    /// The annex says which descriptors lead to each. Without one they are those from 3 on.
+    /// The open files. The extra page says which descriptors lead to each. In a program without
+    /// one, file `n` is descriptor `3 + n`.
     pub files: [OpenFile; MAX_FILES],
-    /// The page of its [`ProcessExtra`](crate::annex::Annex). A program of version 1 has none until its
-    /// next trap.
+    /// The physical address of the program's [`ProcessExtra`](crate::process_extra::ProcessExtra).
+    /// A program of version 1 has 0 here until its next trap.
     pub extra: u64,
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 pub(crate) struct OpenFile {
-    /// For the directory, the last name that has been listed. Without an annex, empty if not in use.
+    /// The file's name. For the directory, it is the last name that has been listed. In a program
+    /// without an extra page, an empty name means that the entry is not in use.
     pub name: Text<256>,
     pub offset: u64,
 }
 
-/// Up to `N` bytes.
+/// A string of up to `N` bytes. Its length may have come in damaged, so it is clamped when read.
 #[derive(FromBytes)]
 #[repr(C)]
 pub(crate) struct Text<const N: usize> {
@@ -243,13 +264,13 @@ impl<const N: usize> Text<N> {
         N - self.get().len()
     }
 
-    /// Keeps the start of `bytes`.
+    /// Replaces the content with as much of `bytes` as fits.
     pub fn set(&mut self, bytes: &[u8]) {
         self.len = 0;
         self.push(&bytes[..bytes.len().min(N)]);
     }
 
-    /// Says whether `bytes` fit.
+    /// Appends `bytes` if all of them fit, and says whether they did.
     pub fn push(&mut self, bytes: &[u8]) -> bool {
         let len = self.get().len();
         let Some(room) = self.bytes.get_mut(len..len + bytes.len()) else { return false };
@@ -259,7 +280,7 @@ impl<const N: usize> Text<N> {
     }
 }
 
-// Released kernels hand these over. A change to them needs a new `VERSION`.
+// Released kernels hand these structs over, so any change to them needs a new `VERSION`.
 const _: () = assert!(
     size_of::<Table>() == 296 << 12 && size_of::<Context>() == 720 && size_of::<Process>() == 7472
 );

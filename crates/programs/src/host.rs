@@ -1,4 +1,7 @@
 //! What programs need of the kernel.
+//!
+//! This crate uses no privileged instruction, and knows no particular console or file store, so
+//! that it can be tested on any machine. The kernel provides those through [`Host`].
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -9,24 +12,25 @@ use crate::driver::Driver;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Unavailable {
-    /// There is none of that name.
+    /// There is no file of that name.
     Missing,
-    /// There may be one, but it cannot be read.
+    /// There may be such a file, but it cannot be read.
     Unreadable,
 }
 
-/// The console, the clock and the files.
+/// The kernel's console, clock and files.
 pub trait Host {
-    /// The time-stamp counter.
+    /// Reads the time-stamp counter.
     fn ticks(&self) -> u64;
 
     /// Prints a program's output.
     fn print(&mut self, bytes: &[u8]);
 
-    /// Prints a line about a program.
+    /// Prints a line of the kernel's about a program.
     fn report(&mut self, line: core::fmt::Arguments<'_>);
 
-    /// Fills `buffer` from `offset` of a file, as far as that reaches, and returns the file's size.
+    /// Fills `buffer` from `offset` of the file `name`, as far as the file reaches, and returns the
+    /// file's whole size.
     fn read(&self, name: &[u8], offset: u64, buffer: &mut [u8]) -> Option<u64>;
 
     /// Nothing calls this. Long work is reported through [`baton_mem::progress`].
@@ -39,12 +43,12 @@ pub trait Host {
         self.read(name, 0, &mut []).ok_or(Unavailable::Missing)
     }
 
-    /// The name of the file that comes next after `name` in the order of the bytes.
+    /// The name of the file that comes next after `name`, when all names are sorted by their bytes.
     fn name_after(&self, _name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
         Err(Unavailable::Unreadable)
     }
 
-    /// Whether a line is being typed, which output would break up.
+    /// Whether the user is typing a command, which output would break up.
     fn is_typing(&self) -> bool {
         false
     }
@@ -54,12 +58,14 @@ pub trait Host {
         String::new()
     }
 
-    /// The vDSO: an ELF file that ends before [`VDSO_CLOCK`](crate::format::VDSO_CLOCK).
+    /// The vDSO, a shared library that is mapped into each program so that it can read the clocks
+    /// without a system call. It is an ELF file that ends before
+    /// [`VDSO_CLOCK`](crate::format::VDSO_CLOCK).
     fn vdso(&self) -> Option<&'static [u8]> {
         None
     }
 
-    /// The owner of special files, if there are any.
+    /// The owner of the special files, if there are any. It has to be the same at every call.
     fn driver(&mut self) -> Option<&mut dyn Driver> {
         None
     }

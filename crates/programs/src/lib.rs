@@ -1,13 +1,23 @@
-//! Static Linux programs that keep running while the kernel is replaced. KHO does not depend on
-//! this crate.
+//! Static Linux programs that keep running while the kernel is replaced.
 //!
-//! All that a program is lies in preserved memory from its start: its pages, its page tables, and its
-//! slot in the [`Table`](format::Table). So does the *runner*, the little code that enters a program and
-//! takes its traps. A CPU that runs programs needs nothing else, and so does not notice a hop. It
-//! leaves each system call in the slot, for whichever kernel looks next.
+//! A kernel normally keeps its processes in its own heap, so they die with it. This crate is a
+//! client of Kexec HandOver (KHO) that keeps them in preserved memory instead. KHO does not depend
+//! on it.
 //!
-//! [`format`](mod@format) has the layouts, and [`Programs`] is the participant. The runner's code is
-//! the kernel's.
+//! A program's pages, page tables and registers are preserved when it starts, so a kexec has
+//! nothing left to save. The registers lie in the program's *slot* in one [`Table`](format::Table).
+//! That table also holds the *runner*: a page of machine code that enters a program and takes its
+//! traps. A CPU that runs programs needs nothing outside preserved memory, and so does not notice a
+//! hop. When a program makes a system call, the runner leaves it in the slot, where either the
+//! present kernel or its successor finds and answers it.
+//!
+//! [`format`](mod@format) has the layouts. [`Programs`] starts, serves and removes programs, and
+//! [`Userspace`] joins it with a device [`Driver`] into one participant. The kernel supplies the
+//! runner's code, and starts the CPUs.
+//!
+//! The calls of this crate are sound whatever safe code writes to the table. A CPU in the runner,
+//! however, trusts all of it. So the unsafe code that sends a CPU there vouches for what its kernel
+//! writes to the table, for the runner that it installs, and for its `stop_cpus`.
 #![no_std]
 
 extern crate alloc;

@@ -1,4 +1,7 @@
-//! What becomes of a program after a trap.
+//! What becomes of a program after the kernel has looked at its trap.
+//!
+//! The code that answers a trap does not change the slot's state itself, since another CPU could
+//! then take the program too early. It returns a [`Next`], and the state changes last.
 #![forbid(unsafe_code)]
 
 use core::fmt;
@@ -9,14 +12,16 @@ pub const BREAKPOINT: u64 = 3;
 pub const INVALID_OPCODE: u64 = 6;
 pub const PAGE_FAULT: u64 = 14;
 
+/// What a program does once its trap has been looked at.
 #[derive(Clone, Copy)]
 pub enum Next {
     Run,
-    /// Until this time of the monotonic clock.
+    /// The program sleeps until the monotonic clock has this value.
     SleepUntil(u64),
-    /// It runs, and makes the same call again, which is not finished.
+    /// The call is not finished, so the program runs and makes the same call again.
     Again,
-    /// The trap stays, and is looked at again.
+    /// The trap cannot be answered yet. It stays in the slot, and the kernel looks at it again
+    /// later.
     Later,
     End(End),
 }
@@ -25,23 +30,25 @@ pub enum Next {
 #[derive(Clone, Copy)]
 pub enum End {
     Exit(u8),
-    /// The shell's `kill`.
+    /// The user has ended the program with the shell's `kill`.
     Killed,
-    /// It has sent this to itself.
+    /// The program has sent itself this signal.
     Signal(u32),
     Exception {
         vector: u64,
         rip: u64,
         addr: u64,
     },
-    /// It has touched a page that it had mapped on demand.
+    /// The program has touched a page that it had mapped on demand, and no memory was left for it.
     OutOfMemory,
-    /// Its CPU has been stopped, or the runner or the kernel has crashed with the program in hand.
+    /// The program's registers are lost: its CPU was stopped, or the runner or the kernel crashed
+    /// while working on it.
     Lost,
 }
 
 impl End {
-    /// As a shell on Linux reports it.
+    /// The exit status that a shell on Linux would report: 128 plus the number, if a signal is the
+    /// cause.
     pub fn status(self) -> u8 {
         let signal = match self {
             Self::Exit(status) => return status,
@@ -53,6 +60,7 @@ impl End {
     }
 }
 
+/// How Linux would end a program for a CPU exception, and what the user is told of it.
 struct Exception {
     signal: u32,
     name: &'static str,

@@ -1,5 +1,8 @@
-//! A program's output. Only whole lines are printed, so that nothing of the shell's or another
-//! program's cuts one. What waits lies in preserved memory, and so outlasts a hop.
+//! A program's output.
+//!
+//! Programs and the shell share one console. So that they do not cut into each other's lines,
+//! output is printed a whole line at a time, and is held back while the user is typing. Whatever
+//! waits lies in preserved memory, and so survives a hop.
 #![forbid(unsafe_code)]
 
 use crate::format::Process;
@@ -12,6 +15,8 @@ pub struct Output<'a> {
 }
 
 impl Output<'_> {
+    /// Prints or holds each line that `bytes` complete, and keeps the rest. A line that is too long
+    /// to keep is treated as complete.
     pub fn write(&mut self, host: &mut dyn Host, bytes: &[u8]) {
         for part in bytes.split_inclusive(|byte| *byte == b'\n') {
             if part.ends_with(b"\n") || !self.process.line.push(part) {
@@ -20,7 +25,8 @@ impl Output<'_> {
         }
     }
 
-    /// Prints the line that has been begun and then `rest`, or holds both back if there is room.
+    /// Prints the unfinished line and then `rest`. While the user is typing, both are held back if
+    /// there is room.
     fn print_or_hold(&mut self, host: &mut dyn Host, rest: &[u8]) {
         let line = self.process.line.get();
         match &mut self.held {
@@ -44,7 +50,7 @@ impl Output<'_> {
         }
     }
 
-    /// Prints all that is left.
+    /// Prints the held lines, and then the unfinished one.
     pub fn flush(&mut self, host: &mut dyn Host) {
         self.release(host);
         host.print(self.process.line.get());

@@ -1,4 +1,8 @@
-//! Where programs get their pages, each of which is preserved from the start.
+//! Allocating and freeing the pages of programs.
+//!
+//! A hop or a crash can come at any time, so each page is preserved as soon as it is allocated. And
+//! programs must not use up all memory: the kernel needs some to load a successor, and a program
+//! needs some when its stack grows, because a page fault cannot return an error.
 
 use alloc::vec::Vec;
 use core::sync::atomic::{Ordering, compiler_fence};
@@ -8,18 +12,20 @@ use baton_mem::{AllocError, Block, FolioSet, Frame, Layout, Memory, Order, PAGE_
 
 use crate::format::STACK;
 
-/// Pages that programs leave for the kernel, beyond those that have to leave scratch at a load.
+/// How many free pages programs have to leave for the kernel, on top of as many as scratch has. A
+/// load may have to move that many out of scratch.
 const SPARED_PAGES: u64 = 1024;
-/// One whole stack, with its page tables and its share of the radix tree.
+/// The size of the [`Reserve`]: one whole stack, with its page tables and its share of the radix
+/// tree.
 const RESERVE_PAGES: u64 = (STACK.end - STACK.start) / PAGE_SIZE + 32;
 
-/// Memory that is kept from files and mappings, so that a stack can grow however full the rest is.
-/// It is not handed over: a successor finds it free, and takes it again.
+/// Memory that files and mappings cannot have, so that a stack can grow however full the rest is.
+/// It is not handed over: a successor finds it free, and allocates a reserve of its own.
 #[derive(Default)]
 pub struct Reserve(Vec<FolioSet>);
 
 impl Reserve {
-    /// Takes what it lacks, as far as that leaves the kernel some room.
+    /// Fills the reserve up, as far as that leaves the kernel some room.
     pub fn top_up(&mut self, memory: &'static Memory) {
         let usage = memory.usage(None);
         let spare = (usage.free - usage.scratch_free).saturating_sub(SPARED_PAGES / 4);
@@ -30,6 +36,7 @@ impl Reserve {
         self.0.iter().map(|folios| folios.set().pages()).sum()
     }
 
+    /// Adds up to this many `pages` to the reserve.
     fn hold(&mut self, memory: &'static Memory, mut pages: u64) {
         while self.0.try_reserve(1).is_ok()
             && let Ok(folios) = memory.alloc_set(pages, Layout::Dense, Pool::Unmovable, None)
@@ -39,7 +46,8 @@ impl Reserve {
         }
     }
 
-    /// Lets `take` allocate from it.
+    /// Allocates a page from the reserve. Preserving the page may take more pages for the radix
+    /// tree, so this frees the whole reserve, allocates as usual, and takes back what is left.
     fn alloc(&mut self, outgoing: &mut Outgoing) -> Result<u64, AllocError> {
         let memory = outgoing.memory();
         let held = Some(self.pages()).filter(|pages| *pages > 0).ok_or(AllocError::OutOfMemory)?;
@@ -51,13 +59,14 @@ impl Reserve {
     }
 }
 
-/// The supply of one program.
+/// Allocates and frees the pages of one program, and counts them.
 pub struct PageSource<'a> {
     pub outgoing: &'a mut Outgoing,
     reserve: &'a mut Reserve,
     /// How many pages the program has.
     pub pages: u64,
-    /// How many more it may take. Most traps take none, so this is found out when it is needed.
+    /// How many more pages the program may have. Most traps take none, so this is computed on first
+    /// use.
     allowance: Option<u64>,
     /// Whether the next pages may come from the reserve.
     pub may_use_reserve: bool,
@@ -72,6 +81,7 @@ impl<'a> PageSource<'a> {
         self.outgoing.memory()
     }
 
+    /// How many more pages the program may have, not counting the reserve.
     pub fn allowance(&mut self) -> u64 {
         *self.allowance.get_or_insert_with(|| {
             let usage = self.outgoing.memory().usage(None);
@@ -79,7 +89,7 @@ impl<'a> PageSource<'a> {
         })
     }
 
-    /// The address of a page of zeros.
+    /// Allocates and preserves a page of zeros, and returns its physical address.
     pub fn alloc(&mut self) -> Result<u64, AllocError> {
         let addr = match self.allowance().checked_sub(1) {
             Some(left) => {
@@ -93,10 +103,10 @@ impl<'a> PageSource<'a> {
         Ok(addr)
     }
 
-    /// Frees the page at `addr`, unless that is 0.
+    /// Unpreserves and frees the page at `addr`, unless that is 0.
     ///
     /// # Safety
-    /// 1. It is a page of this program, to which nothing leads any more.
+    /// 1. The page is this program's, and no page table or other pointer leads to it any more.
     pub unsafe fn free(&mut self, addr: u64) {
         compiler_fence(Ordering::SeqCst);
         if let Some(frame) = Frame::at(addr).filter(|_| addr != 0) {
@@ -113,7 +123,7 @@ impl<'a> PageSource<'a> {
 
 fn new_page(outgoing: &mut Outgoing) -> Result<u64, AllocError> {
     let page = outgoing.memory().alloc_zeroed(Order::PAGE)?;
-    // SAFETY: the page is new, and only `free` frees it.
+    // SAFETY: the page is new, and only `PageSource::free` frees it, after unpreserving it.
     unsafe { outgoing.preserve_set(page.block().into()) }.map_err(|_| AllocError::OutOfMemory)?;
     Ok(page.into_raw().frame().addr())
 }

@@ -1,4 +1,11 @@
-//! The programs as a participant. They are preserved from their start, so a load has nothing to do.
+//! Carrying the programs across a hop.
+//!
+//! Programs are preserved from their start, so a load has nothing to save. What is left to do is to
+//! take over those that came in, and to end them before a jump to a kernel that cannot adopt them.
+//!
+//! Programs can also come in without being adopted: their subtree was refused, or this kernel is in
+//! rescue mode. Other CPUs then go on running them, and have to be stopped before that memory is
+//! freed.
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -18,7 +25,7 @@ fn has_unadopted(handovers: &Handovers) -> bool {
     handovers.refusal().is_some() || handovers.has_unclaimed(NAME)
 }
 
-/// The host of programs that are being dropped.
+/// The host for ending programs just before the jump, when their last output is dropped.
 struct SilentHost;
 
 impl Host for SilentHost {
@@ -36,7 +43,9 @@ impl Host for SilentHost {
 }
 
 impl Programs {
-    /// Has to come before what is unclaimed is freed, since CPUs may be running in that.
+    /// Stops the other CPUs if they may be running programs that this kernel has not adopted. Call
+    /// this before the unclaimed part of the incoming handover is freed, because those programs lie
+    /// in it.
     pub fn stop_unadopted(&self, handovers: &Handovers) {
         if has_unadopted(handovers) {
             (self.stop_cpus)(None);
@@ -80,6 +89,7 @@ impl Participant for Programs {
         Ok(())
     }
 
+    /// Refuses a successor that adopts programs, but only in an older version than they have.
     fn check(&self, _: &Handovers, hop: &Hop) -> Result<()> {
         let version = self.version();
         let is_too_old = can_adopt(hop, OLDEST_VERSION) && !can_adopt(hop, version);

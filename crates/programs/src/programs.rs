@@ -1,4 +1,8 @@
-//! Starting and removing programs.
+//! Starting, listing and removing programs.
+//!
+//! All programs share one [`Table`], which takes over a megabyte. So the table is made for the
+//! first program and freed after the last, and a kernel without programs hands over nothing for
+//! them.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
@@ -32,7 +36,8 @@ pub struct Programs {
     pub(crate) table: Option<OpenTable>,
     /// Whether this kernel was started by a kexec, and not by a crash.
     pub(crate) has_hopped: bool,
-    /// The last id of a table that has gone, so that this kernel gives none twice.
+    /// The last id that was given out before the table was freed. The next table goes on from
+    /// there, so that this kernel gives no id twice.
     last_id: u64,
     pub(crate) stop_cpus: fn(Option<&Region>),
 }
@@ -67,24 +72,28 @@ impl OpenTable {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Listing<'a> {
-    /// Its id.
+    /// The number by which the shell knows the program.
     pub id: u64,
-    /// What it is doing.
+    /// One of `running`, `sleeping` and `exited`.
     pub state: &'static str,
-    /// Its exit status, once it has ended.
+    /// The program's exit status, once it has ended.
     pub status: Option<u8>,
-    /// The CPU that has last run it.
+    /// The CPU that ran the program last.
     pub cpu: u8,
-    /// Its memory, with its page tables.
+    /// How many pages the program has, its page tables included.
     pub pages: u64,
-    /// How many hops it has survived.
+    /// How many hops the program has survived.
     pub hops: u64,
-    /// The name of its file.
+    /// The name of the program's file.
     pub name: &'a [u8],
 }
 
 impl Programs {
-    /// No programs. `stop_cpus` stops every other CPU, in good order if it is given their table.
+    /// Begins with no programs. `has_hopped` says whether this kernel was started by a kexec, and
+    /// not after a crash.
+    ///
+    /// `stop_cpus` has to stop every other CPU. If it is given the table, it first asks the CPUs to
+    /// put their programs back. Otherwise it can only reset them.
     pub fn new(has_hopped: bool, stop_cpus: fn(Option<&Region>)) -> Self {
         Self { table: None, has_hopped, last_id: 0, stop_cpus }
     }
@@ -109,7 +118,7 @@ impl Programs {
         Ok(table)
     }
 
-    /// Each program, in no order.
+    /// Lists the programs in no particular order, also those that have ended but are not removed.
     pub fn list(&self) -> impl Iterator<Item = Listing<'_>> {
         self.slots().map(|(slot, region)| {
             let Process { id, hops, pages, outcome, name, .. } = region.process(slot);
@@ -125,7 +134,8 @@ impl Programs {
         })
     }
 
-    /// Makes the table, for page tables of this many `levels`. `install` writes the runner.
+    /// Makes the table and preserves it in `outgoing`. The CPU's page tables have this many
+    /// `levels`, and `apic` is the page of the local APIC's registers. `install` writes the runner.
     pub fn open(
         &mut self,
         outgoing: &mut Outgoing,
@@ -149,7 +159,8 @@ impl Programs {
         self.region().context(NO_TABLE)
     }
 
-    /// Stops the other CPUs and frees the table, if no program is left.
+    /// Stops the other CPUs and frees the table, if no program is left. Nothing happens if the
+    /// table is preserved in another handover than `outgoing`.
     pub fn close_if_empty(&mut self, outgoing: &mut Outgoing) {
         let is_empty = self.slots().next().is_none();
         let may_close = |it: &mut OpenTable| is_empty && it.kept.check_handover(outgoing).is_ok();
@@ -160,7 +171,8 @@ impl Programs {
         }
     }
 
-    /// Starts `file` in the open table, and returns its id. The first of `args` is its name.
+    /// Starts the executable `file` in the open table, and returns the program's id. The first of
+    /// `args` is the program's name.
     pub fn start(
         &mut self,
         outgoing: &mut Outgoing,
@@ -192,7 +204,7 @@ impl Programs {
         Ok(id)
     }
 
-    /// Whether the table is from a kernel with an older format.
+    /// Whether the table came in with an older version, and so needs [`Self::renew_runner`].
     pub fn has_old_runner(&self) -> bool {
         self.table.as_ref().is_some_and(|it| it.kept.is_preserved() && it.kept.version() != VERSION)
     }
@@ -222,7 +234,8 @@ impl Programs {
         table.region.shared().states.get(slot).filter(|_| table.owns_pages[slot])
     }
 
-    /// Takes the program in `slot` for the kernel's own CPU to run, if it is ready.
+    /// Marks the program in `slot` as running, if it is ready. If this returns `true`, no other CPU
+    /// will take the program, and the caller has to run it on the kernel's CPU.
     pub fn take(&self, slot: usize) -> bool {
         self.state_of_live(slot).is_some_and(|state| {
             state.load(SeqCst) == READY
@@ -230,14 +243,16 @@ impl Programs {
         })
     }
 
-    /// Takes a program that is ready, the first after `last`, for the kernel's own CPU to run.
+    /// Calls [`Self::take`] for each slot after `last` in turn, and returns the first for which
+    /// that succeeds.
     pub fn take_next(&self, last: usize) -> Option<usize> {
         let mut slots = (1..=MAX_PROGRAMS).map(|step| last.wrapping_add(step) % MAX_PROGRAMS);
         slots.find(|slot| self.take(*slot))
     }
 
-    /// Ends a program if it has not ended, and forgets it. While another CPU is running it, this
-    /// only asks for it, and returns `false`.
+    /// Ends a program if it has not ended, and frees its slot. While another CPU is running the
+    /// program, this only asks that CPU to give it back and returns `false`, so the caller tries
+    /// again.
     pub fn remove(
         &mut self,
         id: u64,
@@ -261,16 +276,17 @@ impl Programs {
         Ok(true)
     }
 
-    /// Gives up the program in `slot` if the kernel's CPU has left the runner and it still counts as
-    /// running. That happens after a fault in the runner.
+    /// Gives up the program in `slot` if it still counts as running after the kernel's CPU has left
+    /// the runner. That happens when the runner itself faults. [`Self::serve`] then ends the
+    /// program.
     pub fn abandon_if_running(&self, slot: usize) {
         if let Some(state) = self.state_of_live(slot) {
             _ = state.compare_exchange(RUNNING, SERVING, SeqCst, SeqCst);
         }
     }
 
-    /// Gives up the programs that a CPU was running which has been stopped, or has crashed. Their
-    /// registers are lost.
+    /// Gives up each program that counts as running although no other CPU is up. Its CPU was
+    /// stopped or has crashed, so its registers are lost, and [`Self::serve`] ends it.
     pub fn abandon_cut_off(&self) {
         for (slot, region) in self.slots().filter(|(slot, region)| region.state(*slot) == RUNNING) {
             if region.other_cpus().next().is_none() {
@@ -280,7 +296,8 @@ impl Programs {
     }
 }
 
-/// Fills an empty `space`, and a slot of zeros.
+/// Loads `executable` into an empty `space`, and fills a slot of zeros so that the program can
+/// start.
 fn set_up(
     Program { context, process }: &mut Program,
     space: &mut Space<'_>,
@@ -294,7 +311,8 @@ fn set_up(
     let vdso = host.vdso().map(|image| stack::map_vdso(space, image, clock)).transpose()?;
     let random = [random_word(host), random_word(host)];
     context.rsp = stack::write(space, executable, args, vdso, random)?;
-    // Last, since a failure after it would leak the annex.
+    // This is the last step that can fail, because destroying the space would not free the extra
+    // page.
     ensure_extra(process, space)?;
     (context.rip, context.cr3) = (executable.entry, space.cr3);
     (context.cs, context.ss, context.rflags) = (USER_CODE, USER_DATA, INTERRUPTS_ON);

@@ -1,4 +1,8 @@
-//! Random bytes from the jitter of the clock. They seed a hash table well, and are not for secrets.
+//! Random bytes for programs.
+//!
+//! C libraries and hash tables ask for some at the start, and Baton has no driver for a source of
+//! entropy. These bytes come from the jitter of the clock. They seed a hash table well, but are not
+//! fit for secrets.
 #![forbid(unsafe_code)]
 
 use core::sync::atomic::AtomicU64;
@@ -8,7 +12,7 @@ use baton_kho::Checksum;
 
 use crate::host::Host;
 
-/// All times at which a word has been asked for, stirred together.
+/// A hash of all the times at which a word has been asked for.
 static POOL: AtomicU64 = AtomicU64::new(0);
 
 pub fn random_word(host: &dyn Host) -> u64 {

@@ -1,4 +1,8 @@
-//! The memory of the [`Table`].
+//! Access to the [`Table`] while other CPUs are using it.
+//!
+//! A plain reference to the whole table would promise that nobody else writes to it. So [`Region`]
+//! holds only its address, and hands out references to single parts: those that consist of atomics,
+//! and those that no other CPU can touch at the moment.
 
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::SeqCst;
@@ -12,7 +16,9 @@ use crate::format::{
     Table, state,
 };
 
-/// The bits of an entry of a page table. The last two are set beforehand, so no CPU writes to a table.
+/// The bits of an entry of a page table. `USED` is the accessed and the dirty bit. They are set
+/// from the start, so that no CPU ever writes to a page table. `LINK` is the flags of an entry that
+/// leads to another table.
 pub(crate) mod bits {
     pub const PRESENT: u64 = 1;
     pub const WRITABLE: u64 = 1 << 1;
@@ -27,12 +33,13 @@ pub(crate) mod bits {
 /// The index of [`ADDRESS`] in a table of level 4.
 pub(crate) const TABLE_INDEX: usize = (ADDRESS >> 39) as usize;
 
-/// The address of the table of this level that maps the [`Table`] at `table`.
+/// The physical address of the page table of this `level` that maps the [`Table`], which lies at
+/// `table`.
 pub(crate) fn runner_table(table: u64, level: u32) -> u64 {
     table + offset_of!(Fixed, tables) as u64 + u64::from(level - 1) * PAGE_SIZE
 }
 
-/// A [`Table`] that other CPUs may be using. It does not free its pages.
+/// A view of a [`Table`] that other CPUs may be using. It does not own the table's pages.
 pub struct Region {
     memory: &'static Memory,
     span: Span,
@@ -41,7 +48,8 @@ pub struct Region {
 
 impl Region {
     /// # Safety
-    /// 1. `span` has the size of a [`Table`], and stays the caller's for as long as this lives.
+    /// 1. `span` has the size of a [`Table`], and stays the caller's for as long as the region is
+    ///    used.
     pub(crate) unsafe fn new(memory: &'static Memory, span: Span, levels: u32) -> Self {
         Self { memory, span, levels }
     }
@@ -50,10 +58,11 @@ impl Region {
         self.memory.ptr(self.span.addr()).cast()
     }
 
-    /// Fills a table of zeros that no CPU uses yet, and returns its blob. `install` writes the runner.
+    /// Builds the page tables in a table of zeros that no CPU uses yet, and returns the table's
+    /// blob. `install` writes the runner.
     pub(crate) fn set_up(&mut self, apic: Frame, install: &dyn Fn(&mut Fixed)) -> Blob {
         use bits::*;
-        // SAFETY: no other CPU knows of it, and any bytes are valid there.
+        // SAFETY: no other CPU knows of the table yet, and any bytes are a valid `Fixed`.
         let (fixed, start) = (unsafe { &mut (*self.table()).fixed }, self.span.addr());
         let offsets = (0..self.span.bytes()).step_by(PAGE_SIZE as usize);
         for (entry, offset) in fixed.tables[0].iter_mut().zip(offsets) {
@@ -76,7 +85,7 @@ impl Region {
 
     /// Lets `install` write the runner, which no CPU is using, and returns the table's blob.
     pub(crate) fn install(&mut self, install: &dyn Fn(&mut Fixed)) -> Blob {
-        // SAFETY: no other CPU is using it, and any bytes are valid there.
+        // SAFETY: the other CPUs are stopped, and any bytes are a valid `Fixed`.
         let fixed = unsafe { &mut (*self.table()).fixed };
         install(fixed);
         Blob {
@@ -86,20 +95,21 @@ impl Region {
         }
     }
 
-    /// The index and the value of the entry that maps it, in a page table of level 4.
+    /// The index and the value of the entry with which a page table of level 4 maps the table.
     pub fn link(&self) -> (usize, u64) {
         (TABLE_INDEX, runner_table(self.span.addr(), 3) | bits::LINK)
     }
 
-    /// What all CPUs read and write.
+    /// The part of the table that all CPUs read and write.
     pub fn shared(&self) -> &Shared {
-        // SAFETY: these are atomics.
+        // SAFETY: all fields are atomics, so other CPUs may write them meanwhile.
         unsafe { &(*self.table()).shared }
     }
 
-    /// One CPU's page. The first is the kernel's.
+    /// The page of the CPU with this `number`. The kernel's CPU has the number 0.
     pub fn cpu(&self, number: usize) -> &Cpu {
-        // SAFETY: these are atomics too, and the stacks lie in the padding.
+        // SAFETY: all fields are atomics, and the CPU's stacks lie in the padding, which is not
+        // read.
         unsafe { &(*self.table()).cpus[number] }
     }
 
@@ -118,40 +128,41 @@ impl Region {
     }
 
     pub(crate) fn process(&self, slot: usize) -> &Process {
-        // SAFETY: no other CPU touches this part, and any bytes are valid there.
+        // SAFETY: the runner never touches a `Process`, and any bytes are a valid one.
         unsafe { &(*self.table()).programs[slot].process }
     }
 
     pub(crate) fn process_mut(&mut self, slot: usize) -> &mut Process {
-        // SAFETY: as above, and `self` is borrowed exclusively.
+        // SAFETY: the runner never touches a `Process`, and `self` is borrowed exclusively.
         unsafe { &mut (*self.table()).programs[slot].process }
     }
 
-    /// A slot that no other CPU has, or can take before its state changes.
+    /// The whole of a slot, with its registers. It panics if a CPU is running the program, or could
+    /// take it at any moment.
     pub(crate) fn program(&mut self, slot: usize) -> &mut Program {
         assert!(
             !matches!(self.state(slot), state::READY | state::RUNNING),
             "a CPU may be using the slot"
         );
-        // SAFETY: only the kernel makes a slot ready, and that takes a borrow of `self`.
+        // SAFETY: a CPU takes only a ready slot, and making one ready takes a borrow of `self`.
         unsafe { &mut (*self.table()).programs[slot] }
     }
 
-    /// The same, and a test for whether an id is that of the program in another slot.
+    /// The result of [`Self::program`], together with a view of all other slots.
     pub(crate) fn program_and_others(&mut self, slot: usize) -> (&mut Program, OtherSlots) {
         let others = OtherSlots { view: Self { ..*self }, slot };
         (self.program(slot), others)
     }
 }
 
-/// All of a table but one slot, which may be borrowed meanwhile.
+/// A view of all slots but one, so that the remaining slot can be borrowed mutably meanwhile.
 pub(crate) struct OtherSlots {
     view: Region,
     slot: usize,
 }
 
 impl OtherSlots {
-    /// Those of the other programs.
+    /// The ids of the other programs.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
         let slots = (0..MAX_PROGRAMS).filter(|slot| *slot != self.slot);
         let used = slots.filter(|slot| self.view.state(*slot) != state::FREE);

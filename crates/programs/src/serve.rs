@@ -1,4 +1,8 @@
 //! Finding the programs that need the kernel.
+//!
+//! A CPU that runs programs never calls the kernel, because during a hop there is none. It marks
+//! the slot as `TRAPPED` and goes on with another program. The kernel looks for such slots whenever
+//! it has time.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
@@ -14,7 +18,8 @@ use crate::programs::{OpenTable, Programs};
 use crate::trap::output;
 
 impl Programs {
-    /// Answers each trap that waits, and wakes the programs whose time has come.
+    /// Answers each trap that waits, wakes the programs whose sleep is over, and prints held
+    /// output. Nothing happens unless the programs are preserved in `outgoing`.
     pub fn serve(&mut self, outgoing: &mut Outgoing, host: &mut dyn Host) {
         let Ok(table) = self.table_in(outgoing) else { return };
         let now = Clock::of(table.region.shared()).nanos(host.ticks());
@@ -32,14 +37,15 @@ impl Programs {
             match state {
                 SLEEPING if region.process(slot).outcome <= now => region.set_state(slot, READY),
                 TRAPPED => _ = table.serve_trap(slot, outgoing, host),
-                // Only a crash of the kernel or the runner, or a stopped CPU, leaves a slot like this.
+                // No trap is being answered here, so a crash or a stopped CPU has left the slot
+                // like this.
                 SERVING if !host.is_typing() => table.end(slot, End::Lost, outgoing, host),
                 _ => {}
             }
         }
     }
 
-    /// The first slot after `last` whose trap waits.
+    /// The first slot after `last` in which a trap waits. The search wraps around.
     pub fn next_trap(&self, last: usize) -> Option<usize> {
         let states = &self.region()?.shared().states;
         let (before, after) = states.split_at((last + 1) % MAX_PROGRAMS);
@@ -48,7 +54,8 @@ impl Programs {
         find(after).map(|at| before.len() + at).or_else(|| find(before))
     }
 
-    /// Answers the trap in `slot`, and says whether there was one that lets the program run on.
+    /// Answers the trap in `slot`, and says whether there was one and the program can run on.
+    /// Nothing happens unless the programs are preserved in `outgoing`.
     pub fn serve_slot(
         &mut self,
         slot: usize,

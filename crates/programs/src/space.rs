@@ -1,15 +1,21 @@
-//! A program's address space. Its page tables are the only record of it.
+//! A program's address space.
+//!
+//! Linux keeps a list of mappings beside the page tables. Here such a list would have to be handed
+//! over and checked too, so the page tables are the only record. Bits that the CPU ignores hold
+//! what it does not need to know:
 //!
 //! | an entry | stands for |
 //! | --- | --- |
 //! | 0 | addresses that are not mapped |
-//! | [`MAPPED`], with no frame | addresses that have no memory yet. At any level, so a terabyte takes two. |
+//! | [`MAPPED`], with no frame | addresses that have no memory yet |
 //! | [`MAPPED`], with a frame | a page |
 //! | [`MAPPED`] and [`REGISTERS`] | a page of a device, which is no memory |
 //! | any other | a table of the level below |
 //!
-//! A page is preserved before a table leads to it, and unpreserved after none does. So the tables
-//! are sound at every instruction, whenever the kernel crashes.
+//! An entry with no frame may stand at any level, so a terabyte without memory takes two entries.
+//!
+//! A page is preserved before any table leads to it, and is unpreserved only when none does. So the
+//! next kernel finds sound tables, at whichever instruction this one crashes.
 
 use core::ops::{ControlFlow, Range};
 
@@ -21,25 +27,28 @@ use crate::page_source::{PageSource, commit};
 use crate::region::bits::*;
 use crate::region::{Region, TABLE_INDEX};
 
-/// Mappings go below this.
+/// `mmap` chooses addresses below this, which leaves a gap under the stack.
 pub const MAPPINGS_END: u64 = STACK.start - (1 << 30);
 pub const READ_WRITE: u32 = PROT_READ | PROT_WRITE;
 
-/// Bits that the CPU ignores. The addresses are the program's.
+/// The entry's addresses are mapped, whether or not they have memory.
 pub const MAPPED: u64 = 1 << 9;
-/// They have no frame, and may be touched.
+/// The entry has no frame yet, and gets one when the program touches its addresses.
 pub const WANTS_FRAME: u64 = 1 << 10;
-/// They get a frame only then, and not when they are mapped.
+/// The entry gets its frame only when it is touched, and not when it is mapped or made accessible.
 pub const ON_DEMAND: u64 = 1 << 11;
-/// The frame has a device's registers. The five bits above this give the special file that it is of.
+/// The entry's frame holds a device's registers. The five bits above this one are the index of the
+/// special file that was mapped.
 pub const REGISTERS: u64 = 1 << 52;
 pub const REGISTER_BITS: u64 = (0x3f * REGISTERS) | UNCACHED;
 
 /// When a mapping gets its memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Backing {
-    /// As soon as it may be touched, so that none is lacking then.
+    /// The mapping gets all its memory as soon as it is accessible, so that no page fault can lack
+    /// any.
     Reserved,
+    /// Each page gets its memory when the program first touches it.
     OnDemand,
 }
 
@@ -47,16 +56,16 @@ pub enum Backing {
 #[derive(Clone, Copy)]
 enum Change {
     Unmap,
-    /// It becomes this if it is 0.
+    /// An entry that is 0 gets this value, and the others stay.
     FillHoles(u64),
     Protect(u32),
-    /// It gets a frame if it wants one, and has none of these bits.
+    /// An entry that wants a frame gets one, unless it has any of the bits in `except`.
     Populate {
         except: u64,
     },
 }
 
-/// Why a page has got no frame.
+/// Why a page fault could not be resolved.
 pub enum FaultError {
     Forbidden,
     OutOfMemory,
@@ -73,7 +82,7 @@ pub struct Space<'a> {
     top: u64,
 }
 
-/// `entry` with the protection `access`.
+/// Returns `entry` with the protection `access`, which is made of `PROT_` flags.
 fn protected(entry: u64, access: u32) -> u64 {
     let reachable = if entry & FRAME == 0 { WANTS_FRAME } else { PRESENT };
     let bit = |wanted: u32, bit: u64| if access & wanted != 0 { bit } else { 0 };
@@ -84,7 +93,7 @@ fn protected(entry: u64, access: u32) -> u64 {
         | (NO_EXECUTE ^ bit(PROT_EXEC, NO_EXECUTE))
 }
 
-/// What tells the registers of the process's `file` from other pages.
+/// The bits that mark an entry as mapping the registers of the process's `file`.
 fn marks_of(file: usize) -> u64 {
     (2 * file as u64 + 1) * REGISTERS
 }
@@ -95,11 +104,11 @@ fn entry_size(level: u32) -> u64 {
 }
 
 impl<'a> Space<'a> {
-    /// The space whose root is `cr3`.
+    /// Opens the existing space whose root is `cr3`.
     ///
     /// # Safety
-    /// 1. The tables are sound, they and their pages are preserved in the handover of `source`, and
-    ///    nothing else uses them meanwhile.
+    /// 1. The tables are sound, and nothing else uses them meanwhile. They and their pages are
+    ///    preserved in the handover of `source`.
     pub unsafe fn new(source: PageSource<'a>, cr3: u64, levels: u32) -> Self {
         let mut space = Self { source, lacks_stack: false, cr3, top: cr3 };
         if levels == 5 {
@@ -108,7 +117,7 @@ impl<'a> Space<'a> {
         space
     }
 
-    /// A space that maps only the runner of `region`.
+    /// Makes a new space, which maps nothing but the table of `region`.
     pub fn create(mut source: PageSource<'a>, region: &Region) -> Result<Self, AllocError> {
         let top = source.alloc()?;
         let mut space = Self { source, lacks_stack: false, cr3: top, top };
@@ -125,9 +134,9 @@ impl<'a> Space<'a> {
         Ok(space)
     }
 
-    /// Frees all of it.
+    /// Frees all pages and page tables of the space.
     pub fn destroy(mut self) {
-        // Only a range that ends inside an entry can take memory, and this one does not.
+        // Unmapping can fail only if it has to split an entry, and this range ends between two.
         let _ = self.unmap(0..ADDRESS);
         // SAFETY: these are the last pages of the space.
         unsafe {
@@ -139,22 +148,25 @@ impl<'a> Space<'a> {
     }
 
     fn table(&mut self, addr: u64) -> &mut [u64; 512] {
-        // SAFETY: it is a page of this space.
+        // SAFETY: callers pass only page tables of this space, which is borrowed exclusively.
         unsafe { &mut *self.source.memory().ptr(addr).cast() }
     }
 
-    /// Replaces an entry, and frees the page that only it has led to.
+    /// Replaces an entry, and frees the page or the table that the old entry led to.
     fn set(&mut self, table: u64, index: usize, new: u64) {
         let entry = &mut self.table(table)[index];
         let old = *entry;
         commit(entry, new);
         if old & FRAME != new & FRAME && old & REGISTERS == 0 {
-            // SAFETY: it is a page of this space. If it is a table, it leads to no page.
+            // SAFETY: only the old entry led to the page. If the page is a table, it leads to no
+            // other.
             unsafe { self.source.free(old & FRAME) };
         }
     }
 
-    /// Makes `change` below `table`. After a failure it has been made in a part of `range`.
+    /// Applies `change` to the entries for `range` in `table` and below. It adds a table where the
+    /// addresses of one entry come to differ, and removes one whose entries are all alike and have
+    /// no frame. After a failure, only a part of `range` has changed.
     fn change(
         &mut self,
         table: u64,
@@ -170,7 +182,7 @@ impl<'a> Space<'a> {
             addr = part.end;
             let entry = self.table(table)[index];
             if level == 1 || entry & PRESENT == 0 {
-                // What all of the entry's addresses would become, if one entry can say that.
+                // This is what the entry becomes, if one entry can stand for the result.
                 let new = match change {
                     Change::Unmap => Some(0),
                     Change::FillHoles(new) => Some(if entry == 0 { new } else { entry }),
@@ -191,7 +203,7 @@ impl<'a> Space<'a> {
                     self.set(table, index, new);
                     continue;
                 }
-                // Its addresses are about to differ, so they need a table.
+                // The entry's addresses are about to differ from each other, so they need a table.
                 let child = self.source.alloc()?;
                 self.table(child).fill(entry);
                 self.set(table, index, child | LINK | USER);
@@ -212,7 +224,8 @@ impl<'a> Space<'a> {
         self.change(self.top, 4, range.start..range.end.min(ADDRESS), change)
     }
 
-    /// Shows `visit` each part of `range` with the entry that stands for it, from the top down.
+    /// Calls `visit` with each part of `range` and the entry that stands for it, highest addresses
+    /// first.
     fn walk_down<B>(
         &mut self,
         table: u64,
@@ -233,8 +246,8 @@ impl<'a> Space<'a> {
         ControlFlow::Continue(())
     }
 
-    /// Shows `visit` each part of `range` that is not mapped, from the top down. A gap may come in
-    /// several parts.
+    /// Calls `visit` with each part of `range` that is not mapped, highest addresses first. One gap
+    /// may come in several parts.
     pub fn walk_gaps<B>(
         &mut self,
         range: Range<u64>,
@@ -265,13 +278,14 @@ impl<'a> Space<'a> {
         range.end <= ADDRESS && self.count(range, |entry| entry == 0) == 0
     }
 
-    /// Refuses `pages` more pages if they cannot be had, with their tables.
+    /// Fails unless the program may have this many more `pages`, and the page tables for them.
     fn check_room(&mut self, pages: u64) -> Result<(), AllocError> {
         let can = pages == 0 || pages + pages / 256 + 6 <= self.source.allowance();
         if can { Ok(()) } else { Err(AllocError::OutOfMemory) }
     }
 
-    /// Maps the pages of `range` that are not mapped. After a failure some may be.
+    /// Maps those pages of `range` that are not mapped yet. After a failure, some of them may be
+    /// mapped.
     pub fn fill(
         &mut self,
         range: Range<u64>,
@@ -287,7 +301,8 @@ impl<'a> Space<'a> {
         self.change_all(range, Change::Populate { except: ON_DEMAND })
     }
 
-    /// Maps `range` afresh, in place of whatever is there. If memory is short, that stays.
+    /// Maps `range` in place of whatever is there. Memory is checked first, so that a request that
+    /// is too large leaves the old mapping alone.
     pub fn map(
         &mut self,
         range: Range<u64>,
@@ -306,7 +321,8 @@ impl<'a> Space<'a> {
         outcome
     }
 
-    /// Maps `range` afresh, to the registers at `addr` of the process's `file`.
+    /// Maps the device registers at the physical address `addr`, in place of whatever is in
+    /// `range`. They belong to the process's special `file`.
     pub fn map_registers(
         &mut self,
         range: Range<u64>,
@@ -330,7 +346,7 @@ impl<'a> Space<'a> {
         self.count(0..ADDRESS, |entry| entry & REGISTER_BITS & !UNCACHED == marks_of(file)) > 0
     }
 
-    /// Gives `range`, which is mapped, this `access`.
+    /// Changes the protection of `range`, which is mapped, to `access`.
     pub fn protect(&mut self, range: Range<u64>, access: u32) -> Result<(), AllocError> {
         if access != 0 {
             let missing = self.count(range.clone(), |entry| entry & (FRAME | ON_DEMAND) == 0);
@@ -340,7 +356,8 @@ impl<'a> Space<'a> {
         self.change_all(range, Change::Populate { except: ON_DEMAND })
     }
 
-    /// It takes memory if `range` ends inside a large mapping that has no frames.
+    /// Unmaps `range`. This can fail for lack of memory: cutting into a large mapping that has no
+    /// frames takes new page tables.
     pub fn unmap(&mut self, range: Range<u64>) -> Result<(), AllocError> {
         self.change_all(range, Change::Unmap)
     }
@@ -356,7 +373,7 @@ impl<'a> Space<'a> {
         entry
     }
 
-    /// What the program may do with the page of `addr`.
+    /// What the program may do with the page that holds `addr`, as `PROT_` flags.
     pub fn access(&mut self, addr: u64) -> u32 {
         let entry = self.entry(addr);
         let write = if entry & WRITABLE != 0 { PROT_WRITE } else { 0 };
@@ -364,7 +381,7 @@ impl<'a> Space<'a> {
         if entry & (PRESENT | WANTS_FRAME) != 0 { PROT_READ | write | execute } else { 0 }
     }
 
-    /// Gives the page of `addr` the frame that it wants.
+    /// Resolves a page fault at `addr`, by giving that page the frame that it wants.
     pub fn fault_in(&mut self, addr: u64) -> Result<(), FaultError> {
         if self.entry(addr) & WANTS_FRAME == 0 {
             return Err(FaultError::Forbidden);
@@ -387,7 +404,8 @@ impl<'a> Space<'a> {
         outcome
     }
 
-    /// The physical address of the page of `addr`, if that is memory with which the program may do `access`.
+    /// The physical address of the page that holds `addr`, if that page is RAM and allows `access`.
+    /// A page that wants a frame gets one.
     pub fn frame(&mut self, addr: u64, access: u32) -> Option<u64> {
         let mut entry = self.entry(addr);
         if entry & WANTS_FRAME != 0 {

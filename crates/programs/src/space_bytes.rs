@@ -1,4 +1,7 @@
-//! Reading and writing a program's memory, as far as the program itself may.
+//! Reading and writing a program's memory for a system call.
+//!
+//! The kernel does not switch to the program's page tables, and must not trust its pointers. So it
+//! looks each page up, and touches only what the program itself may touch.
 
 use baton_mem::{PAGE_SIZE, progress};
 use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
@@ -6,17 +9,17 @@ use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
 use crate::space::Space;
 
 impl Space<'_> {
-    /// The bytes from `addr` to the end of that page.
+    /// The bytes from `addr` to the end of its page, if the page allows `access`.
     pub fn rest_of_page(&mut self, addr: u64, access: u32) -> Option<&mut [u8]> {
         let frame = self.frame(addr, access)?;
-        // SAFETY: it is a page of this space, which is borrowed exclusively.
+        // SAFETY: the frame is a page of this space, which is borrowed exclusively.
         let page: &mut [u8; PAGE_SIZE as usize] =
             unsafe { &mut *self.source.memory().ptr(frame).cast() };
         Some(&mut page[(addr % PAGE_SIZE) as usize..])
     }
 
-    /// Shows `visit` the `len` bytes at `addr`, up to the first page with which the program may not
-    /// do `access`. It returns how many that were.
+    /// Calls `visit` with the `len` bytes at `addr`, a page at a time, and stops at the first page
+    /// that does not allow `access`. It returns how many bytes were visited.
     pub fn visit(
         &mut self,
         addr: u64,
@@ -51,6 +54,8 @@ impl Space<'_> {
         self.read_into(addr, &mut bytes).map(|()| bytes)
     }
 
+    /// Copies `bytes` to `addr`. If a page is not writable, this fails, and those before it are
+    /// written.
     pub fn write(&mut self, addr: u64, mut bytes: &[u8]) -> Option<()> {
         self.visit(addr, bytes.len() as u64, PROT_WRITE, &mut |piece| {
             piece.copy_from_slice(bytes.split_off(..piece.len()).unwrap_or_default())

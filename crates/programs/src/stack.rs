@@ -1,4 +1,8 @@
-//! What a program finds at its start, laid out as Linux does: its stack, and the vDSO.
+//! Setting up a new program's stack and vDSO.
+//!
+//! A C library expects what Linux leaves on the stack. From the stack pointer up, that is the
+//! number of arguments, the pointers to them, the environment, and the *auxiliary vector*: pairs of
+//! a key and a value that describe the executable and the system.
 #![forbid(unsafe_code)]
 
 use alloc::vec::Vec;
@@ -13,9 +17,10 @@ use crate::elf::{Executable, Segment};
 use crate::format::{STACK, VDSO_CLOCK};
 use crate::space::{Backing, MAPPINGS_END, READ_WRITE, Space};
 
-/// Where the vDSO is. Its page is the program's own, so that it never changes under the program.
+/// Where the vDSO is mapped. Each program has a copy of its own, so a new kernel never changes the
+/// code under a running program.
 const VDSO: u64 = STACK.start - (2 << 20);
-/// The unit of `times`, per second.
+/// The ticks per second in which the system call `times` counts.
 pub const CLOCK_TICKS: u64 = 100;
 
 const _: () = assert!(VDSO > MAPPINGS_END);
@@ -49,7 +54,7 @@ pub fn write(
         args.iter().rev().map(|arg| push_text(arg)).collect::<Result<_, _>>()?;
     words.push(args.len() as u64);
     words.reverse();
-    // The end of the arguments, and that of the environment.
+    // One null pointer ends the arguments, and another the environment, which is empty.
     words.extend([0, 0]);
 
     let auxiliary = [

@@ -1,4 +1,9 @@
 //! Answering one trap, and ending a program.
+//!
+//! A slot holds only physical addresses. This file turns them into references to the program's page
+//! tables, its extra page and its held output, so that the system calls themselves need no unsafe
+//! code. That is sound only for a slot that owns its pages, and with the handover in which those
+//! are preserved. The callers check both.
 
 use baton_kho::Outgoing;
 use baton_mem::{AllocError, Memory};
@@ -20,13 +25,14 @@ use crate::syscalls;
 /// The content of the page at `addr`, unless that is 0.
 ///
 /// # Safety
-/// 1. It is an annex, or a page that an annex leads to, and nothing else refers to it during `'a`.
+/// 1. The page is an extra page or one of held output, and nothing else refers to it during `'a`.
 unsafe fn page<'a, T: FromBytes>(memory: &Memory, addr: u64) -> Option<&'a mut T> {
     // SAFETY: any bytes are a `T`, and the caller vouches for the rest.
     (addr != 0).then(|| unsafe { &mut *memory.ptr(addr).cast() })
 }
 
-/// Gives a program its annex, and the parts of its stack that it has not touched, if it lacks them.
+/// Gives a program its extra page, unless it has one. A program of version 1 has only the part of
+/// its stack mapped that it has touched, so this also maps the rest on demand.
 pub fn ensure_extra(process: &mut Process, space: &mut Space<'_>) -> Result<(), AllocError> {
     if process.extra != 0 {
         return Ok(());
@@ -43,6 +49,7 @@ pub fn ensure_extra(process: &mut Process, space: &mut Space<'_>) -> Result<(), 
     Ok(())
 }
 
+/// The output of a program that has not ended.
 pub fn output<'a>(process: &'a mut Process, memory: &Memory) -> Output<'a> {
     // SAFETY: the pages are this program's, which is borrowed exclusively.
     let held = unsafe {
@@ -67,13 +74,14 @@ impl OpenTable {
         let source = PageSource::new(outgoing, reserve, process.pages);
         // SAFETY: this kernel has made or checked the tables, and no CPU runs the program.
         let mut space = unsafe { Space::new(source, context.cr3, levels) };
-        // If memory is too short for this, the program has no annex and waits.
+        // If memory is too short for the extra page, the trap waits until some has been freed.
         let _ = ensure_extra(process, &mut space);
         let mut next = Next::Later;
         // SAFETY: the pages are this program's, and only the kernel touches them.
         if let Some(extra) = unsafe { page::<ProcessExtra>(memory, process.extra) } {
             let start = host.ticks();
-            // It is taken early, since memory may be full by the time that somebody types.
+            // The page for held output is allocated early, since memory may be full by the time it
+            // is needed.
             if extra.held_output == 0 {
                 let addr = space.with_reserve(|space| space.source.alloc());
                 commit(&mut extra.held_output, addr.unwrap_or(0));
@@ -81,7 +89,7 @@ impl OpenTable {
             next = Caller {
                 context,
                 process,
-                // SAFETY: as above.
+                // SAFETY: this page too is the program's, and only the kernel touches it.
                 held: unsafe { page(memory, extra.held_output) },
                 extra,
                 space: &mut space,
@@ -98,7 +106,8 @@ impl OpenTable {
         next
     }
 
-    /// Frees all but the slot, which the kernel has in hand.
+    /// Ends the program in `slot`, which is `SERVING`, and frees its pages. The slot stays in use,
+    /// for the exit status.
     pub fn end(&mut self, slot: usize, cause: End, outgoing: &mut Outgoing, host: &mut dyn Host) {
         let Self { region, reserve, owns_pages, .. } = self;
         let (levels, memory) = (region.levels, outgoing.memory());
@@ -113,11 +122,13 @@ impl OpenTable {
         }
         (process.outcome, process.pages) = (cause.status().into(), 0);
         let (cr3, extra) = (context.cr3, process.extra);
-        // First, so that a crash finds no table that leads to a free page.
+        // The state changes first, so that the kernel after a crash follows no pointer to a free
+        // page.
         region.set_state(slot, ENDED);
         owns_pages[slot] = false;
         let mut source = PageSource::new(outgoing, reserve, 0);
-        // SAFETY: this kernel has made or checked all these pages, and the program will never run again.
+        // SAFETY: this kernel has made or checked all these pages, and the program will never run
+        // again.
         unsafe {
             source.free(page::<ProcessExtra>(memory, extra).map_or(0, |extra| extra.held_output));
             source.free(extra);
@@ -133,7 +144,8 @@ impl Caller<'_, '_> {
         const SYSCALL: [u8; 2] = [0x0f, 0x05];
         let Context { vector, rip, cr2: addr, .. } = *self.context;
         match vector {
-            // The instruction is not turned on, so that all traps take one way.
+            // The `syscall` instruction is left turned off, so it faults like any invalid one, and
+            // the runner needs only one way in.
             INVALID_OPCODE if self.space.read(rip) == Some(SYSCALL) => syscalls::run(&mut self),
             PAGE_FAULT => match self.space.fault_in(addr) {
                 Ok(()) => Next::Run,

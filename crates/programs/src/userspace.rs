@@ -34,7 +34,8 @@ impl Userspace {
         Self { programs, driver }
     }
 
-    /// The driver first, so that its devices have stopped by the time the programs' pages are freed.
+    /// The driver first, so that its devices have stopped by the time the programs' pages are
+    /// freed.
     fn in_order(&self) -> impl Iterator<Item = &dyn Participant> {
         [self.driver.as_deref().map(|it| it as _), Some(&self.programs as _)].into_iter().flatten()
     }

@@ -1,4 +1,7 @@
-//! Descriptors. Several may lead to one open file, and share its offset and its flags.
+//! The system calls on descriptors.
+//!
+//! After `dup`, several descriptors lead to one open file, and share its offset and its flags. So a
+//! descriptor holds only a *number*: the index of the open file among the process's files.
 
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
@@ -9,7 +12,7 @@ use crate::caller::Caller;
 use crate::format::MAX_FILES;
 use crate::process_extra::{CONSOLE, Descriptor, MAX_DESCRIPTORS};
 
-/// What a descriptor leads to. The number is its place among the process's files.
+/// What a descriptor leads to, with the number of the open file.
 #[derive(Clone, Copy)]
 pub enum Open {
     Console,
@@ -19,12 +22,12 @@ pub enum Open {
 }
 
 impl Caller<'_, '_> {
-    /// The number of what `fd` leads to.
+    /// The number of the open file that `fd` leads to, or `CONSOLE`.
     fn number_of(&self, fd: u64) -> Result<usize, Errno> {
         self.extra.descriptors.get(fd as u32 as usize).and_then(|entry| entry.open()).ok_or(EBADF)
     }
 
-    /// What `fd` leads to, even if it only stands for a path.
+    /// What `fd` leads to, even if it was opened with `O_PATH` and so only stands for a name.
     pub(super) fn target_of(&self, fd: u64) -> Result<Open, Errno> {
         Ok(match self.number_of(fd)? {
             CONSOLE => Open::Console,
@@ -34,13 +37,14 @@ impl Caller<'_, '_> {
         })
     }
 
-    /// What `fd` leads to, to be used.
+    /// What `fd` leads to, for a call that uses the file. A descriptor with `O_PATH` is refused.
     pub(super) fn opened_as(&self, fd: u64) -> Result<Open, Errno> {
         let is_only_path = self.extra.modes[self.number_of(fd)?].flags & O_PATH != 0;
         if is_only_path { Err(EBADF) } else { self.target_of(fd) }
     }
 
-    /// A place among the process's files to which no descriptor and no mapping leads.
+    /// The number of an entry among the process's files to which no descriptor and no mapping
+    /// leads.
     pub(super) fn unused_file(&self) -> Result<usize, Errno> {
         let mut is_used = self.extra.modes.map(|mode| mode.special != 0);
         for number in self.extra.descriptors.iter().filter_map(|entry| entry.open()) {
@@ -49,7 +53,7 @@ impl Caller<'_, '_> {
         is_used[..MAX_FILES].iter().position(|is_used| !is_used).ok_or(EMFILE)
     }
 
-    /// Makes the first closed descriptor from `lowest` on `new`, and returns it.
+    /// Stores `new` in the first closed descriptor from `lowest` on, and returns that descriptor.
     pub(super) fn add_descriptor(&mut self, lowest: usize, new: Descriptor) -> Answer {
         let descriptors = &mut self.extra.descriptors;
         let fd =
@@ -103,7 +107,8 @@ impl Caller<'_, '_> {
             F_GETFL => Ok(self.extra.modes[number].flags.into()),
             F_SETFL => {
                 self.opened_as(fd)?;
-                // Nothing ever blocks, is appended to or has times, so these three hold by themselves.
+                // Nothing ever blocks, is appended to or has times, so these three flags only need
+                // storing.
                 const CHANGEABLE: u32 = O_APPEND | O_NONBLOCK | O_NOATIME;
                 if value as u32 & (O_DIRECT | FASYNC) != 0 {
                     return Err(EINVAL);
@@ -117,8 +122,9 @@ impl Caller<'_, '_> {
         }
     }
 
-    /// No file is open for writing, so nobody has a lock that a reader's could conflict with. No
-    /// record of those is kept, and what would need one fails.
+    /// Answers the commands for file locks. No file is open for writing, so nobody can hold a lock
+    /// that conflicts with a read lock. Read locks therefore succeed without being recorded, and a
+    /// question that would need such a record fails.
     fn lock(&mut self, fd: u64, command: u32, addr: u64) -> Answer {
         let open = self.opened_as(fd)?;
         let mut lock: [u8; size_of::<flock>()] = self.get(addr)?;

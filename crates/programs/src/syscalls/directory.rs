@@ -1,5 +1,8 @@
-//! Listing the directory. Its offset counts the entries that have been listed, and the last name
-//! says where to go on.
+//! Listing the directory.
+//!
+//! Files can come and go between two calls, and so can the kernel. So an open directory remembers
+//! the last name that it has listed, and goes on with the next in sorted order. Its offset only
+//! counts the entries.
 
 use alloc::vec::Vec;
 use core::mem::offset_of;
@@ -35,6 +38,7 @@ impl Caller<'_, '_> {
         Ok(None)
     }
 
+    /// Notes that `name` has been listed.
     fn advance(&mut self, number: usize, name: &[u8]) {
         let directory = &mut self.process.files[number];
         directory.name.set(name);
@@ -44,7 +48,7 @@ impl Caller<'_, '_> {
     pub(super) fn getdents(&mut self, fd: u64, buffer: u64, len: u32) -> Answer {
         let Open::Directory(number) = self.opened_as(fd)? else { return Err(ENOTDIR) };
         let mut done = 0;
-        // An error waits for the next call, if this one has entries to give.
+        // If this call has entries to return, it succeeds, and the next call meets the error again.
         let after = |done: u64, errno: Errno| if done == 0 { Err(errno) } else { Ok(done) };
         loop {
             let name = match self.next_name(number) {

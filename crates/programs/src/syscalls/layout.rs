@@ -1,4 +1,7 @@
-//! Linux's structures as bytes. `linux-raw-sys` says where each field lies, and how large it is.
+//! Reading and writing Linux's structures as bytes.
+//!
+//! The structs of `linux-raw-sys` have padding, so safe code cannot turn them into bytes. The
+//! macros here use them only to find out where each field lies and how large it is.
 
 use core::ops::Range;
 
@@ -7,6 +10,7 @@ pub fn place<T, F>(offset: usize, _: fn(&T) -> &F) -> Range<usize> {
     offset..offset + size_of::<F>()
 }
 
+/// The little-endian number in `bytes`.
 pub fn number_in(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
@@ -15,7 +19,7 @@ pub fn write_number(bytes: &mut [u8], number: u64) {
     bytes.copy_from_slice(&number.to_le_bytes()[..bytes.len()]);
 }
 
-/// `place_of!(stat, st_size)` is the range of that field.
+/// `place_of!(stat, st_size)` is the range of bytes that this field takes in its struct.
 macro_rules! place_of {
     ($layout:ty, $($field:ident).+) => {
         $crate::syscalls::layout::place(
@@ -25,14 +29,14 @@ macro_rules! place_of {
     };
 }
 
-/// `field!(bytes, stat, st_size)` is the value of that field, with zeros in front.
+/// `field!(bytes, stat, st_size)` is the value of this field, extended with zeros to a `u64`.
 macro_rules! field {
     ($bytes:expr, $layout:ty, $($field:ident).+) => {
         $crate::syscalls::layout::number_in(&$bytes[place_of!($layout, $($field).+)])
     };
 }
 
-/// `encode!(stat { st_size: 3 })` is that structure, with zeros in all other fields.
+/// `encode!(stat { st_size: 3 })` is the bytes of this struct, with zeros in all other fields.
 macro_rules! encode {
     ($layout:ty { $($($field:ident).+ : $value:expr),* $(,)? }) => {{
         let mut bytes = [0; size_of::<$layout>()];

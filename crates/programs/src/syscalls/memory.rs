@@ -1,5 +1,7 @@
-//! `brk` and `mmap`. Memory is there from the call on, so that none runs out at a fault,
-//! unless the program says `MAP_NORESERVE`.
+//! The system calls that map and unmap memory.
+//!
+//! A call can fail with an error, but a page fault can only end the program. So a mapping gets all
+//! its memory in the call, unless the program asks otherwise with `MAP_NORESERVE`.
 
 use core::ops::{ControlFlow, Range};
 
@@ -19,7 +21,8 @@ const LOWEST: u64 = 64 << 10;
 const SECOND_GIB: Range<u64> = 1 << 30..2 << 30;
 const ALL_ACCESS: u32 = READ_WRITE | PROT_EXEC;
 
-/// The pages of `len` bytes from `addr` on, if those are addresses at all.
+/// The range of `len` bytes from `addr` on, rounded up to whole pages, if it lies in the lower half
+/// of the address space.
 fn pages(addr: u64, len: u64) -> Option<Range<u64>> {
     let end = addr.checked_add(len.checked_next_multiple_of(PAGE_SIZE)?)?;
     (end < 1 << 47).then_some(addr..end)
@@ -28,7 +31,7 @@ fn pages(addr: u64, len: u64) -> Option<Range<u64>> {
 /// The result of a search for room.
 struct Room {
     start: u64,
-    /// The largest gap above it, which was too small.
+    /// The size of the largest gap that the search has passed because it was too small.
     largest_passed: u64,
 }
 
@@ -107,6 +110,7 @@ impl Caller<'_, '_> {
         Ok(start)
     }
 
+    /// Returns `addr` if `len` bytes may be mapped there.
     fn check_fixed(&mut self, addr: u64, len: u64, must_be_free: bool) -> Answer {
         let range = pages(addr, len).filter(|range| range.end <= ADDRESS).ok_or(ENOMEM)?;
         match addr {
@@ -117,8 +121,9 @@ impl Caller<'_, '_> {
         }
     }
 
-    /// Searches from the top down. No gap above `mapped_from` is larger than `largest_gap`, so a
-    /// larger mapping can start its search there. Each search and each unmapping keeps that true.
+    /// Finds the highest room for `len` bytes. Searching from the top each time would get slower
+    /// with every mapping. But no gap above `mapped_from` is larger than `largest_gap`, so the
+    /// search for a larger mapping can start there. Each search and each unmapping keeps that true.
     fn find_highest_room(&mut self, len: u64) -> Answer {
         let last = self.process.mapped_from.min(MAPPINGS_END) & !(PAGE_SIZE - 1);
         let skips = len > self.extra.largest_gap;
@@ -127,14 +132,14 @@ impl Caller<'_, '_> {
                 Room { largest_passed: room.largest_passed.max(self.extra.largest_gap), ..room }
             }
             Ok(room) => room,
-            // A gap may reach across the place at which that search began.
+            // A large enough gap may reach across the place at which the short search began.
             Err(_) => self.find_room(LOWEST..MAPPINGS_END, len)?,
         };
         (self.process.mapped_from, self.extra.largest_gap) = (room.start, room.largest_passed);
         Ok(room.start)
     }
 
-    /// The highest place for `len` bytes `within` a range.
+    /// Finds the highest place for `len` bytes `within` a range.
     fn find_room(&mut self, within: Range<u64>, len: u64) -> Result<Room, Errno> {
         let (mut gap, mut largest_passed) = (0..0, 0);
         let room = self.space.walk_gaps(within, |part| {
@@ -151,9 +156,10 @@ impl Caller<'_, '_> {
         room.ok_or(ENOMEM)
     }
 
-    /// Has the next search begin no lower than at `end`, below which addresses have become free.
+    /// Notes that addresses below `end` have become free, so that the next search does not skip
+    /// them.
     fn note_gap(&mut self, end: u64) {
-        // The gaps that have been passed over may adjoin them.
+        // A gap that an earlier search has passed may adjoin these addresses from above.
         let top = end.saturating_add(self.extra.largest_gap).min(MAPPINGS_END);
         self.process.mapped_from = self.process.mapped_from.max(top);
     }

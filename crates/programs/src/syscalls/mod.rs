@@ -1,7 +1,8 @@
 //! Linux's system calls, as far as a program with one thread needs them.
 //!
-//! Each does what Linux does, or fails with the error that makes a C library fall back or say so.
-//! None invents a success.
+//! Programs are not built for Baton, and their C libraries act on what a call returns. So each call
+//! does what Linux does, or fails with the error that makes a C library fall back or say so. None
+//! invents a success.
 #![forbid(unsafe_code)]
 
 #[macro_use]
@@ -29,10 +30,11 @@ use crate::next::{End, Next};
 type Errno = u32;
 type Answer = Result<u64, Errno>;
 
-/// The directory of the calls that take none.
+/// The `dir` argument that stands for the working directory, for the calls that take no such
+/// argument.
 const HERE: u64 = AT_FDCWD as u64;
 
-/// Answers the call that the registers describe.
+/// Answers the system call that the program's registers describe.
 #[expect(non_upper_case_globals, reason = "they are Linux's names")]
 pub fn run(caller: &mut Caller<'_, '_>) -> Next {
     let [rax, _, _, rdx, rsi, rdi, _, r8, r9, r10, ..] = caller.context.registers;
@@ -46,7 +48,9 @@ pub fn run(caller: &mut Caller<'_, '_>) -> Next {
     if answer == Err(EFAULT) && caller.space.lacks_stack {
         return caller.wait_for_memory();
     }
-    // Otherwise the call is made again. That holds for an end too, which may be put off.
+    // Only a finished call gets its result, and has the instruction pointer moved past `syscall`.
+    // Any other is made again. That includes one that ends the program, since the end may be put
+    // off.
     if matches!(caller.next, Next::Run | Next::SleepUntil(_)) {
         caller.context.registers[0] =
             answer.unwrap_or_else(|errno| u64::from(errno).wrapping_neg());
@@ -149,7 +153,8 @@ impl Caller<'_, '_> {
                 Ok(0)
             }
 
-            // A program is alone in its group. Its parent, the kernel, has no id, and all is root's.
+            // A program is alone in its process group, and runs as root. Its parent, the kernel,
+            // has the id 0.
             (__NR_getpid | __NR_gettid | __NR_getpgrp | __NR_set_tid_address, _) => {
                 Ok(self.process.id)
             }
@@ -172,10 +177,12 @@ impl Caller<'_, '_> {
         }
     }
 
+    /// Reads `N` bytes of the program's memory.
     fn get<const N: usize>(&mut self, addr: u64) -> Result<[u8; N], Errno> {
         self.space.read(addr).ok_or(EFAULT)
     }
 
+    /// Writes to the program's memory, and gives the 0 with which most calls report success.
     fn put(&mut self, addr: u64, bytes: &[u8]) -> Answer {
         self.space.write(addr, bytes).map(|()| 0).ok_or(EFAULT)
     }

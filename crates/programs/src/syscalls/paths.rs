@@ -1,5 +1,8 @@
-//! Paths. There is one directory, the root, on a file system that is read-only. A name in it may
-//! have slashes. An open file is a name and an offset, so one that is replaced shows its new content.
+//! The system calls that take a path.
+//!
+//! Baton's files have names but no directories. So a program sees one read-only directory, the
+//! root, in which a name may contain slashes. An open file is only a name and an offset, which
+//! survive a hop as they are. A file that is replaced therefore shows its new content.
 
 use alloc::vec::Vec;
 
@@ -15,7 +18,8 @@ use crate::process_extra::{Descriptor, Mode};
 
 pub const ROOT_INODE: u64 = 1;
 const CONSOLE_INODE: u64 = 2;
-/// The console is listed as a pseudo-terminal, for which C libraries write each line at once.
+/// The console's device number is that of a pseudo-terminal, to which C libraries write each line
+/// at once.
 const CONSOLE_DEVICE: u64 = 136 << 8;
 
 /// What a path or a descriptor names.
@@ -26,7 +30,7 @@ enum Node {
     Special { name: Vec<u8> },
 }
 
-/// It follows from the name, so it is the same in every kernel.
+/// The inode number of a file. It is computed from the name, so it is the same in every kernel.
 pub fn inode_of(name: &[u8]) -> u64 {
     Checksum::of(name) >> 1 | 4
 }
@@ -57,7 +61,8 @@ impl Caller<'_, '_> {
         }
     }
 
-    /// What the path at `addr` names, from the directory `dir` on.
+    /// What the path at `addr` names. A relative path starts at the directory with the descriptor
+    /// `dir`.
     fn find(&mut self, dir: u64, addr: u64) -> Result<Node, Errno> {
         let path = self.get_path(addr)?;
         if path.is_empty() {
@@ -85,7 +90,8 @@ impl Caller<'_, '_> {
             return Ok(Node::Special { name });
         }
         match self.find_file(&name) {
-            // A stored file may be called `/a` or `./a`.
+            // A stored file may have a name such as `/a` or `./a`, so try the path as it was
+            // written too.
             Err(ENOENT) if name != path && !passes_file => self.find_file(&path),
             Err(ENOENT) if passes_file => Err(ENOTDIR),
             found => found,
@@ -154,7 +160,7 @@ impl Caller<'_, '_> {
         self.put_status(out, &node)
     }
 
-    /// Nothing has an owner but root, or any time.
+    /// Writes the `stat` of `node` to `out`. Everything belongs to root, and all times are 0.
     fn put_status(&mut self, out: u64, node: &Node) -> Answer {
         let (inode, mode, size) = match node {
             Node::Console => (CONSOLE_INODE, S_IFCHR | 0o620, 0),
@@ -188,7 +194,8 @@ impl Caller<'_, '_> {
         }
     }
 
-    /// Nothing is a symbolic link: those of the initrd appear as the files that they lead to.
+    /// Always fails, since nothing is a symbolic link. Those in the initrd appear as the files that
+    /// they lead to.
     pub(super) fn readlinkat(&mut self, dir: u64, path: u64, len: i32) -> Answer {
         if len > 0 {
             self.find(dir, path)?;

@@ -1,5 +1,8 @@
-//! Signals. None comes from outside, and no handler is ever run. But a program may end itself with
-//! one, as `abort` does, so its actions and its mask are kept.
+//! Signals.
+//!
+//! No signal comes from outside, and no handler is ever run. But a program may end itself with a
+//! signal, as `abort` does, and whether that works depends on its actions and its mask. So those
+//! are kept.
 
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
@@ -12,7 +15,7 @@ use crate::next::{End, Next};
 
 const SET_SIZE: u64 = size_of::<kernel_sigset_t>() as u64;
 const UNSTOPPABLE: u64 = bit(SIGKILL) | bit(SIGSTOP);
-/// The two handlers that are no addresses.
+/// `SIG_DFL` and `SIG_IGN`, the two values of a handler that are not addresses.
 const DEFAULT: u64 = 0;
 const IGNORE: u64 = 1;
 
@@ -20,11 +23,12 @@ const fn bit(signal: u32) -> u64 {
     1 << (signal - 1)
 }
 
+/// What delivering a signal would do.
 #[derive(PartialEq, Eq)]
 enum Effect {
     Nothing,
     End,
-    /// It would run a handler, or stop the program.
+    /// The signal would run a handler or stop the program, and Baton can do neither.
     Impossible,
 }
 
@@ -77,7 +81,7 @@ impl Caller<'_, '_> {
         self.put_unless_null(old, before.as_bytes())
     }
 
-    /// Runs a call that may `wait`, with the signals at `mask` blocked in place of the usual ones.
+    /// Runs a call that may `wait`, with the signals in `set` blocked in place of the usual ones.
     pub(super) fn with_mask(&mut self, set: Buffer, wait: &dyn Fn(&mut Self) -> Answer) -> Answer {
         if set.addr == 0 {
             return wait(self);
@@ -95,7 +99,8 @@ impl Caller<'_, '_> {
     }
 
     /// Acts on the signals that are pending and not blocked, and says whether one ends the program.
-    /// So does one that has got a handler meanwhile, since it is too late to refuse it.
+    /// A signal that has got a handler since it was sent ends it too, because it is too late to
+    /// refuse the sending.
     fn deliver(&mut self) -> bool {
         let due = self.extra.pending & !self.extra.blocked;
         let mut signals = (1..=_NSIG).filter(|signal| due & bit(*signal) != 0);
@@ -107,7 +112,7 @@ impl Caller<'_, '_> {
     }
 
     pub(super) fn kill(&mut self, id: i32, signal: u32) -> Answer {
-        // 0 and the negative ids name groups, and each program is alone in its own.
+        // 0 and the negative ids name process groups, and each program is alone in its own.
         let target = if id == 0 { self.process.id } else { id.unsigned_abs().into() };
         if id == -1 || self.others.has(target) {
             return Err(EPERM);

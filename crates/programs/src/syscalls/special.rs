@@ -1,4 +1,8 @@
-//! The calls on special files, which their [`Driver`] answers.
+//! The system calls on special files.
+//!
+//! The kernel's [`Driver`] answers these. This file passes them on, and tells the driver when a
+//! file is closed or pages are about to be freed, so that no device keeps what its program has
+//! given up.
 
 use core::ops::Range;
 
@@ -64,6 +68,7 @@ impl Client for DriverClient<'_, '_> {
 }
 
 impl Caller<'_, '_> {
+    /// Runs `call` with the driver, and with this program as its client.
     fn with_driver<T>(
         &mut self,
         call: impl FnOnce(&mut dyn Driver, &mut DriverClient<'_, '_>) -> Result<T, Errno>,
@@ -76,7 +81,7 @@ impl Caller<'_, '_> {
         outcome
     }
 
-    /// That of the process's file `number`.
+    /// The handle by which the driver knows the process's file `number`.
     fn handle(&self, number: usize) -> Handle {
         Handle { program: self.process.id, number: self.extra.modes[number].special }
     }
@@ -94,7 +99,9 @@ impl Caller<'_, '_> {
         self.with_driver(|driver, client| driver.ioctl(handle, request, addr, client)).and(Ok(0))
     }
 
-    /// Moves bytes the `way` of `PROT_READ` or `PROT_WRITE`, at the offset `at` or else at the file's own.
+    /// Reads from a special file if `way` is `PROT_READ`, and writes to it if `way` is
+    /// `PROT_WRITE`. That happens at the offset `at`, or else at the file's own, which then
+    /// advances.
     pub(super) fn transfer_special(
         &mut self,
         number: usize,
@@ -122,7 +129,7 @@ impl Caller<'_, '_> {
         Ok(count as u64)
     }
 
-    /// The physical address of what `mmap` is to map of the file `number`.
+    /// The physical address of the device registers that `mmap` is to map from the file `number`.
     pub(super) fn registers(&mut self, number: usize, offset: u64, len: u64) -> Answer {
         let handle = self.handle(number);
         let addr = self.with_driver(|driver, _| driver.registers(handle, offset, len))?;
@@ -132,7 +139,8 @@ impl Caller<'_, '_> {
         if ram.iter().any(|ram| ram.overlap(span).is_some()) { Err(EINVAL) } else { Ok(addr) }
     }
 
-    /// Has to come before any page in `range` is freed.
+    /// Lets the driver take the pages in `range` from its devices. Call this before any of them is
+    /// freed.
     pub(super) fn before_unmap(&mut self, range: Range<u64>) {
         if self.extra.modes.iter().any(|mode| mode.special != 0)
             && let Some(driver) = self.host.driver()

@@ -1,4 +1,6 @@
-//! What a program can learn of the system and of its own limits.
+//! The system calls that tell a program about the system and its own limits.
+//!
+//! C libraries make several of these before `main`, and may give up if one fails.
 
 use baton_mem::PAGE_SIZE;
 use linux_raw_sys::errno::*;
@@ -14,11 +16,12 @@ use crate::format::STACK;
 use crate::process_extra::MAX_DESCRIPTORS;
 use crate::random::random_word;
 
-/// C libraries insist on a number that is no older than the Linux that they were built for.
+/// The release that `uname` gives. C libraries refuse one that is older than the Linux that they
+/// were built for.
 const RELEASE: &str = "6.1.0-baton";
 const ARCH_GET_FS: u32 = ARCH_SET_FS + 1;
 
-/// None can be changed, so the soft limit is the hard one.
+/// The limits for `resource`. No limit can be changed, so the soft one equals the hard one.
 pub fn limit(resource: u32) -> Result<[u8; size_of::<rlimit64>()], Errno> {
     let limit = match resource {
         RLIMIT_STACK => STACK.end - STACK.start,
@@ -47,7 +50,7 @@ impl Caller<'_, '_> {
         self.put(out, &names)
     }
 
-    /// No load average is kept, and there is no swap.
+    /// Describes the system. Baton keeps no load average and has no swap, so those fields are 0.
     pub(super) fn sysinfo(&mut self, out: u64) -> Answer {
         let usage = self.space.source.memory().usage(None);
         let info = encode!(sysinfo {
@@ -60,7 +63,8 @@ impl Caller<'_, '_> {
         self.put(out, &info)
     }
 
-    /// The CPUs that run programs: the others, or else the kernel's.
+    /// Lists the CPUs that run programs: all but the kernel's, or the kernel's if it is the only
+    /// one.
     pub(super) fn affinity(&mut self, id: i32, len: u32, out: u64) -> Answer {
         if len == 0 || !len.is_multiple_of(8) {
             return Err(EINVAL);
@@ -73,6 +77,7 @@ impl Caller<'_, '_> {
         self.put(out, mask.as_bytes()).and(Ok(8))
     }
 
+    /// Fails unless `id` names the calling program.
     fn check_is_itself(&self, id: i32) -> Result<(), Errno> {
         if id == 0 || id as u64 == self.process.id {
             return Ok(());
@@ -89,7 +94,8 @@ impl Caller<'_, '_> {
         self.put_unless_null(old, &limit)
     }
 
-    /// The base of FS is that of thread-local storage.
+    /// Sets or gets the base of the FS segment, through which a program finds its thread-local
+    /// storage.
     pub(super) fn arch_prctl(&mut self, operation: u32, addr: u64) -> Answer {
         match operation {
             ARCH_SET_FS if addr >= 1 << 47 => Err(EPERM),

@@ -1,4 +1,7 @@
-//! The clocks, and the time that a program has used. The vDSO answers for those that need no kernel.
+//! The system calls that read the clocks, and the CPU time that a program has used.
+//!
+//! Most programs read the real-time and the monotonic clock through the vDSO, which needs no
+//! kernel. These calls serve the other clocks, and the programs that do not use the vDSO.
 
 use baton_mem::PAGE_SIZE;
 use linux_raw_sys::errno::EINVAL;
@@ -68,12 +71,13 @@ impl Caller<'_, '_> {
 
     pub(super) fn times(&mut self, out: u64) -> Answer {
         const TICK: u64 = NANOS / CLOCK_TICKS;
-        // The last two are the times of its children.
+        // The last two are the times of the program's children, and it has none.
         let times = [self.user_time() / TICK, self.system_time() / TICK, 0, 0];
         self.put_unless_null(out, times.as_bytes()).and(Ok(self.now() / TICK))
     }
 
-    /// Faults and switches are not counted. Linux too leaves 0 in what it does not count.
+    /// Reports the program's CPU time and its peak memory. The fields for what Baton does not
+    /// count, such as faults and context switches, are 0.
     pub(super) fn getrusage(&mut self, who: i32, out: u64) -> Answer {
         if who == RUSAGE_CHILDREN {
             return self.put(out, &[0; size_of::<rusage>()]);

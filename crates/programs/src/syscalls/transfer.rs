@@ -1,4 +1,8 @@
-//! Reading files, and writing to the console. Nothing can be read from that: it is at its end.
+//! The system calls that read and write.
+//!
+//! Files are read-only, and the keyboard belongs to the shell. So a program can read files and
+//! write to the console, and finds its standard input at its end. Calls on special files go to
+//! their driver.
 
 use alloc::vec::Vec;
 
@@ -13,10 +17,12 @@ use crate::output::Output;
 
 /// The most that one call moves, as in Linux.
 pub const MAX_TRANSFER: u64 = 0x7fff_f000;
-/// The console is slow, and the kernel serves nobody else while it prints.
+/// The most that a write prints in one go. The console is slow, and the kernel serves nobody else
+/// while it prints.
 const PRINTED_AT_ONCE: u64 = 4096;
 
-/// The answer of a call that has moved `done` of `len` bytes, up to a page that it may not touch.
+/// The answer of a call that has moved `done` of `len` bytes before it met a page that it may not
+/// touch. As in Linux, that is an error only if nothing was moved.
 pub fn moved(done: u64, len: u64) -> Answer {
     if done == 0 && len > 0 { Err(EFAULT) } else { Ok(done) }
 }

@@ -1,5 +1,8 @@
-//! Calls that wait. With one thread, no signals and no descriptor that blocks, nothing can happen
-//! meanwhile. So each knows its answer at once, and the program gets it when the time is up.
+//! The system calls that wait.
+//!
+//! A program has one thread, gets no signal from outside, and has no descriptor that blocks. So
+//! nothing that it could wait for can happen meanwhile. Each call knows its answer at once, and the
+//! program only sleeps until its time is up. That leaves no unfinished call to hand over.
 
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
@@ -12,7 +15,8 @@ use crate::clock::NANOS;
 use crate::next::Next;
 use crate::process_extra::MAX_DESCRIPTORS;
 
-/// What follows the seconds in a time. Both kinds have the same layout.
+/// The unit of the field after the seconds. Apart from that, a `timeval` and a `timespec` have the
+/// same layout.
 #[derive(Clone, Copy)]
 pub enum Unit {
     Micros,
@@ -37,12 +41,12 @@ impl Caller<'_, '_> {
         Ok(seconds.saturating_mul(NANOS).saturating_add(nanos))
     }
 
-    /// The same, where a null pointer means for ever.
+    /// Reads a time-out, in nanoseconds. A null pointer gives `None`, which means for ever.
     fn get_time_out(&mut self, addr: u64, unit: Unit) -> Result<Option<u64>, Errno> {
         (addr != 0).then(|| self.get_time(addr, unit)).transpose()
     }
 
-    /// For this many nanoseconds, or for ever.
+    /// Lets the program sleep for this many nanoseconds, or for ever if that is `None`.
     pub(super) fn sleep_for(&mut self, nanos: Option<u64>) -> Answer {
         if nanos != Some(0) {
             self.next = Next::SleepUntil(self.now().saturating_add(nanos.unwrap_or(u64::MAX)));
@@ -87,14 +91,14 @@ impl Caller<'_, '_> {
         self.zero_time_left(time, ready)
     }
 
-    /// At `mask` lie the address and the size of a set of signals.
+    /// `mask` points to two words: the address and the size of a set of signals.
     pub(super) fn pselect(&mut self, count: i32, sets: [u64; 3], time: u64, mask: u64) -> Answer {
         let bytes: [u8; 16] = if mask == 0 { [0; 16] } else { self.get(mask)? };
         let [addr, len]: [u64; 2] = zerocopy::transmute!(bytes);
         self.with_mask(Buffer { addr, len }, &|it| it.select(count, sets, time, Unit::Nanos))
     }
 
-    /// `sets` are those for reading, for writing and for exceptions.
+    /// `sets` are the addresses of the descriptor sets for reading, for writing and for exceptions.
     pub(super) fn select(&mut self, count: i32, sets: [u64; 3], time: u64, unit: Unit) -> Answer {
         let time_out = self.get_time_out(time, unit)?;
         let count = u64::try_from(count).or(Err(EINVAL))?.min(MAX_DESCRIPTORS as u64);
@@ -109,7 +113,7 @@ impl Caller<'_, '_> {
                 }
             }
         }
-        // All is ready to be read and written, and nothing has an exception.
+        // Every descriptor is ready to be read and written, and none has an exception.
         asked[2].fill(0);
         for (set, found) in sets.into_iter().zip(&asked) {
             self.put_unless_null(set, found[..words].as_bytes())?;
@@ -121,10 +125,11 @@ impl Caller<'_, '_> {
         self.zero_time_left(time, ready)
     }
 
-    /// Writes back that no time is left, unless something is `ready`, and returns how many are.
+    /// Returns `ready`, the number of ready descriptors. If that is 0, the whole time-out will
+    /// pass, so the time left at `time` becomes zero.
     fn zero_time_left(&mut self, time: u64, ready: u64) -> Answer {
         if ready == 0 {
-            // As in Linux, a time that is read-only is no fault.
+            // As in Linux, it is no error if the time lies in read-only memory.
             let _ = self.put_unless_null(time, &[0; TIME_SIZE]);
         }
         Ok(ready)
@@ -151,7 +156,8 @@ impl Caller<'_, '_> {
         {
             return Err(EINVAL);
         } else if matches!(command, FUTEX_WAKE | FUTEX_WAKE_BITSET) {
-            // There is nobody else to wake. Linux looks only at a word that may be shared.
+            // There is no other thread to wake. As in Linux, a private futex fails only for an
+            // impossible address, and a shared one has to be readable.
             if operation & FUTEX_PRIVATE_FLAG == 0 || addr >= 1 << 47 {
                 self.get::<4>(addr)?;
             }
