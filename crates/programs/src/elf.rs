@@ -137,9 +137,8 @@ impl<'a> Executable<'a> {
             space.fill(pages.clone(), READ_WRITE, Backing::Reserved)?;
             space.protect(pages.clone(), READ_WRITE)?;
             let mut reader = Reader::new(self.file, segment.offset);
-            space.visit(segment.addr, segment.file_size, PROT_WRITE, &mut |piece| {
-                reader.read(piece)
-            });
+            let mut copy = |piece: &mut [u8]| reader.read(piece);
+            space.visit(segment.addr, segment.file_size, PROT_WRITE, &mut copy);
             brk = pages.end.max(brk);
             space.protect(pages, segment.access())?;
             space.protect(first, segment.access() | shared)?;

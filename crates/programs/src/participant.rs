@@ -79,6 +79,7 @@ impl Participant for Programs {
         };
         let outgoing = handovers.make_outgoing()?;
         table.kept.preserve(outgoing)?;
+        table.handover = Some(outgoing.id());
         for slot in (0..MAX_PROGRAMS).filter(|_| self.has_hopped) {
             let process = table.region.process_mut(slot);
             process.hops = process.hops.wrapping_add(1);

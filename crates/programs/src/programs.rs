@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use baton_boot::Source;
-use baton_kho::{Kept, Outgoing};
+use baton_kho::{Kept, Outgoing, OutgoingId};
 use baton_mem::{AllocError, Frame, PAGE_SIZE, Span};
 use zerocopy::FromZeros;
 
@@ -47,6 +47,9 @@ pub(crate) struct OpenTable {
     pub region: Region,
     /// The owner of the table's pages, and of its subtree in the handover.
     pub kept: Kept<Blob>,
+    /// The handover that `kept` is preserved in, once it is. Every system call has to check that,
+    /// and comparing this id takes far fewer instructions than [`Kept::check_handover`].
+    pub handover: Option<OutgoingId>,
     pub reserve: Reserve,
     /// Which slots hold a program that has not ended, and so own pages. The slots' states say the
     /// same, but any code can write those, so they never decide whether pages are used or freed.
@@ -59,7 +62,8 @@ impl OpenTable {
     /// Takes over a table that is new, or that has just passed its check.
     pub fn new(region: Region, kept: Kept<Blob>) -> Self {
         let owns_pages = core::array::from_fn(|slot| !matches!(region.state(slot), FREE | ENDED));
-        Self { region, kept, reserve: Reserve::default(), owns_pages, may_hold_output: true }
+        let reserve = Reserve::default();
+        Self { region, kept, handover: None, reserve, owns_pages, may_hold_output: true }
     }
 
     /// Whether `slot` can take a new program.
@@ -109,9 +113,9 @@ impl Programs {
         all.filter(|(slot, table)| !table.is_free(*slot)).map(|(slot, table)| (slot, &table.region))
     }
 
-    /// The table, if it is preserved in `outgoing`. Each call that allocates or frees a program's
-    /// pages starts here, because another handover would go on listing a page that has been freed.
-    pub(crate) fn table_in(&mut self, outgoing: &Outgoing) -> Result<&mut OpenTable> {
+    /// The table, if it is preserved in `outgoing`. A program's pages must not be allocated or
+    /// freed with any other handover, because the right one would not learn of the change.
+    fn table_in(&mut self, outgoing: &Outgoing) -> Result<&mut OpenTable> {
         let table = self.table.as_mut().context(NO_TABLE)?;
         ensure!(table.kept.is_preserved(), NOT_PRESERVED);
         table.kept.check_handover(outgoing)?;
@@ -156,6 +160,7 @@ impl Programs {
             self.close_if_empty(outgoing);
             return Err(error.into());
         }
+        table.handover = Some(outgoing.id());
         self.region().context(NO_TABLE)
     }
 
@@ -237,10 +242,8 @@ impl Programs {
     /// Marks the program in `slot` as running, if it is ready. If this returns `true`, no other CPU
     /// will take the program, and the caller has to run it on the kernel's CPU.
     pub fn take(&self, slot: usize) -> bool {
-        self.state_of_live(slot).is_some_and(|state| {
-            state.load(SeqCst) == READY
-                && state.compare_exchange(READY, RUNNING, SeqCst, SeqCst).is_ok()
-        })
+        let take = |state: u64| (state == READY).then_some(RUNNING);
+        self.state_of_live(slot).is_some_and(|it| it.fetch_update(SeqCst, SeqCst, take).is_ok())
     }
 
     /// Calls [`Self::take`] for each slot after `last` in turn, and returns the first for which

@@ -21,7 +21,8 @@ impl Programs {
     /// Answers each trap that waits, wakes the programs whose sleep is over, and prints held
     /// output. Nothing happens unless the programs are preserved in `outgoing`.
     pub fn serve(&mut self, outgoing: &mut Outgoing, host: &mut dyn Host) {
-        let Ok(table) = self.table_in(outgoing) else { return };
+        let handover = Some(outgoing.id());
+        let Some(table) = self.table.as_mut().filter(|it| it.handover == handover) else { return };
         let now = Clock::of(table.region.shared()).nanos(host.ticks());
         let releases_output = table.may_hold_output && !host.is_typing();
         table.may_hold_output = host.is_typing();
@@ -62,7 +63,8 @@ impl Programs {
         outgoing: &mut Outgoing,
         host: &mut dyn Host,
     ) -> bool {
-        self.table_in(outgoing).is_ok_and(|table| table.serve_trap(slot, outgoing, host))
+        let table = self.table.as_mut().filter(|table| table.handover == Some(outgoing.id()));
+        table.is_some_and(|table| table.serve_trap(slot, outgoing, host))
     }
 }
 

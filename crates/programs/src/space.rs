@@ -1,8 +1,8 @@
 //! A program's address space.
 //!
 //! Linux keeps a list of mappings beside the page tables. Here such a list would have to be handed
-//! over and checked too, so the page tables are the only record. Bits that the CPU ignores hold
-//! what it does not need to know:
+//! over and checked too, so the page tables are the only record. The rest of what a mapping is
+//! goes into bits that the CPU ignores:
 //!
 //! | an entry | stands for |
 //! | --- | --- |

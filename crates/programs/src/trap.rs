@@ -51,11 +51,10 @@ pub fn ensure_extra(process: &mut Process, space: &mut Space<'_>) -> Result<(), 
 
 /// The output of a program that has not ended.
 pub fn output<'a>(process: &'a mut Process, memory: &Memory) -> Output<'a> {
-    // SAFETY: the pages are this program's, which is borrowed exclusively.
-    let held = unsafe {
-        page::<ProcessExtra>(memory, process.extra)
-            .and_then(|extra| page(memory, extra.held_output))
-    };
+    // SAFETY: the extra page belongs to this program, which is borrowed exclusively.
+    let extra = unsafe { page::<ProcessExtra>(memory, process.extra) };
+    // SAFETY: the page of held output is the program's too.
+    let held = extra.and_then(|extra| unsafe { page(memory, extra.held_output) });
     Output { process, held }
 }
 
