@@ -30,8 +30,15 @@ pub fn listen(listener: fn()) {
 #[inline(never)]
 pub fn note() {
     if let Some(listener) = LISTENER.get() {
-        listener();
+        call(*listener);
     }
+}
+
+/// Progress is noted in the middle of changes that `unsafe` code has to complete. A panic cannot
+/// unwind out of a function with this ABI, so a listener that panics ends the program instead.
+#[expect(improper_ctypes_definitions, reason = "only Rust calls it")]
+extern "C" fn call(listener: fn()) {
+    listener();
 }
 
 /// Splits `bytes` into pieces of at most [`STEP`] bytes, and calls [`note`] before each piece.
