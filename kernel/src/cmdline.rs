@@ -1,4 +1,7 @@
-//! Reading the command line, and warning of what in it will not do what was meant.
+//! Reading the kernel's command line, and warning of what in it will not do what was meant.
+//!
+//! An unknown word is no error, since it may be meant for a later kernel. So a mistyped option would go
+//! unnoticed, if the kernel did not look for words that are nearly one of its own.
 
 use alloc::string::String;
 
@@ -9,15 +12,16 @@ use log::warn;
 
 use crate::ADDITIONS;
 
-/// The most that is read, and the most that an image of Baton says it takes.
+/// The most bytes that are read.
 const MAX_READ: usize = PAGE_SIZE as usize - 1;
+/// The most bytes that an image of Baton says it takes.
 const MAX_PASSED_ON: usize = 2047;
 
 /// The name of an option.
 pub struct KnownOption {
     pub name: &'static str,
-    /// A word that is at most this many edits away is taken for a slip. Linux has options that are
-    /// just beyond that, such as `ro` beside `rc`.
+    /// A word that is at most this many edits away is taken for a typo. It is small enough to spare
+    /// Linux's own options, such as `ro` beside `rc`.
     pub tolerance: u8,
 }
 
@@ -57,7 +61,7 @@ pub fn warn_of_bad(options: &[BadOption]) {
 }
 
 /// Warns of each word that is no option, but nearly one.
-pub fn warn_of_slips(cmdline: &str) {
+pub fn warn_of_typos(cmdline: &str) {
     for word in Options::words(cmdline) {
         let name = Options::with_underscores(word.split('=').next().unwrap_or(""));
         let is_near = |known: &&KnownOption| {
@@ -65,7 +69,7 @@ pub fn warn_of_slips(cmdline: &str) {
                 && known.name != name
                 && distance(&name, known.name) <= known.tolerance
         };
-        let added = ADDITIONS.iter().flat_map(|addition| addition.options());
+        let added = ADDITIONS.iter().flat_map(|addition| addition.syntax().options);
         if let Some(known) = OPTIONS.iter().chain(added).find(is_near) {
             warn!("{} is not an option: did you mean {}?", Escaped(&word), known.name);
         }

@@ -1,4 +1,6 @@
 //! Printing and logging on the serial port.
+//!
+//! The console takes no lock and no memory, so it works from the first line of Rust on, and in a panic.
 
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicU64, Ordering};
@@ -18,7 +20,7 @@ impl Write for Console {
     }
 }
 
-/// Prints `bytes` as they are, but that a line ends as a terminal expects.
+/// Prints `bytes`, with the carriage return that a terminal expects before each line feed.
 pub(crate) fn write_bytes(bytes: &[u8]) {
     for &byte in bytes {
         if byte == b'\n' {
@@ -29,7 +31,7 @@ pub(crate) fn write_bytes(bytes: &[u8]) {
     }
 }
 
-/// How many lines have been ended.
+/// How many lines have been ended. From that, whoever leaves a line open can tell if it still is.
 pub(crate) static LINES: AtomicU64 = AtomicU64::new(0);
 
 #[doc(hidden)]

@@ -1,4 +1,8 @@
-//! One view of all files: those of the store, then those that came in unclaimed, then the initrd's.
+//! Finding a file by its name, wherever it is.
+//!
+//! Only the store can be written, and only the store is handed over. But a user also wants to read the
+//! files of the initrd, for instance to load a kernel from there, so a name that the store does not have
+//! is looked up in the read-only file systems.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -6,19 +10,18 @@ use alloc::format;
 use anyhow::{Context, Result, anyhow};
 use baton_boot::Source;
 use baton_kho::Incoming;
-use baton_mem::{AllocError, Memory, PAGE_SIZE};
+use baton_mem::{AllocError, PAGE_SIZE};
 use baton_store::{Editor, Error, File};
 use baton_update::Handovers;
 
-use crate::initrd::Initrd;
-use crate::participants::{Keeper, Participants};
-use crate::{ADDITIONS, Boot, ChosenKeeper, Kernel};
+use crate::participants::Participants;
+use crate::{Boot, Files, Kernel};
 
 /// A file that is open for reading.
 pub type Readable<'a> = Box<dyn Source + 'a>;
 
 /// A file of the store.
-struct Stored<'a>(File<'a>);
+pub struct Stored<'a>(pub File<'a>);
 
 impl Source for Stored<'_> {
     fn size(&self) -> u64 {
@@ -30,86 +33,51 @@ impl Source for Stored<'_> {
     }
 }
 
-/// A file in the incoming handover that nobody has claimed, and that an addition can read.
-pub struct Unclaimed {
-    /// What its kind is called.
-    pub kind: &'static str,
-    pub open: Box<Opener>,
+/// Opens a read-only file that has been found. It borrows nothing until it is called, so the store
+/// can be written meanwhile. The file may lie in the incoming handover.
+pub type Opener = Box<dyn Fn(Option<&Incoming>) -> Result<Readable<'_>>>;
+
+/// Files that can only be read.
+pub trait FileSystem {
+    /// Finds a file. `None` means that the next file system is to be asked.
+    fn find(&self, view: FileView<'_>, name: &str) -> Option<Result<Opener>>;
+
+    /// If it has such a file, this says why the user cannot change that. It does no slow work.
+    fn why_read_only(&self, view: FileView<'_>, name: &str) -> Option<&'static str>;
 }
 
-type Opener = dyn Fn(&Incoming) -> Result<Readable<'_>> + Send;
-
-/// Where a file is to be found. It borrows nothing, so the store can be written meanwhile.
-pub enum Place {
-    Store,
-    Unclaimed(Unclaimed),
-    Initrd(&'static [u8]),
-}
-
-impl Place {
-    /// `stored` is the file if it is in the store.
-    pub fn open<'a>(
-        &self,
-        stored: Option<File<'a>>,
-        incoming: Option<&'a Incoming>,
-    ) -> Result<Readable<'a>> {
-        match self {
-            Self::Store => Ok(Box::new(Stored(stored.context("no such file")?))),
-            Self::Unclaimed(file) => (file.open)(incoming.context("no such file")?),
-            Self::Initrd(bytes) => Ok(Box::new(*bytes)),
-        }
-    }
-}
-
-/// All that files are read from.
+/// The parts of the kernel that files are read from.
 #[derive(Clone, Copy)]
-pub struct Shelves<'a> {
-    pub files: &'a ChosenKeeper,
+pub struct FileView<'a> {
+    pub files: &'a Files,
     pub incoming: Option<&'a Incoming>,
-    pub initrd: &'a Initrd,
-    pub memory: &'static Memory,
+    pub boot: &'a Boot,
 }
 
-impl<'a> Shelves<'a> {
-    pub fn new(roster: &'a Participants, handovers: &'a Handovers, boot: &'a Boot) -> Self {
-        Self {
-            files: &roster.files,
-            incoming: handovers.incoming(),
-            initrd: &boot.initrd,
-            memory: handovers.memory(),
-        }
+impl<'a> FileView<'a> {
+    pub fn new(participants: &'a Participants, handovers: &'a Handovers, boot: &'a Boot) -> Self {
+        Self { files: &participants.files, incoming: handovers.incoming(), boot }
     }
 
     pub fn of(kernel: &'a Kernel) -> Self {
-        Self::new(kernel.roster(), kernel.handovers(), kernel.boot)
+        Self::new(kernel.participants(), kernel.handovers(), kernel.boot)
     }
 
-    pub fn stored(self, name: &str) -> Option<File<'a>> {
-        self.files.get().store().file(name.as_bytes())
-    }
-
-    pub fn unclaimed(self, name: &str) -> Option<Unclaimed> {
-        ADDITIONS.iter().find_map(|addition| addition.find_file(self.files, name))
-    }
-
-    pub fn find(self, name: &str) -> Result<Place> {
-        if self.stored(name).is_some() {
-            Ok(Place::Store)
-        } else if let Some(file) = self.unclaimed(name) {
-            Ok(Place::Unclaimed(file))
-        } else {
-            let bytes = self.initrd.find(self.memory, name);
-            bytes.map(Place::Initrd).with_context(|| format!("cannot read {name}"))
-        }
+    /// Finds a file that is not in the store.
+    pub fn find_read_only(self, name: &str) -> Result<Opener> {
+        let found = self.boot.file_systems.iter().find_map(|system| system.find(self, name));
+        found.context("no such file").flatten().with_context(|| format!("cannot read {name}"))
     }
 
     pub fn open(self, name: &str) -> Result<Readable<'a>> {
-        let file = self.find(name)?.open(self.stored(name), self.incoming);
-        file.with_context(|| format!("cannot read {name}"))
+        if let Some(file) = self.files.store().file(name.as_bytes()) {
+            return Ok(Box::new(Stored(file)));
+        }
+        self.find_read_only(name)?(self.incoming).with_context(|| format!("cannot read {name}"))
     }
 }
 
-/// Runs a write of the file `name`, and explains it if the store refuses.
+/// Runs `write`, which creates or replaces the file `name`, and explains it if the store refuses.
 pub fn write(
     kernel: &mut Kernel,
     name: &str,
@@ -117,8 +85,8 @@ pub fn write(
 ) -> Result<()> {
     // The outgoing handover gets its memory first, so that files can never take all of that.
     kernel.update.begin();
-    let (roster, handovers) = kernel.update.change();
-    let outcome = roster.files.get_mut(handovers).write(handovers, write);
+    let (participants, handovers) = kernel.update.change();
+    let outcome = participants.files.write(handovers, write);
     outcome.map_err(|error| match error.downcast_ref() {
         Some(Error::Alloc(AllocError::OutOfMemory)) => out_of_memory(kernel, name),
         Some(Error::BadName(_)) | None => error,

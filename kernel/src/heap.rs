@@ -1,7 +1,8 @@
 //! The heap: a fixed part of the image, and the page allocator once that runs.
 //!
-//! The kernel's small allocations are bounded and cannot fail, so the fixed part keeps a reserve
-//! for them. Lists that grow with the data use `try_reserve`, and spill over into whole pages.
+//! Reading a handover needs a heap before any page outside scratch is known to be free. So the heap
+//! starts inside the image. The kernel's small allocations are bounded and must not fail, so that fixed
+//! part keeps a reserve for them. Lists that grow with the data use `try_reserve`, and get whole pages.
 
 use alloc::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
@@ -17,6 +18,7 @@ use crate::arch::layout;
 
 /// Up to this size an allocation may use the reserve.
 const SMALL: usize = 32 << 10;
+/// Larger allocations leave this much of the fixed part free.
 const RESERVE: usize = 160 << 10;
 
 struct KernelHeap(SpinMutex<Heap>);
@@ -42,7 +44,7 @@ pub fn feed(memory: &'static Memory, is_rescue: bool) {
     MAY_USE_SCRATCH.store(is_rescue, Relaxed);
 }
 
-/// Whole pages, from where the heap gets them.
+/// Allocates whole pages in the way that the heap does, which also works in rescue mode.
 pub fn alloc_pages(bytes: u64, align: u64) -> Option<Pages> {
     let memory = page_source()?;
     match memory.alloc_pages(bytes, align, Span::ALL) {

@@ -1,4 +1,8 @@
-//! The participant that tells a successor about this kernel, and knows where the time of a hop went.
+//! The participant that tells a successor about this kernel, and measures the time of a hop.
+//!
+//! It hands over two subtrees. `kexec-metadata` is Linux's, and has this kernel's name and the number of
+//! hops so far. `baton-hop` has what only a Baton can use: the rate of the clock, so that it need not be
+//! measured again, the times of the jump, and the keys that have been typed ahead.
 #![forbid(unsafe_code)]
 
 use alloc::string::String;
@@ -21,7 +25,7 @@ use crate::image::manifest;
 
 const NAME: &str = "baton-hop";
 const VERSION: u32 = 1;
-/// The most keys that follow the blob.
+/// The most keys that are handed over. They follow the blob, and all has to fit in one page.
 pub const MAX_TYPED_AHEAD: usize = 4000;
 
 /// The blob of the subtree `baton-hop`. Times are values of the time-stamp counter.
@@ -52,7 +56,7 @@ impl Input {
     }
 }
 
-/// A part of the time in which no kernel serves the files.
+/// A part of the blackout, which is the time from `kexec exec` to the next prompt.
 #[derive(Clone, Copy)]
 pub enum Phase {
     Serialise,
@@ -66,17 +70,17 @@ pub enum Phase {
 const PHASE_NAMES: [&str; 6] =
     ["serialise", "jump", "early boot", "validate", "allocator", "restore"];
 
-/// The hop that started this kernel, and what the next one is to be told.
+/// The hop that started this kernel, and what the next one is to be received.
 #[derive(Default)]
 pub struct HopData {
     /// Kexecs since the cold boot.
     pub count: u32,
     predecessor: Option<KexecMetadata>,
-    /// As it was at the last `kexec exec`, of the predecessor or of this kernel.
+    /// The input as it was at the last `kexec exec`, be that the predecessor's or this kernel's.
     pub input: Input,
-    /// When the predecessor stopped, if it did not get as far as a jump to this kernel.
-    pub cut_off_time: Option<u64>,
-    /// Where the loader put this kernel's `boot_params`.
+    /// When the predecessor crashed, if it was a crash that has started this kernel.
+    pub crash_time: Option<u64>,
+    /// Where the loader put this kernel's `boot_params`, until they have been wiped.
     old_params: Option<u64>,
     metadata: Option<Published>,
     blob: Option<Published>,
@@ -168,14 +172,14 @@ impl Participant for HopData {
             self.count = metadata.kexec_count.get();
             self.predecessor = Some(metadata);
         }
-        let told = handovers.take_blob(NAME, Told::parse);
-        if let Some(told) = &told {
-            clock::inherit(told.blob.ticks_per_ms.get());
+        let received = handovers.take_blob(NAME, Received::parse);
+        if let Some(received) = &received {
+            clock::inherit(received.blob.ticks_per_ms.get());
         }
-        if let Some(time) = self.cut_off_time {
+        if let Some(time) = self.crash_time {
             // The times and the input in the blob are those of a hop that did not lead here.
             self.ticks[Phase::Jump as usize] = self.entry_time.saturating_sub(time);
-        } else if let Some(Told { blob, typed_ahead }) = told {
+        } else if let Some(Received { blob, typed_ahead }) = received {
             self.input = Input { after_cr: blob.after_cr != 0, typed_ahead };
             self.ticks[Phase::Serialise as usize] =
                 blob.jump_time.get().saturating_sub(blob.exec_time.get());
@@ -214,7 +218,7 @@ impl Participant for HopData {
             return Ok(());
         };
         if let Some(published) = self.blob.take_if(|_| hop.image.is_linux()) {
-            // Linux would only keep its page out of use.
+            // Linux does not know the subtree, and would never free its page.
             outgoing.withdraw(published);
         } else if let Some(published) = &mut self.blob {
             outgoing.rewrite(published, &[blob.as_bytes(), &self.input.typed_ahead].concat())?;
@@ -224,12 +228,12 @@ impl Participant for HopData {
 }
 
 /// What a predecessor has put into the subtree.
-struct Told {
+struct Received {
     blob: Blob,
     typed_ahead: Vec<u8>,
 }
 
-impl Told {
+impl Received {
     fn parse(bytes: &[u8]) -> Result<Self, Violation> {
         let (blob, keys) = Blob::read_from_prefix(bytes)
             .map_err(|_| Violation::BadSize("its blob", bytes.len() as u64))?;

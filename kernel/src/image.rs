@@ -1,4 +1,7 @@
 //! Making a program a kernel image, and what such an image says about itself.
+//!
+//! A kernel has to know, before it jumps, whether its successor can read the data. So each image has a
+//! *manifest* at a fixed place, with its name and the versions of the formats that it reads.
 
 use baton_boot::{Abilities, Manifest};
 

@@ -1,93 +1,57 @@
-//! The initrd: a cpio archive, or something that an addition can make one of.
+//! The initrd: the files that the loader has put into memory beside the kernel.
+//!
+//! It is a cpio archive, which is read where it lies. A compressed one needs an addition that can
+//! unpack it. The successor gets the same bytes, unless the user names another initrd.
 
-use alloc::format;
-use alloc::string::String;
-use alloc::vec::Vec;
-use core::cell::{Cell, OnceCell, RefCell};
+use alloc::boxed::Box;
+use core::cell::Cell;
 use core::fmt::Display;
 
-use anyhow::{Result, anyhow};
-use baton_boot::cpio::{self, Archive};
-use baton_mem::Memory;
+use anyhow::Result;
+use baton_boot::cpio::Archive;
 use log::warn;
 
-use crate::ADDITIONS;
+use crate::files::{FileSystem, FileView, Opener};
 
-/// Makes archives of an initrd, which stay until the next hop.
-pub struct Unpacker {
-    pub whole: fn(&[u8], &'static Memory) -> Result<Archive<'static>, Unreadable>,
-    /// Just enough to find the file with this name.
-    pub excerpt: fn(&[u8], &str) -> Result<Archive<'static>, Unreadable>,
-}
+/// Makes a plain archive of an initrd that may be compressed. It works only when it is asked to, so
+/// that a hop does not wait for it.
+pub trait Unpacker {
+    /// The whole archive. If memory is too short for that, a part that has the file `wanted` will do.
+    fn unpack(&self, wanted: Option<&str>) -> Result<Archive<'static>>;
 
-/// Why an [`Unpacker`] has failed.
-pub struct Unreadable {
-    pub cause: anyhow::Error,
-    /// Whether the fault is in the initrd, so that it is no use trying again.
-    pub is_final: bool,
+    /// The whole archive, unless it would have to be unpacked first.
+    fn at_hand(&self) -> Option<Archive<'static>>;
 }
 
 pub struct Initrd {
     raw: Archive<'static>,
-    /// All of it, or the fault in it. Nothing is unpacked before a file is asked for.
-    unpacked: OnceCell<Result<Archive<'static>, String>>,
-    /// The files that have been unpacked alone, because there was no memory for all.
-    excerpts: RefCell<Vec<Excerpt>>,
-    /// One command may look a file up many times, and is to warn once.
+    pub unpacker: Option<Box<dyn Unpacker>>,
+    /// One command may look a file up many times, and is to warn of a damaged initrd only once.
     pub has_warned: Cell<bool>,
-}
-
-struct Excerpt {
-    name: String,
-    archive: Archive<'static>,
 }
 
 impl Initrd {
     pub fn new(raw: Archive<'static>) -> Self {
-        Self {
-            raw,
-            unpacked: OnceCell::new(),
-            excerpts: RefCell::default(),
-            has_warned: false.into(),
-        }
+        Self { raw, unpacker: None, has_warned: false.into() }
     }
 
-    /// The bytes as they came, which a successor gets too.
+    /// The bytes as they came.
     pub fn raw(&self) -> &'static [u8] {
         self.raw.0
     }
 
-    fn unpacker(&self) -> Option<Unpacker> {
-        ADDITIONS.iter().find_map(|addition| addition.unpacker(self.raw()))
+    /// See [`Unpacker::unpack`].
+    pub fn archive(&self, wanted: Option<&str>) -> Result<Archive<'static>> {
+        self.unpacker.as_ref().map_or(Ok(self.raw), |unpacker| unpacker.unpack(wanted))
     }
 
-    /// What is wrong with it, as far as that shows without unpacking.
-    pub fn obvious_fault(&self) -> Option<cpio::Error> {
-        self.raw.entries().find_map(Result::err).filter(|_| self.unpacker().is_none())
+    /// See [`Unpacker::at_hand`].
+    pub fn at_hand(&self) -> Option<Archive<'static>> {
+        self.unpacker.as_ref().map_or(Some(self.raw), |unpacker| unpacker.at_hand())
     }
 
-    /// Whether it has the file, as far as that shows without unpacking.
-    pub fn obviously_has(&self, name: &str) -> bool {
-        let unpacked = self.unpacked.get().and_then(|outcome| outcome.as_ref().ok());
-        unpacked.unwrap_or(&self.raw).find(name).is_ok()
-    }
-
-    pub fn archive(&self, memory: &'static Memory) -> Result<Archive<'static>, Unreadable> {
-        let known = match self.unpacked.get() {
-            Some(known) => known,
-            None => match self.unpacker().map_or(Ok(self.raw), |it| (it.whole)(self.raw(), memory))
-            {
-                Err(failure) if !failure.is_final => return Err(failure),
-                outcome => self
-                    .unpacked
-                    .get_or_init(|| outcome.map_err(|failure| format!("{:#}", failure.cause))),
-            },
-        };
-        known.clone().map_err(|fault| Unreadable { cause: anyhow!(fault), is_final: true })
-    }
-
-    pub fn find(&self, memory: &'static Memory, name: &str) -> Result<&'static [u8]> {
-        match self.archive_with(memory, name) {
+    pub fn find(&self, name: &str) -> Result<&'static [u8]> {
+        match self.archive(Some(name)) {
             Ok(archive) => {
                 let bytes = archive.find(name)?;
                 if let Some(fault) = archive.entries().find_map(Result::err) {
@@ -95,8 +59,8 @@ impl Initrd {
                 }
                 Ok(bytes)
             }
-            // Only the plain files at the start are left.
-            Err(Unreadable { cause, .. }) => {
+            // An initrd may start with files that are not compressed, and those can still be read.
+            Err(cause) => {
                 let Ok(bytes) = self.raw.find(name) else { return Err(cause) };
                 self.warn_of_unread(name, &cause);
                 Ok(bytes)
@@ -104,30 +68,25 @@ impl Initrd {
         }
     }
 
-    /// All of the initrd or, if memory is too short for that, the part in which `name` is found.
-    fn archive_with(
-        &self,
-        memory: &'static Memory,
-        name: &str,
-    ) -> Result<Archive<'static>, Unreadable> {
-        if let Some(excerpt) = self.excerpts.borrow().iter().find(|excerpt| excerpt.name == name) {
-            return Ok(excerpt.archive);
-        }
-        let failure = match self.archive(memory) {
-            Err(failure) if !failure.is_final => failure,
-            outcome => return outcome,
-        };
-        let archive = (self.unpacker().ok_or(failure)?.excerpt)(self.raw(), name)?;
-        let mut excerpts = self.excerpts.borrow_mut();
-        if excerpts.try_reserve(1).is_ok() {
-            excerpts.push(Excerpt { name: name.into(), archive });
-        }
-        Ok(archive)
-    }
-
+    /// A later entry hides an earlier one of the same name, so what has been found may be outdated.
     fn warn_of_unread(&self, name: &str, cause: &dyn Display) {
         if !self.has_warned.replace(true) {
             warn!("a newer {name} may lie in the part of the initrd that cannot be read: {cause}");
         }
+    }
+}
+
+/// The initrd as a file system. It is the last one to be asked.
+pub struct InitrdFiles;
+
+impl FileSystem for InitrdFiles {
+    fn find(&self, view: FileView<'_>, name: &str) -> Option<Result<Opener>> {
+        let opener = |bytes: &'static [u8]| -> Opener { Box::new(move |_| Ok(Box::new(bytes))) };
+        Some(view.boot.initrd.find(name).map(opener))
+    }
+
+    fn why_read_only(&self, view: FileView<'_>, name: &str) -> Option<&'static str> {
+        let archive = view.boot.initrd.at_hand().unwrap_or(view.boot.initrd.raw);
+        archive.find(name).is_ok().then_some("it is in the initrd, which is read-only")
     }
 }

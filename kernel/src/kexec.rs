@@ -1,23 +1,29 @@
-//! A kexec, in five steps. [`load`] takes the first three, which are slow, and the kernel goes on
-//! serving after them. [`exec`] takes the last two.
+//! Leaving for another kernel, in five steps.
+//!
+//! [`load`] takes the first three, which are slow, and the kernel goes on serving after them.
+//! [`exec`] takes the last two. So the *blackout*, the time in which no kernel answers, is short.
 //!
 //! 1. Check the image, and plan the hop.
-//! 2. Preserve the data, which moves it out of scratch, and seal the handover.
-//! 3. Put the successor into scratch.
-//! 4. Bring the handover up to date with what has changed since, and seal it again.
+//! 2. Preserve the data, which first has to leave scratch if it lies there, and seal the handover.
+//! 3. Write the successor to scratch, with `boot_params` that lead to the handover.
+//! 4. Bring the handover up to date with what has changed since the load, and seal it again.
 //! 5. Jump.
+//!
+//! `kernel.update` knows every *participant*, which is an owner of data that survives, such as the
+//! files. In steps 2 and 4 it has each of them call `Outgoing::preserve` and `Outgoing::publish`.
+//! The loops over `ADDITIONS` let optional parts of the kernel join in, and can be read as empty.
 
 use alloc::format;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use baton_boot::loader::Loaded;
 use baton_mem::PAGE_SIZE;
-use baton_update::{Loss, Shortage};
 use log::{info, warn};
 
 use crate::arch::clock;
-use crate::arch::trap::Guard;
-use crate::loader::{self, Departure, Load, Plan};
+use crate::arch::trap::ResidentTables;
+use crate::clients::{self, name_remedies};
+use crate::loader::{Load, Plan};
 use crate::{ADDITIONS, Kernel, Moment, cmdline};
 
 /// Loads a successor. After a failure, the one that was loaded before still is.
@@ -31,86 +37,70 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
         addition.amend_plan(kernel, load, &mut plan).with_context(failure)?;
     }
     if load.at_once {
+        // The jump follows at once, so there is no point in a load that it would refuse.
         kernel.update.check_losses(&plan.hop)?;
     }
 
     // Steps 2 and 3.
-    let Plan { hop, mut loader } = plan;
-    let outcome = kernel.update.load(hop, &mut *loader);
+    let outcome = kernel.update.load(plan.hop, &mut *plan.loader);
     let losses = outcome.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
 
-    report(kernel, load, &losses);
-    Ok(())
-}
-
-/// Jumps to the loaded successor. It returns only if it cannot, with nothing lost.
-pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
-    let input = kernel.input.clone();
-    kernel.roster_mut().hop.note_exec(clock::now(), input);
-    kernel.announce(Moment::Leaving);
-    loader::check_room_again(kernel).context("cannot hand over")?;
-
-    // Step 4. The update calls back only if that succeeds.
-    let outcome = kernel.update.exec(force, |roster, handovers, hop, successor| {
-        // Step 5.
-        let mut departure = Departure { roster, handovers, hop, successor };
-        let mut guard = None;
-        for addition in ADDITIONS {
-            guard = addition.before_jump(&mut departure).or(guard);
-        }
-        let loaded = &mut departure.successor.loaded;
-        // SAFETY: the core starts no other CPU and no DMA, and the additions have just stopped
-        // theirs. All that the successor gets has left scratch.
-        unsafe { baton_jump(loaded.entry(), loaded, guard) }
-    });
-    outcome.map_err(|error| name_remedies(kernel, error))
-}
-
-/// The debugger stops here, and finds in the first argument where its symbols have to move.
-///
-/// # Safety
-/// 1. The terms of [`Loaded::jump`] hold.
-#[unsafe(no_mangle)]
-#[inline(never)]
-unsafe extern "C" fn baton_jump(entry: u64, loaded: &mut Loaded, guard: Option<Guard>) -> ! {
-    core::hint::black_box(entry);
-    // SAFETY: the caller's promises are passed on. A guard lies in the upper half of the address
-    // space, where the loader maps nothing.
-    unsafe {
-        let Some(guard) = guard else { loaded.jump() };
-        loaded.tables_mut().share_upper_half(guard.root_table());
-        loaded.jump_guarded()
-    }
-}
-
-/// Says where the successor lies, and warns of all that the hop would lose.
-fn report(kernel: &mut Kernel, load: &Load, losses: &[Loss]) {
+    // Say where the successor lies, and warn of all data that it will not get.
     if let Some((successor, hop)) = kernel.update.loaded() {
         let addr = successor.loaded.entry() & !(PAGE_SIZE - 1);
-        let staged =
-            if successor.loaded.is_staged() { ", to be copied over this kernel" } else { "" };
-        info!("loaded {} at {addr:#x}{staged}", hop.image.release());
+        let how = if successor.loaded.is_staged() { ", to be copied over this kernel" } else { "" };
+        info!("loaded {} at {addr:#x}{how}", hop.image.release());
     }
     kernel.announce(Moment::Loaded);
     for loss in losses {
         warn!("{}", loss.warning);
     }
-    if let Some(cmdline) = &load.cmdline {
-        cmdline::warn_of_slips(cmdline);
-    }
+    cmdline::warn_of_typos(load.cmdline.as_deref().unwrap_or(""));
+    Ok(())
 }
 
-/// Adds to a lack of memory the commands that free some.
-fn name_remedies(kernel: &Kernel, error: anyhow::Error) -> anyhow::Error {
-    if !error.is::<Shortage>() {
-        return error;
+/// Jumps to the loaded successor. It returns only if it cannot, and then nothing is lost.
+pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
+    // The successor is told when the blackout began, and which keys have been typed ahead.
+    let input = kernel.input.clone();
+    kernel.participants_mut().hop.note_exec(clock::now(), input);
+    kernel.announce(Moment::Leaving);
+    clients::linux::check_scratch_again(kernel).context("cannot hand over")?;
+
+    // Step 4. The update calls back only if that succeeds.
+    let outcome = kernel.update.exec(force, |participants, handovers, hop, successor| {
+        // Step 5, the point of no return.
+        let (additions, mut tables) = (&mut participants.additions, None);
+        for addition in ADDITIONS {
+            tables = addition.before_jump(additions, handovers, hop, successor).or(tables);
+        }
+        // SAFETY: the core starts no other CPU and no DMA, and the additions have just stopped
+        // theirs. All that the successor gets has left scratch.
+        unsafe { baton_jump(successor.loaded.entry(), &mut successor.loaded, tables) }
+    });
+    outcome.map_err(|error| name_remedies(kernel, error))
+}
+
+/// Enters the successor. If there are `tables`, they go on catching faults across the jump.
+///
+/// This is a function of its own for the debugger, which stops here and learns from `entry` where
+/// the successor's symbols will be.
+///
+/// # Safety
+/// 1. The terms of [`Loaded::jump`] hold.
+#[unsafe(no_mangle)]
+#[inline(never)]
+unsafe extern "C" fn baton_jump(
+    entry: u64,
+    loaded: &mut Loaded,
+    tables: Option<ResidentTables>,
+) -> ! {
+    core::hint::black_box(entry);
+    // SAFETY: the caller's promises are passed on. Resident tables lie in the upper half of the
+    // address space, where the loader maps nothing.
+    unsafe {
+        let Some(tables) = tables else { loaded.jump() };
+        loaded.tables_mut().share_upper_half(tables.root_table());
+        loaded.jump_guarded()
     }
-    let (incoming, roster) = (kernel.handovers().incoming(), kernel.roster());
-    let has_unclaimed = incoming.is_some_and(|incoming| incoming.unclaimed().pages() > 0)
-        || roster.reserved.leftover_pages() > 0;
-    anyhow!(
-        "{error:#} with rm{}{}",
-        if has_unclaimed { " or `kho discard`" } else { "" },
-        if roster.selftest.is_some() { " or `kho test drop`" } else { "" },
-    )
 }

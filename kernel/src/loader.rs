@@ -1,4 +1,7 @@
-//! Planning a load, and putting the successor into memory when the update asks for that.
+//! Putting a successor into memory.
+//!
+//! `baton_boot` knows how to place a kernel, and `baton_update` knows when. This file joins the two: it
+//! opens the files that the user has named, and describes this machine to the loader.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -13,7 +16,7 @@ use baton_mem::{Memory, Span, SpanSet};
 use baton_update::{Demand, Handovers, Hop, Loader};
 
 use crate::arch::paging;
-use crate::files::Shelves;
+use crate::files::FileView;
 use crate::participants::Participants;
 use crate::{Boot, Kernel};
 
@@ -21,20 +24,20 @@ use crate::{Boot, Kernel};
 #[derive(Default)]
 pub struct Load {
     pub file: String,
-    /// By default, this kernel's.
+    /// The name of the initrd's file. By default the successor gets this kernel's initrd.
     pub initrd: Option<String>,
-    /// By default, this kernel's.
+    /// By default the successor gets this kernel's command line.
     pub cmdline: Option<String>,
     pub relay: bool,
     pub force: bool,
-    /// The jump follows at once, so the load fails already if the jump would be refused.
+    /// Whether the jump follows at once.
     pub at_once: bool,
     /// The flags of additions that were given.
     #[allow(dead_code, reason = "only additions ask")]
     pub flags: Vec<&'static str>,
 }
 
-/// A load that has been thought through, and not begun.
+/// A load whose image has been checked, and that has not changed anything yet.
 pub struct Plan {
     pub hop: Hop,
     pub loader: Box<dyn Loader<Participants, Successor>>,
@@ -42,13 +45,13 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(kernel: &Kernel, load: &Load) -> Result<Self> {
-        let file = Shelves::of(kernel).open(&load.file)?;
+        let file = FileView::of(kernel).open(&load.file)?;
         let image = Image::parse(&*file).with_context(|| format!("cannot load {}", load.file))?;
         let cmdline = load.cmdline.as_ref().unwrap_or(&kernel.boot.cmdline);
         let mut hop = Hop::new(&load.file, image, cmdline);
         hop.relay = load.relay;
         hop.force = load.force;
-        Ok(Self { hop, loader: Box::new(ImageLoader::new(kernel, load)?) })
+        Ok(Self { hop, loader: Box::new(ImageLoader::for_load(kernel, load)?) })
     }
 }
 
@@ -61,15 +64,6 @@ pub struct Successor {
     pub inherits_initrd: bool,
 }
 
-/// All that is known just before the jump.
-#[allow(dead_code, reason = "only additions ask")]
-pub struct Departure<'a> {
-    pub roster: &'a mut Participants,
-    pub handovers: &'a Handovers,
-    pub hop: &'a Hop,
-    pub successor: &'a mut Successor,
-}
-
 /// Loads a successor into the scratch regions that this kernel has.
 pub struct ImageLoader {
     memory: &'static Memory,
@@ -77,21 +71,22 @@ pub struct ImageLoader {
     /// The file that is to be the initrd. Without one, the successor gets this kernel's.
     initrd: Option<String>,
     pub initrd_size: u64,
+    /// Whether the successor may wait outside scratch, and be copied over this kernel by the jump.
     may_stage: bool,
     pinned: SpanSet,
 }
 
 impl ImageLoader {
-    pub fn new(kernel: &Kernel, load: &Load) -> Result<Self> {
-        let initrd_size = open_initrd(Shelves::of(kernel), load.initrd.as_deref())?.size();
-        Ok(Self { initrd: load.initrd.clone(), ..Self::for_initrd_of(kernel, initrd_size) })
+    pub fn for_load(kernel: &Kernel, load: &Load) -> Result<Self> {
+        let initrd_size = open_initrd(FileView::of(kernel), load.initrd.as_deref())?.size();
+        Ok(Self::new(kernel, load.initrd.clone(), initrd_size))
     }
 
-    fn for_initrd_of(kernel: &Kernel, initrd_size: u64) -> Self {
+    pub fn new(kernel: &Kernel, initrd: Option<String>, initrd_size: u64) -> Self {
         Self {
             memory: kernel.memory,
             boot: kernel.boot,
-            initrd: None,
+            initrd,
             initrd_size,
             // Staging needs memory outside scratch, which rescue mode does not have.
             may_stage: kernel.handovers().hands_over(),
@@ -118,9 +113,9 @@ impl ImageLoader {
     }
 
     /// Writes the kernel and its initrd to `room`.
-    pub fn fill(&self, room: Room<'_>, shelves: Shelves<'_>, hop: &Hop) -> Result<Successor> {
-        let file = shelves.open(&hop.file)?;
-        let initrd = open_initrd(shelves, self.initrd.as_deref())?;
+    pub fn fill(&self, room: Room<'_>, view: FileView<'_>, hop: &Hop) -> Result<Successor> {
+        let file = view.open(&hop.file)?;
+        let initrd = open_initrd(view, self.initrd.as_deref())?;
         Ok(self.successor(room.try_fill_with(&*file, &*initrd, &self.boot.efi)?))
     }
 
@@ -128,7 +123,8 @@ impl ImageLoader {
         Successor { loaded, initrd_size: self.initrd_size, inherits_initrd: self.initrd.is_none() }
     }
 
-    /// Room for a successor that finds this kernel's initrd where that lies, if it can.
+    /// If the successor gets this kernel's initrd, and that lies in scratch already, it need not be
+    /// copied. This reserves room for such a successor, if there is any.
     fn room_beside_initrd<'a>(&self, request: Request<'a>) -> Option<Room<'a>> {
         let (addr, size) = (self.boot.initrd.raw().as_ptr() as u64, self.initrd_size);
         if self.initrd.is_some() || size == 0 {
@@ -154,37 +150,19 @@ impl Loader<Participants, Successor> for ImageLoader {
 
     fn load(
         &mut self,
-        roster: &Participants,
+        participants: &Participants,
         handovers: &Handovers,
         hop: &Hop,
         handover: Option<&Handover>,
     ) -> Result<Successor> {
-        let shelves = Shelves::new(roster, handovers, self.boot);
+        let view = FileView::new(participants, handovers, self.boot);
         let request = self.request(hop, handover);
         if let Some(room) = self.room_beside_initrd(request) {
-            let (file, no_initrd): (_, &[u8]) = (shelves.open(&hop.file)?, &[]);
+            let (file, no_initrd): (_, &[u8]) = (view.open(&hop.file)?, &[]);
             return Ok(self.successor(room.try_fill_with(&*file, &no_initrd, &self.boot.efi)?));
         }
-        self.fill(Room::reserve_beside(self.memory, request, &self.pinned, &mut ())?, shelves, hop)
+        self.fill(Room::reserve_beside(self.memory, request, &self.pinned, &mut ())?, view, hop)
     }
-}
-
-/// Linux adds free memory to its scratch, and the load has counted on that. Writes since then may
-/// have filled that memory.
-pub fn check_room_again(kernel: &mut Kernel) -> Result<()> {
-    if !kernel.update.loaded().is_some_and(|(_, hop)| hop.image.is_linux()) {
-        return Ok(());
-    }
-    // The handover takes memory too, so it has to be up to date.
-    kernel.update.idle();
-    if kernel.handovers().hands_over()
-        && let Some(outgoing) = kernel.handovers().outgoing()
-        && let Some((successor, hop)) = kernel.update.loaded()
-    {
-        let loader = ImageLoader::for_initrd_of(kernel, successor.initrd_size);
-        loader.check(hop, Some(&outgoing.handover()))?;
-    }
-    Ok(())
 }
 
 /// The memory that stays in use during a load and is never preserved: this kernel, and a successor
@@ -201,10 +179,10 @@ fn pinned(kernel: &Kernel) -> SpanSet {
     pinned
 }
 
-/// The file `name`, or else this kernel's initrd.
-fn open_initrd<'a>(shelves: Shelves<'a>, name: Option<&str>) -> Result<Box<dyn Source + 'a>> {
+/// Opens the file `name`, or else this kernel's initrd.
+fn open_initrd<'a>(view: FileView<'a>, name: Option<&str>) -> Result<Box<dyn Source + 'a>> {
     match name {
-        Some(name) => shelves.open(name),
-        None => Ok(Box::new(shelves.initrd.raw())),
+        Some(name) => view.open(name),
+        None => Ok(Box::new(view.boot.initrd.raw())),
     }
 }

@@ -1,4 +1,6 @@
-//! Panics and exceptions that no addition takes over: they print a report, and end the machine.
+//! What happens at a panic or an exception: the kernel prints a report, and ends the machine.
+//!
+//! With the addition `recovery`, another kernel takes over before it comes to that.
 
 use core::arch::asm;
 use core::fmt;

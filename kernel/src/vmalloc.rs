@@ -1,4 +1,7 @@
-//! The vmalloc area.
+//! The vmalloc area, in which scattered blocks are mapped one after the other.
+//!
+//! A large buffer need not be contiguous in physical memory if the page tables make it look so. Linux
+//! hands such buffers over, so Baton has to be able to map them too.
 
 use core::ptr::NonNull;
 
@@ -10,7 +13,7 @@ use x86_64::instructions::tlb;
 use crate::arch::paging::with_tables;
 use crate::heap;
 
-/// It starts far above any RAM, and leaves the last 512 GiB of the lower half to additions.
+/// The area starts far above any RAM, and leaves the last 512 GiB of the lower half to additions.
 const VMALLOC_START: u64 = 1 << 46;
 pub const VMALLOC_END: u64 = (1 << 47) - (1 << 39);
 

@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
-use baton_kho::{Claims, Error, DryRun};
+use baton_kho::{Claims, DryRun, Error, Incoming};
 use baton_mem::{AllocError, BlockSet, Folio, PAGE_SIZE};
-use baton_store::Store;
+use baton_store::{Editor, Store};
 use baton_update::{Consent, Demand, Files, Handovers, Hop, Loss, Participant};
 
 use crate::SESSION;
@@ -103,6 +103,29 @@ impl Memfds {
         self.is_put_off |= self.export.is_some();
         self.withdraw(handovers);
         &mut self.files
+    }
+
+    /// See [`Files::store_mut`].
+    pub fn store_mut(&mut self) -> &mut Store {
+        self.files.store_mut()
+    }
+
+    /// See [`Files::write`].
+    pub fn write<E>(
+        &mut self,
+        handovers: &mut Handovers,
+        write: impl FnOnce(&mut Editor<'_>, Option<&Incoming>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.change(handovers).write(handovers, write)
+    }
+
+    /// See [`Files::remove`].
+    pub fn remove(
+        &mut self,
+        handovers: &mut Handovers,
+        name: &[u8],
+    ) -> Result<(), baton_store::Error> {
+        self.change(handovers).remove(handovers, name)
     }
 
     /// Whether the outgoing handover has the files as memfds.

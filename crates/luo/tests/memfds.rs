@@ -11,7 +11,7 @@ use baton_sim::Machine;
 use baton_sim::luo::{Memfd, publish};
 use baton_store::Store;
 use baton_update::{
-    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, Relay, ParticipantList, Update,
+    Arrived, Demand, Files, Handovers, Hop, Loader, Participant, ParticipantList, Relay, Update,
 };
 use fastrand::Rng;
 
@@ -302,7 +302,8 @@ fn a_damaged_subtree_is_refused_by_name_and_keeps_its_pages() {
         );
         assert_eq!(update.handovers().incoming().unwrap().unclaimed().pages(), 13, "{cause}");
         assert!(
-            update.handovers().has_unclaimed("LUO") && update.participants().1.store().file_count() == 0
+            update.handovers().has_unclaimed("LUO")
+                && update.participants().1.store().file_count() == 0
         );
     }
 }

@@ -4,18 +4,19 @@ use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::any::Any;
 
 use anyhow::{Context, Result};
 use baton_boot::{Options, acpi};
 use baton_devices::{Devices, Id, Platform};
-use baton_update::Participant;
+use baton_programs::DriverParticipant;
 use log::warn;
 
 use super::pci::{self, Register};
+use super::programs::userspace;
 use crate::arch::power;
 use crate::cmdline::KnownOption;
-use crate::hooks::{Addition, Moment};
-use crate::hop::HopData;
+use crate::hooks::{Addition, Moment, Syntax};
 use crate::shell::{Args, Command};
 use crate::{Boot, Kernel, println};
 
@@ -33,14 +34,10 @@ const COMMANDS: &[Command] = &[Command {
 pub struct Hooks;
 
 impl Addition for Hooks {
-    fn participant(&self, boot: &'static Boot, _: &HopData) -> Option<Box<dyn Participant>> {
-        Some(Box::new(Devices::new(&Pc, read_ids(&boot.cmdline))))
-    }
-
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
         match moment {
             // Looking at the bus is slow, so a hop from Baton goes without.
-            Moment::Prompt if !kernel.roster().hop.is_from_baton() => {
+            Moment::Prompt if !kernel.participants().hop.is_from_baton() => {
                 warn_of_missing(devices(kernel))
             }
             Moment::Idle => devices(kernel).count_faults(),
@@ -48,17 +45,20 @@ impl Addition for Hooks {
         }
     }
 
-    fn commands(&self, _: &Kernel) -> &'static [Command] {
-        COMMANDS
-    }
-
-    fn options(&self) -> &'static [KnownOption] {
-        &[KnownOption { name: OPTION, tolerance: 2 }]
+    fn syntax(&self) -> Syntax {
+        let options = &[KnownOption { name: OPTION, tolerance: 2 }];
+        Syntax { commands: COMMANDS, options, ..Syntax::default() }
     }
 }
 
+/// The devices take part in a hop together with the programs whose memory they reach.
+pub fn driver(boot: &Boot) -> Option<Box<dyn DriverParticipant>> {
+    Some(Box::new(Devices::new(&Pc, read_ids(&boot.cmdline))))
+}
+
 fn devices(kernel: &Kernel) -> &Devices {
-    kernel.roster().additions.get().expect("they join every kernel")
+    let driver = userspace(kernel).driver.as_deref();
+    driver.and_then(|it| (it as &dyn Any).downcast_ref()).expect("they join every kernel")
 }
 
 fn read_ids(cmdline: &str) -> Vec<Id> {
@@ -111,7 +111,7 @@ fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
             device.id, device.faults
         );
     }
-    if devices(kernel).are_strays_running() {
+    if devices(kernel).are_unadopted_running() {
         warn!("devices that this kernel has not adopted are running: `kho discard` stops them");
     }
     Ok(())

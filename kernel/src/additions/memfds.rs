@@ -1,20 +1,25 @@
-//! Files that go to Linux as memfds, and memfds that come from it. `baton_luo` does the work.
+//! Files that go to Linux as memfds, and memfds that come from it.
+//!
+//! Linux does not know Baton's store, but its Live Update Orchestrator hands memfds over, which are files
+//! in RAM too. `baton_luo` describes the same pages in that format, and this module plugs it in.
 
 use alloc::boxed::Box;
 use alloc::format;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, anyhow};
 use baton_console::Escaped;
 use baton_luo::{Memfds, OpenMemfd, SESSION};
-use baton_update::{Files, Handovers};
+use baton_update::Files;
 use log::info;
 use spin::Once;
 
+use super::crashes;
 use crate::cmdline::KnownOption;
-use crate::files::Unclaimed;
-use crate::hooks::{Addition, Moment};
+use crate::files::{FileSystem, FileView, Opener};
+use crate::hooks::{Addition, Moment, Syntax};
+use crate::hop::HopData;
 use crate::loader::{Load, Plan};
-use crate::participants::Keeper;
+use crate::participants::ByType;
 use crate::shell::files::{ls_initrd, ls_store, print_row};
 use crate::shell::{Args, Command};
 use crate::{Boot, Kernel, println};
@@ -31,36 +36,13 @@ const COMMANDS: &[Command] = &[Command {
 pub struct Hooks;
 
 impl Addition for Hooks {
-    fn commands(&self, _: &Kernel) -> &'static [Command] {
-        COMMANDS
+    fn join(&self, boot: &mut Boot, _: &HopData, _: &mut ByType) {
+        boot.file_systems.insert(0, &FromLinux);
     }
 
-    fn load_flags(&self) -> &'static [&'static str] {
-        &[FLAG]
-    }
-
-    fn options(&self) -> &'static [KnownOption] {
-        &[KnownOption { name: "liveupdate", tolerance: 2 }]
-    }
-
-    fn find_file(&self, files: &Memfds, name: &str) -> Option<Unclaimed> {
-        if let Some(other) = files.find_other(name) {
-            return Some(Unclaimed {
-                kind: "file from Linux",
-                open: Box::new(move |_| {
-                    bail!("it is of the unknown kind {}", Escaped(other.kind()))
-                }),
-            });
-        }
-        let memfd = files.find(name)?;
-        let checked = Once::new();
-        Some(Unclaimed {
-            kind: "memfd",
-            open: Box::new(move |incoming| {
-                let check = || OpenMemfd::open(incoming, &memfd).map(|file| file.content());
-                Ok(Box::new(OpenMemfd::reopen(incoming, checked.try_call_once(check)?.clone())))
-            }),
-        })
+    fn syntax(&self) -> Syntax {
+        let options = &[KnownOption { name: "liveupdate", tolerance: 2 }];
+        Syntax { commands: COMMANDS, load_flags: &[FLAG], options }
     }
 
     fn amend_plan(&self, _: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {
@@ -70,30 +52,49 @@ impl Addition for Hooks {
 
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
         match moment {
-            Moment::Loaded if kernel.roster().files.is_exported() => {
+            Moment::Loaded if kernel.participants().files.is_exported() => {
                 info!("the files go to it as the memfds of session {SESSION}");
             }
             // Describing the files takes memory, which has to be counted before the jump.
-            Moment::Leaving => kernel.roster_mut().files.stop_putting_off(),
+            Moment::Leaving => kernel.participants_mut().files.stop_putting_off(),
             _ => {}
         }
     }
 }
 
-impl Keeper for Memfds {
-    fn keep(files: Files, boot: &Boot) -> Self {
-        // Adopting a session rewrites what came in. Under a guard the predecessor may need that
-        // again, and no Linux leaves a guard.
-        let may_adopt = !boot.is_guarded;
-        Memfds::new(files, may_adopt)
+/// Lets the files travel to and from Linux too.
+pub fn wrap_files(files: Files) -> Memfds {
+    // Adopting a session rewrites what came in. If a crash could bring the predecessor back, that
+    // would need the handover as it was. Linux leaves no safety net, so its sessions are adopted.
+    Memfds::new(files, !crashes::is_net_active())
+}
+
+/// The files of Linux's sessions that stay in the incoming handover, as `luo/SESSION/TOKEN`.
+struct FromLinux;
+
+impl FileSystem for FromLinux {
+    fn find(&self, view: FileView<'_>, name: &str) -> Option<Result<Opener>> {
+        if let Some(other) = view.files.find_other(name) {
+            return Some(Err(anyhow!("it is of the unknown kind {}", Escaped(other.kind()))));
+        }
+        // Checking a memfd takes time by its size, so that is done only at the first open.
+        let (memfd, checked) = (view.files.find(name)?, Once::new());
+        Some(Ok(Box::new(move |incoming| {
+            let incoming = incoming.context("no such file")?;
+            let check = || OpenMemfd::open(incoming, &memfd).map(|file| file.content());
+            Ok(Box::new(OpenMemfd::reopen(incoming, checked.try_call_once(check)?.clone())))
+        })))
     }
 
-    fn get(&self) -> &Files {
-        self.files()
-    }
-
-    fn get_mut(&mut self, handovers: &mut Handovers) -> &mut Files {
-        self.change(handovers)
+    fn why_read_only(&self, view: FileView<'_>, name: &str) -> Option<&'static str> {
+        if view.files.find_other(name).is_some() {
+            return Some(
+                "it is a file from Linux, which is read-only; `kho discard` drops them all",
+            );
+        }
+        view.files
+            .find(name)
+            .and(Some("it is a memfd, which is read-only; `kho discard` drops them all"))
     }
 }
 
@@ -101,7 +102,7 @@ fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (of_initrd, of_luo) = (args.flag("--initrd"), args.flag("--luo"));
     args.end()?;
     if of_luo {
-        for session in kernel.roster().files.sessions() {
+        for session in kernel.participants().files.sessions() {
             for file in &session.files {
                 let token = format!("/{}", file.token);
                 print_row(

@@ -1,10 +1,10 @@
 //! The additions that this build has. Only this file knows them all, and only it tests a feature.
 //!
-//! Each has a Cargo feature, a module here, and mostly a crate with the part that needs no CPU.
+//! Each has a Cargo feature, a module here, and mostly a crate with the part that needs no CPU. Where
+//! one addition uses another that may be left out, this file has what stands in for it.
 
 #[cfg(feature = "devices")]
 mod devices;
-mod extension;
 #[cfg(feature = "grow")]
 mod grow;
 #[cfg(feature = "link")]
@@ -29,13 +29,10 @@ use crate::hooks::Addition;
 
 /// Each hook is called in this order.
 pub const ADDITIONS: &[&dyn Addition] = &[
-    &extension::Hooks,
-    // It comes before the programs: a device has to stop before its program's pages are freed.
     #[cfg(feature = "devices")]
     &devices::Hooks,
     #[cfg(feature = "programs")]
     &programs::Hooks,
-    // It comes after all that have data, because it vouches for what they have preserved.
     #[cfg(feature = "recovery")]
     &recovery::Hooks,
     // It comes after recovery, which may make a successor need more room.
@@ -65,31 +62,36 @@ pub const ABILITIES: Abilities = Abilities::new(
     ],
 );
 
-/// The [`Keeper`](crate::participants::Keeper) of the files.
+/// The participant for the files. `Memfds` wraps the core's, and has the same methods for them.
 #[cfg(feature = "memfds")]
-pub type ChosenKeeper = baton_luo::Memfds;
+pub use {baton_luo::Memfds as Files, memfds::wrap_files};
 #[cfg(not(feature = "memfds"))]
-pub type ChosenKeeper = baton_update::Files;
+pub use {baton_update::Files, core::convert::identity as wrap_files};
 
-/// The participant that programs' special files lead to, if it is this one.
-#[cfg(feature = "programs")]
-#[allow(unused_variables, reason = "without devices there is none")]
-fn as_driver(participant: &mut dyn core::any::Any) -> Option<&mut dyn baton_programs::Driver> {
-    #[cfg(feature = "devices")]
-    return Some(participant.downcast_mut::<baton_devices::Devices>()?);
-    #[cfg(not(feature = "devices"))]
+#[cfg(feature = "devices")]
+use self::devices::driver;
+
+/// Without devices, programs have no special files.
+#[cfg(all(feature = "programs", not(feature = "devices")))]
+fn driver(_: &crate::Boot) -> Option<alloc::boxed::Box<dyn baton_programs::DriverParticipant>> {
     None
 }
 
-/// What the link has to do with crashes.
-#[cfg(all(feature = "link", feature = "recovery"))]
-mod crashes {
-    pub use super::recovery::{crash_count, last_crash, note_dma};
-}
+#[cfg(feature = "recovery")]
+#[allow(unused_imports, reason = "only other additions use it")]
+use self::recovery::for_others as crashes;
 
-/// Without recovery no kernel outlives a crash, so there is nothing to tell.
-#[cfg(all(feature = "link", not(feature = "recovery")))]
+/// Without recovery no kernel outlives a crash, so there is nothing to tell or to ask.
+#[cfg(all(
+    any(feature = "link", feature = "memfds", feature = "programs"),
+    not(feature = "recovery")
+))]
+#[allow(dead_code, reason = "each addition uses a part")]
 mod crashes {
+    pub fn is_net_active() -> bool {
+        false
+    }
+
     pub fn crash_count() -> u64 {
         0
     }
@@ -99,4 +101,6 @@ mod crashes {
     }
 
     pub fn note_dma(_: u32) {}
+
+    pub fn note_work(_: &crate::Kernel) {}
 }

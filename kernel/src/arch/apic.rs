@@ -1,4 +1,7 @@
-//! The CPU's local interrupt controller.
+//! The CPU's local interrupt controller, the APIC.
+//!
+//! The core takes its two interrupts from the PC's old controller, the PIC. Those pass through the APIC,
+//! which the firmware or the predecessor may have set up in any way.
 
 use baton_mem::Frame;
 use x86_64::registers::model_specific::Msr;
@@ -6,14 +9,14 @@ use x86_64::registers::model_specific::Msr;
 pub const SOFTWARE_ENABLE: Setting = Setting { register: 0xf0, value: 0x1ff };
 pub const TIMER_MASKED: Setting = Setting { register: 0x320, value: 1 << 16 };
 
-/// A value for one of its registers.
+/// A value for one of the APIC's registers.
 #[derive(Clone, Copy)]
 pub struct Setting {
     pub register: u32,
     pub value: u32,
 }
 
-/// UEFI and Linux may leave the local APIC deaf to the PIC.
+/// Lets the PIC's interrupts through, which UEFI and Linux may have blocked.
 pub fn accept_pic() {
     const LINT0_FROM_PIC: Setting = Setting { register: 0x350, value: 0x700 };
     write_local(&[SOFTWARE_ENABLE, TIMER_MASKED, LINT0_FROM_PIC]);
@@ -29,12 +32,12 @@ fn base() -> u64 {
     unsafe { Msr::new(0x1b).read() }
 }
 
-/// Where the local APIC's registers are, if they are not MSRs.
+/// The page in which the APIC's registers are mapped, unless it is in x2APIC mode.
 pub fn page() -> Frame {
     Frame::at(base() & !0xfff).expect("it is a physical address")
 }
 
-/// The same, unless they are.
+/// That page, or `None` in x2APIC mode, where the registers are MSRs.
 pub fn registers() -> Option<Frame> {
     const X2APIC: u64 = 1 << 10;
     (base() & X2APIC == 0).then(page)

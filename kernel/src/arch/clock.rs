@@ -1,4 +1,7 @@
-//! Time, from the time-stamp counter. It keeps counting across a kexec.
+//! Time, from the CPU's time-stamp counter.
+//!
+//! The counter keeps running across a kexec, so it can time a hop. Its rate has to be measured against
+//! the PC's timer, the PIT. That takes longer than a whole hop, so the result is handed over.
 
 use core::time::Duration;
 
@@ -29,12 +32,12 @@ pub fn measured_ticks_per_ms() -> Option<u64> {
     *TICKS_PER_MS.call_once(|| (0..3).map_while(|_| sample()).min())
 }
 
-/// The same, or else a guess that is good enough for time-outs.
+/// The counter's rate, or a guess that is good enough for time-outs if it cannot be measured.
 pub fn ticks_per_ms() -> u64 {
     measured_ticks_per_ms().unwrap_or(3_000_000)
 }
 
-/// Takes over a predecessor's measurement, unless no CPU counts as slowly as that.
+/// Takes over a predecessor's measurement, unless it is slower than any CPU counts.
 pub fn inherit(ticks_per_ms: u64) {
     if ticks_per_ms >= 100_000 {
         TICKS_PER_MS.call_once(|| Some(ticks_per_ms));

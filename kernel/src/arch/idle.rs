@@ -1,4 +1,6 @@
-//! Halting until the serial port or the timer has news.
+//! Halting the CPU until a key comes or the timer ticks.
+//!
+//! An interrupt does nothing but end the halt. The shell then looks for itself what has happened.
 
 use core::sync::atomic::{AtomicU64, Ordering};
 
@@ -11,8 +13,8 @@ use super::{apic, serial, write_port};
 const TIMER_VECTOR: usize = 32;
 const TICK_HZ: u64 = 50;
 
-/// Halts until the next interrupt, unless `work` says that it has more to do. It returns whether it
-/// is time for the work of an idle kernel.
+/// Calls `work`, and halts until the next interrupt unless that returns `true`. It returns whether the
+/// timer has ticked since the last time that it said so.
 pub fn wait(work: impl FnOnce() -> bool) -> bool {
     static READY: Once = Once::new();
     static LAST_WORK: AtomicU64 = AtomicU64::new(0);
@@ -32,7 +34,7 @@ pub fn wait(work: impl FnOnce() -> bool) -> bool {
     }
     interrupts::disable();
     apic::end_interrupt();
-    // Keys end a halt too. With half a tick between two times, each tick counts but not each key.
+    // A key ends a halt too, and must not count as a tick. So half a tick has to have passed.
     let (now, least) = (clock::now(), clock::ticks_per_ms() * 1000 / TICK_HZ / 2);
     let is_time = |last: u64| (now.wrapping_sub(last) >= least).then_some(now);
     LAST_WORK.fetch_update(Ordering::Relaxed, Ordering::Relaxed, is_time).is_ok()

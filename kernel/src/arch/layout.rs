@@ -1,12 +1,13 @@
-//! The parts of the running image. The kernel is identity-mapped, so these are physical too.
+//! The parts of the running image. It is mapped at its own address, so these addresses are physical.
 //!
 //! ```text
 //! | code | rodata | data, bss | guard | stack | guard | trap stack | heap | arena |
 //!   r-x    r--      rw-                 rw-             rw-          rw-    rw-
 //! ```
 //!
-//! The image's `init_size` covers all of it, so the kernel can reach a shell without trusting any
-//! other memory. The arena serves the early allocator.
+//! The image asks its loader for room for all of this, so the kernel can reach a shell without
+//! trusting any other memory. The *arena* is what the boot allocates from before it has read the
+//! handover.
 
 use baton_mem::{PAGE_SIZE, Span};
 
@@ -32,12 +33,12 @@ pub fn image() -> Span {
     between(&__image_start, &__image_end)
 }
 
-/// What may be executed.
+/// The part that may be executed.
 pub fn code() -> Span {
     between(&__image_start, &__rodata_start)
 }
 
-/// What may only be read.
+/// The part that may only be read.
 pub fn rodata() -> Span {
     between(&__rodata_start, &__data_start)
 }

@@ -19,12 +19,12 @@ global_asm!(include_str!("setup.s"), include_str!("entry.s"), options(att_syntax
 
 global_asm!(include_str!("trap.s"), options(att_syntax));
 
-/// Sets up the handling of faults, unless a `guard` does that, and checks that the CPU will do.
+/// Sets up the handling of faults, unless `resident` tables do that, and checks that the CPU will do.
 ///
 /// # Safety
 /// 1. It is called once.
-pub unsafe fn init(guard: Option<trap::Guard>) {
-    if guard.is_none() {
+pub unsafe fn init(resident: Option<trap::ResidentTables>) {
+    if resident.is_none() {
         // SAFETY: the caller's promise is passed on.
         unsafe { trap::init() };
     }
@@ -44,6 +44,6 @@ pub fn write_port(port: u16, value: u8) {
 
 /// Reads from such a port.
 pub fn read_port(port: u16) -> u8 {
-    // SAFETY: as for writing.
+    // SAFETY: none of the devices that this module drives can reach memory.
     unsafe { x86_64::instructions::port::Port::new(port).read() }
 }

@@ -25,8 +25,8 @@ pub fn has_no_execute() -> bool {
     __cpuid(0x8000_0001).edx & 1 << 20 != 0
 }
 
-/// Leaves the loader's page tables for the kernel's own, and returns what these map. They share
-/// the upper half of the root table `upper_half`.
+/// Switches to the kernel's own page tables, which map `memory` but for the null page and the stacks'
+/// guard pages, and returns what they map. They share the upper half of the root table `upper_half`.
 ///
 /// # Safety
 /// 1. `source` gives pages that nothing else uses.
@@ -60,7 +60,7 @@ pub unsafe fn init(
     Ok(memory)
 }
 
-/// Changes the tables.
+/// Lets `change` work on the kernel's page tables.
 pub fn with_tables<T>(change: impl FnOnce(&mut PageTables) -> T) -> T {
     change(&mut TABLES.get().expect("paging is set up first").lock())
 }

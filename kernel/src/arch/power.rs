@@ -1,4 +1,7 @@
 //! Ending the machine.
+//!
+//! Under QEMU a test wants an exit status, which a special device passes on. Any other machine is
+//! switched off in the way that its ACPI tables describe.
 
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -47,7 +50,8 @@ pub fn exit(status: u8) -> ! {
     switch_off()
 }
 
-/// The same for a kernel that is starting. Without an exit device it goes on until [`learn`].
+/// Like [`exit`], for a kernel that has not read the ACPI tables yet. Without an exit device this
+/// returns, and the machine is switched off in [`learn`].
 pub fn exit_when_able(status: u8) {
     const USUAL_EXIT_PORT: u16 = 0xf4;
     const DEFAULT_EXIT_PORT: u16 = 0x501;

@@ -1,7 +1,7 @@
-//! COM1.
+//! The serial port COM1, which is the console.
 //!
-//! A byte stays in the UART until the shell wants it, and the FIFO is never reset. QEMU holds
-//! further input back meanwhile, so nothing is lost, not even across a kexec.
+//! No key may be lost in a kexec. So the kernel has no buffer for input: a byte stays in the UART until
+//! the shell wants it, and the UART's queue is never reset. QEMU holds further input back meanwhile.
 
 use baton_mem::progress;
 use uart_16550::Uart16550;
@@ -36,7 +36,7 @@ pub fn init() {
 
 /// Makes input end a halt.
 pub(super) fn enable_interrupt() {
-    // Off first, so that input that is waiting already raises a fresh edge.
+    // Turning it off first makes input that is waiting already raise a new interrupt.
     uart().disable_interrupts(IER::all());
     uart().enable_interrupts(IER::DATA_READY);
 }

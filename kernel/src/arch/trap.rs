@@ -1,4 +1,6 @@
-//! Descriptor tables. The kernel's own lead every exception to `baton_trap`, with a [`TrapFrame`].
+//! The CPU's descriptor tables (IDT, GDT and TSS), which say what happens at a fault or an interrupt.
+//!
+//! The kernel's own tables lead every exception to `baton_trap`, with a [`TrapFrame`].
 
 use x86_64::VirtAddr;
 use x86_64::instructions::segmentation::{CS, DS, ES, SS, Segment};
@@ -12,7 +14,7 @@ use super::layout;
 const EXCEPTIONS: usize = 32;
 const NMI: usize = 2;
 const STUB_SIZE: u64 = 16;
-/// As in the boot protocol, so that a successor can be entered with these tables.
+/// The selectors are those of the boot protocol, so that a successor can be entered with these tables.
 const CODE: SegmentSelector = SegmentSelector(0x10);
 const DATA: SegmentSelector = SegmentSelector(0x18);
 const TASK: SegmentSelector = SegmentSelector(0x20);
@@ -34,13 +36,13 @@ pub struct TrapFrame {
     pub rsp: u64,
 }
 
-/// Descriptor tables that are no kernel's own, and stay loaded across a jump. They catch the
-/// successor's faults from its first instruction on.
+/// Descriptor tables that belong to no kernel, and stay loaded across a jump. They catch the
+/// successor's faults from its first instruction on. The core makes none, but keeps those it is given.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-pub struct Guard(&'static [u64; 512]);
+pub struct ResidentTables(&'static [u64; 512]);
 
-impl Guard {
+impl ResidentTables {
     /// # Safety
     /// 1. Such tables are loaded, and their GDT has the segments of the boot protocol.
     /// 2. The upper half of `root_table` maps all that they lead to.

@@ -1,42 +1,52 @@
-//! What this kernel was started with.
+//! Reading what the loader and the firmware have told this kernel.
+//!
+//! The loader's data lies in memory that the kernel will soon use for other things. So it is copied
+//! here, once, and only the initrd stays where it is.
 
 use alloc::boxed::Box;
 use alloc::string::String;
+use alloc::vec;
+use alloc::vec::Vec;
 
 use baton_boot::cpio::Archive;
 use baton_boot::firmware::{self, EfiState};
 use baton_boot::{BootParams, Options, acpi};
-use baton_mem::{DirectMap, EarlyAllocator, PAGE_SIZE, PhysMemory, Ram, Span, SpanSet};
+use baton_mem::{DirectMap, EarlyAllocator, PAGE_SIZE, PhysMemory, Ram, Scratch, Span, SpanSet};
 use log::{LevelFilter, warn};
 
 use super::mapping::{self, Mapped};
-use crate::arch::trap::Guard;
+use crate::arch::trap::ResidentTables;
 use crate::arch::{layout, power};
-use crate::initrd::Initrd;
+use crate::files::FileSystem;
+use crate::initrd::{Initrd, InitrdFiles};
 use crate::{Extension, cmdline};
 
-/// It changes only until the page allocator runs.
+/// Where a BIOS loader may have put `setup_data`.
+const CONVENTIONAL_MEMORY: Span = Span::covering(PAGE_SIZE, (640 << 10) - PAGE_SIZE).unwrap();
+
+/// What this kernel was started with. It changes only until the participants are gathered.
 pub struct Boot {
     pub params: Box<BootParams>,
-    /// Where the loader has put them.
+    /// Where the loader has put the original of `params`.
     params_addr: u64,
     pub cmdline: String,
     pub options: Options,
     pub initrd: Initrd,
     pub efi: EfiState,
     pub extension: Extension,
-    /// Whether the kernel was entered under a [`Guard`].
-    #[allow(dead_code, reason = "only additions ask")]
-    pub is_guarded: bool,
+    /// The read-only files that there are beside the store, in the order in which they are searched.
+    pub file_systems: Vec<&'static dyn FileSystem>,
     pub ram: Ram,
-    /// It hands out memory until the page allocator runs.
+    /// Hands out memory until the page allocator runs.
     pub early: EarlyAllocator,
     /// The image, the initrd and all early allocations. None of it is ever freed.
     pub used: SpanSet,
-    /// The part of that which is the page allocator's metadata.
+    /// The pages of the page allocator's metadata.
     pub metadata: Option<Span>,
-    /// Its exact size.
+    /// The exact size of that metadata.
     pub metadata_bytes: u64,
+    /// The part of scratch that may hold data. There is none, unless the predecessor has crashed.
+    pub data_in_scratch: SpanSet,
 }
 
 impl Boot {
@@ -45,13 +55,17 @@ impl Boot {
     /// # Safety
     /// 1. It is called once.
     /// 2. `params_addr` is the address of `boot_params`, which are mapped.
-    pub unsafe fn read(params_addr: u64, guard: Option<Guard>, extension: &Extension) -> Self {
+    pub unsafe fn read(
+        params_addr: u64,
+        tables: Option<ResidentTables>,
+        extension: &Extension,
+    ) -> Self {
         // SAFETY: the caller vouches for the address.
         let mut params = Box::new(unsafe { &*(params_addr as *const BootParams) }.clone());
         let mut early = EarlyAllocator::default();
         early.offer(layout::arena());
         early.reserve(layout::before_arena());
-        let mapped = mapping::map_all(&mut params, guard, &mut early);
+        let mapped = mapping::map_all(&mut params, tables, &mut early);
         // SAFETY: it is all mapped, and what is read through this is not written during the boot.
         let physical = &unsafe { DirectMap::new(0, &mapped.spans) };
 
@@ -70,13 +84,33 @@ impl Boot {
             initrd,
             efi,
             extension: Extension { ..*extension },
-            is_guarded: guard.is_some(),
+            file_systems: vec![&InitrdFiles],
             ram,
             early,
             used: SpanSet::default(),
             metadata: None,
             metadata_bytes: 0,
+            data_in_scratch: SpanSet::default(),
         }
+    }
+
+    /// All memory in which a part of a handover may lie.
+    pub fn readable(&self) -> SpanSet {
+        let mut readable = self.ram.spans().clone();
+        readable.add(CONVENTIONAL_MEMORY);
+        for guard in layout::guards() {
+            readable.remove(guard);
+        }
+        readable
+    }
+
+    /// The part of the `scratch` that came in that is sure to hold no data of the predecessor's.
+    pub fn empty_part_of(&self, scratch: &Scratch) -> SpanSet {
+        let mut empty: SpanSet = scratch.regions().iter().copied().collect();
+        for span in self.data_in_scratch.iter() {
+            empty.remove(span);
+        }
+        empty
     }
 
     /// The memory that the loader is known to have written.
@@ -106,6 +140,7 @@ fn find_acpi(params: &mut BootParams, physical: &dyn PhysMemory) {
     }
 }
 
+/// Finds the initrd, and keeps its pages from being allocated.
 fn reserve_initrd(
     params: &BootParams,
     physical: &dyn PhysMemory,

@@ -1,15 +1,18 @@
 //! Leaving the loader's page tables for the kernel's own, which map all RAM at its own address.
+//!
+//! The loader's tables may lie in memory that this kernel will take for free, and they need not map all
+//! of RAM. The new ones come from the arena inside the image, since no other memory is safe yet.
 
 use baton_boot::paging::{Access, TableSource};
 use baton_boot::{BootParams, firmware};
 use baton_mem::{AllocError, DirectMap, EarlyAllocator, PAGE_SIZE, Size, Span, SpanSet};
 use log::warn;
 
-use crate::arch::trap::Guard;
+use crate::arch::trap::ResidentTables;
 use crate::arch::{layout, paging};
 
-/// The bottom of the arena, which gives no page tables: those of the 32-bit entry may be in use
-/// there, and the page allocator's metadata needs some room.
+/// This many pages at the bottom of the arena are not used for page tables. The tables of the 32-bit
+/// entry may still be in use there, and the page allocator's metadata needs some room.
 const SPARED_PAGES: u64 = 32;
 
 /// What the kernel's page tables map.
@@ -22,7 +25,7 @@ pub struct Mapped {
 /// Switches to the kernel's own page tables. The memory map in `params` is completed on the way.
 pub fn map_all(
     params: &mut BootParams,
-    guard: Option<Guard>,
+    resident: Option<ResidentTables>,
     early: &mut EarlyAllocator,
 ) -> Mapped {
     let (_, for_tables) = layout::arena().split_at(SPARED_PAGES);
@@ -30,7 +33,8 @@ pub fn map_all(
         || early.alloc(1, 1, for_tables).map(Span::start).ok_or(AllocError::OutOfMemory);
     let first = [Span::BELOW_4G, layout::image()].into_iter().collect();
     // SAFETY: the arena is part of the image, and each of its pages is handed out once.
-    let spans = unsafe { paging::init(first, guard.map(Guard::root_table), &mut source) };
+    let spans =
+        unsafe { paging::init(first, resident.map(ResidentTables::root_table), &mut source) };
     let mut mapped = Mapped { spans: spans.expect("the arena holds those tables"), limit: None };
     mapped.add_high_memory(params, &mut source);
 

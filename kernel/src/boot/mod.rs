@@ -1,99 +1,96 @@
-//! From the entry code to the shell. Cold and warm boots differ only in whether a handover is
-//! attached.
+//! From the entry code to the shell.
+//!
+//! There is one way to boot, whether the firmware, Linux or another Baton has started this kernel.
+//! A boot after a kexec differs only in that it finds a handover. That makes it delicate, though:
+//! until the handover has been read, any page of RAM may hold the only copy of some data. So the
+//! kernel has its stacks, its heap and its first page tables inside its own image, which the
+//! predecessor has put into scratch.
 
 mod info;
 mod mapping;
 mod memory;
+mod origin;
+mod rescue;
+mod scratch;
 
 use alloc::boxed::Box;
 
-use baton_mem::{PAGE_SIZE, Size};
-use baton_update::{Arrived, Handovers, Relay, Reserved, Update};
-use log::{LevelFilter, info, warn};
+use baton_kho::Incoming;
+use baton_update::{Arrived, Handovers, Relay, Update};
 
 pub use self::info::Boot;
-pub use self::memory::{Builder, Started};
+pub use self::origin::*;
 use crate::hop::{HopData, Phase};
-use crate::participants::{Joined, Keeper, Participants};
-use crate::{ADDITIONS, Extension, Kernel, Moment, arch, cmdline, console, heap, println, shell};
+use crate::participants::{ByType, Participants};
+use crate::{
+    ADDITIONS, Extension, Kernel, Moment, arch, clients, console, heap, println, shell, wrap_files,
+};
 
-/// Boots the kernel.
+/// Boots the kernel. The calls to `hop.end` only measure where the time goes, and the calls to
+/// `ADDITIONS` let optional parts of the kernel join in.
 ///
 /// # Safety
 /// 1. The entry code calls it, once.
 /// 2. `params_addr` is the address of `boot_params`, which are mapped.
 pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Extension) -> ! {
+    // Step 1: set up the console, the heap and the CPU, and read what the loader has said.
     let mut hop = HopData::new(entry_time, params_addr);
     console::init();
-    let guard = ADDITIONS.iter().find_map(|addition| addition.entered(&mut hop));
-    // SAFETY: each of these runs once, and the caller vouches for the address.
+    // SAFETY: this function runs once.
+    unsafe { heap::init() };
+    let origin = ADDITIONS.iter().find_map(|addition| addition.entered(&mut hop));
+    let mut origin = origin.unwrap_or_else(|| Box::new(FromLoader));
+    // SAFETY: this function runs once, and the caller vouches for the address.
     let mut boot = unsafe {
-        arch::init(guard);
-        heap::init();
-        Boot::read(params_addr, guard, extension)
+        arch::init(origin.resident_tables());
+        Boot::read(params_addr, origin.resident_tables(), extension)
     };
     hop.end(Phase::EarlyBoot);
 
-    // Check the handover, and build the page allocator around it.
-    let started = memory::start(&mut boot, &mut hop);
-    heap::feed(started.memory, matches!(started.arrived, Arrived::Refused(..)));
+    // Step 2: check the handover, and build the page allocator around it.
+    let (memory, mut found) = memory::start(&mut boot, &mut hop, &mut *origin);
+    heap::feed(memory, found.is_err());
 
-    // Let each participant take what is its own.
-    let mut kernel = restore(Box::leak(Box::new(boot)), hop, started);
-    kernel.announce(Moment::Started);
-    kernel.roster_mut().hop.end(Phase::Restore);
-
-    greet(&kernel);
-    shell::run(&mut kernel)
-}
-
-fn restore(boot: &'static Boot, hop: HopData, started: Started) -> Kernel {
-    let Started { memory, arrived, files } = started;
-    let mut additions = Joined::default();
-    for participant in ADDITIONS.iter().filter_map(|addition| addition.participant(boot, &hop)) {
-        additions.push(participant);
+    // Step 3: gather the participants, which are the owners of all data that survives a hop.
+    let mut additions = ByType::default();
+    for addition in ADDITIONS {
+        addition.join(&mut boot, &hop, &mut additions);
     }
-    let roster = Participants {
+    let boot: &'static Boot = Box::leak(Box::new(boot));
+    // SAFETY: `memory` and `found` are as `memory::start` has returned them.
+    let files = unsafe { origin.finish(boot, memory, &mut found, &mut additions) };
+    let participants = Participants {
         hop,
-        reserved: Reserved::new(boot.options.reserve_mem.clone())
-            .also_as_linux_reads(&boot.cmdline),
+        reserved: clients::reserve_mem::participant(boot),
         relay: Relay,
-        extensions: Joined::default(),
-        files: Keeper::keep(files, boot),
+        extensions: ByType::default(),
+        files: wrap_files(files),
         additions,
-        selftest: None,
+    };
+
+    // Step 4: take charge of the handover, and let each participant restore what is its own.
+    // SAFETY: the allocator of `memory` has validated the handover, in this very RAM.
+    let arrived = unsafe {
+        match found {
+            Ok(None) => Arrived::Nothing,
+            Ok(Some(validated)) => Arrived::Open(Incoming::new(memory, validated)),
+            Err(refusal) => rescue::hold_memory(boot, memory, refusal),
+        }
     };
     let is_kho_on = boot.options.kho != Some(false) && !memory.scratch().regions().is_empty();
-    let (update, setbacks) = Update::start(Handovers::new(memory, arrived, is_kho_on), roster);
-    for setback in setbacks {
-        println!("{setback}");
+    let (update, failures) =
+        Update::start(Handovers::new(memory, arrived, is_kho_on), participants);
+    for failure in failures {
+        println!("{failure}");
     }
-    if let Some(refusal) = update.handovers().refusal() {
-        println!("handover refused: {}", refusal.violation);
-        warn!(
-            "rescue mode: the memory that came in is untouched; `kexec FILE` passes it on, `kho discard` gives it up"
-        );
-    }
-    let input = update.roster().hop.input.clone();
-    Kernel { memory, boot, update, input, failures: 0 }
-}
 
-fn greet(kernel: &Kernel) {
-    let roster = kernel.roster();
-    // A Baton has pointed out mistyped options when it loaded this kernel.
-    if !roster.hop.is_from_baton() {
-        cmdline::warn_of_slips(&kernel.boot.cmdline);
-    }
-    if log::max_level() < LevelFilter::Info {
-        return;
-    }
-    let usage = kernel.memory.usage(None);
-    info!("{}", roster.hop.uname(kernel.handovers()));
-    info!(
-        "{} MiB of RAM on {} node(s), {} of scratch, {} file(s)",
-        (usage.total * PAGE_SIZE) >> 20,
-        kernel.memory.ram().nodes().len(),
-        Size(usage.scratch * PAGE_SIZE),
-        roster.files.get().count(),
-    );
+    // Step 5: serve. The old radix tree is freed, and the next handover is begun, only when the
+    // shell first has time for that (`Update::begin`).
+    let input = update.participants().hop.input.clone();
+    let mut kernel =
+        Kernel { memory, boot, update, input, selftest: None, failures: 0, is_busy: false };
+    (boot.extension.start)(&mut kernel);
+    kernel.announce(Moment::Started);
+    kernel.participants_mut().hop.end(Phase::Restore);
+    shell::run(&mut kernel)
 }

@@ -1,5 +1,7 @@
-//! A command's arguments. Take the options first, then the others, and call [`Args::end`] before
-//! acting on any.
+//! Reading a command's arguments.
+//!
+//! A command has to refuse a line that it does not understand before it changes anything. So it takes
+//! its options first, then the other arguments, and calls [`Args::end`] before it acts on any.
 
 use alloc::format;
 use alloc::string::String;
@@ -64,7 +66,7 @@ impl Args {
         (!self.words.is_empty()).then(|| self.words.remove(0))
     }
 
-    /// The same, as a number or a size.
+    /// The next argument as a number or a size, if there is one.
     pub fn optional_number(&mut self) -> Result<Option<u64>> {
         self.optional().as_deref().map(number).transpose()
     }
@@ -74,7 +76,7 @@ impl Args {
         (!self.words.is_empty()).then(|| core::mem::take(&mut self.words).join(" "))
     }
 
-    /// The same, when there has to be one.
+    /// Like [`Self::rest`], but there has to be an argument, which the usage calls `what`.
     pub fn required_rest(&mut self, what: &str) -> Result<String> {
         self.rest().ok_or_else(|| self.misuse("missing", what))
     }

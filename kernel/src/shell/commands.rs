@@ -1,4 +1,6 @@
-//! The table of commands: finding one, and listing them.
+//! The table of commands: finding the one that a line calls, and listing them all.
+//!
+//! The core, the additions and the image's extension each bring some, and a name may have several words.
 
 use alloc::format;
 use alloc::string::String;
@@ -7,7 +9,8 @@ use alloc::vec::Vec;
 use anyhow::{Result, anyhow, ensure};
 use baton_console::distance;
 
-use super::{Args, files, kexec, kho, reserve, system};
+use super::{Args, files, kexec, kho, system};
+use crate::clients::{reserve_mem, selftest};
 use crate::{ADDITIONS, Kernel, println};
 
 /// One command.
@@ -18,12 +21,12 @@ pub struct Command {
     pub usage: &'static str,
     /// What it does, in one line.
     pub help: &'static str,
-    /// Does it. A command that fails has changed nothing.
+    /// Runs the command. One that fails has changed nothing.
     pub run: fn(&mut Kernel, Args) -> Result<()>,
 }
 
 impl Command {
-    /// How it is called, with all its arguments.
+    /// The name with all its arguments, as `help` shows it.
     pub(super) fn synopsis(&self) -> String {
         let mut synopsis = format!("{} {}", self.name, self.usage);
         if self.usage == kexec::LOAD_USAGE {
@@ -51,31 +54,31 @@ impl Command {
     }
 }
 
-const OF_THE_CORE: [&[Command]; 5] =
-    [files::COMMANDS, kexec::COMMANDS, kho::COMMANDS, reserve::COMMANDS, system::COMMANDS];
+const OF_THE_CORE: [&[Command]; 6] = [
+    files::COMMANDS,
+    kexec::COMMANDS,
+    kho::COMMANDS,
+    selftest::COMMANDS,
+    reserve_mem::COMMANDS,
+    system::COMMANDS,
+];
 
-/// The additions go in reverse, so that a command of the image's extension replaces any other.
-fn tables(kernel: &Kernel) -> impl Iterator<Item = &'static [Command]> {
-    OF_THE_CORE.into_iter().chain(ADDITIONS.iter().rev().map(|addition| addition.commands(kernel)))
+/// All commands. The extension's come last, so that one of them replaces any other of its name.
+fn all(kernel: &Kernel) -> impl Iterator<Item = &'static Command> {
+    let added = ADDITIONS.iter().rev().map(|addition| addition.syntax().commands);
+    OF_THE_CORE.into_iter().chain(added).chain([kernel.boot.extension.commands]).flatten()
 }
 
 /// The command with the longest name that `words` start with. Of two with one name, the later counts.
 pub fn find(kernel: &Kernel, words: &[String]) -> Result<&'static Command> {
-    let mut found: Option<&Command> = None;
-    for table in tables(kernel) {
-        for command in table.iter().filter(|command| command.is_called_by(words)) {
-            if found.is_none_or(|earlier| command.name.len() >= earlier.name.len()) {
-                found = Some(command);
-            }
-        }
-    }
+    let found = all(kernel).filter(|it| it.is_called_by(words)).max_by_key(|it| it.name.len());
     found.ok_or_else(|| unknown(kernel, &words[0]))
 }
 
 /// Each command whose name starts with the words of `topic`, once.
 fn under(kernel: &Kernel, topic: &str) -> Vec<&'static Command> {
     let mut commands: Vec<&Command> = Vec::new();
-    for command in tables(kernel).flatten().filter(|command| command.is_under(topic)) {
+    for command in all(kernel).filter(|command| command.is_under(topic)) {
         match commands.iter_mut().find(|earlier| earlier.name == command.name) {
             Some(earlier) => *earlier = command,
             None => commands.push(command),
@@ -90,7 +93,7 @@ fn unknown(kernel: &Kernel, word: &str) -> anyhow::Error {
     if !family.is_empty() {
         return anyhow!("expected one of: {}", family.join(", "));
     }
-    let names = tables(kernel).flatten().filter_map(|command| command.name.split(' ').next());
+    let names = all(kernel).filter_map(|command| command.name.split(' ').next());
     let nearest = names.min_by_key(|name| (distance(word, name), name.len().abs_diff(word.len())));
     match nearest.filter(|name| usize::from(distance(word, name)) <= word.len().div_ceil(2)) {
         Some(name) => anyhow!("unknown command {word}: did you mean {name}? `help` lists them"),

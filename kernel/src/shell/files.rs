@@ -1,5 +1,6 @@
-//! Commands for files.
+//! The commands that write, read and list files.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -14,11 +15,10 @@ use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
-use crate::files::{Place, Readable, Shelves, write};
-use crate::participants::Keeper;
+use crate::files::{FileView, Readable, Stored, write};
 use crate::{Kernel, println};
 
-/// Printing cannot be interrupted, and this much takes seconds.
+/// The most bytes that a command prints. Printing cannot be interrupted, and this much takes seconds.
 const MAX_PRINTED: u64 = 1 << 20;
 
 pub const COMMANDS: &[Command] = &[
@@ -58,7 +58,7 @@ pub fn only_reads_store(kernel: &Kernel, words: &[String]) -> bool {
 }
 
 fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
-    Shelves::of(kernel).open(name)
+    FileView::of(kernel).open(name)
 }
 
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
@@ -68,14 +68,18 @@ fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 
 fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (from, to) = (args.required("FROM")?, args.only("TO")?);
-    let place = Shelves::of(kernel).find(&from)?;
-    if matches!(place, Place::Store) && from == to {
+    let is_stored = kernel.store().file(from.as_bytes()).is_some();
+    if is_stored && from == to {
         return Ok(());
     }
+    let opener = (!is_stored).then(|| FileView::of(kernel).find_read_only(&from)).transpose()?;
     let size = open(kernel, &from)?.size();
     write(kernel, &to, &mut |editor, incoming| {
         editor.write(to.as_bytes(), size, Placement::default(), |others, chunks| {
-            let source = place.open(others.file(from.as_bytes()), incoming)?;
+            let source = match &opener {
+                Some(open) => open(incoming)?,
+                None => Box::new(Stored(others.file(from.as_bytes()).context("no such file")?)),
+            };
             let mut reader = Reader::new(&*source, 0);
             for chunk in chunks {
                 reader.read(chunk);
@@ -110,14 +114,11 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 /// Says why a file cannot be changed, unless it is in the store.
 fn check_stored(kernel: &Kernel, name: &str) -> Result<()> {
     if kernel.store().file(name.as_bytes()).is_some() {
-        Ok(())
-    } else if let Some(file) = Shelves::of(kernel).unclaimed(name) {
-        bail!("it is a {}, which is read-only; `kho discard` drops them all", file.kind)
-    } else if kernel.boot.initrd.obviously_has(name) {
-        bail!("it is in the initrd, which is read-only")
-    } else {
-        bail!("no such file")
+        return Ok(());
     }
+    let mut systems = kernel.boot.file_systems.iter();
+    let why = systems.find_map(|system| system.why_read_only(FileView::of(kernel), name));
+    bail!(why.unwrap_or("no such file"))
 }
 
 fn mv(kernel: &mut Kernel, mut args: Args) -> Result<()> {
@@ -129,8 +130,8 @@ fn mv(kernel: &mut Kernel, mut args: Args) -> Result<()> {
 fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
     check_stored(kernel, &name).with_context(|| format!("cannot remove {name}"))?;
-    let (roster, handovers) = kernel.update.change();
-    let removed = roster.files.get_mut(handovers).remove(handovers, name.as_bytes());
+    let (participants, handovers) = kernel.update.change();
+    let removed = participants.files.remove(handovers, name.as_bytes());
     removed.with_context(|| format!("cannot remove {name}"))
 }
 
@@ -155,7 +156,7 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
     );
     let mut last = b'\n';
     let mut watched = iter::from_fn(|| {
-        // Even a console that keeps up takes seconds for one step of a file.
+        // A file notes progress only once for each MiB, and printing that much takes seconds.
         progress::note();
         last = bytes.next()?;
         Some(last)
@@ -193,12 +194,12 @@ pub fn ls_store(kernel: &Kernel) -> Result<()> {
 
 pub fn ls_initrd(kernel: &mut Kernel) -> Result<()> {
     let initrd = &kernel.boot.initrd;
-    match initrd.archive(kernel.memory) {
+    match initrd.archive(None) {
         Ok(archive) => ls_archive(archive),
-        Err(failure) => {
-            // The plain files at its start can be read even so.
+        Err(cause) => {
+            // The initrd may start with files that are not compressed, and those can be listed.
             let _ = ls_archive(Archive(initrd.raw()));
-            Err(failure.cause)
+            Err(cause)
         }
     }
 }

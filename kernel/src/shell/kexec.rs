@@ -1,4 +1,4 @@
-//! Commands for kexec.
+//! The commands for kexec. They also take the flags of Linux's `kexec` program, which many users know.
 
 use alloc::format;
 use alloc::string::String;
@@ -55,7 +55,7 @@ fn skip_flags_without_effect(args: &mut Args) {
 
 /// The flags that additions give to a load.
 pub fn added_flags() -> impl Iterator<Item = &'static str> {
-    ADDITIONS.iter().flat_map(|addition| addition.load_flags()).copied()
+    ADDITIONS.iter().flat_map(|addition| addition.syntax().load_flags).copied()
 }
 
 /// The value of an option that has two names.
@@ -128,7 +128,7 @@ fn blackout(kernel: &mut Kernel, args: Args) -> Result<()> {
         clock::measured_ticks_per_ms().is_some(),
         "this machine has no timer to tell the time by"
     );
-    let hop = &kernel.roster().hop;
+    let hop = &kernel.participants().hop;
     for (name, length) in hop.phases().chain([("total", hop.blackout())]) {
         println!("{name:<10} {:>5}.{:03} ms", length.as_millis(), length.subsec_micros() % 1000);
     }

@@ -1,18 +1,12 @@
-//! Commands for the two handovers.
+//! The commands that show the two handovers and scratch, and that give up what came in.
 
-use anyhow::{Context, Result, bail, ensure};
-use baton_kho::subtree::selftest::{self, Saved};
-use baton_kho::{DeviceTree, Error, SealState};
+use anyhow::{Context, Result, ensure};
+use baton_kho::{DeviceTree, SealState};
 use baton_mem::{PAGE_SIZE, Size};
-use baton_store::Pattern;
-use baton_update::Setback;
 
 use super::{Args, Command};
-use crate::arch::clock;
-use crate::{Kernel, print, println};
+use crate::{Kernel, clients, print, println};
 
-/// As in Linux.
-const DEFAULT_TEST_SIZE: u64 = 8 << 20;
 const MAX_BLOB_SHOWN: u64 = 4096;
 
 pub const COMMANDS: &[Command] = &[
@@ -29,24 +23,6 @@ pub const COMMANDS: &[Command] = &[
         run: show_outgoing,
     },
     Command { name: "kho scratch", usage: "", help: "list the scratch regions", run: scratch },
-    Command {
-        name: "kho test save",
-        usage: "[SIZE]",
-        help: "preserve data for Linux's self-test",
-        run: test_save,
-    },
-    Command {
-        name: "kho test check",
-        usage: "",
-        help: "verify and free the self-test data that came in",
-        run: test_check,
-    },
-    Command {
-        name: "kho test drop",
-        usage: "",
-        help: "free the self-test data that was saved",
-        run: test_drop,
-    },
     Command {
         name: "kho discard",
         usage: "",
@@ -92,8 +68,7 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         if incoming.seal_state() == SealState::Closed { "intact" } else { "none" }
     );
     let unclaimed = incoming.unclaimed();
-    let leftovers = kernel.roster().reserved.leftover_pages();
-    println!("unclaimed: {} KiB", (unclaimed.pages() + leftovers) * PAGE_SIZE / 1024);
+    println!("unclaimed: {} KiB", clients::unclaimed_pages(kernel) * PAGE_SIZE / 1024);
     if unclaimed.pages() > 0 {
         println!("its record takes {} pages", unclaimed.nodes);
     }
@@ -145,45 +120,6 @@ fn scratch(kernel: &mut Kernel, args: Args) -> Result<()> {
             Some(node) => println!(", on node {node}"),
             None => println!(),
         }
-    }
-    Ok(())
-}
-
-fn test_save(kernel: &mut Kernel, mut args: Args) -> Result<()> {
-    let size = args.optional_number()?.unwrap_or(DEFAULT_TEST_SIZE);
-    args.end()?;
-    ensure!(size > 0, "the size has to be at least one byte");
-    ensure!(
-        kernel.roster().selftest.is_none(),
-        "self-test data is saved already: `kho test drop` frees it"
-    );
-    let (space, mut pattern) = (kernel.address_space(), Pattern::new(clock::now()));
-    let saved = Saved::new(kernel.outgoing()?, space, size, &mut |bytes| pattern.fill(bytes));
-    let saved =
-        kernel.roster_mut().selftest.insert(saved.context("cannot save the self-test data")?);
-    println!("saved {} in {} folios", Size(size.next_multiple_of(PAGE_SIZE)), saved.folios());
-    Ok(())
-}
-
-fn test_drop(kernel: &mut Kernel, args: Args) -> Result<()> {
-    args.end()?;
-    let saved = kernel.roster_mut().selftest.take().context("no self-test data is saved")?;
-    saved.withdraw(kernel.outgoing()?);
-    Ok(())
-}
-
-fn test_check(kernel: &mut Kernel, args: Args) -> Result<()> {
-    args.end()?;
-    let space = kernel.address_space();
-    match kernel.incoming().map(|incoming| selftest::check(incoming, space)) {
-        Some(Ok(summary)) => println!("KHO restore succeeded: {} folios", summary.folios),
-        None | Some(Err(Error::NoSubtree(_))) => {
-            bail!("no self-test data came in, or it has been checked already")
-        }
-        Some(Err(cause)) => bail!("{}", Setback::new(selftest::NAME, cause)),
-    }
-    if let Some(incoming) = kernel.incoming() {
-        incoming.trim();
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! A picture of physical memory, in text.
+//! The command `map`, which draws physical memory as text, so that a user can see where things lie.
 
 use alloc::string::String;
 use alloc::vec::Vec;

@@ -1,4 +1,7 @@
-//! The shell on the serial port.
+//! The shell on the serial port, which is the kernel's main loop.
+//!
+//! The kernel has no threads. It runs one command at a time, and does all other work while it waits for
+//! a key: it finishes what the start has put off, and keeps the outgoing handover up to date.
 
 mod args;
 mod commands;
@@ -6,37 +9,39 @@ pub(crate) mod files;
 mod kexec;
 mod kho;
 mod map;
-mod reserve;
 pub(crate) mod system;
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::mem;
 use core::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use baton_console::{Editor, false_space, script, split_words};
-use baton_mem::progress;
-use log::{error, warn};
+use baton_mem::{PAGE_SIZE, Size, progress};
+use log::{LevelFilter, error, info, warn};
 
 pub use self::args::Args;
 pub use self::commands::Command;
 use crate::arch::{clock, idle};
 use crate::console::Console;
-use crate::{ADDITIONS, Kernel, Moment, print};
+use crate::{Kernel, Moment, cmdline, print};
 
 const PROMPT: &str = "baton> ";
 /// For this long after a key, the user counts as typing a line.
 const TYPING: Duration = Duration::from_secs(2);
 
-/// Runs the `rc=` script, and then whatever is typed.
+/// Greets the user, and runs the `rc=` script, and then whatever is typed.
 pub(crate) fn run(kernel: &mut Kernel) -> ! {
+    greet(kernel);
     if let Some(name) = &kernel.boot.options.rc {
         kernel.announce(Moment::Script);
         let outcome = run_script(kernel, name).with_context(|| format!("rc={name}"));
         report(kernel, outcome);
     } else if !kernel.is_kho_boot()
-        && let Some(fault) = kernel.boot.initrd.obvious_fault()
+        && let Some(archive) = kernel.boot.initrd.at_hand()
+        && let Some(fault) = archive.entries().find_map(Result::err)
     {
         warn!("{fault}");
     }
@@ -48,6 +53,26 @@ pub(crate) fn run(kernel: &mut Kernel) -> ! {
         let outcome = read_line(kernel, &mut editor).and_then(|line| run_request(kernel, &line));
         report(kernel, outcome);
     }
+}
+
+fn greet(kernel: &Kernel) {
+    let participants = kernel.participants();
+    // A Baton has pointed out mistyped options already, when it loaded this kernel.
+    if !participants.hop.is_from_baton() {
+        cmdline::warn_of_typos(&kernel.boot.cmdline);
+    }
+    if log::max_level() < LevelFilter::Info {
+        return;
+    }
+    let usage = kernel.memory.usage(None);
+    info!("{}", participants.hop.uname(kernel.handovers()));
+    info!(
+        "{} MiB of RAM on {} node(s), {} of scratch, {} file(s)",
+        (usage.total * PAGE_SIZE) >> 20,
+        kernel.memory.ram().nodes().len(),
+        Size(usage.scratch * PAGE_SIZE),
+        participants.files.count(),
+    );
 }
 
 fn read_line(kernel: &mut Kernel, editor: &mut Editor) -> Result<String> {
@@ -70,14 +95,11 @@ fn read_line(kernel: &mut Kernel, editor: &mut Editor) -> Result<String> {
     }
 }
 
-/// Lets a moment pass, and now and then does the work that has been put off.
+/// Halts until something happens. At each tick of the timer it does the work that has been put off.
 pub(crate) fn wait(kernel: &mut Kernel, is_typing: bool) {
     let is_tick = idle::wait(|| {
-        let mut is_busy = false;
-        for addition in ADDITIONS {
-            is_busy |= addition.work_while_waiting(kernel, is_typing);
-        }
-        is_busy
+        kernel.announce(Moment::Waiting { is_typing });
+        mem::take(&mut kernel.is_busy)
     });
     if is_tick {
         kernel.update.idle();
@@ -96,7 +118,7 @@ fn run_script(kernel: &mut Kernel, name: &str) -> Result<()> {
     // Reading the script may mean unpacking the initrd, which is too much work for a start.
     kernel.update.begin();
     kernel.announce(Moment::Request);
-    let bytes = kernel.boot.initrd.find(kernel.memory, name);
+    let bytes = kernel.boot.initrd.find(name);
     let text = script::decode(bytes.with_context(|| format!("cannot read {name}"))?)?;
     for line in script::lines(&text) {
         let outcome = run_request(kernel, line);
@@ -126,8 +148,8 @@ pub(crate) fn run_line(kernel: &mut Kernel, line: &str) -> Result<()> {
     run_words(kernel, words)
 }
 
-/// Does what the start has put off, as far as a line needs it. Making the next handover takes longer
-/// than a read, so right after a hop a read goes first.
+/// Does what the start has put off, as far as a line needs it. Beginning the next handover takes
+/// longer than a read of a file, so a read right after a hop does not wait for that.
 fn get_ready(kernel: &mut Kernel, words: &[String]) {
     kernel.update.finish_restoring();
     if !files::only_reads_store(kernel, words) {

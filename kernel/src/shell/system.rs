@@ -1,4 +1,4 @@
-//! Commands for the machine as a whole.
+//! The commands that describe, check and end the machine as a whole.
 
 use core::ops::ControlFlow;
 
@@ -42,7 +42,7 @@ pub const EXIT: Command = Command {
 
 fn uname(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    println!("{}", kernel.roster().hop.uname(kernel.handovers()));
+    println!("{}", kernel.participants().hop.uname(kernel.handovers()));
     Ok(())
 }
 

@@ -118,6 +118,11 @@ impl Validated {
         Ok(())
     }
 
+    /// Where the handover starts, and its scratch regions.
+    pub fn handover(&self) -> &Handover {
+        self.arrival.handover()
+    }
+
     /// The part of `set` that the handover lists.
     pub fn listed(&self, memory: &dyn PhysMemory, set: BlockSet) -> BlockSet {
         let roots = [self.arrival.root.tree].into_iter().chain(self.second_tree.map(Frame::addr));

@@ -1,5 +1,10 @@
-//! `kexec load --grow`: more scratch, for a successor that does not fit. `kho shrink` gives it
-//! back.
+//! More scratch, for a successor that does not fit: `kexec load --grow`, and `kho shrink`.
+//!
+//! The size of scratch is chosen at the cold boot, for kernels like the one that boots. Linux, or a large
+//! initrd, may need much more. Files can move, so this clears a large piece of ordinary memory of them,
+//! and hands that over as further scratch regions.
+
+mod record;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -14,10 +19,12 @@ use baton_store::Store;
 use baton_update::{Demand, Handovers, Hop, Loader, Participant};
 use log::{info, warn};
 
-use crate::files::Shelves;
-use crate::hooks::{Addition, Moment};
+use self::record::Growth;
+use crate::files::FileView;
+use crate::hooks::{Addition, Moment, Syntax};
+use crate::hop::HopData;
 use crate::loader::{ImageLoader, Load, Plan, Successor};
-use crate::participants::{Keeper, Participants};
+use crate::participants::{ByType, Participants};
 use crate::shell::{Args, Command};
 use crate::{Boot, Kernel, println};
 
@@ -33,12 +40,12 @@ const COMMANDS: &[Command] = &[Command {
 pub struct Hooks;
 
 impl Addition for Hooks {
-    fn commands(&self, _: &Kernel) -> &'static [Command] {
-        COMMANDS
+    fn join(&self, _: &mut Boot, _: &HopData, participants: &mut ByType) {
+        participants.0.push(Box::new(Growth::default()));
     }
 
-    fn load_flags(&self) -> &'static [&'static str] {
-        &[FLAG]
+    fn syntax(&self) -> Syntax {
+        Syntax { commands: COMMANDS, load_flags: &[FLAG], ..Syntax::default() }
     }
 
     fn amend_plan(&self, kernel: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {
@@ -46,7 +53,7 @@ impl Addition for Hooks {
         let Some(outgoing) = handovers.outgoing().filter(|_| handovers.hands_over()) else {
             return Ok(());
         };
-        let loader = ImageLoader::new(kernel, load)?;
+        let loader = ImageLoader::for_load(kernel, load)?;
         // The outgoing handover may have the grown scratch of a successor that is to be replaced.
         let handover = Handover { scratch: kernel.memory.scratch().clone(), ..outgoing.handover() };
         let Err(LoadError::ScratchTooSmall { needed, largest, suggestion }) =
@@ -75,33 +82,40 @@ impl Addition for Hooks {
         }
         // The successor that scratch has grown for may have failed.
         if moment == Moment::Prompt
-            && kernel.roster().hop.cut_off_time.is_some()
+            && kernel.participants().hop.crash_time.is_some()
             && kernel.is_kho_boot()
-            && kernel.memory.scratch().regions().len() > regions_at_cold_boot(kernel)
+            && kernel.memory.scratch().regions().len() > regions_before_growth(kernel)
         {
             warn!("scratch stays as large as {FLAG} has made it: `kho shrink` gives that back");
         }
     }
 }
 
-/// How many regions a cold boot makes with this kernel's options. `--grow` adds its own behind them.
-fn regions_at_cold_boot(kernel: &Kernel) -> usize {
+/// How many regions scratch had before it grew. `--grow` adds its own behind those.
+fn regions_before_growth(kernel: &Kernel) -> usize {
+    let growth = kernel.participants().additions.get::<Growth>();
+    growth.and_then(Growth::regions_before).unwrap_or_else(|| guess_regions_at_cold_boot(kernel))
+}
+
+/// Linux and older Batons pass grown scratch on without a record. Then this kernel goes by the number
+/// of regions that a cold boot would make with its options.
+fn guess_regions_at_cold_boot(kernel: &Kernel) -> usize {
     let ram = kernel.memory.ram();
     let nodes = ram.nodes().iter().filter(|node| ram.pages_on(**node) > 0).count();
-    match kernel.boot.options.kho_scratch.as_deref().map(str::parse) {
+    let count = match kernel.boot.options.kho_scratch.as_deref().map(str::parse) {
         Some(Ok(ScratchSize::Fixed { global, per_node, .. })) => {
             1 + usize::from(global > 0) + if per_node > 0 { nodes } else { 0 }
         }
         _ => 2 + nodes,
-    }
+    };
+    // Such a predecessor may have sent the regions in any order, and a kernel needs a low one.
+    let regions = kernel.memory.scratch().regions();
+    count.max(1 + regions.iter().position(|region| region.end_addr() <= 1 << 32).unwrap_or(0))
 }
 
 fn shrink(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    // A predecessor may have sent the regions in any order, and a kernel needs a low one.
-    let regions = kernel.memory.scratch().regions();
-    let low = regions.iter().position(|region| region.end_addr() <= 1 << 32).unwrap_or(0);
-    let count = regions_at_cold_boot(kernel).max(low + 1);
+    let count = regions_before_growth(kernel);
     kernel.update.shrink_scratch(count).context("cannot shrink scratch")?;
     println!("scratch has {}", Size(kernel.memory.scratch().bytes()));
     Ok(())
@@ -125,24 +139,29 @@ impl GrowingLoader {
 impl Loader<Participants, Successor> for GrowingLoader {
     fn demand(
         &self,
-        roster: &Participants,
+        participants: &Participants,
         hop: &Hop,
         handover: Option<&Handover>,
     ) -> Result<Demand> {
-        let to_move = self.pages_to_move(roster.store());
-        Ok(Demand { to_move, ..self.loader.demand(roster, hop, handover)? })
+        let to_move = self.pages_to_move(participants.files.store());
+        Ok(Demand { to_move, ..self.loader.demand(participants, hop, handover)? })
     }
 
-    fn make_room(&mut self, roster: &mut Participants, handovers: &mut Handovers) -> Result<()> {
+    fn make_room(
+        &mut self,
+        participants: &mut Participants,
+        handovers: &mut Handovers,
+    ) -> Result<()> {
         // Files cannot move while they are preserved for a successor that is loaded already.
-        if self.pages_to_move(roster.store()) > 0 {
-            roster.files.unpreserve(handovers, None);
+        if self.pages_to_move(participants.files.store()) > 0 {
+            participants.files.unpreserve(handovers, None);
         }
         for site in self.sites.drain(..) {
-            let region = site.clear(|span| match roster.store().pages_to_vacate(span) {
-                0 => Ok(()),
-                _ => roster.files.get_mut(handovers).store_mut().vacate(span),
-            });
+            let region =
+                site.clear(|span| match participants.files.store().pages_to_vacate(span) {
+                    0 => Ok(()),
+                    _ => participants.files.store_mut().vacate(span),
+                });
             self.regions.push(region?);
         }
         Ok(())
@@ -150,13 +169,13 @@ impl Loader<Participants, Successor> for GrowingLoader {
 
     fn load(
         &mut self,
-        roster: &Participants,
+        participants: &Participants,
         handovers: &Handovers,
         hop: &Hop,
         handover: Option<&Handover>,
     ) -> Result<Successor> {
         let request = self.loader.request(hop, handover);
         let room = Room::reserve_in(handovers.memory(), request, mem::take(&mut self.regions))?;
-        self.loader.fill(room, Shelves::new(roster, handovers, self.boot), hop)
+        self.loader.fill(room, FileView::new(participants, handovers, self.boot), hop)
     }
 }

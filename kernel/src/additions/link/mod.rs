@@ -10,14 +10,16 @@ use alloc::vec::Vec;
 use anyhow::{Result, bail, ensure};
 use baton_console::link::{Kind, MAX_PAYLOAD, Wire};
 use baton_store::Placement;
+use baton_update::{Handovers, Hop};
 
 use self::virtio::Device;
 use super::crashes;
-use crate::arch::trap::Guard;
-use crate::files::{self, Shelves};
+use crate::arch::trap::ResidentTables;
+use crate::files::{self, FileView};
 use crate::hooks::{Addition, Moment};
 use crate::image::manifest;
-use crate::loader::{Departure, Load};
+use crate::loader::{Load, Successor};
+use crate::participants::ByType;
 use crate::{Kernel, kexec, println};
 
 pub struct Hooks;
@@ -29,7 +31,13 @@ impl Addition for Hooks {
         }
     }
 
-    fn before_jump(&self, _: &mut Departure<'_>) -> Option<Guard> {
+    fn before_jump(
+        &self,
+        _: &mut ByType,
+        _: &Handovers,
+        _: &Hop,
+        _: &Successor,
+    ) -> Option<ResidentTables> {
         virtio::stop();
         None
     }
@@ -67,7 +75,7 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
     let name = String::from_utf8_lossy(&name);
     match kind {
         Kind::Hello => {
-            let hop = &kernel.roster().hop;
+            let hop = &kernel.participants().hop;
             let (id, micros) = (manifest().build_id(), hop.blackout().as_micros());
             let mut identity = format!(
                 "{id:08x} {} {micros} {} {}",
@@ -137,7 +145,7 @@ fn receive_file(
 }
 
 fn send_file(kernel: &Kernel, wire: &mut Device, buffer: &mut [u8], name: &str) -> Result<()> {
-    let file = Shelves::of(kernel).open(name)?;
+    let file = FileView::of(kernel).open(name)?;
     wire.send(Kind::Ready, file.size(), &[])?;
     let mut crc = crc32fast::Hasher::new();
     let mut pieces = file.chunks().flat_map(|chunk| chunk.chunks(MAX_PAYLOAD));

@@ -12,22 +12,24 @@ mod turns;
 mod vdso;
 
 use alloc::boxed::Box;
+use core::any::Any;
 use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use baton_kho::Outgoing;
-use baton_programs::Programs;
 use baton_programs::format::{ADDRESS, NAME};
+use baton_programs::{Driver, Programs, Userspace};
 use baton_update::Participant;
 
-use self::services::Services;
+use self::services::{FileCache, Services};
+use super::crashes;
 use super::pc::rtc;
 use crate::arch::{apic, clock, paging};
-use crate::files::Shelves;
-use crate::hooks::{Addition, Moment};
+use crate::files::FileView;
+use crate::hooks::{Addition, Moment, Syntax};
 use crate::hop::HopData;
-use crate::shell::Command;
+use crate::participants::ByType;
 use crate::vmalloc::VMALLOC_END;
 use crate::{Boot, Kernel};
 
@@ -36,76 +38,89 @@ const _: () = assert!(VMALLOC_END <= ADDRESS, "the runner is mapped into the ker
 pub struct Hooks;
 
 impl Addition for Hooks {
-    fn participant(&self, _: &'static Boot, hop: &HopData) -> Option<Box<dyn Participant>> {
-        let has_hopped = hop.cut_off_time.is_none();
-        Some(Box::new(Programs::new(has_hopped, cpus::stop)))
+    fn join(&self, boot: &mut Boot, hop: &HopData, participants: &mut ByType) {
+        let programs = Programs::new(hop.crash_time.is_none(), cpus::stop);
+        participants.0.push(Box::new(Userspace::new(programs, super::driver(boot))));
+        // The CPUs are stopped only for a kernel that cannot adopt programs. Of the shipped kernels,
+        // those are the ones that leave no safety net to their successor.
+        let are_cpus_in_doubt = !crashes::is_net_active();
+        participants.0.push(Box::new(Local { are_cpus_in_doubt, files: FileCache::default() }));
     }
 
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
         match moment {
-            // A kernel that leaves a guard has had the programs itself, and has kept their CPUs going.
-            Moment::Started if !kernel.boot.is_guarded => revive_cpus(kernel),
-            Moment::Request => services::forget_files(),
+            Moment::Started if local(kernel).are_cpus_in_doubt => revive_cpus(kernel),
+            Moment::Request => local(kernel).files.clear(),
+            Moment::Waiting { is_typing } if programs(kernel).list().next().is_some() => {
+                let is_busy = with_programs(kernel, |programs, outgoing, services| {
+                    services.is_typing = is_typing;
+                    Ok(turns::step(programs, outgoing, services))
+                });
+                kernel.is_busy |= matches!(is_busy, Ok(Some(true)));
+            }
             _ => {}
         }
     }
 
-    fn work_while_waiting(&self, kernel: &mut Kernel, is_typing: bool) -> bool {
-        if programs(kernel).list().next().is_none() {
-            return false;
-        }
-        let is_busy = with_programs(kernel, |programs, outgoing, services| {
-            services.is_typing = is_typing;
-            Ok(turns::step(programs, outgoing, services))
-        });
-        matches!(is_busy, Ok(Some(true)))
+    fn syntax(&self) -> Syntax {
+        Syntax { commands: commands::COMMANDS, ..Syntax::default() }
     }
+}
 
-    fn commands(&self, _: &Kernel) -> &'static [Command] {
-        commands::COMMANDS
-    }
+/// What only this kernel knows about the programs. It joins the participants so that it can be found,
+/// and hands nothing over.
+struct Local {
+    /// Whether an earlier kernel may have stopped the CPUs that run the programs which came in.
+    are_cpus_in_doubt: bool,
+    files: FileCache,
+}
+
+impl Participant for Local {}
+
+const JOINED: &str = "it joins every kernel";
+
+fn local(kernel: &Kernel) -> &Local {
+    kernel.participants().additions.get().expect(JOINED)
+}
+
+pub fn userspace(kernel: &Kernel) -> &Userspace {
+    kernel.participants().additions.get().expect(JOINED)
 }
 
 fn programs(kernel: &Kernel) -> &Programs {
-    kernel.roster().additions.get().expect("they join every kernel")
+    &userspace(kernel).programs
 }
 
+/// Calls `act` with the programs, the handover that they are preserved in, and the kernel's services.
 fn with_programs<T>(
     kernel: &mut Kernel,
     act: impl FnOnce(&mut Programs, &mut Outgoing, &mut Services<'_>) -> Result<T>,
 ) -> Result<T> {
-    // The programs are in this kernel's charge only from the end of its start on.
+    // This kernel may change the programs only from the end of its start on. Until then a crash
+    // brings back the predecessor, which has to find them as it has left them.
     kernel.update.begin();
-    kernel.announce(Moment::Chore);
-    let (roster, handovers) = kernel.update.change();
+    crashes::note_work(kernel);
+    let (participants, handovers) = kernel.update.change();
     handovers.make_outgoing()?;
     let (outgoing, incoming) = handovers.sides();
     let outgoing = outgoing.context("there is no handover")?;
-    let shelves = Shelves {
-        files: &roster.files,
-        incoming,
-        initrd: &kernel.boot.initrd,
-        memory: kernel.memory,
-    };
-    let (mut programs, mut driver) = (None, None);
-    for participant in roster.additions.iter_mut() {
-        if participant.is::<Programs>() {
-            programs = participant.downcast_mut::<Programs>();
-        } else {
-            driver = driver.or(super::as_driver(participant));
-        }
-    }
-    let programs = programs.expect("they join every kernel");
-    // Not before the start has ended: until then a crash brings back the kernel that they came from.
+    let mut joined = participants.additions.0.iter_mut().map(|it| &mut **it as &mut dyn Any);
+    // `join` has added the two in this order.
+    let Userspace { programs, driver, .. } =
+        joined.find_map(<dyn Any>::downcast_mut).expect(JOINED);
+    let local: &mut Local = joined.find_map(<dyn Any>::downcast_mut).expect(JOINED);
     if programs.has_old_runner() {
         programs.renew_runner(outgoing, &runner::install)?;
         cpus::start(programs.region().context("there is no table")?, &kernel.boot.params);
     }
-    act(
-        programs,
-        outgoing,
-        &mut Services { shelves, driver, hops: roster.hop.count, is_typing: false },
-    )
+    let mut services = Services {
+        view: FileView { files: &participants.files, incoming, boot: kernel.boot },
+        cache: &local.files,
+        driver: driver.as_deref_mut().map(|driver| driver as &mut dyn Driver),
+        hops: participants.hop.count,
+        is_typing: false,
+    };
+    act(programs, outgoing, &mut services)
 }
 
 /// Starts the file that is the first of `args`, and returns the program's id.
@@ -114,8 +129,8 @@ fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
     ensure!(!has_others, "the programs that came in were refused: `kho discard` ends them");
     let firmware = &kernel.boot.params;
     with_programs(kernel, |programs, outgoing, services| {
-        let (shelves, is_first) = (services.shelves, programs.region().is_none());
-        let file = shelves.open(args[0])?;
+        let (view, is_first) = (services.view, programs.region().is_none());
+        let file = view.open(args[0])?;
         if is_first {
             let levels = if paging::mode().five_levels { 5 } else { 4 };
             let region = programs.open(outgoing, levels, apic::page(), &runner::install)?;

@@ -3,37 +3,48 @@
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::cell::{Cell, RefCell};
 use core::fmt;
 
 use baton_boot::cpio::{self, Archive};
-use baton_mem::progress;
 use baton_programs::{Driver, Host, Unavailable};
 use baton_store::SeekTable;
-use spin::mutex::SpinMutex;
 
 use super::{output, vdso};
 use crate::arch::clock;
-use crate::files::{Place, Shelves};
+use crate::files::{FileView, Opener};
 use crate::image::manifest;
-use crate::participants::Keeper;
+use crate::initrd::Initrd;
 use crate::println;
 
 /// How many files are remembered.
 const RECENT_FILES: usize = 32;
 
 pub struct Services<'a> {
-    pub shelves: Shelves<'a>,
+    pub view: FileView<'a>,
+    pub cache: &'a FileCache,
     pub driver: Option<&'a mut dyn Driver>,
     pub hops: u32,
     pub is_typing: bool,
 }
 
-/// The files that were read last. Finding one may take time by its size, and a program reads it in
-/// many pieces.
-struct Recent {
-    /// Of the store, any change to which may hide or replace a file.
-    edition: u64,
-    files: Vec<Found>,
+/// What programs have looked up lately. Finding a file may take time by its size, and a program reads
+/// it in many pieces.
+#[derive(Default)]
+pub struct FileCache {
+    /// The store's generation when `recent` was filled. Any change to it may hide or replace a file.
+    generation: Cell<u64>,
+    recent: RefCell<Vec<Found>>,
+    initrd_names: RefCell<Option<InitrdNames>>,
+}
+
+impl FileCache {
+    /// Has to be called before a command, which may take away a file that is not in the store, or
+    /// may need the memory.
+    pub fn clear(&self) {
+        self.recent.borrow_mut().clear();
+        self.initrd_names.take();
+    }
 }
 
 struct Found {
@@ -44,21 +55,12 @@ struct Found {
 
 enum Content {
     Stored(SeekTable),
-    Other(Place),
-}
-
-static RECENT: SpinMutex<Recent> = SpinMutex::new(Recent { edition: 0, files: Vec::new() });
-
-/// Has to be called before a command, which may take away a file that is not in the store, or
-/// needs the memory.
-pub fn forget_files() {
-    RECENT.lock().files.clear();
-    *INITRD_NAMES.lock() = None;
+    ReadOnly(Opener),
 }
 
 impl Services<'_> {
     fn find(&self, name: &[u8]) -> Result<Found, Unavailable> {
-        if let Some(table) = self.shelves.files.get().store().seek_table(name) {
+        if let Some(table) = self.view.files.store().seek_table(name) {
             return Ok(Found {
                 name: name.to_vec(),
                 size: table.size(),
@@ -66,26 +68,27 @@ impl Services<'_> {
             });
         }
         let text = str::from_utf8(name).or(Err(Unavailable::Missing))?;
-        let place = self.shelves.find(text).map_err(|error| match error.downcast_ref() {
+        let open = self.view.find_read_only(text).map_err(|error| match error.downcast_ref() {
             Some(cpio::Error::NotFound | cpio::Error::NotRegular) => Unavailable::Missing,
             _ => Unavailable::Unreadable,
         })?;
-        let size = place.open(None, self.shelves.incoming).or(Err(Unavailable::Unreadable))?.size();
-        Ok(Found { name: name.to_vec(), size, content: Content::Other(place) })
+        let size = open(self.view.incoming).or(Err(Unavailable::Unreadable))?.size();
+        Ok(Found { name: name.to_vec(), size, content: Content::ReadOnly(open) })
     }
 
     fn with_file<T>(&self, name: &[u8], act: impl FnOnce(&Found) -> T) -> Result<T, Unavailable> {
-        let (mut recent, edition) = (RECENT.lock(), self.shelves.files.get().store().generation());
-        if recent.edition != edition {
-            *recent = Recent { edition, files: Vec::new() };
+        let (mut recent, generation) =
+            (self.cache.recent.borrow_mut(), self.view.files.store().generation());
+        if self.cache.generation.replace(generation) != generation {
+            *recent = Vec::new();
         }
-        if let Some(file) = recent.files.iter().find(|file| file.name == name) {
+        if let Some(file) = recent.iter().find(|file| file.name == name) {
             return Ok(act(file));
         }
         let file = self.find(name)?;
-        recent.files.truncate(RECENT_FILES - 1);
-        recent.files.insert(0, file);
-        Ok(act(&recent.files[0]))
+        recent.truncate(RECENT_FILES - 1);
+        recent.insert(0, file);
+        Ok(act(&recent[0]))
     }
 }
 
@@ -96,11 +99,9 @@ struct InitrdNames {
     are_all: bool,
 }
 
-static INITRD_NAMES: SpinMutex<Option<InitrdNames>> = SpinMutex::new(None);
-
 impl InitrdNames {
-    fn read(Shelves { initrd, memory, .. }: Shelves<'_>) -> Result<Self, Unavailable> {
-        let whole = initrd.archive(memory).ok();
+    fn read(initrd: &Initrd) -> Result<Self, Unavailable> {
+        let whole = initrd.archive(None).ok();
         let (archive, mut names) = (whole.unwrap_or(Archive(initrd.raw())), Vec::new());
         for entry in archive.entries().flatten().filter(|entry| entry.may_be_file()) {
             let name = entry.name;
@@ -135,19 +136,13 @@ impl Host for Services<'_> {
         let read = |file: &Found| {
             match &file.content {
                 Content::Stored(table) => {
-                    self.shelves.files.get().store().read_with_table(table, offset, buffer)?
+                    self.view.files.store().read_with_table(table, offset, buffer)?
                 }
-                Content::Other(place) => {
-                    place.open(None, self.shelves.incoming).ok()?.read_at(offset, buffer)
-                }
+                Content::ReadOnly(open) => open(self.view.incoming).ok()?.read_at(offset, buffer),
             }
             Some(file.size)
         };
         self.with_file(name, read).ok()?
-    }
-
-    fn note_progress(&self) {
-        progress::note();
     }
 
     fn size(&self, name: &[u8]) -> Result<u64, Unavailable> {
@@ -155,13 +150,13 @@ impl Host for Services<'_> {
     }
 
     fn name_after(&self, name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
-        let mut initrd = INITRD_NAMES.lock();
+        let mut initrd = self.cache.initrd_names.borrow_mut();
         let InitrdNames { names, are_all } = match &mut *initrd {
             Some(names) => names,
-            empty => empty.insert(InitrdNames::read(self.shelves)?),
+            empty => empty.insert(InitrdNames::read(&self.view.boot.initrd)?),
         };
         let in_initrd = names.get(names.partition_point(|other| *other <= name)).copied();
-        let stored = self.shelves.files.get().store().file_after(name).map(|file| file.name());
+        let stored = self.view.files.store().file_after(name).map(|file| file.name());
         match stored.into_iter().chain(in_initrd).min() {
             None if !*are_all => Err(Unavailable::Unreadable),
             next => Ok(next.map(<[u8]>::to_vec)),

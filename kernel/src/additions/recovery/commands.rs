@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 
-use super::last_crash;
+use super::for_others::last_crash;
 use super::net::Net;
 use crate::arch::power;
 use crate::shell::{Args, Command, system};

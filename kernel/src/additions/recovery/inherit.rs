@@ -4,10 +4,9 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use baton_mem::{EarlyAllocator, Memory, Pages, Ram, Span, SpanSet};
-use baton_recovery::{ImageCopy, Notary, Pair, Plan, StoredImage};
+use baton_recovery::{ImageCopy, Pair, Plan, SharedLedger, StoredImage};
 use baton_store::Journal;
 use log::warn;
-use spin::Once;
 
 use super::net::{MAX_ATTEMPTS, Net};
 use super::watchdog;
@@ -27,15 +26,6 @@ pub enum Start {
     Recovery,
     /// By the trap handler, after the kernel that was to take over has crashed too.
     Rescue,
-}
-
-static START_AFTER_CRASH: Once<Start> = Once::new();
-
-impl Start {
-    /// As [`report_crash`] has found it.
-    pub fn get() -> Self {
-        START_AFTER_CRASH.get().copied().unwrap_or(Self::Ordinary)
-    }
 }
 
 /// Reports the crash that has started this kernel, if one has, and ends the machine if that is
@@ -60,14 +50,15 @@ pub fn report_crash(net: Net) -> Start {
     if failures >= MAX_ATTEMPTS || control.exits.load(Relaxed) != 0 {
         power::exit_when_able(power::PANIC_STATUS);
     }
-    *START_AFTER_CRASH.call_once(|| if failures <= 1 { Start::Recovery } else { Start::Rescue })
+    if failures <= 1 { Start::Recovery } else { Start::Rescue }
 }
 
 /// A net, as this kernel has found or made it.
 pub struct Inherited {
     pub net: Net,
+    pub start: Start,
     pub plans: &'static mut Pair<Plan>,
-    pub notary: Notary,
+    pub ledger: SharedLedger,
     pub journal: &'static mut Journal,
     /// The place of this kernel, which is large enough for the one that would replace it.
     pub room: Span,
@@ -99,7 +90,7 @@ impl FoundImage {
 }
 
 /// What [`Inherited::reserve`] has kept from the allocator, now with owners.
-pub struct Kept {
+pub struct Images {
     /// A copy of this kernel's image, and one of its predecessor's.
     pub running: Option<ImageCopy>,
     pub previous: Option<ImageCopy>,
@@ -107,7 +98,7 @@ pub struct Kept {
     pub old_initrd: Option<Pages>,
 }
 
-impl Kept {
+impl Images {
     /// The image that takes the place of a successor that crashes. A kernel in rescue mode may
     /// have no copy of its own, and then offers its predecessor's.
     pub fn way_back(&self) -> Option<&ImageCopy> {
@@ -118,13 +109,14 @@ impl Kept {
 impl Inherited {
     /// # Safety
     /// 1. It is called once.
-    pub unsafe fn new(net: Net) -> Self {
+    pub unsafe fn new(net: Net, start: Start) -> Self {
         // SAFETY: the caller's promise is passed on.
         let parts = unsafe { net.parts() };
         Self {
             net,
+            start,
             plans: parts.plans,
-            notary: Notary::new(parts.ledger),
+            ledger: SharedLedger::new(parts.ledger),
             journal: parts.journal,
             room: layout::image(),
             planned: None,
@@ -147,7 +139,7 @@ impl Inherited {
         };
         watchdog::learn_wiring(net);
         // SAFETY: a net is built only if none is inherited.
-        Some(unsafe { Self::new(net) })
+        Some(unsafe { Self::new(net, Start::Ordinary) })
     }
 
     /// Keeps all that the plan leads to from `early`, as far as it is sound, and returns the part
@@ -171,7 +163,7 @@ impl Inherited {
 
         self.planned = FoundImage::take(&plan.image, &mut available);
         // After a crash, the image that was running is of no more use.
-        if Start::get() == Start::Ordinary {
+        if self.start == Start::Ordinary {
             self.running = FoundImage::take(&plan.running_image, &mut available);
         }
         let (addr, size) = plan.params.initrd();
@@ -189,7 +181,7 @@ impl Inherited {
 
     /// # Safety
     /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
-    pub unsafe fn take_kept(&mut self, memory: &'static Memory) -> Kept {
+    pub unsafe fn take_images(&mut self, memory: &'static Memory) -> Images {
         // SAFETY: the caller vouches for the pages, and no two spans overlap.
         let (planned, running, old_initrd) = unsafe {
             (
@@ -198,10 +190,10 @@ impl Inherited {
                 self.initrd.take().map(|span| Pages::from_raw(memory, span)),
             )
         };
-        match Start::get() {
-            Start::Ordinary => Kept { running, previous: planned, old_initrd },
+        match self.start {
+            Start::Ordinary => Images { running, previous: planned, old_initrd },
             Start::Recovery | Start::Rescue => {
-                Kept { running: planned, previous: None, old_initrd }
+                Images { running: planned, previous: None, old_initrd }
             }
         }
     }

@@ -25,7 +25,7 @@ use baton_store::Journal;
 use x86_64::instructions::tables::sidt;
 
 use crate::additions::pc::apic::{self, LATCH_VECTOR};
-use crate::arch::trap::{Descriptors, Guard};
+use crate::arch::trap::{Descriptors, ResidentTables};
 use crate::arch::{paging, power};
 
 /// Where it is mapped. 32 bits with a sign can say this, which keeps the handler short.
@@ -262,10 +262,10 @@ impl Net {
     }
 
     /// The net as the core knows it. It has to be active.
-    pub fn guard(self) -> Guard {
+    pub fn resident_tables(self) -> ResidentTables {
         // SAFETY: the root table lies in low memory, which all tables map at its own address. Its
-        // upper half maps the net, and a guard is used up before [`Self::map`] changes the rest.
-        unsafe { Guard::new(&*(self.control().root.load(Relaxed) as *const [u64; 512])) }
+        // upper half maps the net, and the core is done with it before [`Self::map`] changes the rest.
+        unsafe { ResidentTables::new(&*(self.control().root.load(Relaxed) as *const [u64; 512])) }
     }
 
     /// Lets the handler reach the GiBs around `span`, and returns those. This fails after some 30

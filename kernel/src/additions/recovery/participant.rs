@@ -2,7 +2,7 @@
 //!
 //! | from | a crash starts | with |
 //! | --- | --- | --- |
-//! | the predecessor's jump | the predecessor's image, with its command line | the handover, which this kernel has only borrowed |
+//! | the predecessor's jump | the predecessor's image, with its command line | the handover, which this kernel leaves unchanged |
 //! | the end of this kernel's start | the predecessor's image or else this one, with this command line | the data as it then is |
 
 use alloc::boxed::Box;
@@ -13,71 +13,89 @@ use core::slice;
 use anyhow::Result;
 use baton_boot::{Image, Source};
 use baton_kho::radix::RadixTree;
-use baton_kho::salvage::Loan;
+use baton_kho::salvage::Original;
 use baton_kho::{Handover, Outgoing};
 use baton_mem::{FolioSet, Layout, Memory, Order, PAGE_SIZE, Pool, Span};
-use baton_recovery::{Identity, ImageCopy, Notary, VERSION};
-use baton_update::{Handovers, Hop, Loss, Participant};
+use baton_recovery::{Identity, ImageCopy, SharedLedger, VERSION};
+use baton_store::Store;
+use baton_update::{Files, Handovers, Hop, Loss, Participant};
 use log::warn;
 
-use super::boot::Estate;
-use super::inherit::Kept;
+use super::inherit::{Images, Inherited, Start};
 use super::net::Net;
 use super::planner::{InitrdPlace, Planner};
 use super::policy::Policy;
 use super::watchdog;
 use crate::arch::layout;
-use crate::arch::trap::Guard;
-use crate::files::Shelves;
+use crate::arch::trap::ResidentTables;
+use crate::files::FileView;
 use crate::image::manifest;
 use crate::loader::Successor;
-use crate::{ABILITIES, Boot};
+use crate::participants::ByType;
+use crate::{ABILITIES, Boot, Kernel};
 
 /// What a kernel needs for its outgoing handover, beside the copy of the incoming tree.
 const PAGES_TO_START: u64 = 32;
 
 /// The participant of a kernel that has a net.
 pub struct Recovery {
+    pub start: Start,
     planner: Planner,
-    notary: Notary,
-    kept: Kept,
+    ledger: SharedLedger,
+    images: Images,
     /// The payload of the successor that is loaded, for it to keep as a way back from its own.
     pub successor: Option<ImageCopy>,
-    borrowed: Option<Borrowed>,
+    kept: Option<KeptHandover>,
     /// Memory that is held only so that it is free for the next kernel, however full the rest is.
     reserve: Vec<FolioSet>,
     /// The place of this kernel, which is large enough for the one that would replace it.
     room: Span,
-    /// See [`baton_recovery::Legacy::Live`].
+    /// See [`baton_recovery::LedgerState::Live`].
     workspace: Option<Span>,
     /// Whether the plan and the ledger are this kernel's, and no longer its predecessor's.
     is_in_charge: bool,
     pub policy: Policy,
 }
 
-/// What came in, for as long as a crash would lead back to it.
-pub struct Borrowed {
-    pub loan: Loan,
-    /// If it is what a crash has left: see [`baton_recovery::drop_nameless`].
-    pub blobs_of_wreck: Option<Vec<u64>>,
+/// The handover that came in, kept unchanged for as long as a crash would lead back to it.
+pub struct KeptHandover {
+    pub original: Original,
+    /// If it is what a crash has left, [`baton_recovery::drop_nameless`] needs these.
+    pub own_blobs: Option<Vec<u64>>,
 }
 
 impl Recovery {
-    pub fn new(estate: Estate, boot: &'static Boot) -> Self {
-        let Estate { net, plans, notary, room, kept, borrowed } = estate;
+    /// Adds the participant to `participants`, and returns the files of `store` with the net's journal.
+    ///
+    /// # Safety
+    /// 1. The terms of [`Inherited::take_images`] hold.
+    pub unsafe fn join(
+        mut inherited: Inherited,
+        boot: &'static Boot,
+        memory: &'static Memory,
+        kept: Option<KeptHandover>,
+        store: Store,
+        participants: &mut ByType,
+    ) -> Files {
+        // SAFETY: the caller's promise is passed on.
+        let images = unsafe { inherited.take_images(memory) };
+        let Inherited { net, start, plans, ledger, journal, room, .. } = inherited;
         let policy = Policy::new(net, &boot.cmdline);
-        Self {
+        let recovery = Self {
+            start,
             planner: Planner::new(net, plans, boot, policy.ticks_to_start()),
-            notary,
-            kept,
+            ledger,
+            images,
             successor: None,
-            borrowed,
+            kept,
             reserve: Vec::new(),
             room,
             workspace: boot.metadata.filter(|span| !layout::image().contains(*span)),
             is_in_charge: false,
             policy,
-        }
+        };
+        participants.0.push(Box::new(recovery));
+        Files::recoverable(store, Some(journal))
     }
 
     pub fn net(&self) -> Net {
@@ -88,11 +106,11 @@ impl Recovery {
     fn take_charge(&mut self, handovers: &mut Handovers) -> Result<()> {
         let memory = handovers.memory();
         let (outgoing, incoming) = handovers.both()?;
-        self.notary.go_live(outgoing, incoming, self.workspace);
+        self.ledger.go_live(outgoing, incoming, self.workspace);
         self.is_in_charge = true;
-        self.borrowed = None;
+        self.kept = None;
 
-        let Kept { running, previous, old_initrd } = &mut self.kept;
+        let Images { running, previous, old_initrd } = &mut self.images;
         if running.is_none() {
             *running = ImageCopy::new(memory, &RunningPayload, 0, layout::image().bytes()).ok();
         }
@@ -119,10 +137,10 @@ impl Recovery {
 
     /// Holds back enough for the next kernel to start, and to keep a copy of its image.
     fn fill_reserve(&mut self, memory: &'static Memory) {
-        let image = self.kept.running.as_ref().map_or(0, ImageCopy::pages);
+        let image = self.images.running.as_ref().map_or(0, ImageCopy::pages);
         let to_start = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC) + PAGES_TO_START;
         // Of two images the next kernel keeps only one, so the other is as good as held back.
-        let spare_image = if self.kept.previous.is_some() { image } else { 0 };
+        let spare_image = if self.images.previous.is_some() { image } else { 0 };
         let mut left = to_start.max(image) - spare_image;
         while let Ok(folios) = memory.alloc_set(left, Layout::Dense, Pool::Unmovable, None) {
             left -= folios.set().pages();
@@ -132,14 +150,14 @@ impl Recovery {
 
     /// The image that would take the place of the successor of `hop`, if the net would cover that.
     pub fn way_back_from(&self, hop: &Hop) -> Option<&ImageCopy> {
-        self.kept.way_back().filter(|_| keeps_net(&hop.image) && Net::active().is_some())
+        self.images.way_back().filter(|_| keeps_net(&hop.image) && Net::active().is_some())
     }
 
     /// If there is no memory for the copy now, the successor makes it when it has started.
-    pub fn copy_of_successor(&self, hop: &Hop, shelves: Shelves<'_>) -> Option<ImageCopy> {
+    pub fn copy_of_successor(&self, kernel: &Kernel, hop: &Hop) -> Option<ImageCopy> {
         self.way_back_from(hop)?;
-        let (file, image) = (shelves.open(&hop.file).ok()?, &hop.image);
-        ImageCopy::new(shelves.memory, &*file, image.payload_offset(), image.bare_footprint()).ok()
+        let (file, image) = (FileView::of(kernel).open(&hop.file).ok()?, &hop.image);
+        ImageCopy::new(kernel.memory, &*file, image.payload_offset(), image.bare_footprint()).ok()
     }
 
     /// Makes the net ready for the jump, and returns it if it is to stay.
@@ -148,7 +166,7 @@ impl Recovery {
         handovers: &Handovers,
         hop: &Hop,
         successor: &Successor,
-    ) -> Option<Guard> {
+    ) -> Option<ResidentTables> {
         let net = Net::active()?;
         if self.plan_way_back(handovers, hop, successor).is_none() {
             watchdog::disconnect(net);
@@ -156,7 +174,7 @@ impl Recovery {
         }
         let staged = successor.loaded.spans().filter(|_| successor.loaded.is_staged());
         self.policy.watch_start_of(&hop.cmdline, staged.map(Span::bytes).sum());
-        Some(net.guard())
+        Some(net.resident_tables())
     }
 
     fn plan_way_back(
@@ -168,11 +186,11 @@ impl Recovery {
         let loaded = &successor.loaded;
         let manifest = hop.image.manifest().filter(|_| keeps_net(&hop.image))?;
         let room = Span::covering(loaded.entry() & !(PAGE_SIZE - 1), hop.image.footprint())?;
-        let way_back = self.kept.way_back()?;
+        let way_back = self.images.way_back()?;
         // In rescue mode the ledger already says what is passed on.
         if handovers.refusal().is_none() {
             let outgoing = handovers.outgoing().filter(|_| handovers.hands_over());
-            self.notary.hand_over(outgoing.map(Outgoing::handover).as_ref());
+            self.ledger.hand_over(outgoing.map(Outgoing::handover).as_ref());
         }
         // This kernel would come back with its own initrd, unless the successor has the same one,
         // or the jump overwrites it.
@@ -187,10 +205,10 @@ impl Recovery {
 impl Participant for Recovery {
     /// It comes last, so the others have taken what is theirs by now.
     fn restore(&mut self, handovers: &mut Handovers) {
-        if let Some(Borrowed { loan, blobs_of_wreck: Some(blobs) }) = &self.borrowed
+        if let Some(KeptHandover { original, own_blobs: Some(blobs) }) = &self.kept
             && let Some(incoming) = handovers.incoming_mut()
         {
-            baton_recovery::drop_nameless(incoming, loan, blobs);
+            baton_recovery::drop_nameless(incoming, original, blobs);
         }
     }
 
@@ -200,7 +218,7 @@ impl Participant for Recovery {
         }
         // The scratch of a successor that is loaded may be larger than this kernel's.
         let scratch = handovers.memory().scratch().clone();
-        self.notary.note_scratch(&Handover { scratch, ..handovers.make_outgoing()?.handover() });
+        self.ledger.note_scratch(&Handover { scratch, ..handovers.make_outgoing()?.handover() });
         Ok(())
     }
 
@@ -211,7 +229,7 @@ impl Participant for Recovery {
         let warning =
             "the successor knows nothing of recovery, so there is no way back if it crashes";
         let mut losses = vec![Loss::notice(warning.into())];
-        if handovers.refusal().is_some() && self.notary.is_live() {
+        if handovers.refusal().is_some() && self.ledger.is_live() {
             let warning = "all data from before the crash will be dropped";
             let refusal =
                 "this would drop all data from before the crash: add --force to do it anyway";
