@@ -29,12 +29,6 @@ impl From<&'static str> for Key {
     }
 }
 
-/// Memory that the kernel is about to get the only reference to.
-struct Loan {
-    start: *mut u8,
-    is_new: bool,
-}
-
 impl Live {
     /// The value that is kept under `key`. If there is none yet, `first` makes it.
     ///
@@ -46,15 +40,15 @@ impl Live {
         first: impl FnOnce() -> T,
     ) -> Result<&'static mut T, Error> {
         const { assert!(align_of::<T>() <= PAGE as usize, "a value is aligned to a page at most") };
-        let loan = self.lend(key.into(), size_of::<T>() as u64)?;
-        let value = loan.start.cast::<T>();
-        // SAFETY: the memory has the size and the alignment of a `T`, and any bytes are one.
-        unsafe {
-            if loan.is_new {
-                value.write(first());
-            }
-            Ok(&mut *value)
+        let key = key.into();
+        let is_new = self.slot_of(key.name).is_none();
+        let value = self.claim(key, size_of::<T>() as u64)?.cast::<T>();
+        if is_new {
+            // SAFETY: the memory has the size and the alignment of a `T`, and no other user.
+            unsafe { value.write(first()) };
         }
+        // SAFETY: `claim` gives this memory out only once, and any bytes are a valid `T`.
+        Ok(unsafe { &mut *value })
     }
 
     /// The `len` bytes that are kept under `key`, which are zeros at first. They are contiguous in
@@ -64,9 +58,9 @@ impl Live {
         key: impl Into<Key>,
         len: usize,
     ) -> Result<&'static mut [u8], Error> {
-        let loan = self.lend(key.into(), len as u64)?;
+        let start = self.claim(key.into(), len as u64)?;
         // SAFETY: the memory has that size.
-        Ok(unsafe { slice::from_raw_parts_mut(loan.start, len) })
+        Ok(unsafe { slice::from_raw_parts_mut(start, len) })
     }
 
     /// Keeps `value` under `key`, in place of whatever has that name. The old memory can be used
@@ -77,7 +71,8 @@ impl Live {
         value: T,
     ) -> Result<&'static mut T, Error> {
         let key = key.into();
-        self.make_way(key, size_of::<T>() as u64)?;
+        self.check_spare(key, size_of::<T>() as u64)?;
+        self.forget(key.name);
         self.keep(key, || value)
     }
 
@@ -88,20 +83,13 @@ impl Live {
         len: usize,
     ) -> Result<&'static mut [u8], Error> {
         let key = key.into();
-        self.make_way(key, len as u64)?;
+        self.check_spare(key, len as u64)?;
+        self.forget(key.name);
         self.keep_buffer(key, len)
     }
 
-    /// Forgets the name of `key`, if `size` bytes can be kept in its place.
-    fn make_way(&mut self, key: Key, size: u64) -> Result<(), Error> {
-        self.check_spare(key, size)?;
-        self.forget(key.name);
-        Ok(())
-    }
-
-    fn lend(&mut self, key: Key, size: u64) -> Result<Loan, Error> {
-        let found = self.find(key, kind::BYTES)?;
-        let slot = match found {
+    fn claim(&mut self, key: Key, size: u64) -> Result<*mut u8, Error> {
+        let slot = match self.find(key, kind::BYTES)? {
             Some(slot) if self.is_asked_for[slot] => return Err(Error::AskedTwice(key.name)),
             Some(slot) if self.entry(slot).size != size => return Err(self.changed(key, slot)),
             Some(slot) => slot,
@@ -114,7 +102,7 @@ impl Live {
             }
         };
         self.is_asked_for[slot] = true;
-        Ok(Loan { start: self.machine.pointer(self.entry(slot).addr), is_new: found.is_none() })
+        Ok(self.machine.pointer(self.entry(slot).addr))
     }
 
     /// Keeps frames of 4 KiB from the kernel's own allocator, given by their physical addresses,

@@ -28,7 +28,6 @@
 
 mod area;
 mod bitmap;
-mod books;
 pub mod catalog;
 mod error;
 mod keep;

@@ -8,7 +8,6 @@ use bootloader_api::info::MemoryRegionKind::{Bootloader, Usable};
 
 use crate::area::{Area, PAGE, as_regions, whole_pages};
 use crate::bitmap::Bitmap;
-use crate::books::find_books;
 use crate::catalog::MAX_ENTRIES;
 use crate::error::Error;
 use crate::kexec;
@@ -114,6 +113,15 @@ impl Options {
         })?;
         Ok(Places { books, scratch, spare })
     }
+}
+
+/// The place of the books of a kernel that is started with `map`.
+pub fn find_books(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
+    let top = map::top_of_ram(map);
+    let maps = 2 * whole_pages(map::size_for(map.len()));
+    let size = maps + Bitmap::size_for(top) + Outgoing::size_for(top);
+    map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[])
+        .ok_or(Error::OutOfMemory { what: "the handover's books", bytes: size })
 }
 
 enum Size {

@@ -18,11 +18,11 @@ use self::jump::Jump;
 use self::loader::{Loader, Needs};
 use crate::area::PAGE;
 use crate::bitmap::Bitmap;
-use crate::books::find_books;
 use crate::error::Error;
 use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, HANDOVER, region};
+use crate::start::find_books;
 
 /// A kernel that is ready to be entered. Dropping it changes nothing.
 ///
