@@ -90,7 +90,7 @@ impl Live {
 
     fn claim(&mut self, key: Key, size: u64) -> Result<*mut u8, Error> {
         let slot = match self.find(key, kind::BYTES)? {
-            Some(slot) if self.is_asked_for[slot] => return Err(Error::AskedTwice(key.name)),
+            Some(slot) if self.is_claimed[slot] => return Err(Error::AskedTwice(key.name)),
             Some(slot) if self.entry(slot).size != size => return Err(self.changed(key, slot)),
             Some(slot) => slot,
             None => {
@@ -101,7 +101,7 @@ impl Live {
                 slot
             }
         };
-        self.is_asked_for[slot] = true;
+        self.is_claimed[slot] = true;
         Ok(self.machine.pointer(self.entry(slot).addr))
     }
 
@@ -120,7 +120,7 @@ impl Live {
         self.erase(slot);
         let outcome = self.write_list(key, frames.into_iter(), found.map(|_| old));
         self.record(slot, outcome.unwrap_or(old));
-        self.is_asked_for[slot] |= outcome.is_ok();
+        self.is_claimed[slot] |= outcome.is_ok();
         outcome.map(drop)
     }
 
@@ -132,7 +132,7 @@ impl Live {
         old: Option<Entry>,
     ) -> Result<Entry, Error> {
         // The list grows at the start of the spare, and its frames are marked, to find doubles.
-        let (draft, mut count) = (self.spare.reborrow().into_words(), 0);
+        let (list, mut count) = (self.spare.reborrow().into_words(), 0);
         let mut preserved = self.outgoing.preserved();
         let outcome = frames.try_for_each(|addr| {
             let refuse = |cause| Err(Error::BadFrame { addr, cause });
@@ -143,19 +143,19 @@ impl Live {
             } else if preserved.has(addr) {
                 return refuse("it is kept already");
             }
-            let left = size_of_val(draft) as u64;
+            let left = size_of_val(list) as u64;
             let full = Error::SpareFull { name: key.name, needed: left + PAGE, left };
-            *draft.get_mut(count).ok_or(full)? = addr;
+            *list.get_mut(count).ok_or(full)? = addr;
             preserved.add(addr..addr + PAGE);
             count += 1;
             Ok(())
         });
-        for addr in &draft[..count] {
+        for addr in &list[..count] {
             preserved.remove(*addr..addr + PAGE);
         }
         outcome?;
 
-        let (checksum, size) = (Checksum::of(draft[..count].as_bytes()), 8 * count as u64);
+        let (checksum, size) = (Checksum::of(list[..count].as_bytes()), 8 * count as u64);
         let from = self.spare.addr;
         let addr = match old.filter(|old| size <= whole_pages(old.size.max(1))) {
             Some(old) => old.addr,
@@ -173,7 +173,7 @@ impl Live {
     /// such name, there are none.
     pub fn frames(&mut self, key: impl Into<Key>) -> Result<&[u64], Error> {
         let Some(slot) = self.find(key.into(), kind::FRAMES)? else { return Ok(&[]) };
-        self.is_asked_for[slot] = true;
+        self.is_claimed[slot] = true;
         // SAFETY: the entry is in the catalog, and `self` stays borrowed.
         Ok(unsafe { self.list(self.entry(slot)) })
     }
@@ -189,15 +189,15 @@ impl Live {
     pub fn forget(&mut self, name: &str) -> bool {
         let Some(slot) = self.slot_of(name) else { return false };
         self.erase(slot);
-        self.is_asked_for[slot] = false;
+        self.is_claimed[slot] = false;
         self.outgoing.seal();
         true
     }
 
     /// Forgets all that this kernel has not asked for so far.
     pub fn forget_the_rest(&mut self) {
-        for slot in 0..self.is_asked_for.len() {
-            if !self.is_asked_for[slot] {
+        for slot in 0..self.is_claimed.len() {
+            if !self.is_claimed[slot] {
                 self.erase(slot);
             }
         }

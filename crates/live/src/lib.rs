@@ -17,12 +17,12 @@
 //!
 //! | area | holds |
 //! | --- | --- |
-//! | the books | the Kexec HandOver that names what is kept, and the new memory map |
+//! | the metadata | the Kexec HandOver that names what is kept, and the new memory map |
 //! | scratch | the successor, once it is loaded |
 //! | the spare | the values and buffers that this kernel is the first to keep |
 //!
 //! A kexec does what the bootloader does, with scratch as its only memory. In the successor's map
-//! all is `Usable` again but the books, scratch, the ramdisk and what is kept.
+//! all is `Usable` again but the metadata, scratch, the ramdisk and what is kept.
 #![no_std]
 #![cfg(target_arch = "x86_64")]
 

@@ -15,8 +15,8 @@ pub struct Live {
     /// The frames that are the kernel's to keep: the `Usable` ones, and those that came in.
     pub(crate) keepable: Bitmap<'static>,
     /// For each entry of the catalog, whether this kernel has asked for it.
-    pub(crate) is_asked_for: [bool; MAX_ENTRIES],
-    pub(crate) books: Range<u64>,
+    pub(crate) is_claimed: [bool; MAX_ENTRIES],
+    pub(crate) metadata: Range<u64>,
     pub(crate) scratch: Area<'static>,
     pub(crate) spare: Area<'static>,
 }

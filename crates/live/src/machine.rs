@@ -15,7 +15,7 @@ pub struct Machine {
     pub offset: u64,
     /// The map that this kernel was started with, sorted.
     pub map: &'static [MemoryRegion],
-    pub framebuffer: Option<Screen>,
+    pub framebuffer: Option<Framebuffer>,
     /// Physical, like all addresses here.
     pub ramdisk: Option<Range<u64>>,
     pub rsdp: Option<u64>,
@@ -26,7 +26,7 @@ pub struct Machine {
 }
 
 #[derive(Clone, Copy)]
-pub struct Screen {
+pub struct Framebuffer {
     pub addr: u64,
     pub info: FrameBufferInfo,
 }
@@ -46,7 +46,7 @@ impl Machine {
         if let Some(framebuffer) = info.framebuffer.as_ref() {
             let addr = machine.translate(framebuffer.buffer().as_ptr() as u64);
             let addr = addr.ok_or(Error::Unmapped("framebuffer"))?;
-            machine.framebuffer = Some(Screen { addr, info: framebuffer.info() });
+            machine.framebuffer = Some(Framebuffer { addr, info: framebuffer.info() });
         }
         if let Some(virt) = info.ramdisk_addr.into_option().filter(|_| info.ramdisk_len > 0) {
             let addr = machine.translate(virt).ok_or(Error::Unmapped("ramdisk"))?;

@@ -10,8 +10,8 @@ use crate::area::PAGE;
 
 /// The page with the `setup_data` of a handover. A `BootInfo` has no other place to name it.
 pub const HANDOVER: MemoryRegionKind = UnknownBios(u32::from_be_bytes(*b"KHOI"));
-/// The books of the running kernel.
-pub const BOOKS: MemoryRegionKind = UnknownBios(u32::from_be_bytes(*b"KHOO"));
+/// The metadata of the running kernel.
+pub const METADATA: MemoryRegionKind = UnknownBios(u32::from_be_bytes(*b"KHOO"));
 /// Linux takes all below this for scratch, so KHO preserves nothing there.
 pub const FIRST_MIB: u64 = 1 << 20;
 
@@ -38,30 +38,35 @@ pub fn is_reserved(map: &[MemoryRegion], range: &Range<u64>) -> bool {
 }
 
 /// What is looked for in a map.
-pub struct Wish {
+pub struct Request {
     pub size: u64,
     pub align: u64,
     /// It has to end at or below this.
     pub limit: u64,
 }
 
-/// The highest `Usable` range that meets `wish`, and overlaps nothing that is `taken`.
-pub fn find_room(map: &[MemoryRegion], wish: Wish, taken: &[&Range<u64>]) -> Option<Range<u64>> {
+/// The highest `Usable` range that meets `request`, and overlaps nothing that is `taken`.
+pub fn find_room(
+    map: &[MemoryRegion],
+    request: Request,
+    taken: &[&Range<u64>],
+) -> Option<Range<u64>> {
     let highest_in = |region: &MemoryRegion| {
-        let mut end = region.end.min(wish.limit);
+        let mut end = region.end.min(request.limit);
         loop {
-            let start = end.checked_sub(wish.size)? / wish.align * wish.align;
+            let start = end.checked_sub(request.size)? / request.align * request.align;
             if start < region.start.max(FIRST_MIB) {
                 return None;
             }
-            match taken.iter().find(|other| other.start < start + wish.size && start < other.end) {
+            match taken.iter().find(|other| other.start < start + request.size && start < other.end)
+            {
                 Some(other) => end = other.start,
                 None => return Some(start),
             }
         }
     };
     let start = map.iter().filter(|region| region.kind == Usable).filter_map(highest_in).max()?;
-    Some(start..start + wish.size)
+    Some(start..start + request.size)
 }
 
 /// Writes a map of `regions` to `room`, which has two more places for each of the `overrides`.

@@ -14,7 +14,7 @@ use crate::kexec;
 use crate::kho::{Incoming, Outgoing};
 use crate::live::Live;
 use crate::machine::Machine;
-use crate::map::{self, BOOKS, HANDOVER, Wish, region};
+use crate::map::{self, HANDOVER, METADATA, Request, region};
 
 /// What Linux asks of the address and the size of a scratch region.
 const SCRATCH_ALIGN: u64 = 4 << 20;
@@ -40,7 +40,7 @@ pub struct Options {
 
 /// Where the three areas go.
 struct Places {
-    books: Range<u64>,
+    metadata: Range<u64>,
     scratch: Range<u64>,
     spare: Range<u64>,
 }
@@ -60,27 +60,27 @@ impl Options {
     /// The same as [`start`].
     pub fn start(self, info: &mut BootInfo) -> Result<Live, Error> {
         let offset = info.physical_memory_offset.into_option().ok_or(Error::NoPhysicalMemory)?;
-        if info.memory_regions.iter().any(|region| region.kind == BOOKS) {
+        if info.memory_regions.iter().any(|region| region.kind == METADATA) {
             return Err(Error::StartedTwice);
         }
-        let books_range = find_books(&info.memory_regions)?;
+        let metadata_range = find_metadata_area(&info.memory_regions)?;
         // SAFETY: the range is `Usable`, and the kernel will get a map without it.
-        let mut books = unsafe { Area::new(offset, books_range.clone()) };
+        let mut metadata = unsafe { Area::new(offset, metadata_range.clone()) };
         let map_size = map::size_for(info.memory_regions.len());
-        let copy = &mut as_regions(books.take(map_size).bytes)[..info.memory_regions.len()];
+        let copy = &mut as_regions(metadata.take(map_size).bytes)[..info.memory_regions.len()];
         copy.copy_from_slice(&info.memory_regions);
         copy.sort_unstable_by_key(|region| (region.start, region.end));
         let machine = Machine::new(info, offset, copy)?;
-        let places = self.place(&machine, books_range)?;
+        let places = self.place(&machine, metadata_range)?;
 
         let overrides = [
-            region(places.books.clone(), BOOKS),
+            region(places.metadata.clone(), METADATA),
             region(places.scratch.clone(), Bootloader),
             region(places.spare.clone(), Bootloader),
         ];
-        let room = as_regions(books.take(map_size).bytes);
+        let room = as_regions(metadata.take(map_size).bytes);
         let new_map = map::write(room, machine.map.iter().copied(), &overrides);
-        let mut live = Live::new(machine, books, places, new_map);
+        let mut live = Live::new(machine, metadata, places, new_map);
         if let Err(error) = live.take_over() {
             // So that the kernel can start again, with nothing kept.
             for region in info.memory_regions.iter_mut().filter(|it| it.kind == HANDOVER) {
@@ -92,35 +92,42 @@ impl Options {
         Ok(live)
     }
 
-    fn place(self, machine: &Machine, books: Range<u64>) -> Result<Places, Error> {
+    fn place(self, machine: &Machine, metadata: Range<u64>) -> Result<Places, Error> {
         let map = machine.map;
         // Below 4 GiB, as on a cold boot: other CPUs start with 32 bits for the page tables.
         let find_scratch = |size| {
-            let wish = |limit| Wish { size, align: SCRATCH_ALIGN, limit };
-            [1 << 32, u64::MAX].into_iter().find_map(|it| map::find_room(map, wish(it), &[&books]))
+            let request = |limit| Request { size, align: SCRATCH_ALIGN, limit };
+            [1 << 32, u64::MAX]
+                .into_iter()
+                .find_map(|it| map::find_room(map, request(it), &[&metadata]))
         };
-        let ample = (2 * kexec::scratch_for_running(machine)).max(2 * SCRATCH_ALIGN);
+        let default_scratch = (2 * kexec::scratch_for_running(machine)).max(2 * SCRATCH_ALIGN);
         let is_cold_boot = !map.iter().any(|region| region.kind == HANDOVER);
         let size = |stated: Option<u64>, default: u64| match stated {
             Some(bytes) if is_cold_boot => Size::Exactly(bytes),
             _ => Size::UpTo(stated.unwrap_or(default)),
         };
-        let scratch = choose("scratch", size(self.scratch, ample), SCRATCH_ALIGN, find_scratch)?;
+        let scratch =
+            choose("scratch", size(self.scratch, default_scratch), SCRATCH_ALIGN, find_scratch)?;
 
         let ram: u64 = map.iter().filter(|it| map::is_ram(it)).map(|it| it.end - it.start).sum();
         let spare = choose("the spare", size(self.spare, ram / 8), PAGE, |size| {
-            map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[&books, &scratch])
+            map::find_room(
+                map,
+                Request { size, align: PAGE, limit: u64::MAX },
+                &[&metadata, &scratch],
+            )
         })?;
-        Ok(Places { books, scratch, spare })
+        Ok(Places { metadata, scratch, spare })
     }
 }
 
-/// The place of the books of a kernel that is started with `map`.
-pub fn find_books(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
+/// The place of the metadata of a kernel that is started with `map`.
+pub fn find_metadata_area(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
     let top = map::top_of_ram(map);
     let maps = 2 * whole_pages(map::size_for(map.len()));
     let size = maps + Bitmap::size_for(top) + Outgoing::size_for(top);
-    map::find_room(map, Wish { size, align: PAGE, limit: u64::MAX }, &[])
+    map::find_room(map, Request { size, align: PAGE, limit: u64::MAX }, &[])
         .ok_or(Error::OutOfMemory { what: "the handover's books", bytes: size })
 }
 
@@ -153,27 +160,27 @@ fn choose(
 }
 
 impl Live {
-    /// One that keeps only the ramdisk. `books` is what is left of them.
+    /// One that keeps only the ramdisk. `metadata` is what is left of them.
     fn new(
         machine: Machine,
-        mut books: Area<'static>,
+        mut metadata: Area<'static>,
         places: Places,
         new_map: &[MemoryRegion],
     ) -> Self {
         let top = map::top_of_ram(machine.map);
-        let mut keepable = Bitmap(books.take(Bitmap::size_for(top)).into_words());
+        let mut keepable = Bitmap(metadata.take(Bitmap::size_for(top)).into_words());
         for region in new_map.iter().filter(|region| region.kind == Usable) {
             keepable.add(whole_pages(region.start.max(map::FIRST_MIB))..region.end / PAGE * PAGE);
         }
-        let mut outgoing = Outgoing::new(books, top, places.scratch.clone());
+        let mut outgoing = Outgoing::new(metadata, top, places.scratch.clone());
         if let Some(ramdisk) = &machine.ramdisk {
             outgoing.preserved().add(ramdisk.clone());
         }
         // SAFETY: both were `Usable`, and are not in the map that the kernel will get.
         let [scratch, spare] =
             [places.scratch, places.spare].map(|range| unsafe { Area::new(machine.offset, range) });
-        let is_asked_for = [false; MAX_ENTRIES];
-        Self { machine, outgoing, keepable, is_asked_for, books: places.books, scratch, spare }
+        let is_claimed = [false; MAX_ENTRIES];
+        Self { machine, outgoing, keepable, is_claimed, metadata: places.metadata, scratch, spare }
     }
 
     /// Keeps all that came in, so that it is passed on whether or not the kernel asks for it.
@@ -183,7 +190,7 @@ impl Live {
             for (slot, entry) in incoming.catalog.entries.iter().enumerate() {
                 self.adopt(slot, *entry)?;
             }
-            incoming.retire(&self.machine);
+            incoming.invalidate(&self.machine);
         }
         self.outgoing.seal();
         Ok(())

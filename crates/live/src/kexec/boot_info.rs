@@ -17,7 +17,7 @@ pub fn size_for(regions: usize) -> u64 {
 }
 
 /// All that goes into it, but for the map.
-pub struct Facts<'a> {
+pub struct Builder<'a> {
     pub kernel: &'a Kernel<'a>,
     pub machine: &'a Machine,
     pub layout: &'a Layout,
@@ -25,7 +25,7 @@ pub struct Facts<'a> {
     pub file: u64,
 }
 
-impl Facts<'_> {
+impl Builder<'_> {
     /// Writes it to the `room` that the successor has at `layout.boot_info`, and returns the map.
     pub fn write<'a>(
         &self,

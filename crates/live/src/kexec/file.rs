@@ -108,11 +108,11 @@ impl<'a> Kernel<'a> {
             return Err(CUT_OR_DAMAGED);
         }
         for segment in self.headers(PT_LOAD) {
-            let is_sound = self.elf.segment_data(&segment).is_ok()
+            let is_valid = self.elf.segment_data(&segment).is_ok()
                 && (segment.p_filesz..=MAX_SIZE).contains(&segment.p_memsz)
                 && segment.p_vaddr.checked_add(segment.p_memsz).is_some()
                 && segment.p_vaddr % PAGE == segment.p_offset % PAGE;
-            if !is_sound {
+            if !is_valid {
                 return Err(CUT_OR_DAMAGED);
             }
         }

@@ -1,7 +1,7 @@
 //! The point of no return.
 //!
 //! The successor may be linked at the very addresses of the running kernel. So the trampoline has a
-//! copy in scratch, at the same offset in its page, and it first switches to the *bridge*: page
+//! copy in scratch, at the same offset in its page, and it first switches to the *transition_root*: page
 //! tables in which every address leads to that page. From there it goes to the address that the
 //! page has for the successor, and switches again.
 
@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::paging::{PRESENT, WRITABLE};
 
 const LEVELS: u64 = 4;
-/// The trampoline's page and the bridge.
+/// The trampoline's page and the transition_root.
 pub const SIZE: u64 = (1 + LEVELS) * PAGE;
 const TRAMPOLINE_SIZE: usize = 512;
 
@@ -25,7 +25,7 @@ const EFER: u32 = 0xc000_0080;
 const EFER_NO_EXECUTE: u32 = 11;
 const FS_BASE: u32 = 0xc000_0100;
 
-// r8: the bridge     r9: the copy, as the successor has it     r10: the successor's tables
+// r8: the transition_root     r9: the copy, as the successor has it     r10: the successor's tables
 // r11: its stack     rsi: its entry point                      rdi: its BootInfo
 global_asm!(
     r#"
@@ -48,7 +48,7 @@ baton_live_trampoline:
     wrmsr
 
     mov cr3, r8
-    add r9, offset .Lbaton_live_across
+    add r9, offset .Lbaton_live_switched
     jmp r9
 2:  mov cr3, r10
 
@@ -89,7 +89,7 @@ baton_live_trampoline:
     .balign 8
 3:  .quad 0, 0x00af9b000000ffff, 0x00cf93000000ffff
     .org baton_live_trampoline + {size}
-    .set .Lbaton_live_across, 2b - baton_live_trampoline
+    .set .Lbaton_live_switched, 2b - baton_live_trampoline
     .popsection
     "#,
     size = const TRAMPOLINE_SIZE,
@@ -106,13 +106,13 @@ unsafe extern "C" {
 }
 
 pub struct Trampoline {
-    /// The root of the bridge.
-    bridge: u64,
+    /// The root of the transition_root.
+    transition_root: u64,
     /// Where the successor's tables have the copy.
     virt: u64,
 }
 
-/// Writes the copy and the bridge to `area`, and maps the copy at `virt`.
+/// Writes the copy and the transition_root to `area`, and maps the copy at `virt`.
 pub fn prepare(
     mut area: Area<'_>,
     tables: &mut Tables<'_>,
@@ -121,14 +121,14 @@ pub fn prepare(
     let page = area.split_off(PAGE);
     let offset = baton_live_trampoline.as_ptr().addr() % PAGE as usize;
     page.bytes[offset..][..TRAMPOLINE_SIZE].copy_from_slice(&baton_live_trampoline);
-    let mut bridge = page.addr;
+    let mut transition_root = page.addr;
     for _ in 0..LEVELS {
         let table = area.split_off(PAGE);
-        let entry = core::mem::replace(&mut bridge, table.addr) | WRITABLE | PRESENT;
+        let entry = core::mem::replace(&mut transition_root, table.addr) | WRITABLE | PRESENT;
         table.into_words().fill(entry);
     }
     tables.map(Mapping { what: "GDT", virt, frames: page.range(), flags: 0 })?;
-    Ok(Trampoline { bridge, virt: virt + offset as u64 })
+    Ok(Trampoline { transition_root, virt: virt + offset as u64 })
 }
 
 pub struct Jump {
@@ -149,7 +149,7 @@ impl Jump {
             asm!(
                 "jmp {}",
                 sym baton_live_trampoline,
-                in("r8") self.trampoline.bridge,
+                in("r8") self.trampoline.transition_root,
                 in("r9") self.trampoline.virt,
                 in("r10") self.root,
                 in("r11") self.stack_top,

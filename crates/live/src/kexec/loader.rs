@@ -18,12 +18,12 @@ use crate::machine::Machine;
 use crate::paging::{DATA, HUGE, HUGE_PAGE, NO_EXECUTE, WRITABLE};
 
 /// Upper bounds on the scratch that a successor takes, in bytes.
-pub struct Needs {
-    pub all: u64,
+pub struct ScratchSizes {
+    pub total: u64,
     tables: u64,
 }
 
-impl Needs {
+impl ScratchSizes {
     /// For a memory map of that many `regions`.
     pub fn of(kernel: &Kernel<'_>, machine: &Machine, regions: usize) -> Self {
         let segments = kernel.segments().map(|it| it.p_vaddr % PAGE + it.p_memsz);
@@ -33,17 +33,17 @@ impl Needs {
         let ramdisk = machine.ramdisk.as_ref().map(|range| range.end - range.start);
 
         // The root, and the page of the `setup_data`.
-        let mut needs = Self { tables: PAGE, all: PAGE + whole_pages(kernel.file.len() as u64) };
+        let mut sizes = Self { tables: PAGE, total: PAGE + whole_pages(kernel.file.len() as u64) };
         for size in copied {
-            needs.all += whole_pages(size);
-            needs.tables += Tables::size_for(size, PAGE);
+            sizes.total += whole_pages(size);
+            sizes.tables += Tables::size_for(size, PAGE);
         }
         for size in framebuffer.into_iter().chain(ramdisk) {
-            needs.tables += Tables::size_for(size, PAGE);
+            sizes.tables += Tables::size_for(size, PAGE);
         }
-        needs.tables += Tables::size_for(machine.top(), HUGE_PAGE);
-        needs.all += needs.tables;
-        needs
+        sizes.tables += Tables::size_for(machine.top(), HUGE_PAGE);
+        sizes.total += sizes.tables;
+        sizes
     }
 }
 
@@ -60,9 +60,9 @@ impl<'a, 'b> Loader<'a, 'b> {
         kernel: &'b Kernel<'b>,
         machine: &'b Machine,
         mut scratch: Area<'a>,
-        needs: Needs,
+        sizes: ScratchSizes,
     ) -> Self {
-        Self { kernel, machine, tables: Tables::new(scratch.take(needs.tables)), scratch }
+        Self { kernel, machine, tables: Tables::new(scratch.take(sizes.tables)), scratch }
     }
 
     /// `write_map` gets room for a map that is made from that many `regions`.
@@ -88,9 +88,9 @@ impl<'a, 'b> Loader<'a, 'b> {
         let offset = layout.boot_info % PAGE;
         let info = self.scratch.take(offset + info_size);
         self.map_data("BootInfo", layout.boot_info - offset, info.range())?;
-        let facts =
-            boot_info::Facts { kernel, machine: self.machine, layout: &layout, file: file.addr };
-        let map = facts.write(&mut info.bytes[offset as usize..], write_map)?;
+        let builder =
+            boot_info::Builder { kernel, machine: self.machine, layout: &layout, file: file.addr };
+        let map = builder.write(&mut info.bytes[offset as usize..], write_map)?;
 
         if self.tables.is_mapped(layout.guard) {
             let cause = "something else lies in its guard page";

@@ -15,14 +15,14 @@ use bootloader_api::info::MemoryRegionKind::{Bootloader, Usable};
 
 use self::file::Kernel;
 use self::jump::Jump;
-use self::loader::{Loader, Needs};
+use self::loader::{Loader, ScratchSizes};
 use crate::area::PAGE;
 use crate::bitmap::Bitmap;
 use crate::error::Error;
 use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, HANDOVER, region};
-use crate::start::find_books;
+use crate::start::find_metadata_area;
 
 /// A kernel that is ready to be entered. Dropping it changes nothing.
 ///
@@ -56,9 +56,9 @@ impl Live {
             return Err(Error::DamagedHandover("something has written to this kernel's books"));
         }
         let count = regions(self.machine.map, &self.outgoing.preserved()).count();
-        let needs = Needs::of(&kernel, &self.machine, count);
-        if needs.all > self.scratch.size() {
-            return Err(Error::ScratchTooSmall { needed: needs.all, size: self.scratch.size() });
+        let sizes = ScratchSizes::of(&kernel, &self.machine, count);
+        if sizes.total > self.scratch.size() {
+            return Err(Error::ScratchTooSmall { needed: sizes.total, size: self.scratch.size() });
         }
 
         let mut scratch = self.scratch.reborrow();
@@ -67,16 +67,16 @@ impl Live {
         let overrides = [
             region(setup_data.range(), HANDOVER),
             region(whole_scratch, Bootloader),
-            region(self.books.clone(), Bootloader),
+            region(self.metadata.clone(), Bootloader),
         ];
-        self.outgoing.attach(setup_data);
+        self.outgoing.write_setup_data(setup_data);
         let preserved = self.outgoing.preserved();
-        let loader = Loader::new(&kernel, &self.machine, scratch, needs);
+        let loader = Loader::new(&kernel, &self.machine, scratch, sizes);
         let successor = loader.load(count, |room| {
             map::write(room, regions(self.machine.map, &preserved), &overrides)
         })?;
         // Without them, the successor could not reach what is kept.
-        find_books(successor.map)?;
+        find_metadata_area(successor.map)?;
         Ok(successor)
     }
 }
@@ -121,5 +121,6 @@ pub fn scratch_for_running(machine: &Machine) -> u64 {
     }
     // SAFETY: its loader has left the file there. Only the headers are read, which never change.
     let file = unsafe { machine.bytes(start, end - start) };
-    Kernel::parse(file).map_or(0, |kernel| Needs::of(&kernel, machine, machine.map.len()).all)
+    Kernel::parse(file)
+        .map_or(0, |kernel| ScratchSizes::of(&kernel, machine, machine.map.len()).total)
 }

@@ -55,7 +55,7 @@ impl Incoming {
     }
 
     /// A tool that searches RAM is not to find a handover that is over.
-    pub fn retire(self, machine: &Machine) {
+    pub fn invalidate(self, machine: &Machine) {
         // SAFETY: `find` has checked the page, and nothing refers to it any more.
         unsafe { machine.pointer(self.fdt_addr).cast::<u32>().write_volatile(0) };
     }

@@ -17,7 +17,7 @@ use crate::catalog::{self, Catalog};
 /// A `setup_data` list of one entry, and the scratch array behind it.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Attachment {
+struct SetupDataPage {
     head: SetupData,
     data: HandoverData,
     scratch: ScratchRegion,
@@ -39,9 +39,9 @@ impl Outgoing {
     }
 
     /// One that keeps nothing, for the RAM below `top`.
-    pub fn new(mut books: Area<'static>, top: u64, scratch: Range<u64>) -> Self {
-        let mut tree = Tree::new(&mut books, top);
-        let [fdt, seal, catalog] = [(); 3].map(|()| books.take(PAGE));
+    pub fn new(mut metadata: Area<'static>, top: u64, scratch: Range<u64>) -> Self {
+        let mut tree = Tree::new(&mut metadata, top);
+        let [fdt, seal, catalog] = [(); 3].map(|()| metadata.take(PAGE));
         for page in [&fdt, &seal, &catalog] {
             tree.bitmap().add(page.range());
         }
@@ -87,9 +87,9 @@ impl Outgoing {
     }
 
     /// Writes to `page` what leads a successor here.
-    pub fn attach(&self, page: Area<'_>) {
-        let scratch_addr = page.addr + core::mem::offset_of!(Attachment, scratch) as u64;
-        *page.into_value() = Attachment {
+    pub fn write_setup_data(&self, page: Area<'_>) {
+        let scratch_addr = page.addr + core::mem::offset_of!(SetupDataPage, scratch) as u64;
+        *page.into_value() = SetupDataPage {
             head: SetupData {
                 next: 0.into(),
                 kind: SETUP_KEXEC_KHO.into(),

@@ -36,8 +36,8 @@ impl Tree {
     }
 
     /// An empty tree for the addresses below `top`.
-    pub fn new(books: &mut Area<'static>, top: u64) -> Self {
-        let (area, leaves) = (books.take(Self::size_for(top)), Bitmap::size_for(top) / PAGE);
+    pub fn new(metadata: &mut Area<'static>, top: u64) -> Self {
+        let (area, leaves) = (metadata.take(Self::size_for(top)), Bitmap::size_for(top) / PAGE);
         let tree = Self { addr: area.addr, nodes: area.into_words(), leaves };
         for level in 0..ROOT_LEVEL {
             let first_slot = (FIRST_WORD_KEY >> (9 * (level + 1))) % ENTRIES;
