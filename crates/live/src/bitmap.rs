@@ -1,4 +1,7 @@
-//! A set of physical pages.
+//! A set of physical pages, for recording which pages are kept and which may be kept.
+//!
+//! The set is a bitmap, because that needs no heap and has the same layout as the leaves of KHO's
+//! radix tree.
 #![forbid(unsafe_code)]
 
 use core::iter;
@@ -6,11 +9,11 @@ use core::ops::Range;
 
 use crate::area::{PAGE, whole_pages};
 
-/// A bit for each page from address 0 on. What lies beyond its end is never in the set.
+/// One bit for each page, counted from address 0. A page beyond the last word is never in the set.
 pub struct Bitmap<'a>(pub &'a mut [u64]);
 
 impl Bitmap<'_> {
-    /// The size of one for the addresses below `top`, in whole pages.
+    /// The bytes that a bitmap needs for the addresses below `top`, rounded up to whole pages.
     pub fn size_for(top: u64) -> u64 {
         whole_pages(top.div_ceil(8 * PAGE))
     }
@@ -33,6 +36,8 @@ impl Bitmap<'_> {
         self.change(range, |word, mask| *word &= !mask);
     }
 
+    /// Calls `apply` for each word that `range` touches, with a mask of the range's bits in that
+    /// word.
     fn change(&mut self, range: Range<u64>, apply: impl Fn(&mut u64, u64)) {
         let (mut page, end) = (range.start / PAGE, range.end.div_ceil(PAGE));
         while page < end
@@ -44,7 +49,8 @@ impl Bitmap<'_> {
         }
     }
 
-    /// The first address in `range` that `is_in` the set or is not, or else the end of `range`.
+    /// Finds the first address in `range` that is in the set, or with `is_in` false the first that
+    /// is not. Returns the end of `range` if there is no such address.
     fn next(&self, is_in: bool, range: Range<u64>) -> u64 {
         let mut page = range.start / PAGE;
         while page * PAGE < range.end {

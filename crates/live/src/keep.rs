@@ -1,4 +1,10 @@
 //! Keeping values, buffers and frames under names.
+//!
+//! Two things have to be recorded for data to survive a kexec. Its pages have to be marked as
+//! preserved, so that the successor does not reuse them. And the catalog needs an entry, so that
+//! the successor can find the pages by name. Each call here updates both, and then *seals* the
+//! handover, which means that it renews the handover's checksums. So a kexec has nothing left to
+//! save.
 
 use core::slice;
 
@@ -11,14 +17,15 @@ use crate::error::Error;
 use crate::live::Live;
 use crate::map;
 
-/// A name, and the version of what it stands for. A plain `"name"` has version 0.
+/// A name, and the version of the data that is kept under it. A plain `"name"` has version 0.
 #[derive(Clone, Copy, Debug)]
 pub struct Key {
     name: &'static str,
     version: u32,
 }
 
-/// A name with a version. Raise that whenever the bytes come to mean something else.
+/// Makes a key with a version. Raise the version whenever the layout or the meaning of the data
+/// changes, so that no kernel misreads what another has written.
 pub const fn versioned(name: &'static str, version: u32) -> Key {
     Key { name, version }
 }
@@ -30,10 +37,10 @@ impl From<&'static str> for Key {
 }
 
 impl Live {
-    /// The value that is kept under `key`. If there is none yet, `first` makes it.
+    /// Returns the value that is kept under `key`. If there is none yet, `first` makes it.
     ///
-    /// It lies where the successor will find it, so it can be written to until the kexec. A pointer
-    /// in it would mean nothing there.
+    /// The value already lies where the successor will find it, so the kernel can write to it until
+    /// the kexec. Keep no pointer in it, since the successor has other page tables.
     pub fn keep<T: FromBytes + IntoBytes>(
         &mut self,
         key: impl Into<Key>,
@@ -51,20 +58,20 @@ impl Live {
         Ok(unsafe { &mut *value })
     }
 
-    /// The `len` bytes that are kept under `key`, which are zeros at first. They are contiguous in
-    /// physical memory too, and start a page.
+    /// Returns the `len` bytes that are kept under `key`. A new buffer is full of zeros. The buffer
+    /// starts at a page boundary, and is contiguous in physical memory too.
     pub fn keep_buffer(
         &mut self,
         key: impl Into<Key>,
         len: usize,
     ) -> Result<&'static mut [u8], Error> {
         let start = self.claim(key.into(), len as u64)?;
-        // SAFETY: the memory has that size.
+        // SAFETY: the memory has `len` bytes, and `claim` gives it out only once.
         Ok(unsafe { slice::from_raw_parts_mut(start, len) })
     }
 
-    /// Keeps `value` under `key`, in place of whatever has that name. The old memory can be used
-    /// until the kexec. After an error, the old value is still kept.
+    /// Keeps `value` under `key`, in place of whatever is kept under that name. A reference to the
+    /// old data stays valid until the kexec. After an error, the old data is still kept.
     pub fn replace<T: FromBytes + IntoBytes>(
         &mut self,
         key: impl Into<Key>,
@@ -76,7 +83,8 @@ impl Live {
         self.keep(key, || value)
     }
 
-    /// The same for a buffer, which is full of zeros.
+    /// Keeps a new buffer of `len` zeros under `key`, in the way that [`Self::replace`] keeps a
+    /// value.
     pub fn replace_buffer(
         &mut self,
         key: impl Into<Key>,
@@ -88,6 +96,8 @@ impl Live {
         self.keep_buffer(key, len)
     }
 
+    /// Returns the address of the `size` bytes that are kept under `key`, and takes them from the
+    /// spare area if the name is new. It never returns the same memory twice.
     fn claim(&mut self, key: Key, size: u64) -> Result<*mut u8, Error> {
         let slot = match self.find(key, kind::BYTES)? {
             Some(slot) if self.is_claimed[slot] => return Err(Error::AskedTwice(key.name)),
@@ -105,9 +115,12 @@ impl Live {
         Ok(self.machine.pointer(self.entry(slot).addr))
     }
 
-    /// Keeps frames of 4 KiB from the kernel's own allocator, given by their physical addresses,
-    /// in place of those that `key` has stood for. They will not be `Usable` for the successor.
-    /// None may lie in the first MiB, and the spare has to have 8 bytes left for each.
+    /// Keeps frames of 4 KiB from the kernel's own allocator, given by their physical addresses.
+    /// They replace any frames that are kept under `key`, and will not be `Usable` for the
+    /// successor.
+    ///
+    /// No frame may lie in the first MiB. The list is built in the spare area, which needs 8 bytes
+    /// of room for each frame.
     pub fn keep_frames(
         &mut self,
         key: impl Into<Key>,
@@ -117,6 +130,8 @@ impl Live {
         let found = self.find(key, kind::FRAMES)?;
         let slot = found.map_or_else(|| self.unused_slot(key), Ok)?;
         let old = self.entry(slot);
+        // The old frames are taken out first, because the new list may name them again. If the new
+        // list is refused, they are put back.
         self.erase(slot);
         let outcome = self.write_list(key, frames.into_iter(), found.map(|_| old));
         self.record(slot, outcome.unwrap_or(old));
@@ -124,14 +139,17 @@ impl Live {
         outcome.map(drop)
     }
 
-    /// Checks `frames`, and writes their list over the `old` one or else to the spare.
+    /// Checks `frames`, stores their list, and returns an entry for it. The list overwrites the
+    /// `old` one if it fits there, and otherwise gets new pages from the spare area.
     fn write_list(
         &mut self,
         key: Key,
         mut frames: impl Iterator<Item = u64>,
         old: Option<Entry>,
     ) -> Result<Entry, Error> {
-        // The list grows at the start of the spare, and its frames are marked, to find doubles.
+        // The length is not known in advance, so the list is first collected at the start of the
+        // spare area. Meanwhile its frames are marked as preserved, to catch one that is named
+        // twice.
         let (list, mut count) = (self.spare.reborrow().into_words(), 0);
         let mut preserved = self.outgoing.preserved();
         let outcome = frames.try_for_each(|addr| {
@@ -164,17 +182,19 @@ impl Live {
                 self.spare.split_off(size.max(1)).addr
             }
         };
-        // SAFETY: both places have that size, and nobody holds a reference to the second.
+        // SAFETY: both places hold `size` bytes, and no reference to either is in use. `copy_from`
+        // allows them to overlap.
         unsafe { self.machine.pointer(addr).copy_from(self.machine.pointer(from), size as usize) };
         Ok(Entry { addr, size, checksum, ..key.entry(kind::FRAMES) })
     }
 
-    /// The frames that are kept under `key`, in the order in which they were given. If there is no
-    /// such name, there are none.
+    /// Returns the frames that are kept under `key`, in the order in which they were given. If the
+    /// name is not kept, the list is empty.
     pub fn frames(&mut self, key: impl Into<Key>) -> Result<&[u64], Error> {
         let Some(slot) = self.find(key.into(), kind::FRAMES)? else { return Ok(&[]) };
         self.is_claimed[slot] = true;
-        // SAFETY: the entry is in the catalog, and `self` stays borrowed.
+        // SAFETY: the entry is in the catalog, so its pages are RAM. Only `keep_frames` writes to
+        // them, and it cannot be called while `self` is borrowed.
         Ok(unsafe { self.list(self.entry(slot)) })
     }
 
@@ -184,8 +204,8 @@ impl Live {
         entries.filter_map(|entry| str::from_utf8(entry.name()).ok())
     }
 
-    /// Stops keeping `name`, and says whether it was kept. Its memory can be used until the kexec,
-    /// and is `Usable` for the successor.
+    /// Stops keeping `name`, and returns whether it was kept. Its memory can still be used until
+    /// the kexec, and is `Usable` for the successor.
     pub fn forget(&mut self, name: &str) -> bool {
         let Some(slot) = self.slot_of(name) else { return false };
         self.erase(slot);
@@ -194,7 +214,7 @@ impl Live {
         true
     }
 
-    /// Forgets all that this kernel has not asked for so far.
+    /// Forgets each name that this kernel has not asked for so far.
     pub fn forget_the_rest(&mut self) {
         for slot in 0..self.is_claimed.len() {
             if !self.is_claimed[slot] {
@@ -204,7 +224,7 @@ impl Live {
         self.outgoing.seal();
     }
 
-    /// Checks an entry that came in, and keeps it.
+    /// Checks an entry of the predecessor's catalog, and enters it in this kernel's handover.
     pub(crate) fn adopt(&mut self, slot: usize, entry: Entry) -> Result<(), Error> {
         if entry.kind == kind::UNUSED {
             return Ok(());
@@ -233,20 +253,21 @@ impl Live {
         Ok(())
     }
 
-    /// The frames that `entry` lists, if it is of that kind.
+    /// The addresses that `entry` lists. An entry that is not of the kind `FRAMES` lists none.
     ///
     /// # Safety
-    /// 1. Its pages are RAM, and are not written to during `'a`.
+    /// 1. The entry's pages are RAM, and nothing writes to them during `'a`.
     unsafe fn list<'a>(&self, entry: Entry) -> &'a [u64] {
         if entry.kind != kind::FRAMES {
             return &[];
         }
         let start = self.machine.pointer(entry.addr).cast();
-        // SAFETY: the list starts a page, and the caller vouches for the rest.
+        // SAFETY: the list starts at a page boundary, so it is aligned. The caller promises the
+        // rest.
         unsafe { slice::from_raw_parts(start, entry.size as usize / 8) }
     }
 
-    /// Puts `entry` into the catalog, and its pages into the tree.
+    /// Puts `entry` into the catalog, marks its pages as preserved, and seals the handover.
     fn record(&mut self, slot: usize, entry: Entry) {
         if entry.kind != kind::UNUSED {
             self.outgoing.preserved().add(entry.pages());
@@ -264,7 +285,8 @@ impl Live {
         let entry = self.entry(slot);
         if entry.kind != kind::UNUSED {
             self.outgoing.preserved().remove(entry.pages());
-            // SAFETY: the entry is in the catalog.
+            // SAFETY: the entry is in the catalog, so its pages are RAM, and the loop does not
+            // write to them.
             for addr in unsafe { self.list(entry) } {
                 self.outgoing.preserved().remove(*addr..addr + PAGE);
             }
@@ -281,7 +303,8 @@ impl Live {
         entries.position(|entry| entry.kind != kind::UNUSED && entry.name() == name.as_bytes())
     }
 
-    /// The slot of `key`, if its name is kept. It has to have that version, and this `kind`.
+    /// Finds the catalog's slot for `key`, or `None` if the name is not kept. It is an error if the
+    /// name is kept with another version or another `kind`.
     fn find(&self, key: Key, kind: u32) -> Result<Option<usize>, Error> {
         if !(1..=32).contains(&key.name.len()) || key.name.contains('\0') {
             return Err(Error::BadName(key.name));
@@ -310,7 +333,7 @@ impl Live {
 }
 
 impl Key {
-    /// An entry with no content yet.
+    /// Makes a catalog entry with this name and version, and with no content yet.
     fn entry(self, kind: u32) -> Entry {
         let mut entry = Entry { kind, version: self.version, ..Entry::new_zeroed() };
         entry.name[..self.name.len()].copy_from_slice(self.name.as_bytes());

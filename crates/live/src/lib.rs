@@ -1,4 +1,8 @@
-//! Live update for a kernel that the `bootloader` crate starts. It needs no heap.
+//! Live update for a kernel that the `bootloader` crate starts.
+//!
+//! A reboot loses all that a kernel has in RAM. With this crate, a kernel loads its successor
+//! itself and jumps to it, which is called a *kexec* or a *hop*. Data that the kernel has chosen to
+//! keep stays where it is, and the successor finds it by name. The crate needs no heap.
 //!
 //! ```no_run
 //! use bootloader_api::BootInfo;
@@ -13,16 +17,22 @@
 //! }
 //! ```
 //!
-//! [`start`] takes three areas out of the kernel's memory map:
+//! The crate cannot use the kernel's allocator, so [`start`] takes three areas out of the kernel's
+//! memory map:
 //!
 //! | area | holds |
 //! | --- | --- |
-//! | the metadata | the Kexec HandOver that names what is kept, and the new memory map |
+//! | the metadata area | the handover, and the kernel's new memory map |
 //! | scratch | the successor, once it is loaded |
-//! | the spare | the values and buffers that this kernel is the first to keep |
+//! | the spare area | the values and buffers that this kernel is the first to keep |
 //!
-//! A kexec does what the bootloader does, with scratch as its only memory. In the successor's map
-//! all is `Usable` again but the metadata, scratch, the ramdisk and what is kept.
+//! The *handover* is the description of what is kept. It has the format of Linux's Kexec HandOver
+//! (KHO).
+//!
+//! A kexec does the bootloader's work again: it loads the ELF file, and builds page tables and a
+//! `BootInfo`. All of that goes into scratch, so it cannot overwrite anything that is kept. In the
+//! successor's memory map all RAM is `Usable` again, except for the metadata area, scratch, the
+//! ramdisk and what is kept.
 #![no_std]
 #![cfg(target_arch = "x86_64")]
 

@@ -1,4 +1,9 @@
-//! What the bootloader has found out about the machine. Each successor is told the same.
+//! The facts about the machine that each successor has to be told.
+//!
+//! The bootloader runs only on the cold boot, so each kernel has to pass on what it found: the
+//! memory map, the framebuffer, the ramdisk and the ACPI tables. A `BootInfo` gives some of them by
+//! virtual addresses, which mean nothing to a successor. This module translates those into physical
+//! ones.
 
 use core::arch::asm;
 use core::ops::Range;
@@ -11,15 +16,16 @@ use crate::error::Error;
 use crate::paging::{ADDRESS, HUGE, PRESENT, index};
 
 pub struct Machine {
-    /// Where this kernel has all physical memory.
+    /// The virtual address at which this kernel has mapped all physical memory.
     pub offset: u64,
-    /// The map that this kernel was started with, sorted.
+    /// The memory map that this kernel was started with, sorted by address.
     pub map: &'static [MemoryRegion],
     pub framebuffer: Option<Framebuffer>,
-    /// Physical, like all addresses here.
+    /// The physical addresses of the ramdisk.
     pub ramdisk: Option<Range<u64>>,
+    /// The physical address of the RSDP, which leads to the ACPI tables.
     pub rsdp: Option<u64>,
-    /// The kernel's own file.
+    /// The physical addresses of the running kernel's ELF file.
     pub file: Range<u64>,
     /// The virtual address of the page with the GDT that the kernel was started with.
     pub gdt_page: u64,
@@ -27,12 +33,14 @@ pub struct Machine {
 
 #[derive(Clone, Copy)]
 pub struct Framebuffer {
+    /// The physical address of the pixels.
     pub addr: u64,
     pub info: FrameBufferInfo,
 }
 
 impl Machine {
-    /// `map` is a copy of that in `info`, whose addresses are all still mapped.
+    /// Reads the facts from `info`, whose virtual addresses have to be still mapped. `map` is a
+    /// sorted copy of its memory map.
     pub fn new(info: &BootInfo, offset: u64, map: &'static [MemoryRegion]) -> Result<Self, Error> {
         let mut machine = Self {
             offset,
@@ -55,23 +63,28 @@ impl Machine {
         Ok(machine)
     }
 
-    /// The end of what the bootloader maps as physical memory: the whole map, and at least 4 GiB.
+    /// The end of the physical memory that the bootloader maps. That covers every region of the
+    /// memory map, and at least the first 4 GiB.
     pub fn top(&self) -> u64 {
         self.map.iter().map(|region| region.end).fold(1 << 32, u64::max)
     }
 
+    /// The `len` bytes at the physical address `addr`.
+    ///
     /// # Safety
     /// 1. `len` bytes of RAM lie at `addr`, and nothing changes them while they are in use.
     pub unsafe fn bytes(&self, addr: u64, len: u64) -> &'static [u8] {
-        // SAFETY: all RAM is mapped, and the caller vouches for the rest.
+        // SAFETY: all RAM is mapped, and the caller promises that the bytes are RAM and do not
+        // change.
         unsafe { core::slice::from_raw_parts(self.pointer(addr), len as usize) }
     }
 
+    /// The virtual address of the physical address `addr`.
     pub fn pointer(&self, addr: u64) -> *mut u8 {
         self.offset.wrapping_add(addr) as *mut u8
     }
 
-    /// Follows the page tables that are in use.
+    /// Finds the physical address of `virt` by walking the page tables that are in use.
     fn translate(&self, virt: u64) -> Option<u64> {
         let mut entry: u64;
         // SAFETY: a kernel that has a `BootInfo` runs in ring 0.
@@ -91,11 +104,12 @@ impl Machine {
     }
 }
 
-/// Outside ring 0, as in a test, the CPU may refuse to tell.
+/// The virtual address of the page that holds the present GDT. Outside ring 0, as in a test on the
+/// host, `sgdt` may fault, so the result there is 0.
 fn gdt_page() -> u64 {
     let selector: u16;
     let mut pointer = [0; 10];
-    // SAFETY: the first only reads CS, and the second writes ten bytes.
+    // SAFETY: `mov` only reads CS, and `sgdt` writes the ten bytes of `pointer`.
     unsafe {
         asm!("mov {:x}, cs", out(reg) selector);
         if selector & 3 == 0 {

@@ -1,4 +1,8 @@
 //! Reading and writing the memory map of a `BootInfo`.
+//!
+//! A kernel builds its frame allocator from the `Usable` regions of its memory map. So the way to
+//! keep a kernel away from some memory is to give it a map in which that memory has another kind.
+//! The start does so for the crate's areas, and a kexec does so for all that is kept.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -8,18 +12,19 @@ use bootloader_api::info::MemoryRegionKind::{self, Bootloader, UnknownBios, Usab
 
 use crate::area::PAGE;
 
-/// The page with the `setup_data` of a handover. A `BootInfo` has no other place to name it.
+/// Marks the page with the `setup_data`, the record that leads to a handover. A `BootInfo` has no
+/// field for that address, so it travels as a region of a kind that no firmware uses.
 pub const HANDOVER: MemoryRegionKind = UnknownBios(u32::from_be_bytes(*b"KHOI"));
-/// The metadata of the running kernel.
+/// Marks the metadata area of the running kernel.
 pub const METADATA: MemoryRegionKind = UnknownBios(u32::from_be_bytes(*b"KHOO"));
-/// Linux takes all below this for scratch, so KHO preserves nothing there.
+/// Linux treats all memory below this address as scratch, so KHO preserves nothing there.
 pub const FIRST_MIB: u64 = 1 << 20;
 
 pub fn region(range: Range<u64>, kind: MemoryRegionKind) -> MemoryRegion {
     MemoryRegion { start: range.start, end: range.end, kind }
 }
 
-/// Whether it is RAM that the firmware has no use for.
+/// Whether `region` is RAM that belongs to the kernel, and not to the firmware or a device.
 pub fn is_ram(region: &MemoryRegion) -> bool {
     matches!(region.kind, Usable | Bootloader | HANDOVER)
 }
@@ -28,7 +33,8 @@ pub fn top_of_ram(map: &[MemoryRegion]) -> u64 {
     map.iter().filter(|region| is_ram(region)).map(|region| region.end).max().unwrap_or(0)
 }
 
-/// Whether a sorted `map` has `range` as whole pages that its loader has kept out of use.
+/// Whether `range` starts at a page boundary, and lies in one region that the kernel's loader has
+/// kept out of use. `map` has to be sorted.
 pub fn is_reserved(map: &[MemoryRegion], range: &Range<u64>) -> bool {
     let before = &map[..map.partition_point(|region| region.start <= range.start)];
     range.start.is_multiple_of(PAGE)
@@ -37,15 +43,16 @@ pub fn is_reserved(map: &[MemoryRegion], range: &Range<u64>) -> bool {
         })
 }
 
-/// What is looked for in a map.
+/// The kind of range that [`find_room`] is to look for.
 pub struct Request {
     pub size: u64,
     pub align: u64,
-    /// It has to end at or below this.
+    /// The range has to end at or below this address.
     pub limit: u64,
 }
 
-/// The highest `Usable` range that meets `request`, and overlaps nothing that is `taken`.
+/// Finds the highest `Usable` range above the first MiB that meets `request`, and overlaps none of
+/// the ranges in `taken`.
 pub fn find_room(
     map: &[MemoryRegion],
     request: Request,
@@ -69,9 +76,11 @@ pub fn find_room(
     Some(start..start + request.size)
 }
 
-/// Writes a map of `regions` to `room`, which has two more places for each of the `overrides`.
-/// Those give parts of it another kind. Neighbours of one kind are joined, unless they are the
-/// firmware's.
+/// Writes `regions` to `room` as a memory map, and returns the part of `room` that is filled.
+///
+/// RAM that lies in one of the `overrides` gets the kind of that override. An override can cut a
+/// region into three, so `room` needs two more entries for each. Neighbouring regions of one kind
+/// are joined, but the firmware's regions are copied as they are.
 pub fn write<'a>(
     room: &'a mut [MemoryRegion],
     regions: impl Iterator<Item = MemoryRegion>,
@@ -102,7 +111,7 @@ pub fn write<'a>(
     &mut room[..len]
 }
 
-/// The bytes that [`write`] may need.
+/// The most bytes that [`write`] needs for that many `regions`.
 pub fn size_for(regions: usize) -> u64 {
     const MAX_OVERRIDES: usize = 3;
     ((regions + 2 * MAX_OVERRIDES) * size_of::<MemoryRegion>()) as u64

@@ -1,4 +1,8 @@
-//! Taking memory out of the kernel's map, and taking over what came in.
+//! The start: reserving the crate's memory, and taking over what the predecessor has kept.
+//!
+//! The crate has to get its three areas before the kernel's allocator owns all free memory. So it
+//! picks them from the `Usable` regions, and gives the kernel a new memory map without them. After
+//! a kexec it also checks the incoming handover, and copies each entry into the outgoing one.
 
 use core::ops::Range;
 
@@ -16,29 +20,35 @@ use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, HANDOVER, METADATA, Request, region};
 
-/// What Linux asks of the address and the size of a scratch region.
+/// Linux needs the address and the size of a scratch region to be multiples of this.
 const SCRATCH_ALIGN: u64 = 4 << 20;
 
-/// Starts live update, after a cold boot or a kexec alike, with the default [`Options`].
+/// Starts live update with the default [`Options`]. The call is the same after a cold boot and
+/// after a kexec.
 ///
-/// Call it first, with the `BootInfo` as the kernel got it. It changes the memory map there, so
-/// build the frame allocator after it: it writes to `Usable` frames, whoever has them by then. The
-/// mapping of physical memory has to stay for good.
+/// Call it before anything else, with the `BootInfo` as the kernel got it. It writes to frames that
+/// are `Usable`, and removes them from the memory map in `info`. So build the frame allocator
+/// afterwards, or it would hand out the same frames. The mapping of physical memory has to stay in
+/// place for as long as the kernel runs.
+///
+/// This function trusts `info`, and cannot tell whether the kernel has made it up or changed it.
+/// With a false memory map or offset, it overwrites memory that is in use.
 pub fn start(info: &mut BootInfo) -> Result<Live, Error> {
     Options::default().start(info)
 }
 
-/// How much memory the start takes.
+/// The sizes of the areas that [`start`] takes.
 ///
-/// On a cold boot, a stated size that cannot be had is an error. After a kexec it shrinks to what
-/// there is, as a default always does, so that the kernel gets at what is kept.
+/// A default size shrinks if there is no room for it. A size that is set here has to fit on a cold
+/// boot, or the start fails. After a kexec it shrinks too, because a failed start would cut the
+/// kernel off from the data that is kept.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
     scratch: Option<u64>,
     spare: Option<u64>,
 }
 
-/// Where the three areas go.
+/// The physical addresses of the three areas.
 struct Places {
     metadata: Range<u64>,
     scratch: Range<u64>,
@@ -46,25 +56,27 @@ struct Places {
 }
 
 impl Options {
-    /// The room for a successor: its file, its segments, its stack and its page tables. By default
-    /// it is twice what this kernel would need, and at least 8 MiB.
+    /// Sets the size of scratch, which holds a successor's file, segments, stack and page tables.
+    /// The default is twice what the running kernel would need, and at least 8 MiB.
     pub fn scratch(self, bytes: u64) -> Self {
         Self { scratch: Some(bytes), ..self }
     }
 
-    /// The room for what this kernel is the first to keep. By default it is an eighth of RAM.
+    /// Sets the size of the spare area, which holds the data that this kernel is the first to keep.
+    /// The default is an eighth of RAM.
     pub fn spare(self, bytes: u64) -> Self {
         Self { spare: Some(bytes), ..self }
     }
 
-    /// The same as [`start`].
+    /// Does what [`start`] does, with these sizes.
     pub fn start(self, info: &mut BootInfo) -> Result<Live, Error> {
         let offset = info.physical_memory_offset.into_option().ok_or(Error::NoPhysicalMemory)?;
         if info.memory_regions.iter().any(|region| region.kind == METADATA) {
             return Err(Error::StartedTwice);
         }
         let metadata_range = find_metadata_area(&info.memory_regions)?;
-        // SAFETY: the range is `Usable`, and the kernel will get a map without it.
+        // SAFETY: the range is `Usable`, so nothing uses it yet, and it is not so in the map that
+        // the kernel will get.
         let mut metadata = unsafe { Area::new(offset, metadata_range.clone()) };
         let map_size = map::size_for(info.memory_regions.len());
         let copy = &mut as_regions(metadata.take(map_size).bytes)[..info.memory_regions.len()];
@@ -82,7 +94,8 @@ impl Options {
         let new_map = map::write(room, machine.map.iter().copied(), &overrides);
         let mut live = Live::new(machine, metadata, places, new_map);
         if let Err(error) = live.take_over() {
-            // So that the kernel can start again, with nothing kept.
+            // Hide the bad handover, so that the kernel can call `start` again and begin with
+            // nothing kept.
             for region in info.memory_regions.iter_mut().filter(|it| it.kind == HANDOVER) {
                 region.kind = Bootloader;
             }
@@ -92,9 +105,11 @@ impl Options {
         Ok(live)
     }
 
+    /// Chooses the places of scratch and of the spare area, beside the `metadata` area.
     fn place(self, machine: &Machine, metadata: Range<u64>) -> Result<Places, Error> {
         let map = machine.map;
-        // Below 4 GiB, as on a cold boot: other CPUs start with 32 bits for the page tables.
+        // The successor's page tables should lie below 4 GiB, as on a cold boot. Another CPU starts
+        // outside long mode, where it can load only 32 bits of their address.
         let find_scratch = |size| {
             let request = |limit| Request { size, align: SCRATCH_ALIGN, limit };
             [1 << 32, u64::MAX]
@@ -122,7 +137,9 @@ impl Options {
     }
 }
 
-/// The place of the metadata of a kernel that is started with `map`.
+/// Chooses the metadata area for a kernel that is started with `map`. The area holds two memory
+/// maps (the one that came in and the kernel's new one), the bitmap of the frames that may be kept,
+/// and the outgoing handover.
 pub fn find_metadata_area(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
     let top = map::top_of_ram(map);
     let maps = 2 * whole_pages(map::size_for(map.len()));
@@ -136,7 +153,8 @@ enum Size {
     UpTo(u64),
 }
 
-/// Finds a range whose size is a multiple of `unit`.
+/// Uses `find` to get a range whose size is a multiple of `unit`. A size that may shrink is cut by
+/// a quarter until it fits, and the range is empty if nothing fits.
 fn choose(
     what: &'static str,
     size: Size,
@@ -160,7 +178,8 @@ fn choose(
 }
 
 impl Live {
-    /// One that keeps only the ramdisk. `metadata` is what is left of them.
+    /// Makes a `Live` that keeps nothing but the ramdisk. `metadata` is the part of the metadata
+    /// area that the two memory maps have left over.
     fn new(
         machine: Machine,
         mut metadata: Area<'static>,
@@ -176,14 +195,15 @@ impl Live {
         if let Some(ramdisk) = &machine.ramdisk {
             outgoing.preserved().add(ramdisk.clone());
         }
-        // SAFETY: both were `Usable`, and are not in the map that the kernel will get.
+        // SAFETY: both ranges were `Usable`, and are not so in the map that the kernel will get.
         let [scratch, spare] =
             [places.scratch, places.spare].map(|range| unsafe { Area::new(machine.offset, range) });
         let is_claimed = [false; MAX_ENTRIES];
         Self { machine, outgoing, keepable, is_claimed, metadata: places.metadata, scratch, spare }
     }
 
-    /// Keeps all that came in, so that it is passed on whether or not the kernel asks for it.
+    /// Enters all that the predecessor has kept in the outgoing handover, so that it is passed on
+    /// whether or not this kernel asks for it.
     fn take_over(&mut self) -> Result<(), Error> {
         if let Some(incoming) = Incoming::find(&self.machine)? {
             self.outgoing.catalog.hops = incoming.catalog.hops.saturating_add(1);

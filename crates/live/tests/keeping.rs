@@ -139,7 +139,8 @@ fn baton_kho_accepts_the_handover() {
     let mut metadata = vec![0; PageAllocator::metadata_words(&ram, &scratch)];
     let mut allocator = PageAllocator::new(&ram, &scratch, &SpanSet::default(), &mut metadata);
     assert!(arrival.validate(&memory, &ram, &mut allocator).is_ok());
-    // The buffer, the FDT, the seal and the catalog, and six nodes.
+    // In use are the buffer's ten pages, one each for the FDT, the seal and the catalog, and six
+    // nodes of the tree.
     assert_eq!(allocator.usage(None).total - allocator.usage(None).free, 10 + 3 + 6);
 }
 

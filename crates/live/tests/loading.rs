@@ -1,4 +1,4 @@
-//! A successor that cannot work is refused, and nothing is given up.
+//! A successor that cannot work is refused, and the running kernel still has all that it keeps.
 #![cfg(target_arch = "x86_64")]
 
 mod common;
@@ -73,13 +73,15 @@ fn with_nearly_all_memory_kept_a_successor_starts_and_says_that_it_has_no_scratc
     let usable = machine.usable().into_iter().filter(|region| region.start >= MIB);
     let frames = usable.flat_map(|region| (region.start..region.end).step_by(4096));
     live.keep_frames("all", frames).unwrap();
-    // What the bootloader has used comes back, and is enough.
+    // The memory that the bootloader used is free after the hop, and holds the successor's metadata
+    // area.
     let mut live = machine.hop(live);
     assert!(live.frames("all").unwrap().len() > 13_000);
     assert!(matches!(live.load(&kernel(|_| {})), Err(Error::ScratchTooSmall { size: 0, .. })));
 }
 
-/// The bootloader's default is 80 KiB, and most kernels are built without optimisation, as this is.
+/// The bootloader's default stack has 80 KiB. Most kernels are built without optimisation, as this
+/// test is, and so use much of it.
 #[test]
 fn a_hop_takes_less_than_half_of_the_default_stack() {
     let hops = std::thread::Builder::new().stack_size(40 << 10).spawn(|| {

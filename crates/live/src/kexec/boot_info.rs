@@ -1,4 +1,7 @@
-//! The successor's `BootInfo`, and its memory map behind it.
+//! Writing the successor's `BootInfo`, and its memory map directly after it.
+//!
+//! A `BootInfo` contains pointers, which have to be valid under the successor's page tables. The
+//! running kernel writes it through another mapping, and so must never follow them.
 
 use bootloader_api::BootInfo;
 use bootloader_api::info::{FrameBuffer, MemoryRegion, MemoryRegions, TlsTemplate};
@@ -12,11 +15,12 @@ use crate::machine::Machine;
 use crate::map;
 use crate::paging::index;
 
+/// The most bytes that a `BootInfo` and a map made from that many `regions` can take.
 pub fn size_for(regions: usize) -> u64 {
     size_of::<BootInfo>() as u64 + map::size_for(regions)
 }
 
-/// All that goes into it, but for the map.
+/// All that goes into the `BootInfo`, except for the memory map.
 pub struct Builder<'a> {
     pub kernel: &'a Kernel<'a>,
     pub machine: &'a Machine,
@@ -26,7 +30,8 @@ pub struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    /// Writes it to the `room` that the successor has at `layout.boot_info`, and returns the map.
+    /// Writes the `BootInfo` to `room`, which the successor sees at `layout.boot_info`. `write_map`
+    /// fills in the memory map, which is also returned.
     pub fn write<'a>(
         &self,
         room: &'a mut [u8],
@@ -40,8 +45,8 @@ impl Builder<'_> {
         let (head, rest) = room.split_at_mut(size_of::<BootInfo>());
         let map = write_map(as_regions(rest));
         let slice = [addr + head.len() as u64, map.len() as u64];
-        // SAFETY: the type is a pointer and a length, and only the successor follows them. `head`
-        // has the size and the alignment of a `BootInfo`.
+        // SAFETY: `MemoryRegions` is a pointer and a length, and only the successor follows the
+        // pointer. `head` has the size and the alignment of a `BootInfo`.
         unsafe {
             let regions = core::mem::transmute::<[u64; 2], MemoryRegions>(slice);
             head.as_mut_ptr().cast::<BootInfo>().write(self.boot_info(regions));
@@ -53,7 +58,7 @@ impl Builder<'_> {
         let Self { kernel, machine, layout, file } = *self;
         let mut info = BootInfo::new(regions);
         if let Some((screen, virt)) = machine.framebuffer.zip(layout.framebuffer) {
-            // SAFETY: only the successor uses it, which has it mapped there.
+            // SAFETY: only the successor uses this framebuffer, and has it mapped at `virt`.
             info.framebuffer = Some(unsafe { FrameBuffer::new(virt, screen.info) }).into();
         }
         if let Some(tls) = kernel.headers(PT_TLS).next() {

@@ -1,4 +1,8 @@
-//! A kernel's ELF file: its checks, its segments and its relocations.
+//! Reading and checking a successor's ELF file.
+//!
+//! The file may be damaged, or may ask for something that this crate cannot do. After the jump it
+//! would be too late to find out. So [`Kernel::parse`] checks the configuration, the segments and
+//! the relocations, and the loader relies on those checks.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -15,15 +19,16 @@ use elf::segment::ProgramHeader;
 use crate::area::PAGE;
 use crate::error::Error;
 
-/// No part of a kernel is larger, and so no sum of their sizes overflows.
+/// The largest size of a segment or a stack that is accepted. It is small enough that no sum of
+/// such sizes overflows.
 const MAX_SIZE: u64 = 1 << 46;
 const MAX_SEGMENTS: usize = 256;
-/// Packed relative relocations, which the `elf` crate has no name for.
+/// The tag of packed relative relocations, for which the `elf` crate has no constant.
 const DT_RELR: i64 = 36;
 const RELA_SIZE: usize = 24;
 const CUT_OR_DAMAGED: Error = Error::BadFile("it is cut short, or its headers are damaged");
 
-/// A file that has passed all checks that need no addresses.
+/// A kernel's file that has passed each check which does not depend on where it is loaded.
 pub struct Kernel<'a> {
     pub file: &'a [u8],
     pub config: BootloaderConfig,
@@ -60,23 +65,26 @@ impl<'a> Kernel<'a> {
         self.elf.ehdr.e_type == ET_DYN
     }
 
+    /// The program headers of one `kind`.
     pub fn headers(&self, kind: u32) -> impl Iterator<Item = ProgramHeader> {
         self.elf.segments().into_iter().flatten().filter(move |header| header.p_type == kind)
     }
 
-    /// Those that take memory.
+    /// The segments that are loaded and are not empty.
     pub fn segments(&self) -> impl Iterator<Item = ProgramHeader> {
         self.headers(PT_LOAD).filter(|segment| segment.p_memsz > 0)
     }
 
-    /// From the first page of the lowest segment to the end of the highest, as it is linked.
+    /// The virtual addresses at which the kernel is linked, from the first page of its lowest
+    /// segment to the end of its highest.
     pub fn extent(&self) -> Range<u64> {
         let start = self.segments().map(|segment| segment.p_vaddr).min().unwrap_or(0);
         let end = self.segments().map(|segment| addresses(&segment).end).max().unwrap_or(0);
         start / PAGE * PAGE..end
     }
 
-    /// Writes `segment` to zeroed `memory` of its size, for a kernel that is moved up by `bias`.
+    /// Copies `segment` to `memory`, which is zeroed and large enough, and applies its relocations.
+    /// The kernel will run `bias` bytes above the addresses at which it is linked.
     pub fn write_segment(&self, segment: &ProgramHeader, bias: u64, memory: &mut [u8]) {
         let content = self.elf.segment_data(segment).unwrap_or(&[]);
         memory[..content.len()].copy_from_slice(content);
@@ -160,7 +168,8 @@ impl<'a> Kernel<'a> {
     }
 
     fn check_relocations(&self) -> Result<(), Error> {
-        // Neighbours nearly always lie in one segment, and reading its header again is slow.
+        // A relocation nearly always lies in the same segment as the one before it. Parsing the
+        // headers again is slow, so that segment is tried first.
         let mut last: Option<ProgramHeader> = None;
         for relocation in self.relocations() {
             if relocation.r_type != R_X86_64_RELATIVE {
@@ -180,12 +189,14 @@ pub fn addresses(segment: &ProgramHeader) -> Range<u64> {
     segment.p_vaddr..segment.p_vaddr.saturating_add(segment.p_memsz)
 }
 
+/// Whether all 8 bytes at `addr` lie in `segment`.
 fn holds_word(segment: &ProgramHeader, addr: u64) -> bool {
     addr >= segment.p_vaddr && addr.checked_add(8).is_some_and(|end| end <= addresses(segment).end)
 }
 
+/// Reads the `BootloaderConfig` that the macro `entry_point!` puts into a section of the file.
 fn read_config(elf: &ElfBytes<'_, LittleEndian>) -> Result<BootloaderConfig, Error> {
-    /// The major and the minor version of `bootloader_api`, behind an identifier.
+    /// Where a serialized configuration has the major and the minor version of `bootloader_api`.
     const VERSION: Range<usize> = 16..20;
     let section = elf.section_header_by_name(".bootloader-config").map_err(|_| CUT_OR_DAMAGED)?;
     let section = section.ok_or(Error::BadFile("it has no entry_point! of bootloader_api"))?;

@@ -1,9 +1,13 @@
-//! The point of no return.
+//! The jump from the running kernel into its successor.
 //!
-//! The successor may be linked at the very addresses of the running kernel. So the trampoline has a
-//! copy in scratch, at the same offset in its page, and it first switches to the *transition_root*: page
-//! tables in which every address leads to that page. From there it goes to the address that the
-//! page has for the successor, and switches again.
+//! The code that switches page tables has to be mapped at the same address before and after the
+//! switch. That is hard here, because the successor may be linked at the very addresses of the
+//! running kernel. So a small piece of code, the *trampoline*, is copied to a page of scratch, at
+//! the same offset in the page as the original. It switches in two steps.
+//!
+//! First it loads the *transition tables*, which map every virtual page to that one page. The next
+//! instruction is then fetched from the copy, wherever the original was. The copy jumps to the
+//! address at which the successor's tables map it, and from there it can safely load those tables.
 
 use core::arch::{asm, global_asm};
 
@@ -13,11 +17,13 @@ use crate::error::Error;
 use crate::paging::{PRESENT, WRITABLE};
 
 const LEVELS: u64 = 4;
-/// The trampoline's page and the transition_root.
+/// The scratch that the jump needs: a page for the trampoline, and a transition table for each
+/// level.
 pub const SIZE: u64 = (1 + LEVELS) * PAGE;
 const TRAMPOLINE_SIZE: usize = 512;
 
-/// Global pages, UMIP, PCIDs, SMEP, SMAP, protection keys and shadow stacks: off on a cold boot.
+/// The bits of CR4 that are off after a cold boot, and that the running kernel may have set: global
+/// pages, UMIP, PCIDs, SMEP, SMAP, protection keys and shadow stacks.
 const CR4_OFF: u32 = 1 << 7 | 1 << 11 | 1 << 17 | 1 << 20 | 1 << 21 | 1 << 22 | 1 << 23;
 const CR0_TASK_SWITCHED: u32 = 3;
 const CR0_WRITE_PROTECT: u32 = 16;
@@ -25,8 +31,9 @@ const EFER: u32 = 0xc000_0080;
 const EFER_NO_EXECUTE: u32 = 11;
 const FS_BASE: u32 = 0xc000_0100;
 
-// r8: the transition_root     r9: the copy, as the successor has it     r10: the successor's tables
-// r11: its stack     rsi: its entry point                      rdi: its BootInfo
+// The trampoline gets the root of the transition tables in r8, and the address of its copy under
+// the successor's tables in r9. The successor's root table is in r10, the top of its stack in r11,
+// its entry point in rsi, and its `BootInfo` in rdi.
 global_asm!(
     r#"
     .pushsection .text.baton_live_trampoline, "ax"
@@ -52,7 +59,7 @@ baton_live_trampoline:
     jmp r9
 2:  mov cr3, r10
 
-    // No IDT, and a GDT like the bootloader's.
+    // Load an empty IDT, and a GDT like the bootloader's.
     mov rsp, r11
     push 0
     push 0
@@ -69,7 +76,7 @@ baton_live_trampoline:
     xor edx, edx
     mov fs, eax
     mov gs, eax
-    // The bases of FS and GS, and the one that SWAPGS brings in.
+    // Clear the bases of FS and GS, and the base that SWAPGS brings in.
     mov ecx, {fs_base}
     wrmsr
     inc ecx
@@ -77,7 +84,7 @@ baton_live_trampoline:
     inc ecx
     wrmsr
 
-    // As if it were called, with no flag set and no frame to return to.
+    // Enter the successor as if it were called, with no flag set and a return address of 0.
     mov rsp, r11
     xor ebp, ebp
     push 0
@@ -105,14 +112,16 @@ unsafe extern "C" {
     safe static baton_live_trampoline: [u8; TRAMPOLINE_SIZE];
 }
 
+/// The addresses that the trampoline needs to reach its own copy.
 pub struct Trampoline {
-    /// The root of the transition_root.
+    /// The physical address of the root of the transition tables.
     transition_root: u64,
-    /// Where the successor's tables have the copy.
+    /// The virtual address of the copy under the successor's tables.
     virt: u64,
 }
 
-/// Writes the copy and the transition_root to `area`, and maps the copy at `virt`.
+/// Writes the trampoline's copy and the transition tables to `area`, and maps the copy's page at
+/// `virt` in the successor's `tables`.
 pub fn prepare(
     mut area: Area<'_>,
     tables: &mut Tables<'_>,
@@ -121,6 +130,7 @@ pub fn prepare(
     let page = area.split_off(PAGE);
     let offset = baton_live_trampoline.as_ptr().addr() % PAGE as usize;
     page.bytes[offset..][..TRAMPOLINE_SIZE].copy_from_slice(&baton_live_trampoline);
+    // The tables are built from the bottom up. All entries of each one point to the page before it.
     let mut transition_root = page.addr;
     for _ in 0..LEVELS {
         let table = area.split_off(PAGE);
@@ -131,9 +141,11 @@ pub fn prepare(
     Ok(Trampoline { transition_root, virt: virt + offset as u64 })
 }
 
+/// The values that the trampoline gets in registers.
 pub struct Jump {
     pub trampoline: Trampoline,
-    /// The successor's page tables. The other addresses are as those have them.
+    /// The physical address of the successor's root table. The fields below are virtual addresses
+    /// under that table.
     pub root: u64,
     pub stack_top: u64,
     pub entry: u64,
@@ -142,9 +154,10 @@ pub struct Jump {
 
 impl Jump {
     /// # Safety
-    /// 1. Scratch is as it was loaded, and the terms of [`Successor::jump`](crate::Successor::jump) hold.
+    /// 1. Scratch has not changed since the load.
+    /// 2. The conditions of [`Successor::jump`](crate::Successor::jump) hold.
     pub unsafe fn run(&self) -> ! {
-        // SAFETY: the caller vouches for it.
+        // SAFETY: the caller promises that scratch holds the successor, and that nothing else runs.
         unsafe {
             asm!(
                 "jmp {}",

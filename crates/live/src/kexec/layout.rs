@@ -1,5 +1,9 @@
-//! Choosing virtual addresses as the bootloader does. Each dynamic mapping gets the first entries
-//! of the top page table that nothing else touches.
+//! Choosing the successor's virtual addresses.
+//!
+//! A kernel should find its parts at the same addresses after a kexec as after a cold boot, so this
+//! module follows the bootloader's rule. A part has either a fixed address or a dynamic one. Each
+//! dynamic part gets the first *slots*, which are entries of the root page table, that no other
+//! part touches.
 #![forbid(unsafe_code)]
 
 use bootloader_api::config::Mapping;
@@ -10,14 +14,14 @@ use crate::error::Error;
 use crate::machine::Machine;
 use crate::paging::index;
 
-/// What one entry of the top table maps.
+/// The bytes that one entry of the root table maps, which is 512 GiB.
 pub const SLOT_SIZE: u64 = 1 << 39;
 
-/// Where each part of a successor goes.
+/// The virtual address of each part of a successor.
 pub struct Layout {
-    /// What is added to the addresses in its file.
+    /// The amount that is added to each address in the successor's file.
     pub bias: u64,
-    /// The page below its stack.
+    /// The unmapped page below the stack, which catches an overflow.
     pub guard: u64,
     pub framebuffer: Option<u64>,
     pub ramdisk: Option<u64>,
@@ -45,7 +49,8 @@ impl Layout {
         let boot_info = part(mappings.boot_info, info_size);
 
         let mut slots = Slots([false; 512]);
-        // The bootloader has these mapped for itself.
+        // The bootloader identity-maps RAM and the framebuffer for its own use, and so never gives
+        // their slots to a dynamic part.
         slots.mark(0, machine.top());
         if let Some(screen) = machine.framebuffer {
             slots.mark(screen.addr, screen.info.byte_len as u64);
@@ -81,13 +86,14 @@ impl Layout {
     }
 }
 
+/// Something that needs `size` bytes of virtual addresses.
 #[derive(Clone, Copy)]
 struct Part {
     mapping: Mapping,
     size: u64,
 }
 
-/// Which entries of the top table are in use.
+/// For each entry of the root table, whether it is in use.
 struct Slots([bool; 512]);
 
 impl Slots {
@@ -97,6 +103,8 @@ impl Slots {
         }
     }
 
+    /// Returns the address of `part`. A dynamic part takes the first run of free slots that holds
+    /// it.
     fn place(&mut self, part: Part) -> Result<u64, Error> {
         if let Mapping::FixedAddress(addr) = part.mapping {
             return Ok(addr);
@@ -105,7 +113,7 @@ impl Slots {
         let first = self.0.windows(count).position(|slots| !slots.contains(&true));
         let first = first.ok_or(Error::Unsupported("its dynamic range has no room left"))?;
         self.0[first..][..count].fill(true);
-        // The upper 16 bits repeat bit 47.
+        // In a valid virtual address, the upper 16 bits are copies of bit 47.
         Ok((((first as u64 * SLOT_SIZE) << 16).cast_signed() >> 16).cast_unsigned())
     }
 }

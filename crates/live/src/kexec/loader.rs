@@ -1,4 +1,7 @@
 //! Putting each part of a successor into scratch, and mapping it.
+//!
+//! Scratch is the only memory that the load may write to. [`ScratchSizes`] works out beforehand how
+//! much is needed at most, so the [`Loader`] cannot run out halfway.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -20,11 +23,12 @@ use crate::paging::{DATA, HUGE, HUGE_PAGE, NO_EXECUTE, WRITABLE};
 /// Upper bounds on the scratch that a successor takes, in bytes.
 pub struct ScratchSizes {
     pub total: u64,
+    /// The part of `total` that is for page tables.
     tables: u64,
 }
 
 impl ScratchSizes {
-    /// For a memory map of that many `regions`.
+    /// Adds up the sizes for `kernel`, with a memory map that is made from that many `regions`.
     pub fn of(kernel: &Kernel<'_>, machine: &Machine, regions: usize) -> Self {
         let segments = kernel.segments().map(|it| it.p_vaddr % PAGE + it.p_memsz);
         let boot_info = PAGE + boot_info::size_for(regions);
@@ -32,7 +36,8 @@ impl ScratchSizes {
         let framebuffer = machine.framebuffer.map(|screen| screen.info.byte_len as u64);
         let ramdisk = machine.ramdisk.as_ref().map(|range| range.end - range.start);
 
-        // The root, and the page of the `setup_data`.
+        // The tables start with their root, and the total with the `setup_data` page and the copy
+        // of the file.
         let mut sizes = Self { tables: PAGE, total: PAGE + whole_pages(kernel.file.len() as u64) };
         for size in copied {
             sizes.total += whole_pages(size);
@@ -50,7 +55,7 @@ impl ScratchSizes {
 pub struct Loader<'a, 'b> {
     kernel: &'b Kernel<'b>,
     machine: &'b Machine,
-    /// What is left of it.
+    /// The part of scratch that is still unused.
     scratch: Area<'a>,
     tables: Tables<'a>,
 }
@@ -65,7 +70,8 @@ impl<'a, 'b> Loader<'a, 'b> {
         Self { kernel, machine, tables: Tables::new(scratch.take(sizes.tables)), scratch }
     }
 
-    /// `write_map` gets room for a map that is made from that many `regions`.
+    /// Loads the successor. `write_map` writes its memory map, and is given enough room for one
+    /// that is made from that many `regions`.
     pub fn load(
         mut self,
         regions: usize,
@@ -82,7 +88,8 @@ impl<'a, 'b> Loader<'a, 'b> {
         self.map_data("stack", stack_bottom, stack.range())?;
         self.map_machine(&layout)?;
 
-        // A kernel may look for its symbols in its own file.
+        // The successor gets a copy of its whole file, since a kernel may look for its symbols
+        // there.
         let file = self.scratch.split_off(kernel.file.len() as u64);
         file.bytes[..kernel.file.len()].copy_from_slice(kernel.file);
         let offset = layout.boot_info % PAGE;
@@ -96,7 +103,8 @@ impl<'a, 'b> Loader<'a, 'b> {
             let cause = "something else lies in its guard page";
             return Err(Error::BadMapping { what: "stack", addr: layout.guard, cause });
         }
-        // The trampoline has the new GDT, and so takes the place of the old one if it can.
+        // The trampoline's page also holds the successor's first GDT. So it goes to the address at
+        // which this kernel had its first GDT, unless the successor uses that address.
         let is_free = |virt: &u64| *virt != layout.guard && !self.tables.is_mapped(*virt);
         let elsewhere = (20..47).map(|bit| (1 << bit) + self.machine.gdt_page % HUGE_PAGE);
         let virt = [self.machine.gdt_page].into_iter().chain(elsewhere).find(is_free);
@@ -119,7 +127,8 @@ impl<'a, 'b> Loader<'a, 'b> {
         let area = self.scratch.take(offset + segment.p_memsz);
         self.kernel.write_segment(segment, bias, &mut area.bytes[offset as usize..]);
 
-        // What only relocations write to is read-only from now on.
+        // The range RELRO is written only by relocations. Those are applied, so it is mapped
+        // read-only.
         let relro = self.kernel.headers(PT_GNU_RELRO).next().map_or(0..0, |it| addresses(&it));
         for frame in area.range().step_by(PAGE as usize) {
             let page = segment.p_vaddr - offset + (frame - area.addr);
@@ -136,7 +145,8 @@ impl<'a, 'b> Loader<'a, 'b> {
         Ok(())
     }
 
-    /// Maps what lies outside scratch.
+    /// Maps the framebuffer, the ramdisk and all physical memory. None of them is copied to
+    /// scratch.
     fn map_machine(&mut self, layout: &Layout) -> Result<(), Error> {
         let machine = self.machine;
         if let Some((screen, virt)) = machine.framebuffer.zip(layout.framebuffer) {

@@ -1,4 +1,9 @@
-//! Loading a successor as the bootloader would, and entering it.
+//! Loading a successor, and jumping to it.
+//!
+//! The successor is an ordinary kernel that expects to be started by the `bootloader` crate. So the
+//! running kernel has to set up all that the bootloader would. `file` checks the ELF file, `layout`
+//! chooses virtual addresses, and `loader` fills scratch with the help of `tables` and `boot_info`.
+//! Any of those steps may fail, and none writes outside scratch. Only `jump` cannot be undone.
 
 mod boot_info;
 mod file;
@@ -24,28 +29,30 @@ use crate::machine::Machine;
 use crate::map::{self, HANDOVER, region};
 use crate::start::find_metadata_area;
 
-/// A kernel that is ready to be entered. Dropping it changes nothing.
+/// A kernel that is loaded and ready to be entered. Dropping it cancels the kexec.
 ///
-/// It borrows the [`Live`], so the names stay as they are. What is kept can be written to until
-/// the jump.
+/// It borrows the [`Live`], because its memory map is final and nothing more can be kept or
+/// forgotten. The data that is kept can still be written to until the jump.
 pub struct Successor<'a> {
     jump: Jump,
     map: &'a [MemoryRegion],
 }
 
 impl Live {
-    /// Loads the kernel in the ELF `file`, and jumps to it. It returns only with an error, and then
-    /// nothing has been given up.
+    /// Loads the kernel in the ELF `file`, and jumps to it. This returns only with an error, and
+    /// the running kernel can then go on as before.
     ///
     /// # Safety
-    /// 1. The terms of [`Successor::jump`] hold.
+    /// 1. The conditions of [`Successor::jump`] hold.
     pub unsafe fn kexec(&mut self, file: &[u8]) -> Result<Infallible, Error> {
         let successor = self.load(file)?;
         // SAFETY: the caller's promises are passed on.
         unsafe { successor.jump() }
     }
 
-    /// The half of a kexec that can fail. Use it to stop devices only once the jump is certain.
+    /// Loads the kernel in the ELF `file`, which is the half of a kexec that can fail. Calling this
+    /// and [`Successor::jump`] separately lets a kernel stop its devices only once the jump is
+    /// certain.
     pub fn load(&mut self, file: &[u8]) -> Result<Successor<'_>, Error> {
         let kernel = Kernel::parse(file)?;
         if self.hops() == 0 && file.as_ptr() == self.machine.pointer(self.machine.file.start) {
@@ -75,33 +82,36 @@ impl Live {
         let successor = loader.load(count, |room| {
             map::write(room, regions(self.machine.map, &preserved), &overrides)
         })?;
-        // Without them, the successor could not reach what is kept.
+        // The successor needs room for a metadata area of its own. Without one its start would
+        // fail, and it could not reach what is kept.
         find_metadata_area(successor.map)?;
         Ok(successor)
     }
 }
 
 impl Successor<'_> {
-    /// The memory map that it will get.
+    /// The memory map that the successor will get.
     pub fn memory_regions(&self) -> &[MemoryRegion] {
         self.map
     }
 
-    /// Enters it. This turns interrupts off, and replaces the page tables and the GDT.
+    /// Enters the successor. This turns interrupts off, and replaces the page tables and the GDT.
     ///
     /// # Safety
     /// 1. No device does DMA, unless to memory that is kept.
     /// 2. No other CPU runs: each was never started, or has been sent an INIT.
     /// 3. No NMI is due, such as from a watchdog.
-    /// 4. No function that has led here has a `&mut` to something kept as a parameter. The compiler
-    ///    takes it that nobody else reads through that, and may leave a write to it out.
+    /// 4. No function on the call stack has a `&mut` to kept data as a parameter. The compiler
+    ///    assumes that nobody else reads that data during the call, and may leave out a write.
     pub unsafe fn jump(self) -> ! {
-        // SAFETY: the borrow has kept scratch as it was loaded, and the caller vouches for the rest.
+        // SAFETY: `self` borrows scratch, so nothing has changed there since the load. The caller
+        // promises the rest.
         unsafe { self.jump.run() }
     }
 }
 
-/// `map`, with all RAM `Usable` that is not `preserved`.
+/// The regions of `map` as the successor is to see them: RAM that is `preserved` has the kind
+/// `Bootloader`, and all other RAM is `Usable`.
 fn regions(map: &[MemoryRegion], preserved: &Bitmap<'_>) -> impl Iterator<Item = MemoryRegion> {
     map.iter().flat_map(|old| {
         let ram = if map::is_ram(old) { old.start..old.end } else { 0..0 };
@@ -119,7 +129,8 @@ pub fn scratch_for_running(machine: &Machine) -> u64 {
     if start == end {
         return 0;
     }
-    // SAFETY: its loader has left the file there. Only the headers are read, which never change.
+    // SAFETY: the running kernel's loader has left the file there. The kernel's statics may lie in
+    // it, but only the headers, the configuration and the relocations are read, which never change.
     let file = unsafe { machine.bytes(start, end - start) };
     Kernel::parse(file)
         .map_or(0, |kernel| ScratchSizes::of(&kernel, machine, machine.map.len()).total)

@@ -1,4 +1,7 @@
-//! The successor's page tables.
+//! Building the successor's page tables.
+//!
+//! The tables are not in use while they are built, and all come from one piece of scratch. So they
+//! are a plain array here, and the physical address in an entry converts to an index into it.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -9,16 +12,16 @@ use crate::paging::{ADDRESS, DATA, HUGE, HUGE_PAGE, PRESENT, WRITABLE, index};
 
 /// Pages that are to be mapped.
 pub struct Mapping {
-    /// Its name, for an error.
+    /// The name of the part that is mapped, for an error message.
     pub what: &'static str,
     pub virt: u64,
     pub frames: Range<u64>,
-    /// With [`HUGE`], the pages have 2 MiB.
+    /// The flags of each entry. With [`HUGE`], the mapping uses pages of 2 MiB.
     pub flags: u64,
 }
 
 pub struct Tables<'a> {
-    /// The root, and then the other tables as they were needed.
+    /// The root, followed by the other tables in the order in which they were needed.
     tables: &'a mut [[u64; 512]],
     addr: u64,
     used: usize,
@@ -31,7 +34,8 @@ impl<'a> Tables<'a> {
         spans.map(|shift| ((size >> shift) + 2) * PAGE).sum()
     }
 
-    /// `area` is zeroed, and large enough for all that will be mapped.
+    /// Starts with an empty root. `area` has to be zeroed, and large enough for all the tables that
+    /// will be needed.
     pub fn new(area: Area<'a>) -> Self {
         Self { addr: area.addr, tables: area.into_words().as_chunks_mut().0, used: 1 }
     }
@@ -66,7 +70,9 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    /// Lets the root's entry for `virt` lead to the root. Nothing can be mapped after this.
+    /// Points the root's entry for `virt` at the root itself, which lets the successor reach its
+    /// page tables there. This has to be the last mapping, since later walks would take the root
+    /// for a lower table.
     pub fn map_recursively(self, virt: u64) -> Result<(), Error> {
         let refuse = |cause| Err(Error::BadMapping { what: "page tables", addr: virt, cause });
         let root = self.root();
@@ -92,7 +98,8 @@ impl<'a> Tables<'a> {
         self.tables[table][index(virt, 0)] != 0
     }
 
-    /// The table of `level` on the way to `virt`, unless a huge page is in the way.
+    /// Returns the table of `level` that holds the entry for `virt`, and adds any missing tables
+    /// above it. Returns `None` if a huge page already covers `virt`.
     fn table_for(&mut self, virt: u64, level: u32) -> Option<&mut [u64; 512]> {
         let mut table = 0;
         for above in (level + 1..4).rev() {
@@ -107,6 +114,7 @@ impl<'a> Tables<'a> {
         Some(&mut self.tables[table])
     }
 
+    /// The index in `tables` of the table that `entry` points to.
     fn number_of(&self, entry: u64) -> usize {
         (((entry & ADDRESS) - self.addr) / PAGE) as usize
     }

@@ -1,32 +1,38 @@
-//! The root FDT. The crates that write one need a heap, and those that read one panic at damage.
+//! Writing and reading the root of a handover, which is a flattened device tree (FDT).
+//!
+//! An FDT is a header, a stream of big-endian tokens that describe nodes and their properties, and
+//! a table of the properties' names. The existing crates do not fit here: those that write an FDT
+//! need a heap, and those that read one panic if it is damaged.
 #![forbid(unsafe_code)]
 
 use baton_abi::{ADDR_PROPERTY, COMPATIBLE, SIZE_PROPERTY, TREE_PROPERTY};
 
 const MAGIC: u32 = 0xd00d_feed;
 const HEADER_SIZE: usize = 40;
-/// Behind the header lies an empty list of reserved memory.
+/// The tokens start after the header and an empty list of reserved memory, which takes 16 bytes.
 const STRUCTURE_OFFSET: usize = HEADER_SIZE + 16;
 const BEGIN_NODE: u32 = 1;
 const END_NODE: u32 = 2;
 const PROPERTY: u32 = 3;
 const END: u32 = 9;
+/// The names of all properties, in the order of the FDT's table of names.
 const PROPERTIES: [&str; 4] = ["compatible", TREE_PROPERTY, ADDR_PROPERTY, SIZE_PROPERTY];
 
+/// A child of the root node, which names `size` bytes at the physical address `addr`.
 pub struct Subtree {
     pub name: &'static str,
     pub addr: u64,
     pub size: u64,
 }
 
-/// Writes to a page of zeros.
+/// Appends tokens to a page. The page starts as zeros, so padding is only skipped.
 struct Writer<'a> {
     page: &'a mut [u8],
     at: usize,
 }
 
 impl Writer<'_> {
-    /// Writes `bytes`, and zeros up to `len` and on to a multiple of 4.
+    /// Appends a field of `len` bytes that starts with `bytes`, and pads it to a multiple of 4.
     fn padded(&mut self, bytes: &[u8], len: usize) {
         self.page[self.at..][..bytes.len()].copy_from_slice(bytes);
         self.at += len.next_multiple_of(4);
@@ -51,7 +57,8 @@ impl Writer<'_> {
     }
 }
 
-/// Writes it to a `page` of zeros, and returns its bytes.
+/// Writes the FDT to `page`, which has to be full of zeros, and returns the bytes that it takes.
+/// `tree` is the physical address of the radix tree's root.
 pub fn write<'a>(page: &'a mut [u8], tree: u64, subtrees: &[Subtree]) -> &'a [u8] {
     const VERSION: u32 = 17;
     const OLDEST_COMPATIBLE_VERSION: u32 = 16;
@@ -73,6 +80,7 @@ pub fn write<'a>(page: &'a mut [u8], tree: u64, subtrees: &[Subtree]) -> &'a [u8
         writer.page[size..][..name.len()].copy_from_slice(name.as_bytes());
         size += name.len() + 1;
     }
+    // The header comes last, because it holds the sizes and offsets of the other parts.
     writer.at = 0;
     writer.word(MAGIC);
     for word in [size, STRUCTURE_OFFSET, strings, HEADER_SIZE] {
@@ -87,27 +95,28 @@ pub fn write<'a>(page: &'a mut [u8], tree: u64, subtrees: &[Subtree]) -> &'a [u8
     &writer.page[..size]
 }
 
-/// An FDT that may be damaged anywhere.
+/// Reads an FDT that may be damaged anywhere, so each access checks its bounds.
 pub struct Reader<'a>(pub &'a [u8]);
 
 /// A subtree that has been found.
 pub struct Found {
-    /// How many come before it.
+    /// How many subtrees come before this one. The seal lists its checksums in the same order.
     pub index: usize,
     pub addr: u64,
 }
 
 impl<'a> Reader<'a> {
-    /// The one at the start of `page`.
+    /// Takes the FDT at the start of `page`, if its magic number is right and it fits in the page.
     pub fn new(page: &'a [u8]) -> Option<Self> {
         let whole = Self(page);
         let size = whole.word(4).filter(|_| whole.word(0) == Some(MAGIC))?;
         page.get(..size as usize).map(Self)
     }
 
+    /// Looks for the subtree with this `name`.
     pub fn find(&self, name: &str) -> Option<Found> {
         let (mut at, strings) = (self.word(8)? as usize, self.word(12)? as usize);
-        // The root is a node too.
+        // `nodes` counts the root too, so it is 2 inside the first subtree.
         let (mut nodes, mut node): (usize, &[u8]) = (0, &[]);
         loop {
             let token = self.word(at)?;

@@ -1,6 +1,8 @@
-//! The handover that this kernel was started with.
+//! Finding and checking the handover that this kernel was started with.
 //!
-//! The predecessor has made the memory map from its tree, so only the catalog is left to be read.
+//! The radix tree does not have to be read. The predecessor has built this kernel's memory map from
+//! it, so the preserved pages are already out of the allocator's reach. What remains is to find the
+//! catalog, and to make sure that it is not damaged.
 
 use baton_abi::{Checksum, HandoverData, SEAL_NAME, SETUP_KEXEC_KHO, Seal, SetupData};
 use zerocopy::{FromBytes, IntoBytes};
@@ -18,14 +20,16 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    /// After a cold boot there is none.
+    /// Follows the `setup_data` to the FDT, and the FDT to the seal and the catalog. Returns `None`
+    /// after a cold boot.
     pub fn find(machine: &Machine) -> Result<Option<Self>, Error> {
         let Some(marker) = machine.map.iter().find(|region| region.kind == HANDOVER) else {
             return Ok(None);
         };
         let page = |addr: u64| {
             let is_there = map::is_reserved(machine.map, &(addr..addr.checked_add(PAGE)?));
-            // SAFETY: it is RAM that the predecessor has kept out of use.
+            // SAFETY: the page is RAM that the predecessor has kept out of use, so nothing writes
+            // to it.
             is_there.then(|| unsafe { machine.bytes(addr, PAGE) })
         };
         let fdt_addr = page(marker.start).and_then(fdt_addr);
@@ -54,9 +58,10 @@ impl Incoming {
         }
     }
 
-    /// A tool that searches RAM is not to find a handover that is over.
+    /// Clears the FDT's magic number, so that a tool that searches RAM does not mistake this
+    /// handover for the current one.
     pub fn invalidate(self, machine: &Machine) {
-        // SAFETY: `find` has checked the page, and nothing refers to it any more.
+        // SAFETY: `find` has checked that the page is reserved RAM, and no reference to it is left.
         unsafe { machine.pointer(self.fdt_addr).cast::<u32>().write_volatile(0) };
     }
 }

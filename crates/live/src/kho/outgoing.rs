@@ -1,4 +1,7 @@
-//! The handover that the next kernel will get. It is whole and sealed after each change.
+//! The handover that the successor will get.
+//!
+//! All its pages are set aside at the start, and its FDT is written once. After that only the
+//! catalog and the bits of the tree change, so keeping more data needs no more metadata.
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
@@ -14,7 +17,8 @@ use crate::area::{Area, PAGE};
 use crate::bitmap::Bitmap;
 use crate::catalog::{self, Catalog};
 
-/// A `setup_data` list of one entry, and the scratch array behind it.
+/// The page through which a successor finds the handover: a `setup_data` list with one entry,
+/// followed by the array of scratch regions, which has one region.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct SetupDataPage {
@@ -29,16 +33,21 @@ pub struct Outgoing {
     seal: &'static mut Seal,
     fdt_addr: u64,
     fdt: &'static [u8],
+    /// The checksum of the FDT as it was written. It is not computed again for a new seal, which
+    /// would hide any damage since then.
     fdt_checksum: u64,
     scratch: ScratchRegion,
 }
 
 impl Outgoing {
+    /// The bytes that a handover needs for the RAM below `top`: a page each for the FDT, the seal
+    /// and the catalog, and the tree.
     pub fn size_for(top: u64) -> u64 {
         3 * PAGE + Tree::size_for(top)
     }
 
-    /// One that keeps nothing, for the RAM below `top`.
+    /// Builds a handover in `metadata` for the RAM below `top`. It preserves only its own FDT, seal
+    /// and catalog.
     pub fn new(mut metadata: Area<'static>, top: u64, scratch: Range<u64>) -> Self {
         let mut tree = Tree::new(&mut metadata, top);
         let [fdt, seal, catalog] = [(); 3].map(|()| metadata.take(PAGE));
@@ -66,10 +75,12 @@ impl Outgoing {
         }
     }
 
+    /// The set of preserved pages. Call [`Self::seal`] after changing it.
     pub fn preserved(&mut self) -> Bitmap<'_> {
         self.tree.bitmap()
     }
 
+    /// Renews the checksums, after a change to the tree or the catalog.
     pub fn seal(&mut self) {
         self.seal.open([self.scratch].into_iter());
         self.seal.fdt = self.fdt_checksum.into();
@@ -78,7 +89,8 @@ impl Outgoing {
         self.seal.close();
     }
 
-    /// Whether nothing has written to it since the last seal.
+    /// Whether the handover still matches its checksums. A stray write of the kernel's would break
+    /// them.
     pub fn is_intact(&self) -> bool {
         self.seal.is_intact()
             && self.seal.fdt == Checksum::of(self.fdt)
@@ -86,7 +98,7 @@ impl Outgoing {
             && self.seal.blobs[0] == Checksum::of(self.catalog.as_bytes())
     }
 
-    /// Writes to `page` what leads a successor here.
+    /// Writes to `page` the `setup_data` that points to this handover.
     pub fn write_setup_data(&self, page: Area<'_>) {
         let scratch_addr = page.addr + core::mem::offset_of!(SetupDataPage, scratch) as u64;
         *page.into_value() = SetupDataPage {

@@ -1,5 +1,9 @@
-//! A radix tree that has all its nodes from the start. Its leaves lie side by side, so together they
-//! are one bitmap of RAM.
+//! KHO's radix tree of preserved pages, built so that it never has to allocate.
+//!
+//! The tree is like a page table: five levels of tables with 512 entries each lead to leaves, and a
+//! leaf is a bitmap with one bit for each page. Linux adds nodes as it needs them. Here all the
+//! nodes for the machine's RAM exist from the start, and the leaves lie side by side. Together they
+//! are one plain bitmap of RAM, so to preserve a page is to set a bit.
 #![forbid(unsafe_code)]
 
 use baton_abi::Checksum;
@@ -9,22 +13,26 @@ use crate::bitmap::Bitmap;
 
 const ENTRIES: u64 = 512;
 const ROOT_LEVEL: u32 = 5;
-/// The key of a page is its frame number with bit 52 set. This is that of leaf word 0.
+/// The key of the first word of the first leaf. The key of a single page is its frame number with
+/// bit 52 set. The last six bits of that key select a bit in a word, and the rest is the word's
+/// key.
 const FIRST_WORD_KEY: u64 = 1 << (52 - 6);
 
 pub struct Tree {
-    /// The tables level by level from the root down, and then the leaves.
+    /// All nodes: the tables, level by level from the root down, and then the leaves.
     nodes: &'static mut [u64],
+    /// The physical address of `nodes`, and so of the root.
     addr: u64,
+    /// The number of leaves.
     leaves: u64,
 }
 
-/// How many nodes of `level` lead to that many leaves, which are level 0.
+/// How many nodes a tree with that many `leaves` has on `level`. The leaves are level 0.
 fn width(leaves: u64, level: u32) -> u64 {
     leaves.div_ceil(ENTRIES.pow(level))
 }
 
-/// How many nodes come before those of `level`.
+/// How many nodes lie in memory before the first node of `level`.
 fn first_of(leaves: u64, level: u32) -> u64 {
     (level + 1..=ROOT_LEVEL).map(|above| width(leaves, above)).sum()
 }
@@ -35,10 +43,12 @@ impl Tree {
         (first_of(leaves, 0) + leaves) * PAGE
     }
 
-    /// An empty tree for the addresses below `top`.
+    /// Builds an empty tree for the addresses below `top`, with pages from `metadata`.
     pub fn new(metadata: &mut Area<'static>, top: u64) -> Self {
         let (area, leaves) = (metadata.take(Self::size_for(top)), Bitmap::size_for(top) / PAGE);
         let tree = Self { addr: area.addr, nodes: area.into_words(), leaves };
+        // Enter each node in its parent. The tables of one level lie side by side, so their entries
+        // can be indexed as one array.
         for level in 0..ROOT_LEVEL {
             let first_slot = (FIRST_WORD_KEY >> (9 * (level + 1))) % ENTRIES;
             let slots = ENTRIES * first_of(leaves, level + 1) + first_slot;
@@ -57,7 +67,8 @@ impl Tree {
         Bitmap(&mut self.nodes[(ENTRIES * first_of(self.leaves, 0)) as usize..])
     }
 
-    /// As a seal has it: of each node's address and each word that is not 0, depth first.
+    /// The checksum that the seal holds for the tree. It covers the address of each node, and the
+    /// key and the value of each leaf word that is not 0, in the order of a depth-first walk.
     pub fn checksum(&self) -> u64 {
         let mut sum = Checksum::default();
         let words = &self.nodes[(ENTRIES * first_of(self.leaves, 0)) as usize..];

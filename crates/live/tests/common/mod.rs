@@ -1,4 +1,5 @@
-//! A machine in the host's memory, and the smallest kernel.
+//! These tests cannot jump to a kernel. So they use a machine whose RAM is a vector on the host,
+//! and a minimal ELF file that is loaded but never run.
 
 use baton_live::{Live, Successor};
 use bootloader_api::config::Mapping;
@@ -10,7 +11,7 @@ pub const RAM: u64 = 64 * MIB;
 
 pub struct Machine {
     ram: Vec<u8>,
-    /// Where its RAM starts in `ram`: at a page.
+    /// The host's address of physical address 0. It is the first page boundary in `ram`.
     pub offset: u64,
     pub info: BootInfo,
 }
@@ -33,7 +34,8 @@ impl Machine {
         baton_live::start(&mut self.info).unwrap()
     }
 
-    /// Does what the jump does to memory: all that is usable for the successor is lost.
+    /// Stands in for the jump: takes the successor's memory map, and overwrites all that is
+    /// `Usable` in it.
     pub fn enter(&mut self, successor: Successor<'_>) {
         self.info = boot_info(self.offset, successor.memory_regions());
         for region in self.usable() {
@@ -53,7 +55,7 @@ impl Machine {
 
     pub fn bytes(&mut self, addr: u64, len: u64) -> &mut [u8] {
         assert!(addr + len <= RAM && !self.ram.is_empty());
-        // SAFETY: it lies in `ram`.
+        // SAFETY: the range lies in `ram`, as the assertion has checked.
         unsafe { std::slice::from_raw_parts_mut((self.offset + addr) as *mut u8, len as usize) }
     }
 }
@@ -74,7 +76,8 @@ pub fn kernel(configure: impl FnOnce(&mut BootloaderConfig)) -> Vec<u8> {
     let mut file = vec![0; 0x3c0];
     for (at, bytes) in [
         (0, b"\x7fELF\x02\x01\x01".to_vec()),
-        // Its type and machine, the entry point, the two tables, and their sizes.
+        // The ELF header: type and machine, entry point, and the offsets and sizes of the two
+        // tables of headers.
         (0x10, words(&[0x1_003e_0003, 0x200, 0x40, 0x300, 0x0038_0040 << 32, 0x2_0003_0040_0002])),
         // A segment that is loaded, and the dynamic one.
         (0x40, words(&[0x7_0000_0001, 0, 0, 0, 0x300, 0x3000, 0x1000])),
