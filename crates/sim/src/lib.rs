@@ -18,10 +18,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use baton_kho::{Arrival, Handover, Incoming, Outgoing, Refusal};
 use baton_mem::{
     AddressSpace, BootUsage, DirectMap, EarlyAllocator, Folio, Layout, Memory, Node, Order,
-    PageAllocator, PhysMemory, Pool, Ram, Scratch, ScratchSize, Span, SpanSet,
+    PageAllocator, Pool, Ram, Scratch, ScratchSize, Span, SpanSet,
 };
 
-use self::ram::{Demanding, RamFile, RamFiles};
+use self::ram::{CopyingReader, Fallible, RamFile, RamFiles};
 
 /// As on a PC, the first MiB is not used.
 const RAM_START: u64 = 1 << 20;
@@ -100,18 +100,13 @@ impl Machine {
 
     /// A reader of its RAM, as the present kernel has it.
     pub fn view(&self) -> DirectMap<'_> {
-        self.view_of(self.files.present())
-    }
-
-    fn view_of(&self, file: &RamFile) -> DirectMap<'_> {
         // SAFETY: the file stays mapped, and the user is trusted not to write meanwhile.
-        unsafe { DirectMap::new(file.base, self.ram.spans()) }
+        unsafe { DirectMap::new(self.files.present().base, self.ram.spans()) }
     }
 
     /// A copy of some RAM.
     pub fn peek(&self, addr: u64, len: u64) -> Vec<u8> {
-        assert!(self.view().bytes(addr, len).is_some(), "the range is RAM");
-        self.files.present().read(addr, len)
+        self.files.present().read_within(self.ram.spans(), addr, len).expect("the range is RAM")
     }
 
     /// Writes to RAM behind the kernel's back.
@@ -121,7 +116,7 @@ impl Machine {
 
     /// Makes all RAM read as zeros, behind the kernel's back.
     pub fn wipe(&self) {
-        self.files.release();
+        self.files.present().release();
     }
 
     /// The vmalloc area of whichever kernel is running.
@@ -131,13 +126,16 @@ impl Machine {
 
     /// A vmalloc area that, like a real one, cannot map when `memory` has no page left.
     pub fn demanding_address_space(&self, memory: &'static Memory) -> &'static dyn AddressSpace {
-        Box::leak(Box::new(Demanding(self.files, memory)))
+        Box::leak(Box::new(Fallible(self.files, memory)))
     }
 
     /// Starts a kernel with all RAM free.
     pub fn cold_boot(&self) -> &'static Memory {
-        let is_first = !self.has_booted.swap(true, Ordering::Relaxed);
-        let file = if is_first { self.files.present() } else { self.files.blank() };
+        // The file is looked up before the flag is set. Afterwards, another thread could have booted,
+        // and two kernels would get that thread's file.
+        let present = self.files.present();
+        let is_first = !self.has_booted.swap(true, Ordering::SeqCst);
+        let file = if is_first { present } else { self.files.blank() };
         self.start(file, self.allocator(&self.scratch), &self.scratch)
     }
 
@@ -158,7 +156,8 @@ impl Machine {
     pub fn warm_boot(&self, handover: Handover) -> Result<(&'static Memory, Incoming), Refusal> {
         let scratch = handover.scratch.clone();
         let validate = |file: &RamFile| {
-            let (view, mut allocator) = (self.view_of(file), self.allocator(&scratch));
+            let view = CopyingReader::new(file, self.ram.spans());
+            let mut allocator = self.allocator(&scratch);
             let arrival = Arrival::of(&view, handover.clone())?;
             Ok((arrival.validate(&view, &self.ram, &mut allocator)?, allocator))
         };
@@ -166,7 +165,7 @@ impl Machine {
         let (_, allocator) = validate(self.files.present())?;
         let file = self.files.present().copy(&|span| allocator.free_pages_in(span) < span.pages());
         let (validated, allocator) = validate(file)?;
-        self.has_booted.store(true, Ordering::Relaxed);
+        self.has_booted.store(true, Ordering::SeqCst);
         let memory = self.start(file, allocator, &scratch);
         poison_free_pages(file, memory);
         // SAFETY: `memory` has the allocator and the file in which the handover was validated.
@@ -211,7 +210,7 @@ fn poison_free_pages(file: &RamFile, memory: &'static Memory) {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        self.wipe();
+        self.files.release();
     }
 }
 
@@ -224,9 +223,9 @@ pub fn starve<T, E>(
     memory: &'static Memory,
     mut operation: impl FnMut() -> Result<T, E>,
 ) -> (T, usize) {
-    let mut hoard: Vec<Folio> =
+    let mut held: Vec<Folio> =
         std::iter::from_fn(|| memory.alloc_folio(Order::PAGE).ok()).collect();
-    hoard.sort_by_key(Folio::frame);
+    held.sort_by_key(Folio::frame);
     for failures in 0.. {
         let free = memory.free_pages();
         if let Ok(value) = operation() {
@@ -234,7 +233,7 @@ pub fn starve<T, E>(
         }
         assert_eq!(memory.check(), Ok(()));
         assert_eq!(memory.free_pages(), free, "failure number {failures} leaked");
-        hoard.pop().expect("the operation fails even with all memory free");
+        held.pop().expect("the operation fails even with all memory free");
     }
-    unreachable!("the hoard is finite")
+    unreachable!("the held is finite")
 }

@@ -1,17 +1,18 @@
 //! The files that stand for a machine's RAM, one for each boot, and mappings of their pages.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::ptr::{self, NonNull};
 use std::sync::{Mutex, RwLock};
 
-use baton_mem::{AddressSpace, AllocError, Block, Memory, Order, Span};
+use baton_mem::{AddressSpace, AllocError, Block, Memory, Order, PhysMemory, Span, SpanSet};
 use rustix::fs::{FallocateFlags, MemfdFlags, SeekFrom, fallocate, memfd_create, seek};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 /// How much is copied, or left out of a copy, at a time.
-const PIECE: u64 = 1 << 20;
+const COPY_SIZE: u64 = 1 << 20;
 
 /// All of RAM, mapped for good.
 pub struct RamFile {
@@ -36,7 +37,12 @@ impl RamFile {
         act(self.file.read().unwrap().as_ref().expect("the present file is open"))
     }
 
-    pub fn read(&self, addr: u64, len: u64) -> Vec<u8> {
+    /// Copies `len` bytes at `addr` out of the file, unless some of them are not in `ram`.
+    pub fn read_within(&self, ram: &SpanSet, addr: u64, len: u64) -> Option<Vec<u8>> {
+        ram.contains(Span::covering(addr, len)?).then(|| self.read(addr, len))
+    }
+
+    fn read(&self, addr: u64, len: u64) -> Vec<u8> {
         let mut bytes = vec![0; len as usize];
         self.with_file(|file| file.read_exact_at(&mut bytes, addr)).expect("pread");
         bytes
@@ -51,18 +57,50 @@ impl RamFile {
         self.with_file(|file| fallocate(file, hole, addr, len)).expect("fallocate");
     }
 
+    /// Gives the file's memory back to the host. The mapping stays, and reads as zeros.
+    pub fn release(&self) {
+        // SAFETY: the range is the whole mapping of this file, and it stays mapped.
+        unsafe { madvise(self.base as *mut _, self.size as usize, Advice::LinuxRemove) }
+            .expect("madvise");
+    }
+
     /// A new file with those parts of this one that are `wanted`.
     pub fn copy(&self, wanted: &dyn Fn(Span) -> bool) -> &'static Self {
         let (copy, mut end) = (Self::new(self.size), 0);
         while let Ok(start) = self.with_file(|file| seek(file, SeekFrom::Data(end))) {
             end = self.with_file(|file| seek(file, SeekFrom::Hole(start))).expect("lseek");
-            let pieces = (start..end).step_by(PIECE as usize);
-            let pieces = pieces.filter_map(|addr| Span::covering(addr, PIECE.min(end - addr)));
+            let pieces = (start..end).step_by(COPY_SIZE as usize);
+            let pieces = pieces.filter_map(|addr| Span::covering(addr, COPY_SIZE.min(end - addr)));
             for piece in pieces.filter(|piece| wanted(*piece)) {
                 copy.write(piece.addr(), &self.read(piece.addr(), piece.bytes()));
             }
         }
         copy
+    }
+}
+
+/// Reads a file by copying each range that is asked for. A reference into the file itself could
+/// alias a `&mut` from one of the old kernel's handles, which may still be alive.
+pub struct CopyingReader<'a> {
+    file: &'a RamFile,
+    ram: &'a SpanSet,
+    copies: RefCell<Vec<Vec<u8>>>,
+}
+
+impl<'a> CopyingReader<'a> {
+    pub fn new(file: &'a RamFile, ram: &'a SpanSet) -> Self {
+        Self { file, ram, copies: RefCell::default() }
+    }
+}
+
+impl PhysMemory for CopyingReader<'_> {
+    fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
+        let mut copies = self.copies.borrow_mut();
+        copies.push(self.file.read_within(self.ram, addr, len)?);
+        let copy = ptr::from_ref(copies.last()?.as_slice());
+        // SAFETY: a copy is never changed or dropped before `self` is, and its bytes stay where
+        // they are when the outer vector grows.
+        Some(unsafe { &*copy })
     }
 }
 
@@ -93,9 +131,7 @@ impl RamFiles {
     /// Gives the host its memory back. The mappings stay, and read as zeros.
     pub fn release(&self) {
         for file in self.0.lock().unwrap().iter() {
-            // SAFETY: this is a whole mapping of a RAM file, and it stays mapped.
-            unsafe { madvise(file.base as *mut _, file.size as usize, Advice::LinuxRemove) }
-                .expect("madvise");
+            file.release();
         }
     }
 }
@@ -109,7 +145,8 @@ unsafe impl AddressSpace for RamFiles {
 
     fn map(&self, blocks: &[Block]) -> Result<NonNull<u8>, AllocError> {
         let size = blocks.first().ok_or(AllocError::BadSize)?.order().bytes() as usize;
-        let (len, fixed) = (size * blocks.len(), MapFlags::SHARED | MapFlags::FIXED);
+        let len = size.checked_mul(blocks.len()).ok_or(AllocError::BadSize)?;
+        let fixed = MapFlags::SHARED | MapFlags::FIXED;
         // SAFETY: the first call finds unused addresses, and the others replace only those.
         self.present().with_file(|file| unsafe {
             let start = mmap_anonymous(ptr::null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE)
@@ -129,10 +166,10 @@ unsafe impl AddressSpace for RamFiles {
 }
 
 /// An address space that needs a free page for each mapping, as one with page tables may.
-pub struct Demanding(pub &'static RamFiles, pub &'static Memory);
+pub struct Fallible(pub &'static RamFiles, pub &'static Memory);
 
 // SAFETY: it maps as `RamFiles` does, or not at all.
-unsafe impl AddressSpace for Demanding {
+unsafe impl AddressSpace for Fallible {
     fn serves(&self, memory: &Memory) -> bool {
         self.0.serves(memory)
     }
