@@ -1,14 +1,20 @@
 //! A simulated machine for tests, examples and benchmarks on the host.
 //!
-//! Its RAM is a sparse file in memory, so gigabytes cost nothing until they are written. A
-//! "kexec" throws away all that the kernel knew and poisons every page that was not handed over.
+//! The other crates manage physical memory, and testing them only in QEMU would be slow. This crate
+//! gives them RAM inside an ordinary process. The RAM is a sparse file in memory, so gigabytes cost
+//! nothing until they are written. A simulated kexec starts a new allocator from the handover
+//! alone, and overwrites every page that was not handed over. So a test notices if something that
+//! it needs was not preserved.
 //!
-//! On a real machine the old kernel is gone after a boot, but here its handles can live on. So each
-//! boot moves the machine to a new file, and leaves the old kernel the old one. No two kernels ever
-//! share a byte.
+//! On a real machine the old kernel is gone after a boot, but here its handles to pages can live
+//! on. So each boot moves the machine to a new file, and the old kernel keeps the old file. Two
+//! kernels never share a byte.
 //!
-//! [`Machine::poke`], [`Machine::wipe`] and dropping the machine stand for faults of the hardware:
-//! they change RAM behind the back of whoever owns it.
+//! Four things ignore who owns a page, as faulty hardware or a debugger would. [`Machine::poke`],
+//! [`Machine::wipe`] and dropping the machine change RAM, and [`Machine::view`] lends out any part
+//! of it. They are not marked `unsafe`, because tests use them to damage and inspect memory on
+//! purpose. So the compiler does not check their one rule: do not hold a reference to some bytes
+//! while they are changed in another way.
 
 pub mod luo;
 mod ram;
@@ -25,23 +31,25 @@ use self::ram::{CopyingReader, Fallible, RamFile, RamFiles};
 
 /// As on a PC, the first MiB is not used.
 const RAM_START: u64 = 1 << 20;
+/// The byte with which a kexec overwrites free pages.
 const POISON: u8 = 0xa5;
 
 /// A machine with RAM and nothing else.
 pub struct Machine {
     files: &'static RamFiles,
+    /// Whether a kernel has been given the machine's first file.
     has_booted: AtomicBool,
     ram: Ram,
     scratch: Scratch,
 }
 
 impl Machine {
-    /// A machine with one node.
+    /// Makes a machine with one NUMA node of that many `bytes`.
     pub fn new(bytes: u64) -> Self {
         Self::with_nodes(&[bytes])
     }
 
-    /// A machine whose nodes have these sizes, one after the other.
+    /// Makes a machine whose NUMA nodes have these sizes in bytes, and lie one after the other.
     pub fn with_nodes(sizes: &[u64]) -> Self {
         let mut total = 0;
         let mut affinities: Vec<(Span, Node)> = Vec::new();
@@ -62,8 +70,12 @@ impl Machine {
         }
     }
 
-    /// A machine with the handover that `baton inspect --capture` saved: the lines `ram TOP`,
-    /// `fdt ADDRESS` and `scratch START-END`, then lines of `ADDRESS HEX-BYTES`.
+    /// Makes a machine whose RAM holds a handover that `baton inspect --capture` has saved, and
+    /// returns that handover too.
+    ///
+    /// A capture has the lines `baton-capture 1`, `ram TOP` and `fdt ADDRESS`, a line `scratch
+    /// START-END` for each scratch region, and then the content of RAM as lines of `ADDRESS
+    /// HEX-BYTES`.
     pub fn replay(capture: &str) -> (Self, Handover) {
         let number = |text: &str| {
             u64::from_str_radix(text.trim_start_matches("0x"), 16).expect("a hex number")
@@ -93,58 +105,67 @@ impl Machine {
         )
     }
 
-    /// Its RAM and nodes.
+    /// The addresses of the machine's RAM, and the node of each part.
     pub fn ram(&self) -> &Ram {
         &self.ram
     }
 
-    /// A reader of its RAM, as the present kernel has it.
+    /// A reader of the running kernel's RAM, which copies nothing. Nothing may write to bytes, or
+    /// borrow them mutably, while a slice of them from this reader is in use. [`Self::peek`] has no
+    /// such rule.
     pub fn view(&self) -> DirectMap<'_> {
-        // SAFETY: the file stays mapped, and the user is trusted not to write meanwhile.
+        // SAFETY: the file stays mapped for good. That nothing writes to bytes which are lent out
+        // is left to the caller, as documented above.
         unsafe { DirectMap::new(self.files.present().base, self.ram.spans()) }
     }
 
-    /// A copy of some RAM.
+    /// Copies `len` bytes at `addr` out of RAM. It panics if they are not all RAM.
     pub fn peek(&self, addr: u64, len: u64) -> Vec<u8> {
         self.files.present().read_within(self.ram.spans(), addr, len).expect("the range is RAM")
     }
 
-    /// Writes to RAM behind the kernel's back.
+    /// Writes to the running kernel's RAM, whoever owns it. No reference to those bytes may be in
+    /// use.
     pub fn poke(&self, addr: u64, bytes: &[u8]) {
         self.files.present().write(addr, bytes);
     }
 
-    /// Makes all RAM read as zeros, behind the kernel's back.
+    /// Fills the running kernel's RAM with zeros, whoever owns it. No reference into that RAM may
+    /// be in use.
     pub fn wipe(&self) {
         self.files.present().release();
     }
 
-    /// The vmalloc area of whichever kernel is running.
+    /// The vmalloc area of whichever kernel is running. The vmalloc area is where scattered pages
+    /// are mapped side by side. Do not use it while another thread boots the machine.
     pub fn address_space(&self) -> &'static dyn AddressSpace {
         self.files
     }
 
-    /// A vmalloc area that, like a real one, cannot map when `memory` has no page left.
+    /// A vmalloc area that fails to map when `memory` has no page left, as a real one does when it
+    /// needs a page table.
     pub fn demanding_address_space(&self, memory: &'static Memory) -> &'static dyn AddressSpace {
         Box::leak(Box::new(Fallible(self.files, memory)))
     }
 
     /// Starts a kernel with all RAM free.
     pub fn cold_boot(&self) -> &'static Memory {
-        // The file is looked up before the flag is set. Afterwards, another thread could have booted,
-        // and two kernels would get that thread's file.
+        // The file is looked up before the flag is set. After that, another thread could boot, and
+        // two kernels would get that thread's file.
         let present = self.files.present();
         let is_first = !self.has_booted.swap(true, Ordering::SeqCst);
         let file = if is_first { present } else { self.files.blank() };
         self.start(file, self.allocator(&self.scratch), &self.scratch)
     }
 
-    /// Seals `outgoing` and starts a successor with it. It panics if that refuses the handover.
+    /// Completes the handover in `outgoing`, and starts a successor with it. It panics if the
+    /// successor refuses the handover.
     pub fn kexec(&self, outgoing: Outgoing) -> (&'static Memory, Incoming) {
         self.warm_boot(self.shut_down(outgoing)).expect("the handover is valid")
     }
 
-    /// The first half of [`Self::kexec`], for tests that damage the handover in between.
+    /// The first half of [`Self::kexec`]: completes the handover, and ends the old kernel. A test
+    /// can then damage the handover before it calls [`Self::warm_boot`].
     pub fn shut_down(&self, mut outgoing: Outgoing) -> Handover {
         outgoing.seal().expect("the handover can be sealed");
         let handover = outgoing.handover();
@@ -152,7 +173,8 @@ impl Machine {
         handover
     }
 
-    /// The second half. A refusal leaves RAM as it was.
+    /// The second half of [`Self::kexec`]: validates `handover`, and starts a kernel with it. If
+    /// the handover is refused, RAM stays as it was.
     pub fn warm_boot(&self, handover: Handover) -> Result<(&'static Memory, Incoming), Refusal> {
         let scratch = handover.scratch.clone();
         let validate = |file: &RamFile| {
@@ -161,7 +183,9 @@ impl Machine {
             let arrival = Arrival::of(&view, handover.clone())?;
             Ok((arrival.validate(&view, &self.ram, &mut allocator)?, allocator))
         };
-        // Only a handover that is accepted is worth a new file, and only its pages are.
+        // The handover is validated twice. The first pass, in the old file, shows whether a new
+        // file is needed and which pages to copy to it. The second builds the new kernel's
+        // allocator from the copy.
         let (_, allocator) = validate(self.files.present())?;
         let file = self.files.present().copy(&|span| allocator.free_pages_in(span) < span.pages());
         let (validated, allocator) = validate(file)?;
@@ -172,11 +196,14 @@ impl Machine {
         Ok((memory, unsafe { Incoming::new(memory, validated) }))
     }
 
+    /// Makes an allocator in which all RAM is free. Its metadata starts as ones, to show up code
+    /// that relies on zeros.
     fn allocator(&self, scratch: &Scratch) -> PageAllocator<'static> {
         let metadata = vec![u64::MAX; PageAllocator::metadata_words(&self.ram, scratch)].leak();
         PageAllocator::new(&self.ram, scratch, &SpanSet::default(), metadata)
     }
 
+    /// Makes `file` the machine's RAM, and returns the memory of the kernel that runs in it.
     fn start(
         &self,
         file: &'static RamFile,
@@ -191,7 +218,8 @@ impl Machine {
     }
 }
 
-/// Short runs get a pattern. Long ones become holes, which read as zeros and cost nothing.
+/// Destroys the content of each free page. Small blocks are filled with a pattern. Large ones
+/// become holes in the file, which read as zeros and cost the host nothing.
 fn poison_free_pages(file: &RamFile, memory: &'static Memory) {
     let mut taken = Vec::new();
     while let Ok(mut set) = memory.alloc_set(u64::MAX >> 1, Layout::Dense, Pool::Movable, None) {
@@ -214,11 +242,12 @@ impl Drop for Machine {
     }
 }
 
-/// Makes each allocation of `operation` fail in turn, and returns what its first success returns
-/// with the number of failures before it.
+/// Tests that `operation` survives running out of memory at each of its allocations. Returns its
+/// result once it succeeds, and the number of failures before that.
 ///
-/// It takes every unmovable page, then gives them back one by one and tries again each time.
-/// After each failure, it checks the allocator and that no page has leaked.
+/// This function first takes every free page outside scratch. It then gives them back one by one,
+/// and tries the operation each time. After each failure, it checks that the allocator is
+/// consistent and that no page has leaked.
 pub fn starve<T, E>(
     memory: &'static Memory,
     mut operation: impl FnMut() -> Result<T, E>,
@@ -235,5 +264,5 @@ pub fn starve<T, E>(
         assert_eq!(memory.free_pages(), free, "failure number {failures} leaked");
         held.pop().expect("the operation fails even with all memory free");
     }
-    unreachable!("the held is finite")
+    unreachable!("only so many pages are held")
 }

@@ -1,4 +1,8 @@
-//! The files that stand for a machine's RAM, one for each boot, and mappings of their pages.
+//! The files that hold a simulated machine's RAM, one for each boot.
+//!
+//! RAM is a file, and not a vector, for two reasons. A file can have holes, which cost the host
+//! nothing. And its pages can be mapped a second time at other addresses, which is what a kernel's
+//! vmalloc area does.
 
 use std::cell::RefCell;
 use std::fs::File;
@@ -11,13 +15,14 @@ use rustix::fs::{FallocateFlags, MemfdFlags, SeekFrom, fallocate, memfd_create, 
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
-/// How much is copied, or left out of a copy, at a time.
+/// A file is copied in pieces of at most this size. Each piece is copied whole or left out.
 const COPY_SIZE: u64 = 1 << 20;
 
-/// All of RAM, mapped for good.
+/// The RAM of one kernel. It is never unmapped, because that kernel's handles may live for good.
 pub struct RamFile {
-    /// Closed when it is no longer needed, since a process may have only so many open.
+    /// The file is closed when the next kernel boots, since a process may have only so many open.
     file: RwLock<Option<File>>,
+    /// The host's address of physical address 0.
     pub base: usize,
     size: u64,
 }
@@ -52,6 +57,7 @@ impl RamFile {
         self.with_file(|file| file.write_all_at(bytes, addr)).expect("pwrite");
     }
 
+    /// Turns a range of the file into a hole.
     pub fn punch(&self, addr: u64, len: u64) {
         let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         self.with_file(|file| fallocate(file, hole, addr, len)).expect("fallocate");
@@ -64,7 +70,7 @@ impl RamFile {
             .expect("madvise");
     }
 
-    /// A new file with those parts of this one that are `wanted`.
+    /// Makes a new file with the pieces of this one that are `wanted`. Holes are skipped.
     pub fn copy(&self, wanted: &dyn Fn(Span) -> bool) -> &'static Self {
         let (copy, mut end) = (Self::new(self.size), 0);
         while let Ok(start) = self.with_file(|file| seek(file, SeekFrom::Data(end))) {
@@ -104,7 +110,8 @@ impl PhysMemory for CopyingReader<'_> {
     }
 }
 
-/// The files of one machine. As an address space, it maps pages of the present one.
+/// All the files of one machine, of which the last belongs to the running kernel. This is also that
+/// kernel's vmalloc area.
 pub struct RamFiles(Mutex<Vec<&'static RamFile>>);
 
 impl RamFiles {
@@ -116,10 +123,12 @@ impl RamFiles {
         self.0.lock().unwrap().last().expect("there is one from the start")
     }
 
+    /// Makes a file of zeros for a new kernel.
     pub fn blank(&self) -> &'static RamFile {
         RamFile::new(self.present().size)
     }
 
+    /// Makes `file` the running kernel's, and closes the one before it.
     pub fn switch_to(&self, file: &'static RamFile) {
         let old = self.present();
         if !ptr::eq(old, file) {
@@ -128,7 +137,7 @@ impl RamFiles {
         }
     }
 
-    /// Gives the host its memory back. The mappings stay, and read as zeros.
+    /// Gives the memory of all files back to the host.
     pub fn release(&self) {
         for file in self.0.lock().unwrap().iter() {
             file.release();
@@ -136,8 +145,8 @@ impl RamFiles {
     }
 }
 
-// SAFETY: `map` maps each block's part of the present file in turn, only `unmap` removes that, and
-// `serves` accepts only the memory that lies in that file.
+// SAFETY: `map` maps the blocks from the running kernel's file one after the other, and only
+// `unmap` removes them. `serves` accepts only the `Memory` that lies in that file.
 unsafe impl AddressSpace for RamFiles {
     fn serves(&self, memory: &Memory) -> bool {
         memory.ptr(0) as usize == self.present().base
@@ -147,7 +156,7 @@ unsafe impl AddressSpace for RamFiles {
         let size = blocks.first().ok_or(AllocError::BadSize)?.order().bytes() as usize;
         let len = size.checked_mul(blocks.len()).ok_or(AllocError::BadSize)?;
         let fixed = MapFlags::SHARED | MapFlags::FIXED;
-        // SAFETY: the first call finds unused addresses, and the others replace only those.
+        // SAFETY: the first call reserves unused addresses, and the others map over only those.
         self.present().with_file(|file| unsafe {
             let start = mmap_anonymous(ptr::null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE)
                 .expect("mmap");
@@ -165,10 +174,11 @@ unsafe impl AddressSpace for RamFiles {
     }
 }
 
-/// An address space that needs a free page for each mapping, as one with page tables may.
+/// A vmalloc area that can map only while the `Memory` has a free page, like a real one that may
+/// need a page table.
 pub struct Fallible(pub &'static RamFiles, pub &'static Memory);
 
-// SAFETY: it maps as `RamFiles` does, or not at all.
+// SAFETY: each call either fails or is passed on to `RamFiles`.
 unsafe impl AddressSpace for Fallible {
     fn serves(&self, memory: &Memory) -> bool {
         self.0.serves(memory)
