@@ -3,7 +3,7 @@
 //! Tests of `baton-luo` need input that its own writer has not made, or a mistake in both
 //! directions would go unnoticed. So this module shares no code with that crate, and builds each
 //! struct from its bytes. It can also lay files out in ways that Linux may and Baton never does.
-//! docs/abi.md has the format.
+//! `crates/luo/src/abi.rs` has the format.
 
 use baton_kho::Outgoing;
 use baton_mem::PAGE_SIZE;
