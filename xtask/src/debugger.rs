@@ -1,4 +1,8 @@
-//! Just enough of gdb's remote protocol to plant a fault in a running machine.
+//! A client for QEMU's gdb stub.
+//!
+//! Tests have to plant faults in the shipped kernel, and to stop it between two kernels, though it
+//! has no code for either. QEMU lets a debugger do both from outside. This module speaks just enough
+//! of gdb's remote protocol for that.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::ops::Range;
@@ -21,6 +25,7 @@ const LARGEST_IMAGE: u64 = 4 << 20;
 /// A register, by gdb's number for it.
 #[derive(Clone, Copy)]
 pub enum Register {
+    Rsi = 4,
     Rsp = 7,
     Rip = 16,
     Cs = 18,
