@@ -73,7 +73,6 @@ impl Draft {
         let view = unsafe { baton_mem::DirectMap::new(guest.offset(), ram.spans()) };
         let scratch =
             Handover::find(&view, &ram, setup_data)?.context("Baton gave no handover")?.scratch;
-        let scratch = off_the_top(&scratch, &ram);
         let metadata = vec![0; PageAllocator::metadata_words(&ram, &scratch)].leak();
         let allocator = PageAllocator::new(&ram, &scratch, &SpanSet::default(), metadata);
         // SAFETY: as above, and the successor lies wholly in scratch, of which nothing is allocated.
@@ -232,18 +231,6 @@ impl Draft {
         arrival.validate(&view, ram, &mut allocator).map_err(|it| it.violation)?;
         Ok(())
     }
-}
-
-/// Baton puts scratch at the very top of RAM, where cases want to have a block. Above 4 GiB it loads
-/// nothing of the successor, so the end of that region can go.
-fn off_the_top(scratch: &Scratch, ram: &Ram) -> Scratch {
-    let top = ram.spans().iter().next_back().map(Span::end_addr).filter(|top| *top > 1 << 32);
-    let shorten = |region: &Span| {
-        let is_at_end = top == Some(region.end_addr());
-        let spare = if is_at_end && region.bytes() > Scratch::ALIGN { Scratch::ALIGN } else { 0 };
-        region.split_at((region.bytes() - spare) / PAGE_SIZE).0
-    };
-    Scratch::inherit(scratch.regions().iter().map(shorten).collect())
 }
 
 /// Data that Linux has changed, and does not know it.

@@ -14,13 +14,13 @@ type Layout = fn(&mut Draft, u32) -> Result<Vec<Block>>;
 
 const LAYOUTS: [(&str, Shape, Layout); 8] = [
     ("each-order", Shape::MEDIUM, each_order),
-    ("edges-of-ram", Shape::HIGH, edges_of_ram),
-    ("edges-of-nodes", Shape { has_node_scratch: false, ..Shape::NODES }, edges_of_nodes),
+    ("edges-of-ram", Shape::HIGH.with_free_edges(), edges_of_ram),
+    ("edges-of-nodes", Shape::NODES.with_free_edges(), edges_of_nodes),
     ("edges-of-scratch", Shape::NODES, edges_of_scratch),
     ("adjacent", Shape::SMALL, adjacent),
     ("dense", Shape::SMALL, |draft, _| every(draft, PAGE_SIZE, 16_384)),
     ("every-other-page", Shape::SMALL, |draft, _| every(draft, 2 * PAGE_SIZE, 8192)),
-    ("sparse", Shape::HIGH, sparse),
+    ("sparse", Shape::HIGH.with_free_edges(), sparse),
 ];
 
 /// Who in Linux gets the blocks.

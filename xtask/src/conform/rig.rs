@@ -29,7 +29,7 @@ pub struct Shape {
     pub nodes: &'static [u64],
     pub cpus: u8,
     pub cpu_model: &'static str,
-    /// Whether each node of a draft has scratch, which lies at its end.
+    /// Whether a draft has the global scratch region and one on each node, beside the low region.
     pub has_node_scratch: bool,
 }
 
@@ -41,6 +41,13 @@ impl Shape {
     pub const HIGH: Self = Self { nodes: &[3584], ..Self::SMALL };
     /// The last node starts in the middle of a section of Linux's page metadata.
     pub const NODES: Self = Self { nodes: &[320, 0, 192], ..Self::SMALL };
+
+    /// The same machine with all its scratch in the low region, for a case that puts blocks at the
+    /// end of a node or of RAM. Baton would put the other regions exactly there. The low region
+    /// leaves the end of its own range free, because the firmware's tables make that end unaligned.
+    pub const fn with_free_edges(self) -> Self {
+        Self { has_node_scratch: false, ..self }
+    }
 
     /// The options of Linux without which the shape would mean nothing.
     pub fn options(self) -> Vec<&'static str> {
@@ -69,9 +76,10 @@ impl Shape {
         let bounce_buffers = if total >= Self::HIGH.nodes[0] { BOUNCE_BUFFERS } else { 0 };
         let low = linux.load_size() + 16 + bounce_buffers;
         let per_node = self.nodes.iter().max().unwrap_or(&0) / 64 + 12;
+        // Linux's page metadata takes a 64th of RAM.
         match self.has_node_scratch {
             true => format!("{low}M,12M,{per_node}M"),
-            false => format!("{low}M,{}M,0", total / 64 + 20),
+            false => format!("{}M,0,0", low + total / 64),
         }
     }
 }
