@@ -11,6 +11,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
+          # The whole history: the tests build released kernels from it, and fail in CI without it.
           fetch-depth: 0
       - uses: actions/cache@v4
         with:

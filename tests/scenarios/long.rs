@@ -2,7 +2,7 @@
 //! `test --long` runs them.
 
 use anyhow::Result;
-use baton::released::SECOND;
+use baton::released::{SECOND, THIRD};
 use baton::soak::{self, Fault, soak_crashes};
 
 use crate::{PROJECT, answers, handover, link, programs, released, serve, watchdog};
@@ -45,6 +45,26 @@ fn the_second_release_hands_over_and_takes_over_again() -> Result<()> {
 #[test]
 fn the_second_release_shares_programs_and_the_safety_net() -> Result<()> {
     released::with_programs_and_crashes(SECOND)
+}
+
+#[test]
+fn the_third_release_hands_over_and_takes_over_again() -> Result<()> {
+    released::there_and_back(THIRD)
+}
+
+#[test]
+fn the_third_release_runs_programs_on_in_both_directions() -> Result<()> {
+    released::programs_there_and_back(THIRD)
+}
+
+#[test]
+fn the_third_release_and_the_present_kernel_are_each_others_fallback() -> Result<()> {
+    released::each_as_fallback(THIRD)
+}
+
+#[test]
+fn the_third_release_keeps_the_web_server_going_in_both_directions() -> Result<()> {
+    released::build(THIRD)?.map_or(Ok(()), |image| serve::there_and_back(&image))
 }
 
 #[test]

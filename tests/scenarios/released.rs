@@ -11,7 +11,7 @@ use baton::released::FIRST;
 
 use crate::{CORE_IMAGE, PROJECT, Scenario, assert_has, toolbox};
 
-/// The kernel of `commit`, unless the history does not reach that far.
+/// The kernel of `commit`, or `None` if the history lacks it and the test is to be skipped.
 pub fn build(commit: &str) -> Result<Option<Vec<u8>>> {
     let image = baton::released::build(&PROJECT, commit)?;
     if image.is_none() {
@@ -19,6 +19,16 @@ pub fn build(commit: &str) -> Result<Option<Vec<u8>>> {
         writeln!(io::stderr(), "skipped: this is a shallow clone, or no clone, without {commit}")?;
     }
     Ok(image)
+}
+
+/// The text by which `uname` and the report of a crash name `image`.
+pub fn build_name(image: &[u8]) -> Result<String> {
+    Ok(format!("build {:08x}", images::build_id(image)?))
+}
+
+/// The same text for the present kernel, which is `baton.bzImage` in the initrd.
+pub fn present_build_name() -> Result<String> {
+    build_name(&std::fs::read(PROJECT.dist.join(images::KERNEL))?)
 }
 
 /// Boots `image`, which is `old` in the initrd.
@@ -35,7 +45,7 @@ fn boot_release(flags: &str, image: &[u8]) -> Result<Machine> {
 
 pub fn there_and_back(commit: &str) -> Result<()> {
     let Some(image) = build(commit)? else { return Ok(()) };
-    let released = format!("build {:08x}", images::build_id(&image)?);
+    let released = build_name(&image)?;
     let mut machine = boot_release("--memory 80M --append reserve_mem=8K:0:log", &image)?;
     machine.write_files()?;
     machine.run("reserve write log kept")?;
@@ -57,12 +67,11 @@ pub fn there_and_back(commit: &str) -> Result<()> {
     machine.shut_down()
 }
 
-/// For a release that has both, and whose programs are in version 1 of their format.
+/// For a release with recovery whose programs are in version 1 of their format. The present kernel
+/// can adopt those programs, but cannot hand them back.
 pub fn with_programs_and_crashes(commit: &str) -> Result<()> {
     let Some(image) = build(commit)? else { return Ok(()) };
-    let present = std::fs::read(PROJECT.dist.join(images::KERNEL))?;
-    let [released, present] =
-        [&image, &present].map(|image| format!("build {:08x}", images::build_id(image).unwrap()));
+    let (released, present) = (build_name(&image)?, present_build_name()?);
     for cpus in [1, 2] {
         let mut machine = boot_release(&format!("--memory 96M --cpus {cpus}"), &image)?;
         machine.write_files()?;
@@ -103,6 +112,81 @@ pub fn with_programs_and_crashes(commit: &str) -> Result<()> {
         machine.expect("uname", &present)?;
         machine.expect("ps", "work")?;
         machine.run("crash clear")?;
+        machine.finish()?;
+    }
+    Ok(())
+}
+
+/// For a release whose programs are in version 2 of their format. Each kernel starts a program, and
+/// both programs run on under each kernel in turn.
+pub fn programs_there_and_back(commit: &str) -> Result<()> {
+    let Some(image) = build(commit)? else { return Ok(()) };
+    let (released, present) = (build_name(&image)?, present_build_name()?);
+    for cpus in [1, 2] {
+        let mut machine = boot_release(&format!("--memory 96M --cpus {cpus}"), &image)?;
+        machine.write_files()?;
+        let mut programs = Vec::new();
+        for (name, next) in [("steady-a", "baton.bzImage"), ("steady-b", "old")] {
+            programs.push((name, toolbox::start(&mut machine, &format!("work {name} 9999999"))?));
+            // After its first steps a program's stack grows no more, so it needs no free memory.
+            while !machine.aside.contains(&format!("{name} 1 ")) {
+                machine.await_aside("steady-")?;
+            }
+            machine.run(&format!("kexec {next}"))?;
+        }
+        for (next, build) in [("baton.bzImage", &present), ("old", &released)].repeat(2) {
+            machine.run(&format!("kexec {next}"))?;
+            machine.expect("uname", build)?;
+            machine.poison()?;
+            for (name, _) in &programs {
+                machine.await_aside(name)?;
+            }
+        }
+
+        machine.run("put stop now")?;
+        let mut output = String::new();
+        for (_, id) in &programs {
+            let outcome = toolbox::finish(&mut machine, id)?;
+            assert_eq!(outcome.status, 3, "{}", outcome.text);
+            output += &outcome.text;
+        }
+        for (name, _) in programs {
+            let lines = Vec::from_iter(output.lines().filter(|line| line.starts_with(name)));
+            let expected = toolbox::on_host(&format!("work {name} {}", lines.len()))?;
+            assert_eq!(lines, Vec::from_iter(expected.text.lines()));
+        }
+        machine.finish()?;
+    }
+    Ok(())
+}
+
+/// For a release that reads all formats of the present kernel. After a crash of either one, the
+/// other takes over with the files and a running program.
+pub fn each_as_fallback(commit: &str) -> Result<()> {
+    let Some(image) = build(commit)? else { return Ok(()) };
+    let (released, present) = (build_name(&image)?, present_build_name()?);
+    assert_ne!(released, present);
+    for cpus in [1, 2] {
+        let mut machine = boot_release(&format!("--memory 96M --cpus {cpus}"), &image)?;
+        machine.write_files()?;
+        // A crash during a system call would end the program, so this one makes none.
+        toolbox::start(&mut machine, "work spin")?;
+        machine.await_aside("spins")?;
+        for (fallback, next) in [(&released, "baton.bzImage"), (&present, "old")] {
+            // The first crash comes while a successor starts, and the second while one serves.
+            machine.expect("kexec broken.bzImage", "recovered from")?;
+            machine.expect("uname", fallback)?;
+            machine.run(&format!("kexec {next}"))?;
+            machine.run(&format!("put written-by {next}"))?;
+            crash(&mut machine)?;
+            machine.expect("uname", fallback)?;
+            machine.poison()?;
+            machine.check_files()?;
+            machine.expect("get written-by", next)?;
+            machine.expect("ps", "running")?;
+            machine.run("crash clear")?;
+            machine.run(&format!("kexec {next}"))?;
+        }
         machine.finish()?;
     }
     Ok(())

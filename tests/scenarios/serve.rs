@@ -199,6 +199,38 @@ fn it_serves_on_in_rescue_mode() -> Result<()> {
     machine.shut_down()
 }
 
+/// `image` is a released Baton that adopts devices. Each of the two kernels binds the card once,
+/// and the server keeps its connections while they replace each other.
+pub fn there_and_back(image: &[u8]) -> Result<()> {
+    let released = ("old", crate::released::build_name(image)?);
+    let present = ("baton.bzImage", crate::released::present_build_name()?);
+    for (kernel, route) in [(None, [&released, &present]), (Some(image), [&present, &released])] {
+        let Server { mut machine, address } = start(Config {
+            kernel: kernel.map(<[u8]>::to_vec),
+            initrd: Some(images::initrd_with(&PROJECT, &[("old", image)])?),
+            memory: Some(MEMORY),
+            ..Config::from_flags("--cpus 2")?
+        })?;
+        machine.write_files()?;
+        let crowd = Crowd::gather(address, 16, CLIENT_PAUSE)?;
+        let mut client = connected(address)?;
+        for (hop, (next, build)) in (1..).zip(route.repeat(2)) {
+            machine.run(&format!("kexec {next}"))?;
+            machine.expect("uname", build)?;
+            machine.poison()?;
+            assert!(client.status()?.kernel.ends_with(&format!("hop {hop}")));
+            assert_eq!(client.get("/files/note")?, "hello, world");
+        }
+        crowd.disperse()?;
+
+        // The card's tables have been through both kernels, and must still be undone correctly.
+        machine.run("kill 1")?;
+        assert!(!reaches_memory(&machine, &mut client)?);
+        machine.finish()?;
+    }
+    Ok(())
+}
+
 /// `image` is a Baton that does not adopt devices.
 pub fn stops_for(image: &[u8]) -> Result<()> {
     let Server { mut machine, address } = boot(&[("old", image)])?;

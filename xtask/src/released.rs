@@ -1,11 +1,15 @@
 //! The kernels of earlier releases, built from the git history.
+//!
+//! A handover is an interface between two versions of Baton. Tests in which the present kernel
+//! only hands over to itself would not notice a change to that interface.
 
+use std::env;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::images::{self, KERNEL, Profile};
 use crate::project::{self, Project};
@@ -13,13 +17,23 @@ use crate::setup::{self, toolchain};
 
 /// The first release, which has neither recovery nor programs.
 pub const FIRST: &str = "58d3d4c";
-/// The first that has both.
+/// The first release with recovery and programs. Its programs are in version 1 of their format.
 pub const SECOND: &str = "99c0953";
+/// A release that has devices too, and whose programs are in version 2 of their format.
+pub const THIRD: &str = "3d447e1";
 
-/// The shipped kernel of `commit`, unless the history does not reach that far.
+/// Builds the shipped kernel of `commit`.
+///
+/// If the history lacks the commit, as a shallow clone does, this returns `None` so that a test can
+/// be skipped. With the variable `CI` set it fails instead, because nobody would see the skip.
 pub fn build(project: &Project, commit: &str) -> Result<Option<Vec<u8>>> {
     let mut exists = git(project)?;
     if setup::output(exists.args(["cat-file", "-e", &format!("{commit}^{{commit}}")])).is_err() {
+        ensure!(
+            env::var_os("CI").is_none(),
+            "the git history lacks the release {commit}, and with CI set its tests may not be \
+             skipped: run `git fetch --unshallow`, or check out with `fetch-depth: 0`"
+        );
         return Ok(None);
     }
     let dir = project::cached(&format!("release-{commit}"), |dir| {
@@ -39,8 +53,9 @@ fn git(project: &Project) -> Result<Command> {
     Ok(git)
 }
 
-/// It uses this project's build folder, in which the crates from the registry are compiled already.
-/// The packing is today's too: all releases have version 1 of the manifest.
+/// Builds the kernel in `source`. This uses the present project's build folder, in which the crates
+/// from the registry are compiled already. The present code also packs the image, which works
+/// because all releases have version 1 of the manifest.
 fn build_from(project: &Project, source: &Path) -> Result<Vec<u8>> {
     let mut cargo = toolchain::bare_metal_cargo(project, "build")?;
     cargo.args(["--locked", "--profile", "kernel", "--package", "baton-kernel", "--bin", "amber"]);
