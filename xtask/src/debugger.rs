@@ -1,8 +1,8 @@
 //! A client for QEMU's gdb stub.
 //!
 //! Tests have to plant faults in the shipped kernel, and to stop it between two kernels, though it
-//! has no code for either. QEMU lets a debugger do both from outside. This module speaks just enough
-//! of gdb's remote protocol for that.
+//! has no code for either. QEMU lets a debugger do both from outside. This module speaks just
+//! enough of gdb's remote protocol for that.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::ops::Range;
