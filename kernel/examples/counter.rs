@@ -3,10 +3,11 @@
 #![no_main]
 #![forbid(unsafe_code)]
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use baton_kernel::shell::{Args, Command};
 use baton_kernel::{Extension, Kernel, println};
 use baton_kho::State;
+use baton_update::Persistent;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// What one kernel leaves for the next.
@@ -23,8 +24,10 @@ impl State for Counter {
 
 fn count(kernel: &mut Kernel, args: Args) -> Result<()> {
     args.end()?;
-    let count = kernel.state::<Counter>()?.count.wrapping_add(1);
-    kernel.set_state(Counter { count })?;
+    let found = kernel.change_participant::<Persistent<Counter>>();
+    let (counter, handovers) = found.context("there is no counter")?;
+    let count = counter.get()?.count.wrapping_add(1);
+    counter.set(handovers, Counter { count })?;
     println!("count {count}");
     Ok(())
 }
@@ -32,7 +35,7 @@ fn count(kernel: &mut Kernel, args: Args) -> Result<()> {
 baton_kernel::kernel!(
     "counter",
     Extension {
-        start: |kernel| kernel.keep::<Counter>(),
+        start: |kernel| kernel.join(Persistent::<Counter>::default()),
         commands: &[Command { name: "count", usage: "", help: "count up", run: count }],
     }
 );

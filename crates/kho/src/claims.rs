@@ -3,7 +3,7 @@
 //! The code that checks a subsystem's data claims each block that the data points to. A claim fails for
 //! a block that was not preserved, and for one that is named twice, which is how a cycle shows. That
 //! code is written against the trait [`Claims`], so that it can really take the blocks from an
-//! [`Incoming`](crate::Incoming) handover, or only try that in a [`DryRun`](crate::DryRun).
+//! [`Incoming`](crate::Incoming) handover, or only try that in a `DryRun`.
 
 use baton_mem::{Block, BlockSet, Frame, Order, Span};
 

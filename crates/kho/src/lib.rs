@@ -69,7 +69,6 @@ mod rebuild;
 mod root;
 mod seal;
 mod setup_data;
-mod state;
 pub mod subtree;
 pub mod vmalloc;
 
@@ -80,10 +79,9 @@ pub use devicetree::DeviceTree;
 pub use error::{Error, Rejected, Violation};
 #[cfg(feature = "extras")]
 pub use extras::*;
-pub use incoming::{DryRun, Incoming};
+pub use incoming::Incoming;
 pub use outgoing::{Outgoing, Published};
 pub use preserved::{OutgoingId, Preservable, Preserved};
 pub use root::Subtree;
 pub use seal::SealState;
 pub use setup_data::Handover;
-pub use state::{Kept, State, StateBlob};

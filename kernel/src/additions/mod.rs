@@ -81,26 +81,9 @@ fn driver(_: &crate::Boot) -> Option<alloc::boxed::Box<dyn baton_programs::Drive
 #[allow(unused_imports, reason = "only other additions use it")]
 use self::recovery::for_others as crashes;
 
-/// Without recovery no kernel outlives a crash, so there is nothing to tell or to ask.
 #[cfg(all(
     any(feature = "link", feature = "memfds", feature = "programs"),
     not(feature = "recovery")
 ))]
-#[allow(dead_code, reason = "each addition uses a part")]
-mod crashes {
-    pub fn is_net_active() -> bool {
-        false
-    }
-
-    pub fn crash_count() -> u64 {
-        0
-    }
-
-    pub fn last_crash() -> Option<&'static str> {
-        None
-    }
-
-    pub fn note_dma(_: u32) {}
-
-    pub fn note_work(_: &crate::Kernel) {}
-}
+#[path = "without_recovery.rs"]
+mod crashes;

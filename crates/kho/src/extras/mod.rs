@@ -3,12 +3,16 @@
 
 mod audit;
 mod deprecated;
+mod dry_run;
 mod listener;
 mod merge;
 pub mod salvage;
+mod state;
 mod withhold;
 
 pub use audit::Audit;
 #[allow(deprecated)]
 pub use deprecated::{Rehearsal, Witness};
+pub use dry_run::DryRun;
 pub use listener::ChangeListener;
+pub use state::{Kept, State, StateBlob};

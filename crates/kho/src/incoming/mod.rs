@@ -16,7 +16,6 @@ use alloc::vec::Vec;
 
 use baton_mem::{Block, BlockSet, DirectMap, Folio, Frame, Memory, PAGE_SIZE, PhysMemory};
 
-pub use self::unclaimed::DryRun;
 use crate::abi::SEAL_NAME;
 use crate::arrival::Validated;
 use crate::claims::Claims;

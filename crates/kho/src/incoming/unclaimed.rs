@@ -1,16 +1,11 @@
 //! What came in and has no owner yet: describing it, reading it where it lies, and giving it up.
-//!
-//! A subsystem should check all of its data before it takes any. Data that it refuses then stays
-//! whole, and can be passed on to a kernel that does better with it.
 
 use core::ops::ControlFlow;
 
 use baton_mem::{BlockSet, PhysMemory, Span};
 
 use super::Incoming;
-use crate::claims::Claims;
 use crate::devicetree::DeviceTree;
-use crate::error::Error;
 use crate::radix::{Census, RadixTree};
 use crate::root::Subtree;
 use crate::seal::SealState;
@@ -49,11 +44,6 @@ impl Incoming {
         self.subtrees.iter().filter(|subtree| subtree.fault.is_some() || self.holds(subtree))
     }
 
-    /// Whether all blocks of `set` are there to be claimed.
-    pub fn lists(&self, set: BlockSet) -> bool {
-        self.tree.as_ref().map_or(set.is_empty(), |tree| tree.view().present(set) == set)
-    }
-
     pub(super) fn is_unclaimed(&self, span: Span) -> bool {
         self.tree.as_ref().is_some_and(|tree| tree.view().covers(span))
     }
@@ -85,34 +75,5 @@ impl PhysMemory for Incoming {
     fn bytes(&self, addr: u64, len: u64) -> Option<&[u8]> {
         let span = Span::covering(addr, len)?;
         self.map.bytes(addr, len).filter(|_| self.is_unclaimed(span))
-    }
-}
-
-/// Claims that are only written down, and take nothing. With them a subsystem finds out whether all
-/// its blocks are there, and none is named twice, before it takes the first.
-pub struct DryRun<'a> {
-    incoming: &'a Incoming,
-    claimed: RadixTree,
-}
-
-impl<'a> DryRun<'a> {
-    /// A dry run on `incoming`. It allocates some pages to write the claims down in.
-    pub fn new(incoming: &'a Incoming) -> Result<Self, Error> {
-        Ok(Self { incoming, claimed: RadixTree::new(incoming.memory())? })
-    }
-
-    /// All blocks that have been claimed.
-    pub fn into_tree(self) -> RadixTree {
-        self.claimed
-    }
-}
-
-impl Claims for DryRun<'_> {
-    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
-        let is_there = self.incoming.lists(set) && !self.claimed.has_any(set);
-        if is_there {
-            self.claimed.add(set)?;
-        }
-        Ok(is_there)
     }
 }

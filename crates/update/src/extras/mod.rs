@@ -4,6 +4,8 @@
 mod deprecated;
 mod handovers;
 mod journal;
+mod persistent;
 mod shrink;
 
 pub use deprecated::*;
+pub use persistent::Persistent;
