@@ -124,14 +124,8 @@ fn page_metadata(pages: u64) -> u64 {
 /// function returns how many bytes Linux is sure to gain in that way. It counts a GiB only if each
 /// page of it is free, scratch or `pinned`.
 fn added_to_scratch(memory: &Memory, scratch: &Scratch, pinned: &SpanSet) -> u64 {
-    let mut added = memory.ram().spans().clone();
-    for region in scratch.regions() {
-        added.remove(*region);
-    }
-    let mut maybe_preserved = added.clone();
-    for span in pinned.iter() {
-        maybe_preserved.remove(span);
-    }
+    let mut added = memory.ram().spans().clone().without(scratch.spans().iter());
+    let maybe_preserved = added.clone().without(pinned.iter());
     for span in maybe_preserved.iter() {
         let numbers = span.addr() / GIB..span.end_addr().div_ceil(GIB);
         for gib in numbers.filter_map(|number| Span::exact(number * GIB, GIB)) {

@@ -235,13 +235,9 @@ impl BootParams {
     /// overlap, a page is left out if any range of another kind touches it.
     pub fn ram(&self) -> SpanSet {
         let usable = self.e820().iter().filter(|entry| entry.is_ram());
-        let mut ram: SpanSet = usable.filter_map(E820Entry::whole_pages).collect();
-        for other in self.e820().iter().filter(|entry| !entry.is_ram()).filter_map(E820Entry::span)
-        {
-            ram.remove(other);
-        }
-        ram.remove(FIRST_MIB);
-        ram
+        let others = self.e820().iter().filter(|entry| !entry.is_ram());
+        let ram: SpanSet = usable.filter_map(E820Entry::whole_pages).collect();
+        ram.without(others.filter_map(E820Entry::span)).without([FIRST_MIB])
     }
 
     /// The memory that a kernel's page tables should map: all of the first 4 GiB, where firmware

@@ -167,10 +167,7 @@ impl Request<'_> {
         self.place_in_empty_scratch(memory, &handover.scratch, pinned)?;
 
         // The successor fits in scratch, but it is staged unless it fits beside what is pinned.
-        let mut free: SpanSet = handover.scratch.regions().iter().copied().collect();
-        for span in pinned.iter() {
-            free.remove(span);
-        }
+        let mut free = handover.scratch.spans().without(pinned.iter());
         for placement in placements {
             let Some(place) = free.iter().find_map(|span| placement.first_fit(span)) else {
                 return Ok(data + control);

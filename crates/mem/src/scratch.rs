@@ -44,7 +44,7 @@
 
 use alloc::vec::Vec;
 
-use crate::Span;
+use crate::{Span, SpanSet};
 
 /// The list of scratch regions, normally in the order low, global, and then one for each node that
 /// has memory. The list is empty if KHO is off.
@@ -66,6 +66,11 @@ impl Scratch {
     /// The regions, in the order in which they are handed over.
     pub fn regions(&self) -> &[Span] {
         &self.0
+    }
+
+    /// The pages of all regions.
+    pub fn spans(&self) -> SpanSet {
+        self.0.iter().copied().collect()
     }
 
     /// Whether any page of `span` lies in scratch.

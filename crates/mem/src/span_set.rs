@@ -37,6 +37,15 @@ impl SpanSet {
         }
     }
 
+    /// The set without the pages of `spans`.
+    #[must_use]
+    pub fn without(mut self, spans: impl IntoIterator<Item = Span>) -> Self {
+        for span in spans {
+            self.remove(span);
+        }
+        self
+    }
+
     /// Whether every page of `span` is in the set.
     #[inline]
     pub fn contains(&self, span: Span) -> bool {

@@ -32,14 +32,11 @@ pub fn has_no_execute() -> bool {
 /// 1. `source` gives pages that nothing else uses.
 /// 2. `memory` includes those pages and the image.
 pub unsafe fn init(
-    mut memory: SpanSet,
+    memory: SpanSet,
     upper_half: Option<&[u64; 512]>,
     source: TableSource<'_>,
 ) -> Result<SpanSet, AllocError> {
-    memory.remove(layout::NULL_PAGE);
-    for guard in layout::guards() {
-        memory.remove(guard);
-    }
+    let memory = memory.without([layout::NULL_PAGE]).without(layout::guards());
     // SAFETY: the caller vouches for the pages, and memory is identity-mapped before and after.
     let mut tables = unsafe { PageTables::new(mode(), 0, source) }?;
     if let Some(root) = upper_half {

@@ -98,19 +98,12 @@ impl Boot {
     pub fn readable(&self) -> SpanSet {
         let mut readable = self.ram.spans().clone();
         readable.add(CONVENTIONAL_MEMORY);
-        for guard in layout::guards() {
-            readable.remove(guard);
-        }
-        readable
+        readable.without(layout::guards())
     }
 
     /// The part of the `scratch` that came in that is sure to hold no data of the predecessor's.
     pub fn empty_part_of(&self, scratch: &Scratch) -> SpanSet {
-        let mut empty: SpanSet = scratch.regions().iter().copied().collect();
-        for span in self.data_in_scratch.iter() {
-            empty.remove(span);
-        }
-        empty
+        scratch.spans().without(self.data_in_scratch.iter())
     }
 
     /// The memory that the loader is known to have written.

@@ -60,13 +60,9 @@ impl Mapped {
     /// Maps what lies above 4 GiB. It goes in steps, so that it can stop where the tables run out.
     fn add_high_memory(&mut self, params: &BootParams, source: TableSource<'_>) {
         const STEP_PAGES: u64 = (16 << 30) / PAGE_SIZE;
-        let mut missing = params.mapped();
         // The null page and the stacks' guards are left out on purpose.
-        missing.remove(Span::BELOW_4G);
-        missing.remove(layout::image());
-        for span in self.spans.iter() {
-            missing.remove(span);
-        }
+        let high = params.mapped().without([Span::BELOW_4G, layout::image()]);
+        let missing = high.without(self.spans.iter());
         self.limit = None;
         for mut rest in missing.iter() {
             while !rest.is_empty() {

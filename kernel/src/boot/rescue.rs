@@ -15,11 +15,7 @@ use crate::println;
 /// The memory that is sure to hold no data, and that this kernel is not using yet.
 fn usable(boot: &Boot, refusal: &Refusal) -> SpanSet {
     let trusted = refusal.handover.as_ref().map(|handover| boot.empty_part_of(&handover.scratch));
-    let mut usable = trusted.unwrap_or_default();
-    for span in boot.early.used().iter() {
-        usable.remove(span);
-    }
-    usable
+    trusted.unwrap_or_default().without(boot.early.used().iter())
 }
 
 pub fn free_only_scratch(boot: &Boot, allocator: &mut PageAllocator<'_>, refusal: &Refusal) {
@@ -41,10 +37,8 @@ pub unsafe fn hold_memory(boot: &Boot, memory: &'static Memory, refusal: Refusal
     warn!(
         "rescue mode: the memory that came in is untouched; `kexec FILE` passes it on, `kho discard` gives it up"
     );
-    let mut rest = boot.ram.spans().clone();
-    for span in usable(boot, &refusal).iter().chain(boot.early.used().iter()) {
-        rest.remove(span);
-    }
+    let unused = boot.ram.spans().clone().without(boot.early.used().iter());
+    let rest = unused.without(usable(boot, &refusal).iter());
     // SAFETY: the allocator has never had these pages free, and the boot has not taken them.
     let pages = rest.iter().map(|span| unsafe { Pages::from_raw(memory, span) });
     Arrived::Refused(refusal, pages.collect())

@@ -10,11 +10,8 @@ use crate::arch::layout;
 
 /// Chooses the regions. No page holds data yet, so the early allocator may have all other RAM.
 pub fn at_cold_boot(boot: &mut Boot) -> Scratch {
-    let (scratch, mut rest) = (plan(boot), boot.ram.spans().clone());
-    for region in scratch.regions() {
-        rest.remove(*region);
-    }
-    for span in rest.iter() {
+    let scratch = plan(boot);
+    for span in boot.ram.spans().clone().without(scratch.spans().iter()).iter() {
         boot.early.offer(span);
     }
     scratch
