@@ -70,7 +70,7 @@ pub enum Phase {
 const PHASE_NAMES: [&str; 6] =
     ["serialise", "jump", "early boot", "validate", "allocator", "restore"];
 
-/// The hop that started this kernel, and what the next one is to be received.
+/// The hop that started this kernel, and what the next one is to be told.
 #[derive(Default)]
 pub struct HopData {
     /// Kexecs since the cold boot.
@@ -84,7 +84,8 @@ pub struct HopData {
     old_params: Option<u64>,
     metadata: Option<Published>,
     blob: Option<Published>,
-    exec_time: u64,
+    /// When this kernel's `kexec exec` began.
+    pub exec_time: u64,
     entry_time: u64,
     phase_start: u64,
     ticks: [u64; PHASE_NAMES.len()],
@@ -115,12 +116,6 @@ impl HopData {
 
     pub fn blackout(&self) -> Duration {
         self.phases().map(|(_, length)| length).sum()
-    }
-
-    /// Notes when `kexec exec` began, and the state of the input.
-    pub fn note_exec(&mut self, time: u64, input: Input) {
-        self.exec_time = time;
-        self.input = input;
     }
 
     pub fn is_from_baton(&self) -> bool {

@@ -62,8 +62,8 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 /// Jumps to the loaded successor. It returns only if it cannot, and then nothing is lost.
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
     // The successor is told when the blackout began, and which keys have been typed ahead.
-    let input = kernel.input.clone();
-    kernel.participants_mut().hop.note_exec(clock::now(), input);
+    kernel.participants_mut().hop.exec_time = clock::now();
+    kernel.participants_mut().hop.input = kernel.input.clone();
     kernel.announce(Moment::Leaving);
     clients::linux::check_scratch_again(kernel).context("cannot hand over")?;
 

@@ -53,11 +53,6 @@ impl DeviceTree {
     pub fn parse(bytes: &[u8]) -> Result<Self, Violation> {
         Ok(Self(Parsed::new(bytes, ascii_name)?.bytes.to_vec()))
     }
-
-    /// The size in bytes, as its header gives it.
-    pub fn size(&self) -> usize {
-        self.0.len()
-    }
 }
 
 /// An FDT that has passed its checks.

@@ -8,7 +8,7 @@
 //! the space is needed. Pages hold whatever was in them before, unless a call says otherwise.
 
 use crate::{
-    AllocError, Folio, FolioSet, Layout, Memory, Movable, Node, Order, PAGE_SIZE, Pages, Pool, Span,
+    AllocError, Folio, FolioSet, Layout, Memory, Node, Order, PAGE_SIZE, Pages, Pool, Span,
 };
 
 /// An owner of movable data, which can be asked to make room in scratch.
@@ -47,12 +47,7 @@ impl Memory {
         Ok(folio)
     }
 
-    /// Allocates a movable block, in scratch if there is room.
-    pub fn alloc_movable(&'static self, order: Order) -> Result<Movable, AllocError> {
-        self.folio_from(order, Pool::Movable, None).map(Movable::from)
-    }
-
-    fn folio_from(
+    pub(crate) fn folio_from(
         &'static self,
         order: Order,
         pool: Pool,

@@ -1,6 +1,6 @@
 //! Handles that own more than one block: a run of pages, or a set of folios.
 //!
-//! A [`Folio`] has a power of two of pages, and the allocator hands out none above 4 MiB. A kernel
+//! A [`Folio`](crate::Folio) has a power of two of pages, and the allocator hands out none above 4 MiB. A kernel
 //! image needs a run of any length, which is [`Pages`]. A large file needs many folios but no
 //! handle for each, which is [`FolioSet`]. As with a folio, each allocated page has one owner, and
 //! dropping the owner frees the page.
@@ -9,7 +9,7 @@ use core::fmt;
 use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
 
-use crate::{BlockSet, Folio, Memory, Span};
+use crate::{BlockSet, Memory, Span};
 
 /// Owns any number of adjacent pages. They can be read and written as one slice of bytes.
 pub struct Pages {
@@ -40,23 +40,6 @@ impl Pages {
     /// Where the pages lie.
     pub fn span(&self) -> Span {
         self.span
-    }
-
-    /// Splits the handle into one for the first `pages` pages and one for the rest.
-    pub fn split_at(self, pages: u64) -> (Self, Self) {
-        let memory = self.memory;
-        let (front, back) = self.into_raw().split_at(pages);
-        (Self { memory, span: front }, Self { memory, span: back })
-    }
-
-    /// Splits the handle into one folio for each page, so that the pages can be freed one by one.
-    pub fn into_singles(self) -> impl Iterator<Item = Folio> {
-        let mut rest = Some(self);
-        core::iter::from_fn(move || {
-            let (page, others) = rest.take().filter(|rest| !rest.span.is_empty())?.split_at(1);
-            rest = Some(others);
-            Some(Folio(page))
-        })
     }
 }
 

@@ -61,11 +61,6 @@ impl Files {
         &self.store
     }
 
-    /// The store, for a change that loses no data if a hop drops it, such as moving files.
-    pub fn store_mut(&mut self) -> &mut Store {
-        &mut self.store
-    }
-
     /// Runs `write`, which creates or replaces a file unless it fails. It may read what came in.
     pub fn write<E>(
         &mut self,

@@ -16,7 +16,6 @@ use core::ops::ControlFlow;
 use baton_mem::{Frame, PageAllocator, PhysMemory, Ram};
 
 use crate::abi::{Checksum, Seal};
-use crate::devicetree::DeviceTree;
 use crate::error::Violation;
 use crate::radix::{Census, View};
 use crate::rebuild::Rebuild;
@@ -94,11 +93,6 @@ impl Arrival {
     /// Where the handover starts, and its scratch regions.
     pub fn handover(&self) -> &Handover {
         &self.handover
-    }
-
-    /// The root FDT.
-    pub fn fdt(&self) -> &DeviceTree {
-        &self.root.fdt
     }
 
     /// The subtrees. Their faults are known only after [`Self::validate`] or [`Self::survey`].

@@ -7,8 +7,23 @@ use baton_mem::{BlockSet, Frame, Order, PhysMemory};
 
 use crate::arrival::Arrival;
 use crate::claims::Claims;
+use crate::devicetree::DeviceTree;
 use crate::error::Error;
 use crate::radix::{self, Step};
+
+impl Arrival {
+    /// The root FDT.
+    pub fn fdt(&self) -> &DeviceTree {
+        &self.root.fdt
+    }
+}
+
+impl DeviceTree {
+    /// The size in bytes, as its header gives it.
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+}
 
 /// A copy of a handover's radix tree on the heap, from which blocks can be claimed.
 #[derive(Clone, Debug, Default)]

@@ -21,11 +21,11 @@ pub type ChangeListener = Box<dyn Fn(Option<Frame>, &[Subtree]) + Send + Sync>;
 impl Outgoing {
     /// From now on `listener` is told of each change to the subtrees.
     pub fn set_listener(&mut self, listener: ChangeListener) {
-        self.listener = Some(listener);
+        self.extras.listener = Some(listener);
     }
 
     pub(crate) fn tell_listener(&self, subtrees: &[Subtree]) {
-        if let Some(listener) = &self.listener {
+        if let Some(listener) = &self.extras.listener {
             listener(Some(self.tree().root()), subtrees);
         }
     }

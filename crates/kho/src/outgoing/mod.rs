@@ -19,7 +19,7 @@ use core::mem::ManuallyDrop;
 use core::ops::ControlFlow;
 use core::ptr;
 
-use baton_mem::{AllocError, BlockSet, Folio, Memory, Order, Pages, Scratch};
+use baton_mem::{AllocError, BlockSet, Folio, Memory, Order, Scratch};
 
 use self::sealing::Checksums;
 pub use self::subtrees::Published;
@@ -46,10 +46,8 @@ pub struct Outgoing {
     /// The page of the seal, and what it is written from.
     seal: Folio,
     checksums: Checksums,
-    /// What [`Self::preserve_range`] has been given. The tree does not know where a range ends.
-    ranges: Vec<Preserved<Pages>>,
     #[cfg(feature = "extras")]
-    pub(crate) listener: Option<crate::ChangeListener>,
+    pub(crate) extras: crate::extras::OutgoingExtras,
 }
 
 impl Outgoing {
@@ -65,9 +63,8 @@ impl Outgoing {
             subtrees: Vec::new(),
             seal: memory.alloc_zeroed(Order::PAGE)?,
             checksums: Checksums::default(),
-            ranges: Vec::new(),
             #[cfg(feature = "extras")]
-            listener: None,
+            extras: Default::default(),
         };
         // These two pages are preserved like any data. The nodes of the tree are not, since listing
         // a node could take another node. The successor finds those by walking the tree.

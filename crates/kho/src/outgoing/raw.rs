@@ -6,39 +6,12 @@
 
 use core::ops::ControlFlow;
 
-use baton_mem::{AllocError, BlockSet, Pages, Span};
+use baton_mem::{AllocError, BlockSet, Span};
 
 use super::Outgoing;
-use crate::error::{Error, Rejected};
+use crate::error::Error;
 
 impl Outgoing {
-    /// Preserves contiguous pages that have no handle.
-    ///
-    /// # Safety
-    /// 1. The caller owns them.
-    /// 2. If it succeeds, they are not freed before [`Self::unpreserve_range`].
-    pub unsafe fn preserve_range(&mut self, span: Span) -> Result<(), Error> {
-        self.check_span(span)?;
-        self.ranges.try_reserve(1)?;
-        // SAFETY: the pages are allocated RAM. The handle is never read, written or dropped.
-        match self.preserve(unsafe { Pages::from_raw(self.memory, span) }) {
-            Ok(range) => self.ranges.push(range),
-            Err(Rejected { error, value }) => {
-                value.into_raw();
-                return Err(error);
-            }
-        }
-        Ok(())
-    }
-
-    /// Undoes [`Self::preserve_range`] of the very same range.
-    pub fn unpreserve_range(&mut self, span: Span) -> Result<(), Error> {
-        let at = self.ranges.iter().position(|range| range.get().span() == span);
-        let range = self.ranges.swap_remove(at.ok_or(Error::PartOfRange(span))?);
-        self.unpreserve(range).into_raw();
-        Ok(())
-    }
-
     /// Preserves up to 64 folios that have no handle.
     ///
     /// # Safety
@@ -77,7 +50,7 @@ impl Outgoing {
         self.subtrees.iter().try_for_each(|subtree| self.check_blob(subtree))
     }
 
-    fn check_span(&self, span: Span) -> Result<(), Error> {
+    pub(crate) fn check_span(&self, span: Span) -> Result<(), Error> {
         let is_ram = !span.is_empty() && self.memory.ram().spans().contains(span);
         if self.memory.scratch().overlaps(span) {
             Err(Error::InScratch(span))

@@ -4,6 +4,7 @@
 mod deprecated;
 mod hold;
 mod isolate;
+mod movable;
 mod regroup;
 mod shrink;
 mod uniform;
@@ -11,3 +12,4 @@ mod uniform;
 pub use deprecated::*;
 pub(crate) use hold::HeldFrees;
 pub use isolate::{IsolatedRange, MovableCounts};
+pub use movable::Movable;

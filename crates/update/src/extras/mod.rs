@@ -2,8 +2,8 @@
 //! a reader who is here to learn KHO can skip it.
 
 mod deprecated;
+mod files;
 mod handovers;
-mod journal;
 mod persistent;
 mod shrink;
 

@@ -6,11 +6,18 @@
 
 use core::ops::{Deref, DerefMut};
 
-use crate::{AllocError, Block, Folio};
+use crate::{AllocError, Block, Folio, Memory, Order, Pool};
 
 /// Owns one block that may lie in scratch. It has to be pinned before it can be preserved.
 #[derive(Debug)]
 pub struct Movable(Folio);
+
+impl Memory {
+    /// Allocates a movable block, in scratch if there is room.
+    pub fn alloc_movable(&'static self, order: Order) -> Result<Movable, AllocError> {
+        self.folio_from(order, Pool::Movable, None).map(Movable::from)
+    }
+}
 
 impl Movable {
     /// Where the content lies at present. That changes when the content is moved.
