@@ -34,8 +34,8 @@ pub fn run(project: &Project) -> Result<()> {
             setup::run(hobby::cargo(project, &demo, verb)?.arg("--locked").args(what).args(last))?;
         }
     }
-    // The core alone, and then with each single addition.
-    for features in [""].into_iter().chain(ADDITIONS) {
+    // The core alone, then with all that an extension may use, and then with each single addition.
+    for features in ["core-only", ""].into_iter().chain(ADDITIONS) {
         let mut clippy = toolchain::bare_metal_cargo(project, "clippy")?;
         clippy.args(["--package", "baton-kernel", "--no-default-features", "--features", features]);
         setup::run(clippy.args(["--", "--deny", "warnings"]))?;

@@ -170,6 +170,10 @@ pub fn compile<const N: usize>(
     cargo.args(["--profile", profile.name()]).args(what);
     if project.is_core {
         cargo.arg("--no-default-features");
+        // An example is an extension, which may use all of the crates.
+        if !what.iter().any(|word| word.starts_with("--example")) {
+            cargo.args(["--features", "baton-kernel/core-only"]);
+        }
     }
     let _lock = lock_programs(project)?;
     setup::run(&mut cargo).context("the build failed")?;

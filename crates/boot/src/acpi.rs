@@ -12,7 +12,7 @@ use alloc::vec::Vec;
 
 use baton_mem::{Node, PhysMemory, Span};
 
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use crate::extras::madt::*;
 
 /// The offset of a table's revision.

@@ -22,7 +22,7 @@ use core::iter;
 
 use baton_mem::progress;
 
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use crate::extras::cpio::write;
 
 const HEADER_SIZE: usize = 110;

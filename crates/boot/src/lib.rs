@@ -43,7 +43,7 @@ extern crate alloc;
 pub mod acpi;
 mod cmdline;
 pub mod cpio;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 mod extras;
 pub mod firmware;
 mod image;
@@ -61,7 +61,7 @@ mod request;
 mod source;
 
 pub use cmdline::{BadOption, Options, Word};
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use extras::*;
 pub use image::{Image, ImageError};
 #[cfg(target_arch = "x86_64")]

@@ -21,7 +21,7 @@ extern crate alloc;
 
 mod editor;
 mod escape;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 mod extras;
 mod nearest;
 pub mod report;
@@ -30,7 +30,7 @@ mod words;
 
 pub use editor::Editor;
 pub use escape::{Escaped, write_escaped};
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use extras::*;
 pub use nearest::distance;
 pub use words::{LineError, MAX_LINE, MAX_WORDS, false_space, split_words};

@@ -59,7 +59,7 @@ mod arrival;
 mod claims;
 mod devicetree;
 mod error;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 mod extras;
 mod incoming;
 mod outgoing;
@@ -77,7 +77,7 @@ pub use baton_abi::Checksum;
 pub use claims::Claims;
 pub use devicetree::DeviceTree;
 pub use error::{Error, Rejected, Violation};
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use extras::*;
 pub use incoming::Incoming;
 pub use outgoing::{Outgoing, Published};

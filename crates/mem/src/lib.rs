@@ -43,7 +43,7 @@ mod allocator;
 mod block;
 mod block_ops;
 mod early;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 mod extras;
 mod folio;
 mod memory;
@@ -62,7 +62,7 @@ pub use allocate::Mover;
 pub use allocator::{Buddy, Layout, PageAllocator, Pool, Usage};
 pub use block::{Block, BlockSet, Order};
 pub use early::EarlyAllocator;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use extras::*;
 pub use folio::Folio;
 pub use memory::{AllocError, Memory};

@@ -39,7 +39,7 @@ impl From<TryReserveError> for AllocError {
 pub struct Memory {
     allocator: SpinMutex<PageAllocator<'static>>,
     /// The pages that were freed since [`Self::hold_frees`], and are not yet back in the allocator.
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     pub(crate) held: crate::extras::HeldFrees,
     ram: Ram,
     scratch: Scratch,
@@ -66,7 +66,7 @@ impl Memory {
     ) -> Self {
         Self {
             allocator: SpinMutex::new(allocator),
-            #[cfg(feature = "extras")]
+            #[cfg(not(feature = "core-only"))]
             held: SpinMutex::new(None),
             ram,
             scratch,
@@ -129,7 +129,7 @@ impl Memory {
     /// 1. The pages are allocated RAM of this `Memory`, and the caller is their only owner.
     /// 2. No reference to the pages is used afterwards.
     pub unsafe fn free(&self, span: Span) {
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         if self.defer_free(span) {
             return;
         }

@@ -145,10 +145,10 @@ impl Editor<'_> {
             transaction.push(Record { name: to, ..record })?;
         }
 
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.store.note_old_name(from);
         let outcome = self.commit(transaction);
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.store.note_old_name(&[]);
         outcome.and_then(|()| self.remove_old_name(from))
     }

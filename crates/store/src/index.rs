@@ -41,7 +41,7 @@ pub(crate) struct Index {
     /// walks the chain only from there. Any of them may be missing, so the index can be adopted
     /// even if the heap has no room for them.
     pub shortcuts: Vec<u64>,
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     pub extras: crate::extras::State,
 }
 
@@ -58,7 +58,7 @@ impl Index {
             leaves: 0,
             files: 0,
             shortcuts: Vec::new(),
-            #[cfg(feature = "extras")]
+            #[cfg(not(feature = "core-only"))]
             extras: Default::default(),
         }
     }

@@ -33,7 +33,7 @@ extern crate alloc;
 mod edit;
 mod error;
 mod evacuate;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 mod extras;
 mod file;
 pub mod format;
@@ -45,7 +45,7 @@ mod transaction;
 
 pub use edit::{ChunksMut, Editor, OtherFiles, Placement};
 pub use error::Error;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use extras::*;
 pub use file::File;
 pub use pattern::Pattern;

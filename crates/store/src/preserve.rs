@@ -100,7 +100,7 @@ impl Store {
     /// Takes the store out of `outgoing` again. It does nothing if the store is not preserved, and
     /// panics if the store is preserved in another handover.
     pub fn unpreserve(&mut self, outgoing: &mut Outgoing) {
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.unpreserve_content(outgoing);
         let Some(id) = self.preserved_in else { return };
         assert_eq!(id, outgoing.id(), "another handover has preserved this");

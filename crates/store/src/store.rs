@@ -46,7 +46,7 @@ impl Store {
 
     /// Whether the store is part of an outgoing handover, and so can change only together with it.
     pub fn is_preserved(&self) -> bool {
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         if self.index.extras.content_preserved_in.is_some() {
             return true;
         }
@@ -87,7 +87,7 @@ impl Drop for Store {
         if self.is_preserved() {
             return;
         }
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         if !self.prepare_drop() {
             return;
         }

@@ -252,13 +252,13 @@ impl Transaction {
             index.first = self.head.next();
         }
         (index.leaves, index.files) = (index.leaves + self.new_leaves, self.files);
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         index.before_overwrite(copies);
         for (addr, copy) in copies.into_iter().flatten() {
             // SAFETY: the page is a leaf of the index, which is borrowed exclusively.
             unsafe { self.memory.ptr(addr).cast::<Leaf>().copy_from_nonoverlapping(copy, 1) };
         }
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         index.after_overwrite();
         if let Some(outgoing) = outgoing {
             for set in self.new_blocks() {

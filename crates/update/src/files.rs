@@ -29,7 +29,7 @@ pub struct Files {
     /// Counts the writes, so that a jump can tell whether there was one since the load.
     pub(crate) writes: u64,
     /// Where the store notes each write, once the start has ended. Only an addition gives one.
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     pub(crate) journal: Option<&'static mut baton_store::Journal>,
 }
 
@@ -40,7 +40,7 @@ impl Files {
             store: Store::new(memory),
             to_adopt: None,
             writes: 0,
-            #[cfg(feature = "extras")]
+            #[cfg(not(feature = "core-only"))]
             journal: None,
         }
     }
@@ -115,7 +115,7 @@ impl Participant for Files {
         }
     }
 
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     fn preserve_always(&mut self, _: &mut Handovers) -> Result<()> {
         if let Some(journal) = self.journal.take() {
             self.store.keep_journal(journal);

@@ -17,7 +17,7 @@ extern crate alloc;
 
 mod budget;
 mod clients;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 mod extras;
 mod files;
 mod handovers;
@@ -30,7 +30,7 @@ mod update;
 
 pub use budget::Shortage;
 pub use clients::Reserved;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub use extras::*;
 pub use files::Files;
 pub use handovers::{Arrived, Handovers, RestoreFailure};

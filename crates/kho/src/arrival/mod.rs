@@ -49,7 +49,7 @@ pub struct Validated {
     pub(crate) arrival: Arrival,
     /// How many blocks of each order it has.
     pub(crate) census: Census,
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     pub(crate) second_tree: Option<Frame>,
 }
 
@@ -124,7 +124,7 @@ impl Arrival {
             ControlFlow::Continue(census) => Ok(Validated {
                 arrival: self,
                 census,
-                #[cfg(feature = "extras")]
+                #[cfg(not(feature = "core-only"))]
                 second_tree: None,
             }),
             ControlFlow::Break(violation) => {

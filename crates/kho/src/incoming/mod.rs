@@ -42,7 +42,7 @@ pub struct Incoming {
     arrived: Census,
     /// A block that is left out if the rest is passed on to the next kernel. As a rule it is empty.
     pub(crate) withheld: BlockSet,
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     pub(crate) listener: Option<crate::ChangeListener>,
 }
 
@@ -71,7 +71,7 @@ impl Incoming {
             fdt: arrival.root.fdt,
             arrived: census,
             withheld: BlockSet::EMPTY,
-            #[cfg(feature = "extras")]
+            #[cfg(not(feature = "core-only"))]
             listener: None,
         };
         incoming.finish_subtree(SEAL_NAME);
@@ -159,7 +159,7 @@ impl Incoming {
     }
 
     fn take_tree(&mut self) -> Option<RadixTree> {
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.tell_listener_of_end();
         self.tree.take()
     }

@@ -46,7 +46,7 @@ pub struct Outgoing {
     /// The page of the seal, and what it is written from.
     seal: Folio,
     checksums: Checksums,
-    #[cfg(feature = "extras")]
+    #[cfg(not(feature = "core-only"))]
     pub(crate) extras: crate::extras::OutgoingExtras,
 }
 
@@ -63,7 +63,7 @@ impl Outgoing {
             subtrees: Vec::new(),
             seal: memory.alloc_zeroed(Order::PAGE)?,
             checksums: Checksums::default(),
-            #[cfg(feature = "extras")]
+            #[cfg(not(feature = "core-only"))]
             extras: Default::default(),
         };
         // These two pages are preserved like any data. The nodes of the tree are not, since listing

@@ -59,7 +59,7 @@ impl Outgoing {
         self.write_open_seal();
         for (index, subtree) in self.subtrees.iter().enumerate() {
             let known = subtree.checksum;
-            #[cfg(feature = "extras")]
+            #[cfg(not(feature = "core-only"))]
             let known = known.filter(|_| !self.is_written_in_place(subtree));
             let sum = known.unwrap_or_else(|| self.checksum_in_memory(subtree));
             seal_in(&mut self.seal).blobs[index] = sum.into();

@@ -43,7 +43,7 @@ impl Outgoing {
         copy[..blob.len()].copy_from_slice(blob);
         let mut subtree = Subtree::new(name, copy.frame().addr(), blob.len() as u64);
         subtree.checksum = Some(blob_checksum(blob));
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.tell_listener_in_advance(&subtree);
         let outcome = self.attempt(|outgoing| {
             let blob = outgoing.preserve(copy)?;
@@ -53,7 +53,7 @@ impl Outgoing {
             }
             Ok(Published { name: name.to_string(), blob })
         });
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         let outcome = outcome.inspect_err(|_| self.tell_listener(&self.subtrees));
         outcome
     }
@@ -91,7 +91,7 @@ impl Outgoing {
         self.fdt[..bytes.len()].copy_from_slice(&bytes);
         (self.fdt_size, self.checksums.fdt) = (bytes.len(), Checksum::of(&bytes));
         self.subtrees = subtrees;
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.tell_listener(&self.subtrees);
         Ok(())
     }
@@ -115,7 +115,7 @@ impl Outgoing {
     /// Undoes [`Self::publish`]. It panics if the handle is from another `Outgoing`.
     pub fn withdraw(&mut self, Published { name, blob }: Published) {
         let blob = self.unpreserve(blob);
-        #[cfg(feature = "extras")]
+        #[cfg(not(feature = "core-only"))]
         self.forget_writes_in_place(&blob);
         self.remove_where(&|subtree| subtree.name == name && subtree.addr == blob.frame().addr());
     }

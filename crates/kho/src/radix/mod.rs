@@ -40,7 +40,7 @@ use core::ops::ControlFlow;
 use baton_mem::{Block, BlockSet, Frame, Order, PhysMemory};
 
 pub use self::census::Census;
-#[cfg(feature = "extras")]
+#[cfg(not(feature = "core-only"))]
 pub(crate) use self::nodes::next_used;
 pub use self::tree::RadixTree;
 pub(crate) use self::view::View;

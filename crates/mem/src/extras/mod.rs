@@ -1,5 +1,5 @@
-//! What only Baton's additions and host tools need of this crate. The core is built without it, and
-//! a reader who is here to learn KHO can skip it.
+//! What only additions, extensions and host tools need of this crate. The feature `core-only` leaves it
+//! out, and a reader who is here to learn KHO can skip it.
 
 mod deprecated;
 mod hold;
