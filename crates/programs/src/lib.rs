@@ -40,6 +40,7 @@ mod programs;
 mod random;
 mod region;
 mod serve;
+mod slot_pages;
 mod space;
 mod space_bytes;
 mod stack;

@@ -24,9 +24,9 @@ use crate::next::End;
 use crate::page_source::{PageSource, Reserve};
 use crate::random::random_word;
 use crate::region::Region;
+use crate::slot_pages::ensure_extra;
 use crate::space::{MAPPINGS_END, Space};
 use crate::stack;
-use crate::trap::ensure_extra;
 
 const NO_TABLE: &str = "there is no table";
 const NOT_PRESERVED: &str = "out of memory: the programs that came in are not preserved yet";

@@ -15,7 +15,7 @@ use crate::format::state::*;
 use crate::host::Host;
 use crate::next::{End, Next};
 use crate::programs::{OpenTable, Programs};
-use crate::trap::output;
+use crate::slot_pages::output;
 
 impl Programs {
     /// Answers each trap that waits, wakes the programs whose sleep is over, and prints held

@@ -6,57 +6,19 @@
 //! are preserved. The callers check both.
 
 use baton_kho::Outgoing;
-use baton_mem::{AllocError, Memory};
-use zerocopy::FromBytes;
 
 use crate::caller::{Caller, report};
 use crate::clock::Clock;
 use crate::format::state::ENDED;
-use crate::format::{Context, Process, Program, STACK};
+use crate::format::{Context, Program, STACK};
 use crate::host::Host;
 use crate::next::{End, INVALID_OPCODE, Next, PAGE_FAULT};
-use crate::output::Output;
 use crate::page_source::{PageSource, commit};
 use crate::process_extra::ProcessExtra;
 use crate::programs::OpenTable;
-use crate::space::{Backing, FaultError, READ_WRITE, Space};
+use crate::slot_pages::{ensure_extra, output, page};
+use crate::space::{FaultError, Space};
 use crate::syscalls;
-
-/// The content of the page at `addr`, unless that is 0.
-///
-/// # Safety
-/// 1. The page is an extra page or one of held output, and nothing else refers to it during `'a`.
-unsafe fn page<'a, T: FromBytes>(memory: &Memory, addr: u64) -> Option<&'a mut T> {
-    // SAFETY: any bytes are a `T`, and the caller vouches for the rest.
-    (addr != 0).then(|| unsafe { &mut *memory.ptr(addr).cast() })
-}
-
-/// Gives a program its extra page, unless it has one. A program of version 1 has only the part of
-/// its stack mapped that it has touched, so this also maps the rest on demand.
-pub fn ensure_extra(process: &mut Process, space: &mut Space<'_>) -> Result<(), AllocError> {
-    if process.extra != 0 {
-        return Ok(());
-    }
-    let addr = space.with_reserve(|space| {
-        space.fill(STACK, READ_WRITE, Backing::OnDemand)?;
-        space.source.alloc()
-    })?;
-    // SAFETY: the page is new.
-    if let Some(extra) = unsafe { page::<ProcessExtra>(space.source.memory(), addr) } {
-        extra.init(process);
-    }
-    commit(&mut process.extra, addr);
-    Ok(())
-}
-
-/// The output of a program that has not ended.
-pub fn output<'a>(process: &'a mut Process, memory: &Memory) -> Output<'a> {
-    // SAFETY: the extra page belongs to this program, which is borrowed exclusively.
-    let extra = unsafe { page::<ProcessExtra>(memory, process.extra) };
-    // SAFETY: the page of held output is the program's too.
-    let held = extra.and_then(|extra| unsafe { page(memory, extra.held_output) });
-    Output { process, held }
-}
 
 impl OpenTable {
     /// Answers the trap of the program in `slot`, which is `SERVING`.
