@@ -1,4 +1,9 @@
-//! The files as a participant that can reach Linux too.
+//! Deciding in which format the files are handed over.
+//!
+//! Another Baton reads the store as it is, but Linux takes files only as memfds, and only if its
+//! release and its command line are right. The participant in this module wraps the one for the
+//! store. It describes the files as memfds where that can work, and tells the user why where it
+//! cannot. It also turns the memfds that come back from Linux into files again.
 
 use alloc::format;
 use alloc::string::String;
@@ -19,29 +24,33 @@ use crate::adopt::{adopt, session_of_store};
 use crate::export::Export;
 use crate::sessions::{Luo, Memfd, OtherFile, Session};
 
-/// Takes the place of [`Files`] in a roster, after the relay, and leaves it all hops but those on
-/// which the files can travel as memfds.
+/// A participant that takes the place of [`Files`], and has to come after the relay. It handles the
+/// hops on which the files can travel as memfds, and leaves all others to [`Files`].
 pub struct Memfds {
     files: Files,
     may_adopt: bool,
-    /// What came in and is sound, without the session that has become the store.
+    /// The subtree that came in, if it has passed its check. A session that has been adopted into
+    /// the store is not in it.
     arrived: Option<Luo>,
-    /// The subtree has come in, and is checked only after the blackout.
+    /// Whether a subtree has come in that has yet to be checked. If adopting is not allowed, the
+    /// check waits until after the blackout.
     is_awaited: bool,
     note_progress: fn(),
     export: Option<Export>,
-    /// Whether the export leads on to the sessions that are relayed.
+    /// Whether the export links to the sessions that are relayed.
     leads_on: bool,
-    /// The files have changed since the load. Describing them all again is left to the jump, so
-    /// that a write costs no more than usual.
+    /// Whether the files have changed since the load. Describing them all again is then left to the
+    /// jump, so that a write costs no more than usual.
     is_put_off: bool,
 }
 
+/// Whether the successor is known to read this version of the subtree, or the user insists.
 fn reads_format(hop: &Hop) -> bool {
     hop.memfd
         || hop.image.linux_version().is_some_and(|version| READING_RELEASES.contains(&version))
 }
 
+/// Whether `hop` passes on a subtree of memfds that came in and is still unclaimed.
 fn is_relayed(handovers: &Handovers, hop: &Hop) -> bool {
     hop.relay && handovers.has_unclaimed(NAME)
 }
@@ -57,8 +66,8 @@ impl<C: Claims> Claims for Reporting<C> {
 }
 
 impl Memfds {
-    /// Adopting a session changes what came in, so it is not allowed to a kernel that has only
-    /// borrowed that.
+    /// Wraps `files`. Adopting a session rewrites the pages that came in, so `may_adopt` has to be
+    /// false if the incoming handover must stay as it is.
     pub fn new(files: Files, may_adopt: bool) -> Self {
         Self {
             files,
@@ -72,23 +81,24 @@ impl Memfds {
         }
     }
 
-    /// The same, calling `note_progress` for each folio that it checks.
+    /// Makes the participant call `note_progress` for each folio that it checks.
     #[deprecated = "`baton_mem::progress::listen` hears of all long work"]
     pub fn reporting_to(self, note_progress: fn()) -> Self {
         Self { note_progress, ..self }
     }
 
-    /// Has the next idle moment describe the files again, where that was left to the jump.
+    /// Stops leaving the description of changed files to the jump. They are described the next time
+    /// that the participants preserve their data.
     pub fn stop_putting_off(&mut self) {
         self.is_put_off = false;
     }
 
-    /// The participant whose place it has taken.
+    /// The participant that this one wraps.
     pub fn files(&self) -> &Files {
         &self.files
     }
 
-    /// The files, to read.
+    /// The store that holds the files.
     pub fn store(&self) -> &Store {
         self.files.store()
     }
@@ -98,7 +108,8 @@ impl Memfds {
         self.files.count()
     }
 
-    /// The files, to change.
+    /// Returns the wrapped participant, so that the files can be changed. Their description as
+    /// memfds would go out of date, so it is withdrawn first.
     pub fn change(&mut self, handovers: &mut Handovers) -> &mut Files {
         self.is_put_off |= self.export.is_some();
         self.withdraw(handovers);
@@ -138,13 +149,13 @@ impl Memfds {
         self.arrived.as_ref().map_or(&[], |luo| &luo.sessions)
     }
 
-    /// The file of those sessions whose name is `path`: `luo/SESSION/TOKEN`.
+    /// Finds a memfd in the unclaimed sessions by its path, `luo/SESSION/TOKEN`.
     pub fn find(&self, path: &str) -> Option<Memfd> {
         let (session, token) = path.strip_prefix("luo/")?.rsplit_once('/')?;
         self.arrived.as_ref()?.session(session.as_bytes())?.file(token.parse().ok()?).copied()
     }
 
-    /// The same for a file that is no memfd.
+    /// Finds a file that is not a memfd in the unclaimed sessions, by its path `luo/SESSION/TOKEN`.
     pub fn find_other(&self, path: &str) -> Option<OtherFile> {
         let (session, token) = path.strip_prefix("luo/")?.rsplit_once('/')?;
         let others = &self.arrived.as_ref()?.session(session.as_bytes())?.others;
@@ -165,7 +176,7 @@ impl Memfds {
         });
     }
 
-    /// Why the files cannot travel to Linux on `hop`.
+    /// The reason why the files cannot travel to Linux on `hop`, if there is one.
     fn obstacle(&self, handovers: &Handovers, hop: &Hop) -> Option<String> {
         let lacks = |option: &&str| !Options::is_on(&hop.cmdline, option);
         let missing: Vec<&str> = ["kho", "liveupdate"].into_iter().filter(lacks).collect();
@@ -187,7 +198,7 @@ impl Memfds {
         })
     }
 
-    /// What `hop` relays that takes the place of the files.
+    /// The reason why the subtree that `hop` relays leaves no place for the files, if there is one.
     fn rival(&self, handovers: &Handovers, hop: &Hop) -> Option<String> {
         match &self.arrived {
             _ if !is_relayed(handovers, hop) => None,
@@ -213,6 +224,7 @@ impl Memfds {
         self.sessions().iter().flat_map(|session| &session.others).next()
     }
 
+    /// Whether the files travel as memfds on `hop`.
     fn travel(&self, handovers: &Handovers, hop: &Hop) -> bool {
         hop.image.is_linux() && self.obstacle(handovers, hop).is_none()
     }
@@ -251,7 +263,8 @@ impl Participant for Memfds {
     fn restore(&mut self, handovers: &mut Handovers) {
         self.files.restore(handovers);
         self.is_awaited = handovers.has_unclaimed(NAME);
-        // Only a session that is adopted has to be there at the prompt.
+        // An adopted session becomes the store, which has to be there at the prompt. Any other
+        // subtree can be checked later.
         if self.is_awaited && self.may_adopt {
             self.finish_restoring(handovers);
         }
@@ -315,7 +328,8 @@ impl Participant for Memfds {
             return self.files.demand(handovers, hop);
         }
         let pages = if self.export.is_some() { 0 } else { Export::pages_for(self.store()) };
-        // Twice the size of a handle covers the lists that the export keeps.
+        // The export keeps lists of its pages, and twice the size of a handle for each page is
+        // enough for those.
         let lists = (2 * pages * size_of::<Folio>() as u64).div_ceil(PAGE_SIZE);
         Demand { to_move: self.store().pages_to_evacuate(), in_the_way: 0, other: pages + lists }
     }

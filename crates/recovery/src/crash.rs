@@ -14,31 +14,31 @@ use zerocopy::FromBytes;
 
 const NMI: u64 = 2;
 
-/// Which kernel runs where.
+/// The identity of a kernel, and the place of its image in memory.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct Identity {
-    /// The address of its image.
+    /// The address of the kernel's image.
     pub base: u64,
-    /// The bytes that are set aside there.
+    /// The number of bytes that are set aside for the image.
     pub size: u64,
-    /// Its manifest.
+    /// The image's manifest, which names its release and its build.
     pub manifest: Manifest,
 }
 
 impl Identity {
-    /// The kernel with `manifest` that has `room`.
+    /// Describes the kernel with `manifest` whose image lies in `room`.
     pub fn new(room: Span, manifest: Manifest) -> Self {
         Self { base: room.addr(), size: room.bytes(), manifest }
     }
 
-    /// The memory that is set aside for it.
+    /// The memory that is set aside for the image, unless the fields do not describe whole pages.
     pub fn room(&self) -> Option<Span> {
         Span::exact(self.base, self.size)
     }
 }
 
-/// What a panic says, as far as it fits. Writing to it needs no heap.
+/// The message of a panic, cut off if it does not fit. Writing to it needs no heap.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Message {
@@ -47,7 +47,7 @@ pub struct Message {
 }
 
 impl Message {
-    /// Empties it.
+    /// Empties the message.
     pub fn clear(&mut self) {
         self.len = 0;
     }
@@ -67,7 +67,8 @@ impl Write for Message {
     }
 }
 
-/// A crash. It prints as a report with a backtrace. The trap handler fills it in this order.
+/// The record of a crash, which prints as a report with a backtrace. The trap handler relies on the
+/// order of the fields.
 #[derive(FromBytes)]
 #[repr(C)]
 #[expect(missing_docs, reason = "the others are the CPU's registers")]
@@ -75,7 +76,8 @@ pub struct Crash {
     pub registers: [u64; REGISTERS.len()],
     /// An exception's number, or [`Self::PANIC`].
     pub vector: u64,
-    /// The exception's error code. An NMI has [`Self::TIMEOUT`] if the watchdog sent it, and else 0.
+    /// The exception's error code. An NMI has [`Self::TIMEOUT`] if the watchdog sent it, and else
+    /// 0.
     pub error_code: u64,
     pub rip: u64,
     pub cs: u64,
@@ -88,7 +90,7 @@ pub struct Crash {
     pub kernel: Identity,
     /// The return addresses on the stack, innermost first, up to a 0.
     pub calls: [u64; Self::MAX_CALLS + 1],
-    /// With a panic, its message and its place in the source.
+    /// If the crash was a panic, its message and its place in the source.
     pub message: Message,
 }
 
@@ -97,9 +99,9 @@ impl Crash {
     pub const PANIC: u64 = 31;
     /// The error code of an NMI by which the watchdog has ended the kernel.
     pub const TIMEOUT: u64 = 1;
-    /// How deep a backtrace goes.
+    /// The largest number of return addresses in a backtrace.
     pub const MAX_CALLS: usize = 31;
-    /// Where the frame pointer is among the registers.
+    /// The index of the frame pointer in `registers`.
     pub const RBP: usize = 6;
 
     /// Whether somebody has ended the kernel by hand, with an NMI.
@@ -107,7 +109,7 @@ impl Crash {
         self.vector == NMI && self.error_code != Self::TIMEOUT
     }
 
-    /// The cause, on one line.
+    /// The cause of the crash, on one line.
     pub fn cause(&self) -> impl Display {
         fmt::from_fn(|f| match self.vector {
             Self::PANIC => {

@@ -1,8 +1,9 @@
 //! The ledger, which says where a kernel's preserved data is in case that kernel crashes.
 //!
-//! An ordinary successor is told that by its loader. The trap handler knows nothing of handovers, so the
-//! kernel that it starts looks here instead. While a kernel starts, the ledger names the handover that
-//! it was given. Once it serves, the ledger is *live*: it follows each change to the two handovers.
+//! An ordinary successor learns from its loader where the handover is. The trap handler knows
+//! nothing of handovers, so the kernel that it starts looks in the ledger instead. While a kernel
+//! starts, the ledger names the handover that the kernel was given. Once the kernel serves, the
+//! ledger is *live*: it follows each change to the incoming and the outgoing handover.
 #![forbid(unsafe_code)]
 
 use alloc::boxed::Box;
@@ -23,7 +24,8 @@ const LIVE: u64 = 2;
 const OUTGOING: usize = 0;
 const INCOMING: usize = 1;
 
-/// What a crash would leave. A ledger that is all zeros says that there is nothing.
+/// The record of where the data would be after a crash. A ledger that is all zeros says that there
+/// is no data.
 pub type Ledger = Pair<LedgerPage>;
 
 /// One state of the ledger.
@@ -39,6 +41,7 @@ pub struct LedgerPage {
     sides: [Side; 2],
 }
 
+/// The notes on one handover: the address of its radix tree's root, and its subtrees.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 struct Side {
@@ -66,11 +69,11 @@ pub enum LedgerState {
     Handover(Handover),
     /// The kernel was serving. The files are in its journal, and may lie in scratch.
     Live {
-        /// Its scratch regions, and the page of its outgoing FDT.
+        /// The kernel's scratch regions, and the page of its outgoing FDT.
         handover: Handover,
-        /// Memory outside its image that the next page allocator can have for its metadata.
+        /// Memory outside the kernel's image that the next page allocator can use for its metadata.
         workspace: Option<Span>,
-        /// The notes on its outgoing handover, then those on its incoming one.
+        /// The notes on the outgoing handover, and then the notes on the incoming one.
         sides: [HandoverNotes; 2],
     },
 }
@@ -81,7 +84,7 @@ impl LedgerPage {
         self.kind == LIVE
     }
 
-    /// Checks the scratch regions that the ledger lists, and says what the ledger means.
+    /// Decodes the page, and checks the scratch regions that it lists against `ram`.
     pub fn read(&self, ram: &Ram) -> Result<LedgerState, Violation> {
         let handover = || {
             // A kernel in which KHO is off has no scratch.
@@ -116,8 +119,9 @@ impl LedgerPage {
 }
 
 impl Side {
-    /// The blobs of an outgoing handover change without a word to the ledger, so it does not keep
-    /// their checksums. A name that is too long to be relayed is left out.
+    /// Records a handover's tree and subtrees. The ledger is not told when an outgoing blob
+    /// changes, so it keeps checksums only for incoming ones. A subtree whose name is too long to
+    /// be relayed is left out.
     fn set<'a>(
         &mut self,
         side: usize,
@@ -152,7 +156,7 @@ impl Side {
 pub struct SharedLedger(Arc<SpinMutex<&'static mut Ledger>>);
 
 impl SharedLedger {
-    /// Takes charge of `ledger`, which stays as it is for now.
+    /// Takes charge of `ledger`, without changing it.
     pub fn new(ledger: &'static mut Ledger) -> Self {
         Self(Arc::new(SpinMutex::new(ledger)))
     }
@@ -167,8 +171,8 @@ impl SharedLedger {
         self.0.lock().get().is_live()
     }
 
-    /// From now on the ledger follows these two handovers, so a crash leaves them as they then are.
-    /// For `workspace`, see [`LedgerState::Live`].
+    /// Makes the ledger follow each change to these two handovers, so that the kernel after a crash
+    /// finds them as they last were. For `workspace`, see [`LedgerState::Live`].
     pub fn go_live(
         &self,
         outgoing: &mut Outgoing,
@@ -213,7 +217,8 @@ impl SharedLedger {
         })
     }
 
-    /// From now on a crash leaves `handover`, which a successor is about to get.
+    /// Makes the ledger name `handover`, which a successor is about to get. If the successor
+    /// crashes while it starts, the kernel that takes over gets the same handover.
     pub fn hand_over(&self, handover: Option<&Handover>) {
         self.0.lock().switch(|new, _| match handover {
             Some(handover) => new.set(HANDOVER, handover),

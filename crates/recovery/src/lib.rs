@@ -1,9 +1,10 @@
 //! Recovery from a crash: the part that needs no CPU.
 //!
-//! A kernel that is dying cannot be trusted to prepare a handover, since its heap, its locks and its
-//! stack may all be broken. So everything is prepared beforehand, in the *safety net*: a piece of low
-//! memory that passes from kernel to kernel. It holds a small trap handler, and all that the handler
-//! and the kernel that it starts need to know:
+//! A kernel that is dying cannot be trusted to prepare a handover, since its heap, its locks and
+//! its stack may all be broken. So everything is prepared beforehand, in the *safety net*: a piece
+//! of low memory that passes from kernel to kernel. The net holds a small trap handler, which
+//! starts another kernel after a crash. It also holds all that the handler and that kernel need to
+//! know:
 //!
 //! | part | says | written by |
 //! | --- | --- | --- |
@@ -12,8 +13,8 @@
 //! | [`Journal`](baton_store::Journal) | where the files are | the store, at each write |
 //! | [`Crash`] | what went wrong | the handler |
 //!
-//! Each part is valid at every instruction, so a kernel that dies has nothing left to do. The kernel
-//! that takes over gets the data back from the ledger and the journal through a [`Salvage`].
+//! Each part is valid at every instruction, so a kernel that dies has nothing left to do. The
+//! kernel that takes over gets the data back from the ledger and the journal through a [`Salvage`].
 #![no_std]
 
 extern crate alloc;
@@ -35,5 +36,5 @@ pub use pair::Pair;
 pub use plan::{ImageCopy, Plan, StoredImage};
 pub use salvage::{Salvage, drop_nameless};
 
-/// The version of the safety net: of its layout, and of the parts above.
+/// The version of the safety net. It covers the layout of the net and of each of its parts.
 pub const VERSION: u32 = 1;

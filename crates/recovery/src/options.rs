@@ -17,7 +17,7 @@ pub enum OnCrash {
     Recover,
 }
 
-/// The options that are given.
+/// The recovery options of a command line. A field is `None` if its option is not given.
 ///
 /// ```
 /// use baton_recovery::{OnCrash, Options};
@@ -29,17 +29,17 @@ pub enum OnCrash {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Options {
-    /// `on_crash=`.
+    /// What a crash leads to, from `on_crash=`.
     pub on_crash: Option<OnCrash>,
-    /// `watchdog=`, in seconds.
+    /// For how many seconds the kernel may hang, from `watchdog=`. 0 turns the watchdog off.
     pub watchdog: Option<u32>,
 }
 
 impl Options {
-    /// How long a start may take without `watchdog=`.
+    /// How many seconds a start may take if `watchdog=` is not given.
     pub const DEFAULT_SECONDS: u32 = 5;
 
-    /// Reads a command line.
+    /// Reads the options from a command line. Also returns the words whose values are bad.
     pub fn parse(cmdline: &str) -> (Self, Vec<BadOption>) {
         let (mut options, mut bad) = (Self::default(), Vec::new());
         for word in Word::all(cmdline) {
@@ -64,7 +64,7 @@ impl Options {
         Ok(())
     }
 
-    /// These options, and those of `other` where these are silent.
+    /// Returns these options, with each that is not given taken from `other`.
     pub fn or(self, other: Self) -> Self {
         Self {
             on_crash: self.on_crash.or(other.on_crash),

@@ -1,18 +1,18 @@
 //! A value that changes in one instruction, however large it is.
 //!
-//! A crash can come in the middle of writing a large value, and the next kernel must never see half of
-//! one. So there are two copies. The new value goes into the copy that does not count, and then a
-//! single word switches over.
+//! A crash can come in the middle of writing a large value, and the next kernel must never see half
+//! of one. So there are two copies. The new value goes into the spare copy, and then a write to a
+//! single word makes that copy the current one.
 
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use zerocopy::FromBytes;
 
-/// Two copies of a `T`, of which one counts.
+/// Two copies of a `T`, of which one is current.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Pair<T> {
-    /// The lowest bit of this word says which copy counts.
+    /// The lowest bit of this word is the index of the current copy.
     current: u64,
     copies: [T; 2],
 }
@@ -21,12 +21,13 @@ impl<T> Pair<T> {
     /// The offset of the first copy. The word that chooses between the copies is at offset 0.
     pub const FIRST: usize = core::mem::offset_of!(Self, copies);
 
-    /// The copy that counts.
+    /// The current copy.
     pub fn get(&self) -> &T {
         &self.copies[(self.current & 1) as usize]
     }
 
-    /// Lets `write` fill the other copy, given the present one, and then makes that count.
+    /// Calls `write` with the spare copy and the current one, and then makes the spare copy
+    /// current.
     pub fn switch(&mut self, write: impl FnOnce(&mut T, &T)) {
         let [first, second] = &mut self.copies;
         if self.current & 1 == 0 {

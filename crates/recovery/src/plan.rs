@@ -1,8 +1,9 @@
 //! The plan, which says which kernel takes over after a crash.
 //!
-//! The trap handler is too small to find or to check an image. It only copies a list of pieces to one
-//! address and jumps there. The image that is running cannot serve for that, since it has changed its
-//! own data and may have been damaged, so each kernel keeps untouched copies outside scratch.
+//! The trap handler is too small to find or to check an image. It only copies a list of pieces to
+//! one address and jumps there. The image that is running cannot serve for that, since it has
+//! changed its own data and may have been damaged, so each kernel keeps untouched copies outside
+//! scratch.
 
 use alloc::vec::Vec;
 
@@ -13,40 +14,44 @@ use zerocopy::FromBytes;
 
 use crate::crash::Identity;
 
-/// This is enough for an image of almost 1 MiB even if no two of its pages are adjacent.
+/// The largest number of pieces in a copy of an image. It is enough for almost 1 MiB even if no two
+/// pages are adjacent.
 const MAX_PIECES: usize = 250;
 
 /// All that the trap handler needs to start a kernel.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Plan {
-    /// The kernel to start, and where it goes, which is where the one that has crashed was.
+    /// The kernel to start, and its place in memory. It takes the place of the kernel that has
+    /// crashed.
     pub kernel: Identity,
-    /// The payload of its image.
+    /// The payload of the kernel to start.
     pub image: StoredImage,
-    /// The payload of the kernel that is running or starting, for it to find. It may be empty.
+    /// The payload of the kernel that is running or starting. The handler does not use it: this is
+    /// how a successor finds the copy of its own image. It may be empty.
     pub running_image: StoredImage,
-    /// How many ticks of the watchdog its start may take, or 0.
+    /// How many ticks of the watchdog the start may take, or 0 for no limit.
     pub ticks: u64,
     /// The physical address of `params`.
     pub params_addr: u64,
-    /// Its parameters. They lead to no handover.
+    /// The boot parameters of the kernel to start. They point to no handover, since the ledger says
+    /// where the data is.
     pub params: BootParams,
-    /// Its command line.
+    /// The command line that `params` point to.
     pub cmdline: [u8; PAGE_SIZE as usize],
-    /// The state of UEFI, if its parameters lead to any.
+    /// The state of UEFI, if `params` point to any.
     pub efi: [u8; EfiState::ROOM],
 }
 
-/// Where an [`ImageCopy`] lies.
+/// The place of an [`ImageCopy`] in memory, in a form that the trap handler can read.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct StoredImage {
-    /// How many of `pieces` there are.
+    /// The number of entries of `pieces` that are in use.
     pub count: u64,
-    /// The address and the size of each.
+    /// The address and the size in bytes of each piece.
     pub pieces: [[u64; 2]; MAX_PIECES],
-    /// The room that it needs to run.
+    /// The number of bytes that the kernel needs in order to run.
     pub footprint: u64,
 }
 
@@ -76,10 +81,11 @@ impl StoredImage {
     }
 }
 
-/// The payload of a kernel as it was before it ran, outside scratch.
+/// A copy of a kernel's payload as it was before it ran. The copy lies outside scratch, so loading
+/// a successor cannot overwrite it.
 pub struct ImageCopy {
     pieces: Vec<Pages>,
-    /// The room that it needs to run.
+    /// The number of bytes that the kernel needs in order to run.
     pub footprint: u64,
 }
 
@@ -108,22 +114,22 @@ impl ImageCopy {
         Ok(Self { pieces, footprint })
     }
 
-    /// The copy that a predecessor has left in `pieces`.
+    /// Takes over the copy that a predecessor has left in `pieces`.
     pub fn inherit(pieces: Vec<Pages>, footprint: u64) -> Self {
         Self { pieces, footprint }
     }
 
-    /// Where it lies.
+    /// The memory of each piece, in the order of the payload.
     pub fn spans(&self) -> impl Iterator<Item = Span> + '_ {
         self.pieces.iter().map(Pages::span)
     }
 
-    /// How many pages it takes.
+    /// The number of pages that the copy takes.
     pub fn pages(&self) -> u64 {
         self.spans().map(Span::pages).sum()
     }
 
-    /// The image's manifest, which says who it is and which formats it reads.
+    /// The image's manifest, which names its release and the formats that it reads.
     pub fn manifest(&self) -> Option<Manifest> {
         Some(Manifest::read_from_prefix(&self.pieces.first()?[Manifest::OFFSET..]).ok()?.0)
     }

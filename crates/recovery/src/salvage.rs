@@ -1,9 +1,10 @@
 //! Saving the data of a kernel that has crashed while it was serving.
 //!
-//! Such a kernel has left no handover. Most of its data is found as if it had: the ledger leads to
-//! its two radix trees, and `baton_kho` makes a handover of those. The files are the exception. They
-//! are preserved only while a successor is loaded, so the trees may list all, some or none of their
-//! blocks, and some may even lie in scratch. The store's journal says which blocks they really have.
+//! Such a kernel has left no handover. But the ledger points to its two radix trees, and
+//! `baton_kho` makes a handover of those, which covers most of the data. The files are the
+//! exception. They are preserved only while a successor is loaded, so the trees may list all, some
+//! or none of their blocks, and some may even lie in scratch. The store's journal says which blocks
+//! the files really have.
 //!
 //! [`Salvage::check`] takes those blocks out of the new allocator, before anything is allocated.
 //! [`Salvage::take_store`] makes a store of them once the allocator runs.
@@ -18,13 +19,14 @@ use baton_mem::{
 };
 use baton_store::{Journal, Store};
 
-/// What has been found out about the data of a kernel that has crashed.
+/// The result of checking the data of a kernel that has crashed.
 pub struct Salvage {
-    /// The blobs that described the files to a successor that was loaded. The journal is newer.
+    /// The blobs that described the files to a loaded successor. They are freed, because the
+    /// journal is more recent.
     stale_blobs: Vec<Frame>,
     /// Whether a tree lists some of the files page by page, as it does for a hop to Linux.
     has_single_pages: bool,
-    /// Where the blobs of the other outgoing subtrees are. [`drop_nameless`] needs this.
+    /// The addresses of the blobs of the other outgoing subtrees. [`drop_nameless`] needs them.
     pub own_blobs: Vec<u64>,
 }
 
@@ -39,9 +41,9 @@ impl<F: FnMut(BlockSet) -> bool> Claims for ClaimWith<F> {
 
 impl Salvage {
     /// Completes the handover `validated`, which is from [`baton_kho::Arrival::after_crash`], with
-    /// the ledger's notes on the outgoing and the incoming handover. Then it checks the store in
-    /// `journal`, and takes those of its blocks out of `allocator` that no tree lists. It writes to
-    /// none of the data. Outgoing subtrees with a name in `of_files` are given up.
+    /// the ledger's notes on the outgoing and the incoming handover. Then checks the store in
+    /// `journal`, and takes the store's blocks out of `allocator` unless a tree lists them. None of
+    /// the data is written to. Outgoing subtrees with a name in `of_files` are given up.
     pub fn check(
         memory: &dyn PhysMemory,
         ram: &Ram,
@@ -77,8 +79,8 @@ impl Salvage {
         Ok(Self { stale_blobs, has_single_pages, own_blobs })
     }
 
-    /// The part of `within` that has files of `journal` in it or close by. A kernel in rescue mode
-    /// leaves that alone. It is `None` if the store is too damaged to tell.
+    /// The part of `within` that holds files of `journal`, or lies between their blocks. A kernel
+    /// in rescue mode leaves that part alone. Returns `None` if the store is too damaged to tell.
     pub fn footprint_of_files(
         memory: &dyn PhysMemory,
         within: &SpanSet,
@@ -114,9 +116,10 @@ impl Salvage {
         // SAFETY: the original has just been kept.
         let mut claim = |set: BlockSet| unsafe { validated.claim(memory, set) };
         for &frame in &self.stale_blobs {
-            // The page is not listed if the crash came just before or after it was.
+            // The tree does not list the page if the crash came in the middle of adding or removing
+            // the subtree.
             if claim(Block::around(frame, Order::PAGE).into()) {
-                // SAFETY: it has just been claimed.
+                // SAFETY: the memory has just been claimed, so it has no other owner.
                 unsafe { memory.free(frame.span()) };
             }
         }
@@ -162,7 +165,8 @@ pub fn drop_nameless(incoming: &mut Incoming, original: &Original, own_blobs: &[
     if incoming.subtrees().any(|subtree| own_blobs.contains(&subtree.addr)) {
         return;
     }
-    // What the second tree lists had come in to the kernel that crashed, and may still be relayed.
+    // The second tree lists what the crashed kernel had itself been handed. Those blocks may still
+    // be relayed, so they stay.
     let first_nameless = |set: BlockSet| match set.and(!original.listed(set)[1].mask()) {
         nameless if nameless.is_empty() => ControlFlow::Continue(()),
         nameless => ControlFlow::Break(nameless),
@@ -170,7 +174,7 @@ pub fn drop_nameless(incoming: &mut Incoming, original: &Original, own_blobs: &[
     while let ControlFlow::Break(set) = incoming.walk_unclaimed(first_nameless)
         && incoming.claim(set) == Ok(true)
     {
-        // SAFETY: it has just been claimed.
+        // SAFETY: the memory has just been claimed, so it has no other owner.
         drop(unsafe { FolioSet::from_raw(incoming.memory(), set) });
     }
 }

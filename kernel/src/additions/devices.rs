@@ -1,4 +1,8 @@
-//! PCI devices for programs. `baton_devices` does the work.
+//! PCI devices that programs drive themselves, and that go on running through a hop.
+//!
+//! A driver in the kernel would be replaced together with the kernel, but one in a program is not.
+//! `baton_devices` gives programs such devices, and confines their DMA with the IOMMU. This module
+//! supplies its access to the hardware, reads its option, and adds the command `devices`.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -20,7 +24,8 @@ use crate::hooks::{Addition, Moment, Syntax};
 use crate::shell::{Args, Command};
 use crate::{Boot, Kernel, println};
 
-/// As in Linux, a dash is as good as an underscore.
+/// The option that lists the devices which programs may have. As in Linux, a dash may stand for its
+/// underscore.
 const OPTION: &str = "vfio_pci.ids";
 const NONE: &str = "programs can have no devices";
 
@@ -36,7 +41,7 @@ pub struct Hooks;
 impl Addition for Hooks {
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
         match moment {
-            // Looking at the bus is slow, so a hop from Baton goes without.
+            // Scanning the bus is slow, so the check is skipped after a hop from Baton.
             Moment::Prompt if !kernel.participants().hop.is_from_baton() => {
                 warn_of_missing(devices(kernel))
             }
@@ -51,7 +56,8 @@ impl Addition for Hooks {
     }
 }
 
-/// The devices take part in a hop together with the programs whose memory they reach.
+/// Makes the driver for the programs' participant. Devices reach the memory of programs, so the two
+/// are handed over together.
 pub fn driver(boot: &Boot) -> Option<Box<dyn DriverParticipant>> {
     Some(Box::new(Devices::new(&Pc, read_ids(&boot.cmdline))))
 }
@@ -126,7 +132,8 @@ unsafe impl Platform for Pc {
     }
 
     fn write_config(&self, function: u8, offset: u8, value: u32) {
-        // SAFETY: `baton_devices` puts each BAR back, and allows DMA only to a device that is confined.
+        // SAFETY: `baton_devices` puts each BAR back, and allows DMA only to a device that is
+        // confined.
         unsafe { Register { function, offset }.write(value) }
     }
 
@@ -141,7 +148,7 @@ unsafe impl Platform for Pc {
     }
 
     fn write_back_caches(&self) {
-        // SAFETY: it changes nothing that the CPU sees.
+        // SAFETY: writing the caches back changes nothing that the CPU sees.
         unsafe { core::arch::asm!("wbinvd") };
     }
 }

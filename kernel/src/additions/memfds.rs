@@ -1,7 +1,8 @@
 //! Files that go to Linux as memfds, and memfds that come from it.
 //!
-//! Linux does not know Baton's store, but its Live Update Orchestrator hands memfds over, which are files
-//! in RAM too. `baton_luo` describes the same pages in that format, and this module plugs it in.
+//! Linux does not know Baton's store, but its Live Update Orchestrator hands memfds over, which are
+//! files in RAM too. `baton_luo` describes the same pages in that format, and this module plugs it
+//! in.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -62,10 +63,11 @@ impl Addition for Hooks {
     }
 }
 
-/// Lets the files travel to and from Linux too.
+/// Wraps the core's participant for the files in one that can also pass them to and from Linux.
 pub fn wrap_files(files: Files) -> Memfds {
-    // Adopting a session rewrites what came in. If a crash could bring the predecessor back, that
-    // would need the handover as it was. Linux leaves no safety net, so its sessions are adopted.
+    // Adopting a session rewrites the pages that came in. A predecessor that comes back after a
+    // crash needs them unchanged, so a kernel that has inherited a safety net adopts nothing. Linux
+    // leaves no net, so its sessions are adopted.
     Memfds::new(files, !crashes::is_net_active())
 }
 
@@ -77,7 +79,8 @@ impl FileSystem for FromLinux {
         if let Some(other) = view.files.find_other(name) {
             return Some(Err(anyhow!("it is of the unknown kind {}", Escaped(other.kind()))));
         }
-        // Checking a memfd takes time by its size, so that is done only at the first open.
+        // Checking a memfd takes time in proportion to its size, so it is done only at the first
+        // open.
         let (memfd, checked) = (view.files.find(name)?, Once::new());
         Some(Ok(Box::new(move |incoming| {
             let incoming = incoming.context("no such file")?;

@@ -1,4 +1,7 @@
-//! Reaching PCI devices, for the additions that do.
+//! Access to PCI devices.
+//!
+//! The core drives no PCI device, but the host link and the devices for programs both do. They
+//! share this code, which reads and writes configuration space and maps a device's registers.
 
 use alloc::alloc::{Layout, alloc_zeroed};
 
@@ -11,13 +14,13 @@ use crate::arch::paging;
 /// A word in the configuration space of a function on bus 0.
 #[derive(Clone, Copy)]
 pub struct Register {
-    /// Eight times its device, plus its number there.
+    /// The device's number times eight, plus the number of the function within the device.
     pub function: u8,
     pub offset: u8,
 }
 
 impl Register {
-    /// As the PC's two ports for configuration space take it.
+    /// The value that selects this register when it is written to the PC's address port.
     pub fn address(self) -> u32 {
         u32::from_be_bytes([0x80, 0, self.function, self.offset])
     }
@@ -28,9 +31,10 @@ impl Register {
     }
 
     /// # Safety
-    /// 1. It moves no BAR for good, and allows no DMA to memory that is not the device's.
+    /// 1. The write moves no base address register (BAR) for good, and allows no DMA to memory that
+    ///    is not the device's.
     pub unsafe fn write(self, value: u32) {
-        // SAFETY: the caller vouches for it.
+        // SAFETY: the caller vouches for the effect of the write.
         unsafe { self.select().write(value) }
     }
 
@@ -49,7 +53,7 @@ pub fn map_registers(addr: u64, len: u64) -> Option<*mut u8> {
     Some(addr as *mut u8)
 }
 
-/// A page that is never given back. It comes from the heap, so it is to be had even in rescue mode.
+/// Allocates a page that is never freed. It comes from the heap, which works even in rescue mode.
 fn leak_page() -> Result<Frame, AllocError> {
     let layout = Layout::from_size_align(PAGE_SIZE as usize, PAGE_SIZE as usize).expect("a page");
     // SAFETY: the layout is not empty.

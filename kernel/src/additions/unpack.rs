@@ -1,7 +1,10 @@
-//! Initrds that are compressed with gzip or zstd. `baton_unpack` reads them.
+//! Reading files from an initrd that is compressed with gzip or zstd.
 //!
-//! All is unpacked twice: first to learn its size, so that it takes just the memory that it needs,
-//! and none if the data is bad.
+//! The core reads only a plain cpio archive, but distributions compress theirs. This addition
+//! unpacks the initrd with `baton_unpack` when a file is first needed.
+//!
+//! Everything is unpacked twice. The first pass only checks the data and measures it, so that the
+//! second takes just the memory that it needs, and bad data takes none.
 
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -83,11 +86,12 @@ fn unpack_one(initrd: &[u8], name: &str) -> Result<Archive<'static>> {
     let size = excerpt.size();
     let mut pages = heap::alloc_pages(size.max(1), PAGE_SIZE).ok_or(Error::OutOfMemory(size))?;
     excerpt.unpack(&mut copy_to(&mut pages))?;
-    // A name that leads nowhere is to cost no memory.
+    // If the file does not exist, this returns early and the pages are freed.
     Archive(&pages[..size as usize]).find(name)?;
     Ok(keep(pages, size))
 }
 
+/// Returns a sink that fills `room` from its start.
 fn copy_to(room: &mut [u8]) -> impl FnMut(&[u8]) {
     let mut done = 0;
     move |bytes| {

@@ -1,5 +1,7 @@
-//! The stand-in for `recovery::for_others`. Without recovery no kernel outlives a crash, so there is
-//! nothing to tell or to ask.
+//! The stand-in for `recovery::for_others` in a build without recovery.
+//!
+//! Other additions call those functions whether or not recovery is built in. Without it a crash
+//! ends the machine, so there is never a net or an earlier crash.
 #![allow(dead_code, reason = "each addition uses a part")]
 
 pub fn is_net_active() -> bool {

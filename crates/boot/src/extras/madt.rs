@@ -68,7 +68,7 @@ fn is_active_low(flags: u8) -> bool {
     flags & 3 == 3
 }
 
-/// How the board's NMI line is wired to a local APIC.
+/// How the machine's NMI line is wired to a local APIC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NmiLine {

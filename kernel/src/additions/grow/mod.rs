@@ -1,8 +1,8 @@
 //! More scratch, for a successor that does not fit: `kexec load --grow`, and `kho shrink`.
 //!
-//! The size of scratch is chosen at the cold boot, for kernels like the one that boots. Linux, or a large
-//! initrd, may need much more. Files can move, so this clears a large piece of ordinary memory of them,
-//! and hands that over as further scratch regions.
+//! The size of scratch is chosen at the cold boot, for kernels like the one that boots. Linux, or a
+//! large initrd, may need much more. Files can move, so this clears a large piece of ordinary
+//! memory of them, and hands that over as further scratch regions.
 
 mod record;
 
@@ -54,7 +54,8 @@ impl Addition for Hooks {
             return Ok(());
         };
         let loader = ImageLoader::for_load(kernel, load)?;
-        // The outgoing handover may have the grown scratch of a successor that is to be replaced.
+        // The outgoing handover may list scratch that has grown for a successor which this load
+        // replaces. So the check uses this kernel's own scratch.
         let handover = Handover { scratch: kernel.memory.scratch().clone(), ..outgoing.handover() };
         let Err(LoadError::ScratchTooSmall { needed, largest, suggestion }) =
             loader.check(&plan.hop, Some(&handover))
@@ -80,7 +81,8 @@ impl Addition for Hooks {
         {
             info!("its scratch has grown to {}", Size(grown.bytes()));
         }
-        // The successor that scratch has grown for may have failed.
+        // If the successor that scratch has grown for has crashed, the user may want the memory
+        // back.
         if moment == Moment::Prompt
             && kernel.participants().hop.crash_time.is_some()
             && kernel.is_kho_boot()
@@ -97,8 +99,9 @@ fn regions_before_growth(kernel: &Kernel) -> usize {
     growth.and_then(Growth::regions_before).unwrap_or_else(|| guess_regions_at_cold_boot(kernel))
 }
 
-/// Linux and older Batons pass grown scratch on without a record. Then this kernel goes by the number
-/// of regions that a cold boot would make with its options.
+/// Guesses how many regions scratch had before it grew, because Linux and older Batons pass grown
+/// scratch on without a record. The guess is the number that a cold boot would make with this
+/// kernel's options.
 fn guess_regions_at_cold_boot(kernel: &Kernel) -> usize {
     let ram = kernel.memory.ram();
     let nodes = ram.nodes().iter().filter(|node| ram.pages_on(**node) > 0).count();
@@ -108,7 +111,8 @@ fn guess_regions_at_cold_boot(kernel: &Kernel) -> usize {
         }
         _ => 2 + nodes,
     };
-    // Such a predecessor may have sent the regions in any order, and a kernel needs a low one.
+    // Such a predecessor may have sent the regions in any order, and a kernel has to keep one below
+    // 4 GiB.
     let regions = kernel.memory.scratch().regions();
     count.max(1 + regions.iter().position(|region| region.end_addr() <= 1 << 32).unwrap_or(0))
 }
@@ -121,12 +125,14 @@ fn shrink(kernel: &mut Kernel, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Loads a successor into regions that are added to scratch. Dropping it frees them.
+/// A loader that puts the successor into regions which are added to scratch. Dropping the loader
+/// frees them.
 struct GrowingLoader {
     loader: ImageLoader,
     boot: &'static Boot,
-    /// The regions while files may still lie there, and then once they are clear.
+    /// The new regions while files may still lie in them.
     sites: Vec<IsolatedRange>,
+    /// The new regions once the files have been moved out.
     regions: Vec<Pages>,
 }
 

@@ -23,11 +23,13 @@ impl State for Record {
 #[derive(Default)]
 pub struct Growth {
     record: Option<Kept<Record>>,
-    /// Whether the record is only for the successor that is loaded. This kernel's scratch has not grown.
+    /// Whether the record is only for the successor that is loaded, while this kernel's own scratch
+    /// has not grown.
     is_for_successor: bool,
 }
 
 impl Growth {
+    /// How many regions scratch had before it grew, if there is a record.
     pub fn regions_before(&self) -> Option<usize> {
         // A kernel cannot do without scratch, whatever a predecessor says.
         Some((self.record.as_ref()?.get().regions_before as usize).max(1))

@@ -1,4 +1,9 @@
-//! The configuration space of bus 0, as the link's driver gets to see it.
+//! A read-only view of PCI configuration space, for the link's driver.
+//!
+//! A driver learns the size of a base address register (BAR) by filling it with ones and reading it
+//! back. That unmaps the BAR for a moment, and meanwhile QEMU loses the writes of other CPUs to
+//! other devices. Programs may be driving such devices, so the link's driver only gets to think
+//! that it writes.
 
 use virtio_drivers::transport::pci::bus::{ConfigurationAccess, DeviceFunction};
 
@@ -7,16 +12,15 @@ use crate::additions::pci::Register;
 const BARS: core::ops::Range<u8> = 0x10..0x28;
 const BAR_FLAGS: u32 = 0xf;
 const IS_64_BIT: u32 = 0b100;
-/// A virtio console's registers take a quarter of this.
+/// The largest size that is reported for a BAR. A virtio console's registers take a quarter of it.
 const LARGEST_BAR: u32 = 64 << 10;
 
 pub fn register(function: DeviceFunction, offset: u8) -> Register {
     Register { function: function.device << 3 | function.function, offset }
 }
 
-/// No write reaches a device. The driver would measure each BAR, which unmaps it for a moment, and
-/// meanwhile QEMU loses other CPUs' writes to other devices. So it is told the most that the BAR can
-/// be, which is the alignment of its address.
+/// Configuration space in which no write reaches a device. When the driver measures a BAR, it is
+/// told the largest size that the alignment of the BAR's address allows, up to `LARGEST_BAR`.
 #[derive(Clone, Copy, Default)]
 pub struct ReadOnly {
     /// The BAR that the driver has just filled with ones, to read its size.

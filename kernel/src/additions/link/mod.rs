@@ -1,4 +1,8 @@
-//! The host link: serving `push` and `pull` for the host tool, while the shell is idle.
+//! The host link, over which the host tool copies files in and out, and starts a kexec.
+//!
+//! A live update needs a way to get the next kernel into the running machine, and the serial
+//! console is slow and belongs to the user. So the host tool sends its requests over a virtio
+//! console, and the kernel serves them while the shell is idle.
 
 mod config;
 mod virtio;
@@ -55,7 +59,7 @@ fn poll(kernel: &mut Kernel) {
         }
         Then::Stay
     });
-    // The jump stops the device, so it has to wait until that is no longer in use.
+    // The jump stops the device, so it can begin only after `with_device` has released the lock.
     if let Some(Then::Jump) = then
         && let Err(error) = kexec::exec(kernel, false)
     {
@@ -63,6 +67,7 @@ fn poll(kernel: &mut Kernel) {
     }
 }
 
+/// What the kernel does after a request.
 enum Then {
     Stay,
     Jump,
@@ -102,7 +107,8 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
     Ok(Then::Stay)
 }
 
-/// The file appears, or replaces an old one, only if all of it arrives intact.
+/// Receives a file of `size` bytes. It appears, or replaces an old one, only if all of it arrives
+/// intact.
 fn receive_file(
     kernel: &mut Kernel,
     wire: &mut Device,

@@ -1,4 +1,8 @@
 //! The virtio console on PCI that carries the link.
+//!
+//! The device writes to the kernel's heap by DMA, and after a hop that memory belongs to another
+//! kernel. So each kernel stops the device before it jumps, and the next one starts it again when
+//! its shell is first idle.
 
 use alloc::alloc::{Layout, alloc_zeroed, dealloc};
 use alloc::boxed::Box;
@@ -25,7 +29,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const COMMAND_REGISTER: u8 = 4;
 
 enum State {
-    /// Finding the device is slow, so it waits for the first use.
+    /// The bus has not been searched yet. That is slow, so it is put off until the first use.
     Unknown,
     Absent,
     Running(Box<Device>),
@@ -42,7 +46,7 @@ pub fn with_device<T>(serve: impl FnOnce(&mut Device) -> T) -> Option<T> {
     if let State::Running(device) = &mut *state { Some(serve(device)) } else { None }
 }
 
-/// Ends all DMA.
+/// Stops the device, if it has been started, so that it does no more DMA.
 pub fn stop() {
     if let State::Running(device) = core::mem::replace(&mut *STATE.lock(), State::Unknown) {
         device.stop();
@@ -116,7 +120,8 @@ impl Wire for Device {
 }
 
 fn set_command(function: DeviceFunction, command: Command) {
-    // SAFETY: it is the link's own device, which only reaches the buffers that the driver gives it.
+    // SAFETY: this is the link's own device, which only reaches the buffers that the driver gives
+    // it.
     unsafe { register(function, COMMAND_REGISTER).write(command.bits().into()) }
 }
 
@@ -124,7 +129,8 @@ fn pages_layout(count: usize) -> Layout {
     Layout::from_size_align(count * PAGE_SIZE as usize, PAGE_SIZE as usize).expect("a few pages")
 }
 
-/// Queues live on the heap, so the link works in rescue mode and with memory full.
+/// The driver's source of memory. Its queues come from the heap, so the link also works in rescue
+/// mode and when all other memory is full.
 struct IdentityHal;
 
 // SAFETY: the heap, the stack and the files are identity-mapped, and `Device::find` maps the BARs.

@@ -1,4 +1,7 @@
-//! More of the two interrupt controllers that lie between a device and the CPU.
+//! The parts of the local APIC and the I/O APIC that the core has no use for.
+//!
+//! The core only takes interrupts on one CPU. Programs also need to send messages to other CPUs and
+//! to time their turns, and the watchdog needs to have an interrupt delivered as an NMI.
 
 use core::arch::x86_64::__cpuid;
 use core::time::Duration;
@@ -12,10 +15,11 @@ use crate::arch::{clock, read_port, write_port};
 /// The vector that an NMI from outside has while the watchdog ticks. The safety net and the runner
 /// both have a handler for it.
 pub const LATCH_VECTOR: u8 = 0xfe;
-/// The messages that reset another CPU, and that start it at the page whose number is added.
+/// The message that resets another CPU.
 pub const INIT: u32 = 0x500;
+/// The message that starts another CPU. The number of the page at which it starts is added.
 pub const STARTUP: u32 = 0x600;
-/// Bits in an entry of either controller.
+/// Bits that mean the same in an entry of the local APIC and in one of the I/O APIC.
 pub const AS_NMI: u32 = 0x400;
 pub const ACTIVE_LOW: u32 = 1 << 13;
 pub const MASKED: u32 = 1 << 16;
@@ -36,7 +40,7 @@ pub fn drain() {
     const PIC_MASK: u16 = 0x21;
     let mask = read_port(PIC_MASK);
     write_port(PIC_MASK, 0xff);
-    // An NMI from outside, and another CPU's wake-up.
+    // Two interrupts can be waiting: an NMI from outside, and another CPU's wake-up.
     for _ in 0..2 {
         // SAFETY: every interrupt has a handler, which returns with interrupts off.
         unsafe { core::arch::asm!("sti", "nop", "cli") };
@@ -62,7 +66,8 @@ pub fn send(to: Option<u8>, message: u32) {
         write(COMMAND, low);
         while read_local(COMMAND) & IS_BUSY != 0 {}
     } else {
-        // SAFETY: an x2APIC has this register. The fence is for the writes that the message is about.
+        // SAFETY: an x2APIC has this register. The fences make sure that the other CPU sees all
+        // earlier writes when the message arrives.
         unsafe {
             core::arch::asm!("mfence", "lfence");
             Msr::new(0x800 + COMMAND / 16).write(u64::from(id) << 32 | u64::from(low));
@@ -94,7 +99,7 @@ fn read_local(register: u32) -> u32 {
     }
 }
 
-/// Leads `pin` of the I/O APIC at `io_apic` to this CPU, with these `bits` in its entry.
+/// Routes `pin` of the I/O APIC at `io_apic` to this CPU, with `bits` in its entry.
 pub fn route(io_apic: u32, pin: u8, bits: u32) {
     const FIRST_ENTRY: u32 = 0x10;
     let (entry, destination) = (FIRST_ENTRY + 2 * u32::from(pin), u32::from(this_cpu()) << 24);

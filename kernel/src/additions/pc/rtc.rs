@@ -1,4 +1,7 @@
-//! The real-time clock.
+//! The PC's real-time clock (RTC).
+//!
+//! The core only measures how long things take. Programs also ask for the date, which only this
+//! clock knows, and the watchdog uses its periodic interrupt.
 
 use core::time::Duration;
 
@@ -9,7 +12,8 @@ const DATA: u16 = 0x71;
 pub const RATE: u8 = 0x0a;
 pub const CONTROL: u8 = 0x0b;
 
-/// A tick of the watchdog between the two steps makes this read another register.
+/// Reads a register. If the watchdog ticks between the two port accesses, its handler selects
+/// another register, and this returns the value of that one.
 pub fn read(register: u8) -> u8 {
     write_port(INDEX, register);
     read_port(DATA)
@@ -20,7 +24,8 @@ pub fn write(register: u8, value: u8) {
     write_port(DATA, value);
 }
 
-/// The time since 1970, to the second. The clock is taken to keep UTC, and the century to be the 21st.
+/// The time since 1970, to the second. The clock is taken to keep UTC, and the century to be the
+/// 21st.
 pub fn unix_time() -> Duration {
     const IS_24_HOUR: u8 = 2;
     const IS_BINARY: u8 = 4;
@@ -41,8 +46,9 @@ pub fn unix_time() -> Duration {
     Duration::from_secs(((days * 24 + hour) * 60 + minute) * 60 + second)
 }
 
-/// The registers of the time, and the control register. For about 2 ms in each second the clock
-/// updates them, and they are undefined. So they count only if two readings outside that agree.
+/// Reads the registers of the time, and the control register. They are undefined for about 2 ms in
+/// each second, while the clock updates them. So a reading counts only if no update is under way
+/// and a second reading agrees.
 fn read_settled() -> [u8; 7] {
     const IS_UPDATING: u8 = 0x80;
     const PATIENCE: Duration = Duration::from_millis(100);

@@ -1,4 +1,7 @@
-//! Commands for programs.
+//! The shell commands that start, list, wait for and end programs.
+//!
+//! A program runs in the background and may outlive the kernel that started it, so the commands
+//! name it by an id that stays the same across hops.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -15,7 +18,8 @@ use crate::hop::MAX_TYPED_AHEAD;
 use crate::shell::{self, Args, Command};
 use crate::{Kernel, println};
 
-/// Ctrl-C, and Ctrl-G for a terminal on which that ends the machine.
+/// The keys that interrupt `wait`: Ctrl-C, and Ctrl-G for terminals on which Ctrl-C ends the
+/// machine.
 const STOP_KEYS: [u8; 2] = [0x03, 0x07];
 
 pub const COMMANDS: &[Command] = &[

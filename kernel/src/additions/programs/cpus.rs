@@ -1,4 +1,8 @@
 //! Starting, waking and stopping the other CPUs.
+//!
+//! A program can run through a hop only on a CPU that takes no part in the kexec. Such a CPU starts
+//! in real mode, passes through a *trampoline* in low memory that switches to long mode, and then
+//! stays in the runner. It runs no other code of the kernel.
 
 use core::arch::global_asm;
 use core::sync::atomic::Ordering::SeqCst;
@@ -16,7 +20,8 @@ use super::runner::{self, WAKE_VECTOR};
 use crate::additions::pc::apic;
 use crate::arch::{clock, paging, power};
 
-/// The trampoline and its page tables. No allocator manages this, and the safety net lies above.
+/// The pages for the trampoline and its page tables. No allocator manages them, and the safety net
+/// lies above them.
 const LOW_PAGES: Span = Span::covering(0x8000, 0x5000).unwrap();
 const PATIENCE: Duration = Duration::from_secs(20);
 const TURN: Duration = Duration::from_millis(10);
@@ -28,7 +33,7 @@ unsafe extern "C" {
     safe static cpu_trampoline_end: [u8; 0];
 }
 
-/// Says whether `is_done` came true in time.
+/// Polls `is_done` for at most `patience`, and returns whether it came true.
 pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool {
     let start = clock::now();
     while !is_done() {
@@ -40,7 +45,8 @@ pub fn wait_until(patience: Duration, is_done: &mut dyn FnMut() -> bool) -> bool
     true
 }
 
-/// Starts each CPU that ACPI lists, in a table that none of them is using.
+/// Starts the other CPUs that ACPI lists, and sends them to the runner in `region`. None of them
+/// may be using that region yet.
 pub fn start(region: &Region, firmware: &BootParams) {
     let (shared, kernel_id) = (region.shared(), apic::this_cpu());
     shared.kernel_apic.store(kernel_id.into(), SeqCst);
@@ -59,7 +65,7 @@ pub fn start(region: &Region, firmware: &BootParams) {
         cpu.is_up.store(0, SeqCst);
         cpu.has_program.store(0, SeqCst);
         cpu.is_timed.store(0, SeqCst);
-        // SAFETY: it is the trampoline's last word, which no CPU is reading.
+        // SAFETY: this is the last of the trampoline's five words, and no CPU is reading it.
         unsafe { words.add(4).write_volatile(runner::address_of_cpu(number)) };
         apic::send(Some(id), apic::INIT);
         // A CPU may miss the first request to start.
@@ -79,7 +85,8 @@ pub fn start(region: &Region, firmware: &BootParams) {
     }
 }
 
-/// Returns where its five words are.
+/// Copies the trampoline to low memory, and builds its page tables. Returns the address of the five
+/// words that it reads: CR0, CR3, CR4, EFER, and the page of the CPU that is to start.
 fn write_trampoline(region: &Region, firmware: &BootParams) -> Option<*mut u64> {
     let is_ram = |entry: &E820Entry| {
         Span::inside(entry.addr.get(), entry.size.get())
@@ -129,7 +136,8 @@ pub fn wake_one(region: &Region) {
     }
 }
 
-/// Whether the other CPUs of the table answer. Each writes its `is_idle` after an interrupt.
+/// Whether the other CPUs are still in the runner. A CPU there overwrites its `is_idle` after each
+/// interrupt, so this puts a marker there and sends one.
 pub fn are_alive(region: &Region) -> bool {
     const ASKED: u64 = 2;
     for cpu in region.other_cpus() {
@@ -146,7 +154,8 @@ pub fn stop(region: Option<&Region>) {
         if region.other_cpus().next().is_none() {
             return;
         }
-        // A reset takes effect some time later, so they first stop touching memory by themselves.
+        // A reset takes effect only some time later, so the CPUs are first asked to stop touching
+        // memory.
         region.shared().is_closing.store(1, SeqCst);
         apic::send(None, WAKE_VECTOR.into());
         wait_until(PATIENCE, &mut || region.other_cpus().all(|cpu| cpu.is_up.load(SeqCst) == 0));
@@ -156,6 +165,6 @@ pub fn stop(region: Option<&Region>) {
         region.shared().other_cpus.store(0, SeqCst);
     }
     wait_until(if region.is_some() { TURN } else { 10 * TURN }, &mut || false);
-    // A wake-up that is still pending would puzzle the next kernel.
+    // The next kernel would not expect a wake-up interrupt that is still pending.
     apic::drain();
 }

@@ -1,7 +1,12 @@
-//! Programs: the kernel's side of `baton_programs`.
+//! Running Linux programs that go on through a hop.
 //!
-//! The kernel stays on its one CPU, and serves programs while its shell is idle. It runs them there
-//! too, with interrupts on, only if the machine has no other CPU.
+//! `baton_programs` keeps programs in preserved memory and answers their system calls, but it
+//! cannot touch the hardware. This module supplies the rest: the code that enters a program, the
+//! other CPUs, the console and the files.
+//!
+//! The kernel stays on one CPU, and answers system calls while its shell is idle. Programs run on
+//! the other CPUs. Only if the machine has no other do they run on the kernel's, with interrupts
+//! on.
 
 mod commands;
 mod cpus;
@@ -41,8 +46,9 @@ impl Addition for Hooks {
     fn join(&self, boot: &mut Boot, hop: &HopData, participants: &mut ByType) {
         let programs = Programs::new(hop.crash_time.is_none(), cpus::stop);
         participants.0.push(Box::new(Userspace::new(programs, super::driver(boot))));
-        // The CPUs are stopped only for a kernel that cannot adopt programs. Of the shipped kernels,
-        // those are the ones that leave no safety net to their successor.
+        // A predecessor stops the other CPUs only for a kernel that cannot adopt programs. Among
+        // the released kernels, those are also the ones that leave no safety net. So if a net is
+        // active, the CPUs are still running.
         let are_cpus_in_doubt = !crashes::is_net_active();
         participants.0.push(Box::new(Local { are_cpus_in_doubt, files: FileCache::default() }));
     }
@@ -67,8 +73,8 @@ impl Addition for Hooks {
     }
 }
 
-/// What only this kernel knows about the programs. It joins the participants so that it can be found,
-/// and hands nothing over.
+/// The state about programs that is not handed over. It is a participant only so that the hooks can
+/// find it in the kernel.
 struct Local {
     /// Whether an earlier kernel may have stopped the CPUs that run the programs which came in.
     are_cpus_in_doubt: bool,
@@ -91,7 +97,8 @@ fn programs(kernel: &Kernel) -> &Programs {
     &userspace(kernel).programs
 }
 
-/// Calls `act` with the programs, the handover that they are preserved in, and the kernel's services.
+/// Calls `act` with the programs, the handover that they are preserved in, and the kernel's
+/// services.
 fn with_programs<T>(
     kernel: &mut Kernel,
     act: impl FnOnce(&mut Programs, &mut Outgoing, &mut Services<'_>) -> Result<T>,
@@ -168,7 +175,7 @@ fn revive_cpus(kernel: &mut Kernel) {
     }
 }
 
-/// Ends a program if it has not ended, and forgets it.
+/// Ends a program if it is still running, and frees its slot.
 fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
     with_programs(kernel, |programs, outgoing, services| {
         let mut outcome = Ok(false);

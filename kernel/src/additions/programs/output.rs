@@ -1,4 +1,7 @@
 //! The output of programs, which shares the console with the shell.
+//!
+//! A program may stop printing in the middle of a line. This module remembers that, so that the
+//! kernel can begin its own messages on a new line.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;

@@ -1,4 +1,8 @@
 //! Installing the runner, and running a program with it on the kernel's own CPU.
+//!
+//! A program that runs during a hop cannot trap into a kernel, since the kernel is being replaced.
+//! It traps into the *runner* instead: the page of code in `runner.s`, which is copied to preserved
+//! memory together with an IDT, and a GDT and a TSS for each CPU.
 
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
@@ -20,7 +24,7 @@ use crate::arch::{paging, trap};
 
 /// The interrupt with which one CPU wakes another.
 pub const WAKE_VECTOR: u8 = 0x41;
-/// The ends of the two stacks in a CPU's page.
+/// The offsets in a CPU's page at which its two stacks end.
 const NMI_STACK: u64 = 2048;
 const TRAP_STACK: u64 = 4096 - 16;
 const MISSED_NMI: u64 = 1;
@@ -80,7 +84,7 @@ unsafe extern "C" {
     safe static runner_end: [u8; 0];
 }
 
-/// Writes its code and its IDT.
+/// Writes the runner's code and its IDT to `fixed`.
 pub fn install(fixed: &mut Fixed) {
     let [exceptions, interrupt, latched, len] =
         [&runner_exceptions, &runner_interrupt, &runner_latched, &runner_end]
@@ -96,7 +100,7 @@ pub fn install(fixed: &mut Fixed) {
     fixed.idt[BREAKPOINT] |= OPEN_TO_RING_3;
 }
 
-/// Where the runner finds the page of this CPU.
+/// The virtual address at which the runner finds the page of CPU `number`.
 pub fn address_of_cpu(number: usize) -> u64 {
     ADDRESS + (offset_of!(Table, cpus) + number * size_of::<Cpu>()) as u64
 }
@@ -116,7 +120,8 @@ pub fn describe_cpu(region: &Region, number: usize) {
         DescriptorFlags::USER_CODE64,
     ]
     .map(|flags| flags.bits());
-    // The two stacks lie at bytes 36 and 44. The map of ports starts past the end, which allows none.
+    // The TSS has the pointers to the two stacks at bytes 36 and 44. Its I/O permission map starts
+    // past its end, which denies a program every port.
     let (traps, nmis) = (page + TRAP_STACK, page + NMI_STACK);
     let tss = [
         0,
@@ -140,9 +145,9 @@ pub fn describe_cpu(region: &Region, number: usize) {
     }
 }
 
-/// Turns SSE on, and off whatever firmware or Linux may have left by which a program could enter
-/// the kernel or have state that is not saved. The other CPUs copy the control registers from here,
-/// and the runner does the rest for them.
+/// Turns SSE on. Also turns off any feature that the firmware or Linux may have left on, and that
+/// would let a program enter the kernel or have registers that the runner does not save. The other
+/// CPUs copy their control registers from this one, and the runner does the rest for them.
 pub fn prepare_this_cpu() {
     static DONE: Once = Once::new();
     // SAFETY: the kernel uses none of these features, and paging stays as it is.
@@ -165,7 +170,7 @@ pub fn prepare_this_cpu() {
     });
 }
 
-/// The runner, mapped into the kernel's own tables for as long as this lives.
+/// A mapping of the runner in the kernel's own page tables. Dropping it removes the mapping.
 pub struct Visit {
     entry: *mut u64,
 }
@@ -173,7 +178,8 @@ pub struct Visit {
 impl Visit {
     pub fn begin(region: &Region) -> Self {
         prepare_this_cpu();
-        // Anew, so that this CPU never loads descriptors that came in.
+        // The descriptors are written again, so that this CPU never loads any that came in with a
+        // handover.
         describe_cpu(region, 0);
         let ((root, _), (index, link)) = (Cr3::read(), region.link());
         // SAFETY: the kernel's tables are identity-mapped, and map nothing at that entry.
@@ -184,7 +190,8 @@ impl Visit {
         }
     }
 
-    /// Runs the program in `slot`, which has been taken for this CPU, until it traps or is interrupted.
+    /// Runs the program in `slot`, which has been taken for this CPU, until it traps or is
+    /// interrupted.
     pub fn run(&self, region: &Region, slot: usize) {
         // SAFETY: the runner is mapped, and comes back with the tables, the stack and the
         // descriptors as they were.
@@ -210,17 +217,20 @@ impl Visit {
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        // SAFETY: it is the entry that `begin` has written.
+        // SAFETY: this is the entry that `begin` has written.
         unsafe { self.entry.write_volatile(0) };
-        // The runner has touched its pages on the way out, and the next table may lie elsewhere.
+        // The TLB still has the runner's pages, and the next table of programs may lie in other
+        // ones.
         tlb::flush_all();
     }
 }
 
-/// The table of level 4 for the lowest addresses.
+/// Returns the level-4 page table that maps the lowest addresses. With four levels, that is the
+/// root itself.
 ///
 /// # Safety
-/// 1. `root` is the identity-mapped root of tables in this CPU's mode, which map some of those.
+/// 1. `root` is the identity-mapped root of page tables in this CPU's paging mode, and they map
+///    some of the lowest addresses.
 pub unsafe fn table_of_level_4(root: u64) -> *mut u64 {
     // SAFETY: the caller vouches for the root.
     (if paging::mode().five_levels { unsafe { *(root as *const u64) & !0xfff } } else { root })

@@ -1,4 +1,7 @@
 //! What programs get from the kernel: the console, the clock and the files.
+//!
+//! `baton_programs` answers system calls without knowing this kernel, and asks a [`Host`] for all
+//! that lies outside a program. This module is that host.
 
 use alloc::format;
 use alloc::string::String;
@@ -17,7 +20,7 @@ use crate::image::manifest;
 use crate::initrd::Initrd;
 use crate::println;
 
-/// How many files are remembered.
+/// The number of files that a [`FileCache`] remembers.
 const RECENT_FILES: usize = 32;
 
 pub struct Services<'a> {
@@ -28,19 +31,20 @@ pub struct Services<'a> {
     pub is_typing: bool,
 }
 
-/// What programs have looked up lately. Finding a file may take time by its size, and a program reads
-/// it in many pieces.
+/// The files that programs have looked up recently. Finding a file can take time in proportion to
+/// its size, and a program reads it in many small pieces.
 #[derive(Default)]
 pub struct FileCache {
-    /// The store's generation when `recent` was filled. Any change to it may hide or replace a file.
+    /// The store's generation when `recent` was filled. Any change to the store may hide or replace
+    /// a file, so a new generation empties the cache.
     generation: Cell<u64>,
     recent: RefCell<Vec<Found>>,
     initrd_names: RefCell<Option<InitrdNames>>,
 }
 
 impl FileCache {
-    /// Has to be called before a command, which may take away a file that is not in the store, or
-    /// may need the memory.
+    /// Empties the cache. This has to happen before each command, because a command may remove a
+    /// file that is not in the store, or may need the memory.
     pub fn clear(&self) {
         self.recent.borrow_mut().clear();
         self.initrd_names.take();
@@ -95,7 +99,7 @@ impl Services<'_> {
 /// The names of the files at the top of the initrd, in order.
 struct InitrdNames {
     names: Vec<&'static [u8]>,
-    /// If not, a part of it cannot be read.
+    /// Whether the list is complete. It is not if a part of the initrd cannot be read.
     are_all: bool,
 }
 

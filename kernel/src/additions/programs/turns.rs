@@ -1,4 +1,8 @@
-//! Serving programs while the shell waits, and running them if there is no other CPU.
+//! Sharing the kernel's CPU between the shell and the programs.
+//!
+//! The kernel has no threads, so it can answer system calls only while the shell waits for a key.
+//! It does a short step of work each time, and returns so that the shell stays responsive. If there
+//! is no other CPU, that step also runs a program.
 
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
@@ -13,14 +17,15 @@ use crate::arch::clock;
 
 /// The shell gets its turn after this long, however many calls keep coming.
 const LONGEST_POLLING: Duration = Duration::from_millis(2);
-/// For how long each side of a system call looks for the other before it halts. It is a little more
-/// than waking a CPU takes under an emulator.
+/// For how long the kernel polls for the next system call, and a program's CPU for the answer,
+/// before halting. This is a little longer than waking a CPU takes under an emulator.
 const POLLING_MICROS: u64 = 150;
 
-/// How many traps in a row no other has followed closely.
+/// The number of traps in a row after which polling has found no further trap.
 static LONE_TRAPS: AtomicU32 = AtomicU32::new(0);
 
-/// Does what is due, and returns `false` if the kernel can halt until the next interrupt.
+/// Answers the traps that are waiting, and runs a program if no other CPU can. Returns `Some(true)`
+/// if there may be more to do, and otherwise the kernel can halt until the next interrupt.
 pub fn step(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
     if programs.region()?.other_cpus().next().is_some() {
         return poll(programs, outgoing, host);
@@ -46,7 +51,8 @@ fn give_turn(
     }
 }
 
-/// Answers traps for as long as one follows the other closely. Waking a CPU takes longer than a call.
+/// Answers traps for as long as they follow each other closely. Polling pays off then, because
+/// waking a CPU takes longer than answering a system call.
 fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
     let region = programs.region()?;
     let (start, patience) = (clock::now(), polling_ticks());
@@ -78,8 +84,9 @@ fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -
     Some(clock::now() >= end)
 }
 
-/// Where two emulated CPUs share a core, one that polls only keeps the other from running. So
-/// polling that has been in vain for a while is only tried now and then.
+/// For how many ticks to poll. If two emulated CPUs share a core, the one that polls only keeps the
+/// other from running. So once polling has failed a few times in a row, it is tried only now and
+/// then.
 fn polling_ticks() -> u64 {
     let lone_traps = LONE_TRAPS.load(SeqCst);
     let is_worth_it = lone_traps < 4 || lone_traps % 64 < 2;

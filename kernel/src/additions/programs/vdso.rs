@@ -1,4 +1,7 @@
-//! The vDSO, which `vdso.s` lays out.
+//! The vDSO, a small shared library with which a program reads the clocks.
+//!
+//! A system call has to wait for the kernel, and during a hop there is none. The vDSO computes the
+//! time from the time-stamp counter instead. `vdso.s` lays out the whole ELF file.
 
 use core::arch::global_asm;
 
@@ -24,6 +27,6 @@ unsafe extern "C" {
 
 pub fn image() -> &'static [u8] {
     let len = vdso_end.as_ptr().addr() - vdso.as_ptr().addr();
-    // SAFETY: the two symbols enclose it, and it is read-only data.
+    // SAFETY: the two symbols enclose the vDSO, which is read-only data.
     unsafe { core::slice::from_raw_parts(vdso.as_ptr(), len) }
 }

@@ -1,4 +1,7 @@
-//! Commands for the record of a crash.
+//! The shell commands that show and clear the record of the last crash.
+//!
+//! A recovery keeps the machine running, so a crash could easily go unnoticed. The record therefore
+//! stays until a user clears it, and until then `exit` gives the status of a panic.
 
 use core::sync::atomic::Ordering::Relaxed;
 

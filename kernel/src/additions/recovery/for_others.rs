@@ -1,4 +1,7 @@
-//! What the other additions ask of recovery. `additions` has a stand-in for a build without it.
+//! The calls that other additions make to recovery.
+//!
+//! Recovery may be left out of a build. So the other additions use only these functions, and
+//! `without_recovery.rs` has a stand-in for each.
 #![allow(dead_code, reason = "the other additions may be left out")]
 
 use core::sync::atomic::Ordering::Relaxed;
@@ -9,8 +12,9 @@ use super::net::Net;
 use super::participant::Recovery;
 use crate::Kernel;
 
-/// Whether a crash would start another kernel. During a start that is so only if the predecessor has
-/// left a safety net, and that kernel would then start from the handover that came in.
+/// Whether a crash would start another kernel. During a start that is true only if the predecessor
+/// has left a safety net. The predecessor would then come back, with the handover that this kernel
+/// was given.
 pub fn is_net_active() -> bool {
     Net::active().is_some()
 }
@@ -22,7 +26,8 @@ pub fn note_work(kernel: &Kernel) {
     }
 }
 
-/// Has the trap handler stop the device whose command register has this PCI address.
+/// Tells the trap handler to turn off a device's DMA after a crash. `command_register` is the PCI
+/// address of the device's command register.
 pub fn note_dma(command_register: u32) {
     if let Some(net) = Net::active() {
         net.control().dma_device.store(command_register.into(), Relaxed);
@@ -34,7 +39,7 @@ pub fn crash_count() -> u64 {
     Net::active().map_or(0, |net| net.control().crashes.load(Relaxed))
 }
 
-/// The last crash, until `crash clear`.
+/// The record of the last crash, unless `crash clear` has removed it.
 pub fn last_crash() -> Option<&'static Crash> {
     Net::active().filter(|net| net.control().is_on_record.load(Relaxed) != 0).map(Net::crash)
 }

@@ -1,4 +1,8 @@
-//! What a kernel that starts finds in the net: a crash to report, images to keep, and maybe data.
+//! Taking over the safety net that an earlier kernel has left.
+//!
+//! The net may hold a crash that nobody has reported yet. Its plan also points to copies of kernel
+//! images, which no handover lists. A starting kernel has to reserve those pages before it
+//! allocates any, and give them owners once its page allocator runs.
 
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
@@ -20,11 +24,11 @@ const MAX_STREAK: u64 = 8;
 /// Why this kernel has been started.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Start {
-    /// By a loader or a kexec.
+    /// A loader or a kexec has started it.
     Ordinary,
-    /// By the trap handler, to take over.
+    /// The trap handler has started it, to take over from a kernel that has crashed.
     Recovery,
-    /// By the trap handler, after the kernel that was to take over has crashed too.
+    /// The trap handler has started it, after the kernel that was to take over has crashed too.
     Rescue,
 }
 
@@ -43,7 +47,8 @@ pub fn report_crash(net: Net) -> Start {
     if !net.crash().is_from_outside() {
         control.streak.fetch_add(1, Relaxed);
     }
-    // Each start that fails counts, and so does each crash from the last of a streak on.
+    // Each failed start counts as a failure. So does each crash in a row from number `MAX_STREAK`
+    // on.
     let failures = control.attempts.load(Relaxed)
         + control.streak.load(Relaxed).saturating_sub(MAX_STREAK - 1);
     print!("\n{}", net.crash());
@@ -60,7 +65,8 @@ pub struct Inherited {
     pub plans: &'static mut Pair<Plan>,
     pub ledger: SharedLedger,
     pub journal: &'static mut Journal,
-    /// The place of this kernel, which is large enough for the one that would replace it.
+    /// The memory that is set aside for this kernel's image. It is also large enough for the image
+    /// that would take over after a crash.
     pub room: Span,
     /// The image that a crash would start: the predecessor's, or after a crash this kernel's.
     planned: Option<FoundImage>,
@@ -80,8 +86,10 @@ impl FoundImage {
         Some(Self { pieces: stored.take_from(available)?, footprint: stored.footprint })
     }
 
+    /// Gives the image's pages an owner.
+    ///
     /// # Safety
-    /// 1. Its pieces are allocated in `memory`, and have no other owner.
+    /// 1. The image's pieces are allocated in `memory`, and have no other owner.
     unsafe fn into_copy(self, memory: &'static Memory) -> ImageCopy {
         // SAFETY: the caller vouches for the pages.
         let pieces = self.pieces.iter().map(|span| unsafe { Pages::from_raw(memory, *span) });
@@ -89,7 +97,7 @@ impl FoundImage {
     }
 }
 
-/// What [`Inherited::reserve`] has kept from the allocator, now with owners.
+/// The owners of the pages that [`Inherited::reserve`] has kept from the allocator.
 pub struct Images {
     /// A copy of this kernel's image, and one of its predecessor's.
     pub running: Option<ImageCopy>,
@@ -107,8 +115,10 @@ impl Images {
 }
 
 impl Inherited {
+    /// Takes charge of the parts of `net` that have a single owner.
+    ///
     /// # Safety
-    /// 1. It is called once.
+    /// 1. This function is called only once.
     pub unsafe fn new(net: Net, start: Start) -> Self {
         // SAFETY: the caller's promise is passed on.
         let parts = unsafe { net.parts() };
@@ -142,8 +152,9 @@ impl Inherited {
         Some(unsafe { Self::new(net, Start::Ordinary) })
     }
 
-    /// Keeps all that the plan leads to from `early`, as far as it is sound, and returns the part
-    /// that is not kept for good.
+    /// Reserves in `early` the memory that the plan points to, skipping anything that is not unused
+    /// RAM. Returns the pages of the images and the initrd, which get owners later. The room behind
+    /// this kernel's image stays reserved for good.
     pub fn reserve(&mut self, ram: &Ram, early: &mut EarlyAllocator) -> SpanSet {
         let (plan, image) = (self.plans.get(), layout::image());
         let mut available = ram.spans().clone();
@@ -179,6 +190,8 @@ impl Inherited {
         kept
     }
 
+    /// Gives owners to the pages that [`Self::reserve`] has returned.
+    ///
     /// # Safety
     /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
     pub unsafe fn take_images(&mut self, memory: &'static Memory) -> Images {

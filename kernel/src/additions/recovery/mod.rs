@@ -1,10 +1,15 @@
-//! Recovery: a kernel that crashes gives way to the last good one.
+//! Recovery: when a kernel crashes, the last good one takes over with the same data.
 //!
-//! | module | is |
+//! A live update is a risk if a bad successor ends the machine, and all preserved data with it. So
+//! a *safety net* passes from kernel to kernel: a piece of low memory with a trap handler, a *plan*
+//! that says which image to start after a crash, and a *ledger* that says where the data is.
+//! `baton_recovery` has the parts that need no CPU, and this module plugs them into the kernel.
+//!
+//! | module | has |
 //! | --- | --- |
 //! | `net`, `handler.s` | the safety net and its trap handler, which pass from kernel to kernel |
-//! | `participant`, `planner` | what keeps the net true while a kernel runs |
-//! | `inherit`, `origin` | the other side: what a kernel that starts makes of the net |
+//! | `participant`, `planner` | what keeps the plan and the ledger up to date while a kernel runs |
+//! | `inherit`, `origin` | what a starting kernel does with the net that it finds |
 //! | `watchdog`, `policy` | what counts as a hang, and what a crash leads to |
 
 mod commands;
@@ -54,7 +59,8 @@ impl Addition for Hooks {
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
         let Some(recovery) = kernel.participants().additions.get::<Recovery>() else { return };
         match moment {
-            // A net that this kernel has built catches nothing before the end of the start.
+            // A net that this kernel has built becomes active only when the start is complete, so
+            // the rest of the start must not be put off.
             Moment::Started if Net::active().is_none() => kernel.update.begin(),
             Moment::Script => recovery.policy.before_script(),
             Moment::Prompt => {
@@ -65,7 +71,7 @@ impl Addition for Hooks {
                 }
                 recovery.policy.before_first_prompt();
             }
-            // The work that the start has put off is watched as part of it.
+            // The watchdog treats the work that the start has put off as part of the start.
             Moment::Request if kernel.update.is_starting() => {}
             Moment::Request => recovery.policy.at_work_for_user(),
             Moment::Idle => recovery.policy.at_work(),
@@ -76,7 +82,8 @@ impl Addition for Hooks {
 
     fn amend_plan(&self, kernel: &Kernel, _: &Load, plan: &mut Plan) -> Result<()> {
         let recovery = kernel.participants().additions.get::<Recovery>();
-        // The image that would take the successor's place has to fit there too.
+        // If the successor crashes, the fallback image is copied to the successor's place. So that
+        // place has to be large enough for both.
         if let Some(way_back) = recovery.and_then(|recovery| recovery.way_back_from(&plan.hop)) {
             plan.hop.image.widen(way_back.footprint);
         }

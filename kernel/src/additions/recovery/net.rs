@@ -1,7 +1,12 @@
 //! The safety net as it lies in memory.
 //!
-//! It takes 256 KiB below 1 MiB, which no page allocator manages and no handover lists. Every
-//! address space shares its upper half with the net's own page tables, so the net is always there:
+//! The code that handles a crash must work whatever the kernel has damaged, and even in the middle
+//! of a kexec, when no kernel is running. So it lives outside every kernel, with its own stacks,
+//! descriptor tables and page tables.
+//!
+//! The net takes 256 KiB below 1 MiB, where no page allocator manages memory and no handover lists
+//! any. Every address space shares its upper half with the net's page tables, so the net is always
+//! mapped:
 //!
 //! ```text
 //! | handler | IDT | GDT, TSS, stacks | control | crash | plans | ledger | journal | page tables |
@@ -28,16 +33,19 @@ use crate::additions::pc::apic::{self, LATCH_VECTOR};
 use crate::arch::trap::{Descriptors, ResidentTables};
 use crate::arch::{paging, power};
 
-/// Where it is mapped. 32 bits with a sign can say this, which keeps the handler short.
+/// The virtual address of the net. It fits into a sign-extended 32-bit operand, which keeps the
+/// handler's instructions short.
 const ADDRESS: u64 = 0xffff_ffff_8000_0000;
 const PAGES: u64 = 64;
-/// The local APIC is mapped right behind it.
+/// The virtual address of the local APIC's registers, right behind the net.
 const APIC: u64 = ADDRESS + PAGES * PAGE_SIZE;
 const MAGIC: u64 = u64::from_le_bytes(*b"BATNNET\0") | (VERSION as u64) << 56;
-/// A BIOS may write to the first 64 KiB.
+/// The memory in which the net may lie. The first 64 KiB are left out, because a BIOS may write to
+/// them.
 const LOW_MEMORY: Span = Span::covering(64 << 10, (640 - 64) << 10).unwrap();
 const GIB: u64 = 1 << 30;
-/// How many kernels the handler starts in a row, of which none reaches its prompt.
+/// The handler gives up when it has started this many kernels in a row and none has reached its
+/// prompt.
 pub const MAX_ATTEMPTS: u64 = 3;
 
 /// The words that the handler may read or write between any two instructions of a kernel.
@@ -60,8 +68,8 @@ pub struct Control {
     /// The address of the I/O APIC, and the RTC's pin there.
     pub io_apic: AtomicU64,
     pub rtc_pin: AtomicU16,
-    /// Bits to add to that pin's entry, and to the local APIC's entry LINT1. Released kernels leave
-    /// both 0, and ignore them.
+    /// Extra bits for the I/O APIC's entry of that pin, and for the local APIC's entry LINT1.
+    /// Earlier releases leave both fields 0 and ignore them.
     pub rtc_wiring: AtomicU16,
     pub nmi_wiring: AtomicU32,
     /// The PCI address of the command register of the device that does DMA, or 0.
@@ -72,9 +80,9 @@ pub struct Control {
     pub streak: AtomicU64,
     /// Crashes since the net was made.
     pub crashes: AtomicU64,
-    /// Not 0 until a kernel has printed the record of the crash.
+    /// Not 0 from a crash until a kernel has printed its record.
     pub is_fresh: AtomicU64,
-    /// Not 0 from then on, until `crash clear`.
+    /// Not 0 from the printing of the record until `crash clear`.
     pub is_on_record: AtomicU64,
     /// Not 0 if a crash is to end the machine.
     pub exits: AtomicU64,
@@ -84,7 +92,8 @@ pub struct Control {
 struct Layout {
     handler: [u8; PAGE_SIZE as usize],
     descriptors: Descriptors,
-    /// One for exceptions, and one for an NMI, which may come in the middle of an exception.
+    /// One stack is for exceptions. The other is for an NMI, which may arrive in the middle of an
+    /// exception.
     stacks: [[u128; 32]; 2],
     control: Control,
     running: Identity,
@@ -141,7 +150,7 @@ unsafe extern "C" {
     safe static net_handler_end: [u8; 0];
 }
 
-/// Proof that a net is mapped.
+/// A handle to the net. One exists only if a net is mapped.
 #[derive(Clone, Copy)]
 pub struct Net(());
 
@@ -198,10 +207,10 @@ impl Net {
         Some(net)
     }
 
-    /// Lets it catch every fault and every NMI from now on.
+    /// Loads the net's descriptor tables, so that its handler catches every fault and every NMI.
     ///
     /// # Safety
-    /// 1. It has a plan, and no net is active.
+    /// 1. The net has a plan, and no net is active.
     pub unsafe fn activate(self) {
         let [wake, latched] = [&net_wake, &net_latched]
             .map(|label| ADDRESS + (label.as_ptr().addr() - net_handler.as_ptr().addr()) as u64);
@@ -228,7 +237,7 @@ impl Net {
         unsafe { &(*NET).crash }
     }
 
-    /// The same, for a kernel that is dying.
+    /// The record of the crash, for a panicking kernel to write its message to.
     ///
     /// # Safety
     /// 1. The kernel never returns to code that has called [`Self::crash`].
@@ -237,16 +246,20 @@ impl Net {
         unsafe { &mut (*NET).crash }
     }
 
-    /// Says whose crash the next one is.
+    /// Tells the handler which kernel is running, so that it can name that kernel in the record of
+    /// a crash.
     pub fn set_running(self, kernel: Identity) {
         // SAFETY: the net is mapped, and nothing has a reference to this.
         unsafe { (&raw mut (*NET).running).write_volatile(kernel) }
     }
 
+    /// Returns the only references to the plans, the ledger and the journal.
+    ///
     /// # Safety
-    /// 1. It is called once.
+    /// 1. This function is called only once.
     pub unsafe fn parts(self) -> Parts {
-        // SAFETY: the net is mapped, any bytes are valid there, and nothing else lends these out.
+        // SAFETY: the net is mapped, any bytes are valid there, and no other code makes references
+        // to these fields.
         unsafe {
             Parts {
                 plans: &mut (*NET).plans,
@@ -261,15 +274,16 @@ impl Net {
         ptr::from_ref(part).addr() as u64 - ADDRESS + self.control().physical.load(Relaxed)
     }
 
-    /// The net as the core knows it. It has to be active.
+    /// The net's tables, which the core has to keep loaded. The net has to be active.
     pub fn resident_tables(self) -> ResidentTables {
         // SAFETY: the root table lies in low memory, which all tables map at its own address. Its
-        // upper half maps the net, and the core is done with it before [`Self::map`] changes the rest.
+        // upper half maps the net, and the core is done with it before [`Self::map`] changes the
+        // rest.
         unsafe { ResidentTables::new(&*(self.control().root.load(Relaxed) as *const [u64; 512])) }
     }
 
-    /// Lets the handler reach the GiBs around `span`, and returns those. This fails after some 30
-    /// different ones without 1 GiB pages.
+    /// Identity-maps the whole GiBs around `span` for the handler, and returns what it has mapped.
+    /// On a CPU without 1 GiB pages, the net runs out of page tables after about 30 GiB.
     pub fn map(self, span: Span) -> Result<Span, AllocError> {
         let Control { physical, root, tables_used, .. } = self.control();
         let mut source = || {
@@ -289,7 +303,8 @@ impl Net {
     }
 }
 
-/// The highest place in low memory that the firmware calls RAM and nothing else.
+/// Finds the highest place in low memory that the firmware lists only as RAM, and that the initrd
+/// does not use.
 fn find_room(firmware: &BootParams, initrd: Span) -> Option<Span> {
     let (ram, other): (Vec<&E820Entry>, Vec<&E820Entry>) =
         firmware.e820().iter().partition(|entry| entry.kind == E820Entry::RAM);

@@ -27,11 +27,12 @@ use crate::{Boot, Extension};
 
 const KEEPS_CRASHING: Violation =
     Violation::Structure("the kernel that was to take over has crashed too");
-/// The subtrees in which the kernel that crashed may have described its files to a successor. It
-/// may have had memfds even if this build has none.
+/// The subtrees in which the crashed kernel may have described its files to a successor. That
+/// kernel may have supported memfds even if this build does not.
 const SUBTREES_OF_FILES: &[&str] = &[baton_store::format::NAME, "LUO"];
 
-/// The origin of a kernel that has inherited no net. It makes one, for its successors' sake.
+/// The origin of a kernel that has inherited no net. Such a kernel builds one, which protects both
+/// itself and its successors.
 pub struct WithoutNet;
 
 impl Origin for WithoutNet {
@@ -54,7 +55,8 @@ pub struct FromNet {
     inherited: Inherited,
     /// The copies of images, and the old initrd, that the net's plan leads to.
     images: SpanSet,
-    /// The ledger's notes, if the last kernel has crashed while it served, until they are checked.
+    /// The ledger's notes on the two handovers of a kernel that has crashed while it served. `keep`
+    /// takes them out to check them.
     notes: Option<[HandoverNotes; 2]>,
     salvage: Option<Salvage>,
 }
@@ -74,7 +76,8 @@ impl FromNet {
             LedgerState::Handover(handover) if is_rescue => Err(refuse(Some(handover))),
             LedgerState::Handover(handover) => Arrival::of(physical, handover).map(Some),
             LedgerState::Live { handover, workspace, sides } => {
-                // Files may lie in scratch, so only the old allocator's metadata is sure to be free.
+                // Files may lie in scratch, so only the old allocator's metadata is sure to be
+                // free.
                 boot.data_in_scratch = handover.scratch.regions().iter().copied().collect();
                 if let Some(span) = workspace {
                     boot.early.offer(span);
@@ -121,7 +124,8 @@ impl Origin for FromNet {
         allocator: &mut PageAllocator<'_>,
         found: &mut Found<Validated>,
     ) {
-        // The images get owners that free them some day, unlike all else that the boot has taken.
+        // All else that the boot has reserved stays allocated for good. The images get owners that
+        // free them later, so they must not be counted with the rest.
         for span in self.images.iter() {
             boot.used.remove(span);
         }
@@ -142,7 +146,7 @@ impl Origin for FromNet {
             let files = Salvage::footprint_of_files(physical, &boot.data_in_scratch, journal);
             let is_scratch_usable = files.is_some() && boot.data_in_scratch.pages() > 0;
             boot.data_in_scratch = files.unwrap_or_default();
-            // No FDT leads to this data. The address 0 says so to whoever looks for one.
+            // No FDT describes this data, and the address 0 stands for that.
             let usable = handover.take().filter(|_| is_scratch_usable);
             *handover = usable.map(|handover| Handover { fdt_addr: 0, ..handover });
         }
@@ -172,7 +176,8 @@ impl Origin for FromNet {
                 kept = Some(KeptHandover { original, own_blobs: None });
             }
         }
-        // SAFETY: the allocator was built with the pages of the images in use, and without an owner.
+        // SAFETY: the allocator was built with the pages of the images in use, and without an
+        // owner.
         unsafe { Recovery::join(self.inherited, boot, memory, kept, store, participants) }
     }
 }

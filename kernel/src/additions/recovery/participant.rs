@@ -1,4 +1,8 @@
-//! The participant that keeps the net's plan and ledger true, by changing them twice:
+//! Keeping the safety net up to date while a kernel runs.
+//!
+//! A crash can come at any instruction, so the net's plan and ledger must always name an image and
+//! data that fit together. They change twice for each kernel: when its predecessor jumps, and when
+//! it has finished its start.
 //!
 //! | from | a crash starts | with |
 //! | --- | --- | --- |
@@ -34,7 +38,8 @@ use crate::loader::Successor;
 use crate::participants::ByType;
 use crate::{ABILITIES, Boot, Kernel};
 
-/// What a kernel needs for its outgoing handover, beside the copy of the incoming tree.
+/// The pages that a starting kernel needs for its outgoing handover, in addition to the copy of the
+/// incoming radix tree.
 const PAGES_TO_START: u64 = 32;
 
 /// The participant of a kernel that has a net.
@@ -43,16 +48,20 @@ pub struct Recovery {
     planner: Planner,
     ledger: SharedLedger,
     images: Images,
-    /// The payload of the successor that is loaded, for it to keep as a way back from its own.
+    /// An untouched copy of the loaded successor's payload. The successor inherits the copy, and
+    /// falls back on it if its own successor crashes.
     pub successor: Option<ImageCopy>,
     kept: Option<KeptHandover>,
-    /// Memory that is held only so that it is free for the next kernel, however full the rest is.
+    /// Memory that is allocated but never used. No handover lists it, so the next kernel finds it
+    /// free, however full the rest of RAM is.
     reserve: Vec<FolioSet>,
-    /// The place of this kernel, which is large enough for the one that would replace it.
+    /// The memory that is set aside for this kernel's image. It is also large enough for the image
+    /// that would take over after a crash.
     room: Span,
-    /// See [`baton_recovery::LedgerState::Live`].
+    /// The memory of the page allocator's metadata, if that lies outside the image. A kernel that
+    /// takes over can put its own metadata there.
     workspace: Option<Span>,
-    /// Whether the plan and the ledger are this kernel's, and no longer its predecessor's.
+    /// Whether this kernel has replaced its predecessor's plan and ledger with its own.
     is_in_charge: bool,
     pub policy: Policy,
 }
@@ -60,12 +69,14 @@ pub struct Recovery {
 /// The handover that came in, kept unchanged for as long as a crash would lead back to it.
 pub struct KeptHandover {
     pub original: Original,
-    /// If it is what a crash has left, [`baton_recovery::drop_nameless`] needs these.
+    /// If the handover was put together after a crash, the addresses of the blobs that the crashed
+    /// kernel had added to it. [`baton_recovery::drop_nameless`] needs them.
     pub own_blobs: Option<Vec<u64>>,
 }
 
 impl Recovery {
-    /// Adds the participant to `participants`, and returns the files of `store` with the net's journal.
+    /// Adds the participant to `participants`. Returns the files of `store`, which record each
+    /// change in the net's journal.
     ///
     /// # Safety
     /// 1. The terms of [`Inherited::take_images`] hold.
@@ -102,7 +113,8 @@ impl Recovery {
         self.planner.net
     }
 
-    /// Makes the net lead to this kernel's data, and lets go of what the predecessor has left.
+    /// Points the ledger at this kernel's data and writes a new plan. What was kept only so that
+    /// the predecessor could come back is freed.
     fn take_charge(&mut self, handovers: &mut Handovers) -> Result<()> {
         let memory = handovers.memory();
         let (outgoing, incoming) = handovers.both()?;
@@ -127,7 +139,7 @@ impl Recovery {
         if Net::active().is_none() {
             let net = self.net();
             net.set_running(Identity::new(self.room, manifest()));
-            // SAFETY: it has a plan now.
+            // SAFETY: the net has just been given a plan, and no net is active.
             unsafe { net.activate() };
             watchdog::connect(net);
         }
@@ -135,11 +147,12 @@ impl Recovery {
         Ok(())
     }
 
-    /// Holds back enough for the next kernel to start, and to keep a copy of its image.
+    /// Sets aside enough memory for the next kernel to start, and to keep a copy of its image.
     fn fill_reserve(&mut self, memory: &'static Memory) {
         let image = self.images.running.as_ref().map_or(0, ImageCopy::pages);
         let to_start = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC) + PAGES_TO_START;
-        // Of two images the next kernel keeps only one, so the other is as good as held back.
+        // The next kernel keeps only one of two image copies. It can use the pages of the other, so
+        // those count as set aside.
         let spare_image = if self.images.previous.is_some() { image } else { 0 };
         let mut left = to_start.max(image) - spare_image;
         while let Ok(folios) = memory.alloc_set(left, Layout::Dense, Pool::Unmovable, None) {
@@ -148,19 +161,22 @@ impl Recovery {
         }
     }
 
-    /// The image that would take the place of the successor of `hop`, if the net would cover that.
+    /// The image that would take over if the successor of `hop` crashed. `None` if there is no such
+    /// image, no net is active, or the successor does not support the net.
     pub fn way_back_from(&self, hop: &Hop) -> Option<&ImageCopy> {
         self.images.way_back().filter(|_| keeps_net(&hop.image) && Net::active().is_some())
     }
 
-    /// If there is no memory for the copy now, the successor makes it when it has started.
+    /// Copies the payload of the successor of `hop`. If there is no memory for the copy, the
+    /// successor makes one itself when it has started.
     pub fn copy_of_successor(&self, kernel: &Kernel, hop: &Hop) -> Option<ImageCopy> {
         self.way_back_from(hop)?;
         let (file, image) = (FileView::of(kernel).open(&hop.file).ok()?, &hop.image);
         ImageCopy::new(kernel.memory, &*file, image.payload_offset(), image.bare_footprint()).ok()
     }
 
-    /// Makes the net ready for the jump, and returns it if it is to stay.
+    /// Prepares the net for a crash of the successor. Returns the net's tables if they are to stay
+    /// loaded across the jump.
     pub fn before_jump(
         &mut self,
         handovers: &Handovers,
@@ -177,6 +193,8 @@ impl Recovery {
         Some(net.resident_tables())
     }
 
+    /// Makes the plan and the ledger bring this kernel back if the successor crashes. Returns
+    /// `None` if that is not possible.
     fn plan_way_back(
         &mut self,
         handovers: &Handovers,
@@ -203,7 +221,7 @@ impl Recovery {
 }
 
 impl Participant for Recovery {
-    /// It comes last, so the others have taken what is theirs by now.
+    /// This participant is restored last, so the others have already claimed their data.
     fn restore(&mut self, handovers: &mut Handovers) {
         if let Some(KeptHandover { original, own_blobs: Some(blobs) }) = &self.kept
             && let Some(incoming) = handovers.incoming_mut()
@@ -245,12 +263,12 @@ impl Participant for Recovery {
     }
 }
 
-/// Whether a kernel takes over the net.
+/// Whether the kernel in `image` supports this version of the safety net.
 fn keeps_net(image: &Image) -> bool {
     image.abilities().is_some_and(|abilities| abilities.keeps_net(VERSION))
 }
 
-/// Whether `image` fits into `room`, and reads all that this kernel may leave.
+/// Whether `image` fits into `room`, and can read every format in which this kernel may leave data.
 fn can_take_over(image: &ImageCopy, room: Span) -> bool {
     let reads_data = image.manifest().is_some_and(|manifest| {
         manifest.reads_handover(baton_kho::abi::VERSION)
@@ -261,8 +279,9 @@ fn can_take_over(image: &ImageCopy, room: Span) -> bool {
         && image.abilities().is_some_and(|abilities| abilities.includes(&ABILITIES))
 }
 
-/// The running kernel's payload as it was loaded: all before its data, and then the entry code's
-/// copy of the data. Its relocations have been applied, and can be applied again.
+/// The running kernel's payload as it was loaded. The kernel has changed its data section since, so
+/// that part comes from the copy that the entry code has made. The relocations have been applied
+/// already, but applying them again does no harm.
 struct RunningPayload;
 
 unsafe extern "C" {
@@ -279,7 +298,8 @@ impl Source for RunningPayload {
     fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
         let start = layout::image().addr() as usize;
         let (data_start, data_end) = (__data_start.as_ptr().addr(), __data_end.as_ptr().addr());
-        // SAFETY: the linker script puts both there, and nothing writes to them after the entry code.
+        // SAFETY: the linker script puts both ranges into the image, and nothing writes to them
+        // after the entry code.
         let chunks = unsafe {
             [
                 slice::from_raw_parts(start as *const u8, data_start - start),

@@ -1,4 +1,8 @@
-//! Writing the net's plan.
+//! Writing the plan, which tells the trap handler how to start a kernel after a crash.
+//!
+//! The handler cannot do a loader's work. So the plan holds all that a loader would supply: the
+//! image, the boot parameters and the command line. The handler's page tables must also map all
+//! that it copies.
 
 use baton_mem::{Span, SpanSet};
 use baton_recovery::{Identity, ImageCopy, Pair, Plan};
@@ -12,22 +16,25 @@ pub struct InitrdPlace {
     pub size: u64,
 }
 
-/// Each of its plans starts a kernel with this kernel's parameters and command line.
+/// The writer of the net's plans. Each plan starts a kernel with this kernel's boot parameters and
+/// command line.
 pub struct Planner {
     pub net: Net,
     plans: &'static mut Pair<Plan>,
     boot: &'static Boot,
     ticks: u64,
-    /// What the handler is known to reach.
+    /// The memory that this planner has added to the handler's page tables.
     mapped: SpanSet,
 }
 
 impl Planner {
-    /// The start of such a kernel may take `ticks` ticks of the watchdog.
+    /// A kernel that one of the plans starts gets `ticks` ticks of the watchdog to finish its
+    /// start.
     pub fn new(net: Net, plans: &'static mut Pair<Plan>, boot: &'static Boot, ticks: u64) -> Self {
         Self { net, plans, boot, ticks, mapped: SpanSet::default() }
     }
 
+    /// Makes sure that the handler's page tables map `span`.
     fn reach(&mut self, span: Span) -> Option<()> {
         if !Span::BELOW_4G.contains(span) && !self.mapped.contains(span) {
             self.mapped.add(self.net.map(span).ok()?);
@@ -35,8 +42,9 @@ impl Planner {
         Some(())
     }
 
-    /// From now on a crash starts `image` in `room`, with `initrd` or else this kernel's. `running`
-    /// is the image that would have crashed.
+    /// Switches to a plan that starts `image` in `room`. That kernel gets `initrd`, or this
+    /// kernel's initrd if that is `None`. `running` is a copy of the kernel whose crash the plan is
+    /// for, which that kernel finds there when it starts.
     pub fn plan(
         &mut self,
         image: &ImageCopy,

@@ -1,4 +1,9 @@
-//! What `on_crash=` and `watchdog=` come to, as the shell goes about its work.
+//! Deciding what a crash leads to, and how long the kernel may hang.
+//!
+//! The trap handler reads only a few words in the net, but the right values depend on `on_crash=`,
+//! on `watchdog=` and on what the kernel is doing. For example, a crash in the `rc=` script ends
+//! the machine by default, while one at the prompt is recovered from. This module updates those
+//! words as the kernel goes from one stage to the next.
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
@@ -13,10 +18,13 @@ use crate::cmdline;
 
 /// A kernel that has idled for this long is not in a loop of crashes.
 const PROBATION: Duration = Duration::from_secs(10);
-/// Bytes a second. The jump cannot tell of its progress, so it gets its time beforehand.
+/// The slowest copying that is expected, in bytes a second. The jump cannot report its progress, so
+/// the watchdog allows it the time for its copying in advance.
 const SLOWEST_COPY: u64 = 16 << 20;
 
-/// None of its state is handed over. So it changes through `&self`, which leaves the seal as it is.
+/// The options, and the stage that the kernel is in. None of this is handed over. It changes
+/// through `&self`, because mutable access to a participant would make the kernel seal the handover
+/// again.
 pub struct Policy {
     net: Net,
     options: Options,
@@ -38,7 +46,7 @@ impl Policy {
         }
     }
 
-    /// How long the start of a kernel may take that has this kernel's options.
+    /// The ticks of the watchdog that a kernel with this kernel's options gets for its start.
     pub fn ticks_to_start(&self) -> u64 {
         ticks_to_start(self.options)
     }
@@ -52,7 +60,7 @@ impl Policy {
 
     /// Watches the start of a successor, to which the jump first copies `staged_bytes`.
     pub fn watch_start_of(&self, cmdline: &str, staged_bytes: u64) {
-        // Where the successor's options are silent, this kernel's count.
+        // An option that the successor's command line does not give keeps this kernel's value.
         let (options, _) = Options::parse(cmdline);
         let options = options.or(self.options);
         self.choose(options);
@@ -64,7 +72,7 @@ impl Policy {
         watchdog::watch(self.net, ticks);
     }
 
-    /// Makes every crash end the machine, for want of a kernel that could take over.
+    /// Makes every crash end the machine, because there is no kernel that could take over.
     pub fn give_up(&mut self) {
         self.options.on_crash = Some(OnCrash::Exit);
         self.choose(self.options);
@@ -81,7 +89,8 @@ impl Policy {
         self.net.control().attempts.store(0, Relaxed);
     }
 
-    /// The start is over, and the kernel is alive.
+    /// Notes that the start is over and the kernel is alive. After `PROBATION`, earlier crashes
+    /// stop counting as a loop of crashes.
     pub fn at_work(&self) {
         self.watch_commands();
         let streak = &self.net.control().streak;
@@ -90,7 +99,8 @@ impl Policy {
         }
     }
 
-    /// The same. A kernel that gets as far as serving a user is not in a loop of crashes.
+    /// Notes that the kernel is serving a user. A kernel that gets this far is not in a loop of
+    /// crashes, so the count of crashes in a row starts again at once.
     pub fn at_work_for_user(&self) {
         self.watch_commands();
         self.net.control().streak.store(0, Relaxed);

@@ -1,9 +1,14 @@
-//! The watchdog: the RTC's periodic interrupt, which the I/O APIC delivers as an NMI.
+//! The watchdog, which turns a hang into a crash.
 //!
-//! The trap handler counts the ticks. It cannot tell one from an NMI from outside: two that are
-//! pending together arrive as one, and on a slow host two ticks may share one setting of the RTC's
-//! flags. While the RTC ticks, the outside line is therefore an ordinary interrupt. The local APIC latches it
-//! however long interrupts are off, and each tick looks at the latch.
+//! A kernel that hangs raises no fault, and may have interrupts off. So the I/O APIC delivers the
+//! periodic interrupt of the real-time clock (RTC) as a non-maskable interrupt (NMI). The net's
+//! trap handler counts these ticks down, and treats the last one as a crash.
+//!
+//! A user can also end a kernel with an NMI from outside, and the handler cannot tell that from a
+//! tick. Two NMIs that are pending together arrive as one, and on a slow host two ticks may share
+//! one setting of the RTC's flags. So while the RTC ticks, the outside line is delivered as an
+//! ordinary interrupt. The local APIC keeps that pending for as long as interrupts are off, and the
+//! handler looks for it at each tick.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
@@ -19,11 +24,12 @@ use crate::additions::pc::rtc::{CONTROL, RATE, read, write};
 use crate::arch::{clock, power};
 
 const RTC_IRQ: u8 = 8;
-/// Where a PC has it, if ACPI does not say.
+/// The address of the I/O APIC on a PC, which is used if ACPI names none.
 const USUAL_IO_APIC: u32 = 0xfec0_0000;
 /// The RTC ticks every 125 ms. To make up for lost ticks it may be faster, as with QEMU's
 /// `driftfix=slew`, so a tick counts only this many milliseconds after the last that did.
 const LEAST_GAP_MS: u64 = 118;
+/// The RTC's register of pending interrupts. The RTC ticks again only after it has been read.
 const FLAGS: u8 = 0x0c;
 const RUNNING_AT_8_HZ: u8 = 0x2d;
 const PERIODIC: u8 = 0x40;
@@ -34,12 +40,14 @@ const TIME_FORMAT: u8 = 0x07;
 static ALLOWANCE: AtomicU64 = AtomicU64::new(0);
 static WATCHED: Once<Net> = Once::new();
 
-/// How many ticks make at least `seconds`. The first may come at once.
+/// The number of ticks that take at least `seconds`. One is added, because the first tick may come
+/// at once.
 pub fn ticks(seconds: u32) -> u64 {
     if seconds == 0 { 0 } else { (u64::from(seconds) * 1000).div_ceil(LEAST_GAP_MS) + 1 }
 }
 
-/// Notes in a new net what the firmware says of the RTC's line and of the board's NMI line.
+/// Records in a new net how the RTC's interrupt and the machine's NMI line are wired, according to
+/// ACPI.
 pub fn learn_wiring(net: Net) {
     let control = net.control();
     let listed = power::with_acpi(|memory, root| acpi::io_apic_pin(memory, root, RTC_IRQ));
@@ -62,7 +70,8 @@ pub fn learn_wiring(net: Net) {
     }
 }
 
-/// Connects a stopped RTC to the handler of a net that has just become active.
+/// Stops the RTC's ticks, and routes its interrupt to the handler of a net that has just become
+/// active.
 pub fn connect(net: Net) {
     let (control, stopped) = (net.control(), read(CONTROL) & TIME_FORMAT);
     control.rtc_stopped.store(stopped.into(), Relaxed);
@@ -75,11 +84,12 @@ pub fn connect(net: Net) {
     listen(net);
 }
 
-/// Leaves no timer or NMI running, for a successor that knows nothing of them.
+/// Stops the ticks and masks their line, for a successor that does not expect them.
 pub fn disconnect(net: Net) {
     net.control().ticks_left.store(0, Relaxed);
     route(net, false);
-    // A tick that is under way arrives meanwhile, while it is still taken for one.
+    // These reads only pass time, so that a tick that is under way arrives while the handler still
+    // takes an NMI for a tick.
     for _ in 0..4 {
         read(CONTROL);
     }
@@ -99,7 +109,8 @@ fn route(net: Net, is_on: bool) {
     apic::route(io_apic as u32, pin as u8, wiring | if is_on { AS_NMI } else { MASKED });
 }
 
-/// Makes the board's NMI line arrive [`AS_NMI`], or as an interrupt with this vector.
+/// Chooses how the machine's NMI line is delivered. `delivery` is either [`AS_NMI`] or the vector
+/// of an ordinary interrupt.
 fn accept_nmi_line(net: Net, delivery: u32) {
     apic::set_lint1(delivery | net.control().nmi_wiring.load(Relaxed));
 }
@@ -108,11 +119,12 @@ fn accept_nmi_line(net: Net, delivery: u32) {
 pub fn watch(net: Net, ticks: u64) {
     net.control().ticks_left.store(ticks, Relaxed);
     if ticks > 0 {
-        // A released kernel that has made the net has chosen a shorter one.
+        // If an earlier release has made the net, it has chosen a shorter gap.
         set_least_gap(net);
         accept_nmi_line(net, LATCH_VECTOR.into());
         net.control().is_ticking.store(1, Relaxed);
-        // A tick in between would divert this write, but then the RTC is running already.
+        // A tick between the two port accesses would send this write to another register. That can
+        // happen only if the RTC is ticking already.
         write(CONTROL, net.control().rtc_stopped.load(Relaxed) as u8 | PERIODIC);
     } else if net.control().is_ticking.load(Relaxed) != 0 {
         disconnect(net);
@@ -126,13 +138,14 @@ pub fn watch_commands(net: Net, ticks: u64) {
     watch(net, ticks);
 }
 
-/// Lets all progress count from now on. The net has to be active.
+/// Makes every report of progress call [`pet`]. The net has to be active.
 pub fn listen(net: Net) {
     WATCHED.call_once(|| net);
     progress::listen(pet);
 }
 
-/// Gives a command its whole time again, and a start at least another second.
+/// Tells the watchdog that the kernel is alive. A command gets its whole allowance again, and a
+/// start gets at least another second.
 pub fn pet() {
     let Some(net) = WATCHED.get() else { return };
     let (left, least) = (&net.control().ticks_left, ALLOWANCE.load(Relaxed).max(ticks(1)));
