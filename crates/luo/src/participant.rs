@@ -11,8 +11,8 @@ use alloc::vec::Vec;
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::Options;
-use baton_kho::{Claims, DryRun, Error, Incoming};
-use baton_mem::{AllocError, BlockSet, Folio, PAGE_SIZE};
+use baton_kho::{DryRun, Incoming};
+use baton_mem::{AllocError, Folio, PAGE_SIZE};
 use baton_store::{Editor, Store};
 use baton_update::{Consent, Demand, Files, Handovers, Hop, Loss, Participant};
 
@@ -21,6 +21,7 @@ use crate::abi::{
     BLOCK_FILES, LAST_WITH_ONLY_MEMFDS, MAX_BLOCKS, NAME, READING_RELEASES, Root, VERSION,
 };
 use crate::adopt::{adopt, session_of_store};
+use crate::deprecated::Reporting;
 use crate::export::Export;
 use crate::sessions::{Luo, Memfd, OtherFile, Session};
 
@@ -35,7 +36,8 @@ pub struct Memfds {
     /// Whether a subtree has come in that has yet to be checked. If adopting is not allowed, the
     /// check waits until after the blackout.
     is_awaited: bool,
-    note_progress: fn(),
+    /// The callback that the deprecated `reporting_to` sets.
+    pub(crate) note_progress: fn(),
     export: Option<Export>,
     /// Whether the export links to the sessions that are relayed.
     leads_on: bool,
@@ -55,16 +57,6 @@ fn is_relayed(handovers: &Handovers, hop: &Hop) -> bool {
     hop.relay && handovers.has_unclaimed(NAME)
 }
 
-/// Claims that report their progress.
-struct Reporting<C>(C, fn());
-
-impl<C: Claims> Claims for Reporting<C> {
-    fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
-        (self.1)();
-        self.0.claim(set)
-    }
-}
-
 impl Memfds {
     /// Wraps `files`. Adopting a session rewrites the pages that came in, so `may_adopt` has to be
     /// false if the incoming handover must stay as it is.
@@ -79,12 +71,6 @@ impl Memfds {
             leads_on: false,
             is_put_off: false,
         }
-    }
-
-    /// Makes the participant call `note_progress` for each folio that it checks.
-    #[deprecated = "`baton_mem::progress::listen` hears of all long work"]
-    pub fn reporting_to(self, note_progress: fn()) -> Self {
-        Self { note_progress, ..self }
     }
 
     /// Stops leaving the description of changed files to the jump. They are described the next time
