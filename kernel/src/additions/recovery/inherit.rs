@@ -68,33 +68,13 @@ pub struct Inherited {
     /// The memory that is set aside for this kernel's image. It is also large enough for the image
     /// that would take over after a crash.
     pub room: Span,
-    /// The image that a crash would start: the predecessor's, or after a crash this kernel's.
-    planned: Option<FoundImage>,
-    running: Option<FoundImage>,
+    /// The pieces of the image that a crash would start, until there is a page allocator to own
+    /// them. That image is the predecessor's, or after a crash this kernel's.
+    planned: Option<Vec<Span>>,
+    /// The pieces of the copy of this kernel's image that the predecessor has made.
+    running: Option<Vec<Span>>,
     /// The plan's initrd, if that is not this kernel's.
     initrd: Option<Span>,
-}
-
-/// An image that the plan leads to, before there is a page allocator to own its pieces.
-struct FoundImage {
-    pieces: Vec<Span>,
-    footprint: u64,
-}
-
-impl FoundImage {
-    fn take(stored: &StoredImage, available: &mut SpanSet) -> Option<Self> {
-        Some(Self { pieces: stored.take_from(available)?, footprint: stored.footprint })
-    }
-
-    /// Gives the image's pages an owner.
-    ///
-    /// # Safety
-    /// 1. The image's pieces are allocated in `memory`, and have no other owner.
-    unsafe fn into_copy(self, memory: &'static Memory) -> ImageCopy {
-        // SAFETY: the caller vouches for the pages.
-        let pieces = self.pieces.iter().map(|span| unsafe { Pages::from_raw(memory, *span) });
-        ImageCopy::inherit(pieces.collect(), self.footprint)
-    }
 }
 
 /// The owners of the pages that [`Inherited::reserve`] has kept from the allocator.
@@ -172,10 +152,10 @@ impl Inherited {
             early.reserve(beyond_image);
         }
 
-        self.planned = FoundImage::take(&plan.image, &mut available);
+        self.planned = plan.image.take_from(&mut available);
         // After a crash, the image that was running is of no more use.
         if self.start == Start::Ordinary {
-            self.running = FoundImage::take(&plan.running_image, &mut available);
+            self.running = plan.running_image.take_from(&mut available);
         }
         let (addr, size) = plan.params.initrd();
         self.initrd =
@@ -183,7 +163,7 @@ impl Inherited {
 
         let mut kept = SpanSet::default();
         let images = [&self.planned, &self.running].into_iter().flatten();
-        for &span in images.flat_map(|image| &image.pieces).chain(&self.initrd) {
+        for &span in images.flatten().chain(&self.initrd) {
             kept.add(span);
             early.reserve(span);
         }
@@ -196,13 +176,13 @@ impl Inherited {
     /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
     pub unsafe fn take_images(&mut self, memory: &'static Memory) -> Images {
         // SAFETY: the caller vouches for the pages, and no two spans overlap.
-        let (planned, running, old_initrd) = unsafe {
-            (
-                self.planned.take().map(|image| image.into_copy(memory)),
-                self.running.take().map(|image| image.into_copy(memory)),
-                self.initrd.take().map(|span| Pages::from_raw(memory, span)),
-            )
+        let own = |span: Span| unsafe { Pages::from_raw(memory, span) };
+        let inherit = |pieces: Option<Vec<Span>>, stored: &StoredImage| {
+            Some(ImageCopy::inherit(pieces?.into_iter().map(own).collect(), stored.footprint))
         };
+        let planned = inherit(self.planned.take(), &self.plans.get().image);
+        let running = inherit(self.running.take(), &self.plans.get().running_image);
+        let old_initrd = self.initrd.take().map(own);
         match self.start {
             Start::Ordinary => Images { running, previous: planned, old_initrd },
             Start::Recovery | Start::Rescue => {

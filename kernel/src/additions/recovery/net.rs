@@ -197,13 +197,12 @@ impl Net {
         paging::with_tables(|kernel| kernel.share_upper_half(root_table));
 
         let (net, used) = (Self(()), PAGES - pool.count() as u64);
-        let Control { magic, physical, root, tables_used, .. } = net.control();
-        for (word, value) in
-            [(magic, MAGIC), (physical, span.addr()), (root, tables.root()), (tables_used, used)]
-        {
-            word.store(value, Relaxed);
-        }
-        net.control().is_x2apic.store(apic::registers().is_none().into(), Relaxed);
+        let control = net.control();
+        control.magic.store(MAGIC, Relaxed);
+        control.physical.store(span.addr(), Relaxed);
+        control.root.store(tables.root(), Relaxed);
+        control.tables_used.store(used, Relaxed);
+        control.is_x2apic.store(apic::registers().is_none().into(), Relaxed);
         Some(net)
     }
 

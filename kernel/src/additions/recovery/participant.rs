@@ -27,7 +27,7 @@ use log::warn;
 
 use super::inherit::{Images, Inherited, Start};
 use super::net::Net;
-use super::planner::{InitrdPlace, Planner};
+use super::planner::Planner;
 use super::policy::Policy;
 use super::watchdog;
 use crate::arch::layout;
@@ -212,9 +212,8 @@ impl Recovery {
         }
         // This kernel would come back with its own initrd, unless the successor has the same one,
         // or the jump overwrites it.
-        let initrd = (successor.inherits_initrd || loaded.is_staged())
-            .then(|| InitrdPlace { addr: loaded.initrd(), size: successor.initrd_size });
-        self.planner.plan(way_back, self.successor.as_ref(), room, initrd)?;
+        let initrd_of = (successor.inherits_initrd || loaded.is_staged()).then_some(successor);
+        self.planner.plan(way_back, self.successor.as_ref(), room, initrd_of)?;
         self.net().set_running(Identity::new(room, *manifest));
         Some(())
     }

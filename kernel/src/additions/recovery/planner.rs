@@ -9,12 +9,7 @@ use baton_recovery::{Identity, ImageCopy, Pair, Plan};
 
 use super::net::Net;
 use crate::Boot;
-
-/// Where an initrd lies.
-pub struct InitrdPlace {
-    pub addr: u64,
-    pub size: u64,
-}
+use crate::loader::Successor;
 
 /// The writer of the net's plans. Each plan starts a kernel with this kernel's boot parameters and
 /// command line.
@@ -42,15 +37,15 @@ impl Planner {
         Some(())
     }
 
-    /// Switches to a plan that starts `image` in `room`. That kernel gets `initrd`, or this
-    /// kernel's initrd if that is `None`. `running` is a copy of the kernel whose crash the plan is
-    /// for, which that kernel finds there when it starts.
+    /// Switches to a plan that starts `image` in `room`. That kernel gets the initrd of the
+    /// successor `initrd_of`, or else this kernel's. `running` is a copy of the kernel whose crash
+    /// the plan is for, which finds the copy there when it starts.
     pub fn plan(
         &mut self,
         image: &ImageCopy,
         running: Option<&ImageCopy>,
         room: Span,
-        initrd: Option<InitrdPlace>,
+        initrd_of: Option<&Successor>,
     ) -> Option<()> {
         let (net, manifest) = (self.net, image.manifest()?);
         for span in image.spans().chain([room]) {
@@ -65,8 +60,8 @@ impl Planner {
             plan.params.clone_from(&self.boot.params);
             plan.params.header.setup_data = 0.into();
             plan.params.set_cmdline_addr(net.physical(&plan.cmdline));
-            if let Some(InitrdPlace { addr, size }) = initrd {
-                plan.params.set_initrd(addr, size);
+            if let Some(successor) = initrd_of {
+                plan.params.set_initrd(successor.loaded.initrd(), successor.initrd_size);
             }
             let efi = self.boot.efi.pass_on(&mut plan.params, net.physical(&plan.efi));
             plan.efi[..efi.len()].copy_from_slice(&efi);
