@@ -38,6 +38,7 @@ use baton_update::{Handovers, Update};
 #[doc(hidden)]
 pub use boot::start;
 use boot::{Boot, Origin};
+use clients::CLIENT_COMMANDS;
 pub use extension::Extension;
 use hooks::Moment;
 #[doc(hidden)]
@@ -77,6 +78,13 @@ impl Kernel {
 
     fn store(&self) -> &Store {
         self.participants().files.store()
+    }
+
+    /// How many pages came in that nobody here has a use for.
+    fn unclaimed_pages(&self) -> u64 {
+        let in_tree =
+            self.handovers().incoming().map_or(0, |incoming| incoming.unclaimed().pages());
+        in_tree + self.participants().reserved.leftover_pages()
     }
 
     /// Tells each addition what is happening.

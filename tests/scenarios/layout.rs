@@ -43,6 +43,8 @@ fn no_two_modules_of_a_crate_import_each_other() -> Result<()> {
             let name = path.file_stem().unwrap().to_string_lossy().into_owned();
             imports.insert(name, named_modules(&code(&path)?));
         }
+        // These two add to the other modules, which re-export their items at the released paths.
+        imports.retain(|name, _| name != "extras" && name != "deprecated");
         assert!(imports.len() > 1);
         for (one, others) in &imports {
             let mutual = others.iter().find(|other| {

@@ -46,6 +46,7 @@ mod kho;
 mod live;
 mod machine;
 mod map;
+mod metadata;
 mod paging;
 mod start;
 

@@ -19,6 +19,7 @@ use crate::kho::{Incoming, Outgoing};
 use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, HANDOVER, METADATA, Request, region};
+use crate::metadata::find_metadata_area;
 
 /// Linux needs the address and the size of a scratch region to be multiples of this.
 const SCRATCH_ALIGN: u64 = 4 << 20;
@@ -135,17 +136,6 @@ impl Options {
         })?;
         Ok(Places { metadata, scratch, spare })
     }
-}
-
-/// Chooses the metadata area for a kernel that is started with `map`. The area holds two memory
-/// maps (the one that came in and the kernel's new one), the bitmap of the frames that may be kept,
-/// and the outgoing handover.
-pub fn find_metadata_area(map: &[MemoryRegion]) -> Result<Range<u64>, Error> {
-    let top = map::top_of_ram(map);
-    let maps = 2 * whole_pages(map::size_for(map.len()));
-    let size = maps + Bitmap::size_for(top) + Outgoing::size_for(top);
-    map::find_room(map, Request { size, align: PAGE, limit: u64::MAX }, &[])
-        .ok_or(Error::OutOfMemory { what: "the handover's books", bytes: size })
 }
 
 enum Size {

@@ -11,19 +11,16 @@ use anyhow::anyhow;
 use baton_update::Shortage;
 
 use crate::Kernel;
+use crate::shell::Command;
+
+pub const CLIENT_COMMANDS: [&[Command]; 2] = [selftest::COMMANDS, reserve_mem::COMMANDS];
 
 /// If `error` is a lack of memory, this adds the commands that would free some.
 pub fn name_remedies(kernel: &Kernel, error: anyhow::Error) -> anyhow::Error {
     if !error.is::<Shortage>() {
         return error;
     }
-    let discard = if unclaimed_pages(kernel) > 0 { " or `kho discard`" } else { "" };
+    let discard = if kernel.unclaimed_pages() > 0 { " or `kho discard`" } else { "" };
     let drop = if kernel.selftest.is_some() { " or `kho test drop`" } else { "" };
     anyhow!("{error:#} with rm{discard}{drop}")
-}
-
-/// How many pages came in that nobody here has a use for.
-pub fn unclaimed_pages(kernel: &Kernel) -> u64 {
-    let in_tree = kernel.handovers().incoming().map_or(0, |incoming| incoming.unclaimed().pages());
-    in_tree + kernel.participants().reserved.leftover_pages()
 }

@@ -10,8 +10,7 @@ use anyhow::{Result, anyhow, ensure};
 use baton_console::distance;
 
 use super::{Args, files, kexec, kho, system};
-use crate::clients::{reserve_mem, selftest};
-use crate::{ADDITIONS, Kernel, println};
+use crate::{ADDITIONS, CLIENT_COMMANDS, Kernel, println};
 
 /// One command.
 pub struct Command {
@@ -54,19 +53,12 @@ impl Command {
     }
 }
 
-const OF_THE_CORE: [&[Command]; 6] = [
-    files::COMMANDS,
-    kexec::COMMANDS,
-    kho::COMMANDS,
-    selftest::COMMANDS,
-    reserve_mem::COMMANDS,
-    system::COMMANDS,
-];
-
 /// All commands. The extension's come last, so that one of them replaces any other of its name.
 fn all(kernel: &Kernel) -> impl Iterator<Item = &'static Command> {
     let added = ADDITIONS.iter().rev().map(|addition| addition.syntax().commands);
-    OF_THE_CORE.into_iter().chain(added).chain([kernel.boot.extension.commands]).flatten()
+    let own = [files::COMMANDS, kexec::COMMANDS, kho::COMMANDS];
+    let core = own.into_iter().chain(CLIENT_COMMANDS).chain([system::COMMANDS]);
+    core.chain(added).chain([kernel.boot.extension.commands]).flatten()
 }
 
 /// The command with the longest name that `words` start with. Of two with one name, the later counts.

@@ -5,7 +5,7 @@ use baton_kho::{DeviceTree, SealState};
 use baton_mem::{PAGE_SIZE, Size};
 
 use super::{Args, Command};
-use crate::{Kernel, clients, print, println};
+use crate::{Kernel, print, println};
 
 const MAX_BLOB_SHOWN: u64 = 4096;
 
@@ -68,7 +68,7 @@ fn show_incoming(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         if incoming.seal_state() == SealState::Closed { "intact" } else { "none" }
     );
     let unclaimed = incoming.unclaimed();
-    println!("unclaimed: {} KiB", clients::unclaimed_pages(kernel) * PAGE_SIZE / 1024);
+    println!("unclaimed: {} KiB", kernel.unclaimed_pages() * PAGE_SIZE / 1024);
     if unclaimed.pages() > 0 {
         println!("its record takes {} pages", unclaimed.nodes);
     }

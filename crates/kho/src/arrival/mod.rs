@@ -9,12 +9,14 @@
 //! 2. [`Arrival::validate`] walks the radix tree, and takes all that it lists out of that allocator.
 
 mod detached;
+mod fixups;
 
 use alloc::boxed::Box;
 use core::ops::ControlFlow;
 
 use baton_mem::{Frame, PageAllocator, PhysMemory, Ram};
 
+use self::fixups::Fixups;
 use crate::abi::{Checksum, Seal};
 use crate::error::Violation;
 use crate::radix::{Census, View};
@@ -22,7 +24,6 @@ use crate::rebuild::Rebuild;
 use crate::root::{Root, Subtree};
 use crate::seal::{self, SealState};
 use crate::setup_data::{Handover, scratch_array};
-use crate::subtree::memblock::Fixups;
 
 /// Why a handover cannot be used as a whole. The kernel then leaves all memory outside scratch
 /// alone, so that another kernel can try again.

@@ -27,7 +27,7 @@ use crate::error::Error;
 use crate::live::Live;
 use crate::machine::Machine;
 use crate::map::{self, HANDOVER, region};
-use crate::start::find_metadata_area;
+use crate::metadata::find_metadata_area;
 
 /// A kernel that is loaded and ready to be entered. Dropping it cancels the kexec.
 ///

@@ -9,11 +9,11 @@ use alloc::vec::Vec;
 
 use baton_mem::{Block, BlockSet, Order, PageAllocator, PhysMemory, Scratch, Span, SpanSet};
 
-use super::{MAX_REGIONS, NAME, parse};
+use super::Arrival;
 use crate::abi::MAX_SCRATCH_REGIONS;
-use crate::arrival::Arrival;
 use crate::radix::RadixTree;
 use crate::rebuild::Filter;
+use crate::subtree::memblock::{MAX_REGIONS, NAME, parse};
 
 /// How the tree that came in differs from the one that Linux should have written.
 #[derive(Default)]

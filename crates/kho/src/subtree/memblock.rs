@@ -4,8 +4,6 @@
 //! the kernel. A successor that is started with the same option gets the same region back. This module
 //! has the formats of the option and of the blob. `baton_update::Reserved` owns the regions.
 
-mod fixups;
-
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::ffi::CStr;
@@ -15,7 +13,6 @@ use core::str::FromStr;
 use baton_mem::{PAGE_SIZE, Size, Span};
 use zerocopy::little_endian::U64;
 
-pub(crate) use self::fixups::Fixups;
 use crate::devicetree::{Node, Parsed, ascii_name};
 use crate::error::{Error, Violation};
 use crate::root::{check_name, write_fdt};
