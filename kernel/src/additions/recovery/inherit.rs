@@ -137,11 +137,7 @@ impl Inherited {
     /// this kernel's image stays reserved for good.
     pub fn reserve(&mut self, ram: &Ram, early: &mut EarlyAllocator) -> SpanSet {
         let (plan, image) = (self.plans.get(), layout::image());
-        let mut available = ram.spans().clone();
-        available.remove(image);
-        for span in early.used().iter() {
-            available.remove(span);
-        }
+        let mut available = ram.spans().clone().without([image]).without(early.used().iter());
         if let Some(room) = plan.kernel.room().filter(|room| room.start() == image.start())
             && let (_, beyond_image) = room.split_at(image.pages())
             && !beyond_image.is_empty()

@@ -309,9 +309,6 @@ fn find_room(firmware: &BootParams, initrd: Span) -> Option<Span> {
         firmware.e820().iter().partition(|entry| entry.kind == E820Entry::RAM);
     let ram = ram.iter().filter_map(|entry| Span::inside(entry.addr.get(), entry.size.get()));
     let other = other.iter().filter_map(|entry| Span::covering(entry.addr.get(), entry.size.get()));
-    let mut free: SpanSet = ram.filter_map(|span| span.overlap(LOW_MEMORY)).collect();
-    for span in other.chain([initrd]) {
-        free.remove(span);
-    }
-    free.iter().rev().find_map(|span| span.last_fit(PAGES, 1))
+    let low: SpanSet = ram.filter_map(|span| span.overlap(LOW_MEMORY)).collect();
+    low.without(other.chain([initrd])).iter().rev().find_map(|span| span.last_fit(PAGES, 1))
 }

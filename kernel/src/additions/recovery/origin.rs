@@ -78,7 +78,7 @@ impl FromNet {
             LedgerState::Live { handover, workspace, sides } => {
                 // Files may lie in scratch, so only the old allocator's metadata is sure to be
                 // free.
-                boot.data_in_scratch = handover.scratch.regions().iter().copied().collect();
+                boot.data_in_scratch = handover.scratch.spans();
                 if let Some(span) = workspace {
                     boot.early.offer(span);
                 }
@@ -126,9 +126,7 @@ impl Origin for FromNet {
     ) {
         // All else that the boot has reserved stays allocated for good. The images get owners that
         // free them later, so they must not be counted with the rest.
-        for span in self.images.iter() {
-            boot.used.remove(span);
-        }
+        boot.used = boot.used.clone().without(self.images.iter());
         let Some(notes) = self.notes.take() else { return };
         let (ram, journal) = (&boot.ram, &*self.inherited.journal);
         if let Ok(Some(validated)) = found {
