@@ -112,6 +112,8 @@ pub(crate) fn write_fdt(
 /// A root FDT that came in. Nothing that it points to has been checked.
 pub(crate) struct Root {
     pub fdt: DeviceTree,
+    /// Where it has been read. After a crash there is none to read.
+    pub addr: Option<u64>,
     /// The address of the radix tree.
     pub tree: u64,
     pub subtrees: Vec<Subtree>,
@@ -134,7 +136,7 @@ impl Root {
             subtrees.push(subtree);
         }
         let tree = number(fdt.root(), TREE_PROPERTY)?;
-        Ok(Self { fdt: DeviceTree(fdt.bytes.to_vec()), tree, subtrees })
+        Ok(Self { fdt: DeviceTree(fdt.bytes.to_vec()), addr: Some(addr), tree, subtrees })
     }
 }
 

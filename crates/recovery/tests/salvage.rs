@@ -141,6 +141,18 @@ fn the_files_are_found_whether_or_not_they_were_preserved() {
 }
 
 #[test]
+fn the_files_are_found_although_the_tree_has_lost_the_page_of_the_fdt() {
+    let mut kernel = Kernel::boot();
+    kernel.store.put(b"diary", b"the only copy").unwrap();
+    let fdt = baton_mem::Frame::at(kernel.outgoing.handover().fdt_addr).unwrap();
+    let block = baton_mem::Block::around(fdt, baton_mem::Order::PAGE);
+    // SAFETY: the handover is not used again, except as the memory of a kernel that has crashed.
+    unsafe { kernel.outgoing.unpreserve_set(block.into()) };
+    let (journal, expected) = (bytes_of(kernel.journal), files(&kernel.store));
+    kernel.assert_survives(&journal, &expected);
+}
+
+#[test]
 fn a_write_that_was_committed_and_not_applied_is_completed() {
     let mut kernel = Kernel::boot();
     for n in 0..20 {

@@ -167,8 +167,9 @@ impl Arrival {
 
         // The FDT and the blobs are safe from the allocator only if the tree lists them.
         let tree = View { memory, root: self.root.tree, orders: census.order_bits() };
-        let fdt = self.handover.fdt_addr;
-        if Frame::at(fdt).and_then(|frame| tree.containing(frame)).is_none() {
+        if let Some(fdt) = self.root.addr
+            && Frame::at(fdt).and_then(|frame| tree.containing(frame)).is_none()
+        {
             report(Violation::NotPreserved("the FDT", fdt))?;
         }
         for (index, subtree) in self.root.subtrees.iter_mut().enumerate() {

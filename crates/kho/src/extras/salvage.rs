@@ -7,12 +7,13 @@
 //! [`Arrival::after_crash`] and [`Validated::add_notes`] make a handover of that.
 
 use alloc::vec::Vec;
-use core::mem::ManuallyDrop;
+use core::mem::{self, ManuallyDrop};
 use core::ops::ControlFlow;
 
 use baton_mem::{AllocError, BlockSet, Folio, Frame, Memory, PageAllocator, PhysMemory, Ram};
 
 pub use super::deprecated::salvage::*;
+use crate::abi::SEAL_NAME;
 use crate::arrival::{Arrival, Validated, check_blob};
 use crate::devicetree::DeviceTree;
 use crate::error::Violation;
@@ -63,7 +64,7 @@ impl Arrival {
     /// a write to it.
     pub fn after_crash(handover: Handover, tree: Option<Frame>) -> Self {
         let tree = tree.map_or(0, Frame::addr);
-        let root = Root { fdt: fdt_to_show(tree, &[]), tree, subtrees: Vec::new() };
+        let root = Root { fdt: fdt_to_show(tree, &[]), addr: None, tree, subtrees: Vec::new() };
         Self { handover, root, seal: None, fixups: Default::default() }
     }
 }
@@ -152,11 +153,13 @@ impl Validated {
         for tree in trees.iter().flatten() {
             copy.merge(tree)?;
         }
+        mem::take(&mut self.arrival.fixups).apply(&mut copy);
         memory.hold_frees();
 
         // The copy does not list the root FDT, so that `Incoming::new` leaves that page alone.
         let fdt = Frame::at(self.arrival.handover.fdt_addr).and_then(|it| copy.containing(it));
-        let mut blobs = self.arrival.subtrees().iter().filter_map(Subtree::span);
+        let others = self.arrival.subtrees().iter().filter(|subtree| subtree.name != SEAL_NAME);
+        let mut blobs = others.filter_map(Subtree::span);
         let fdt = fdt.filter(|block| {
             block.frame().addr() == self.arrival.handover.fdt_addr
                 && !blobs.any(|blob| blob.overlap(block.span()).is_some())
