@@ -93,6 +93,31 @@ fn an_old_version_goes_on_as_it_is_until_the_first_change() {
 }
 
 #[test]
+fn a_change_leaves_the_old_state_whole_until_the_new_one_counts() {
+    let machine = Machine::new(64 << 20);
+    let memory = machine.cold_boot();
+    let (mut outgoing, mut kept) = (Outgoing::new(memory).unwrap(), Kept::new(New(1, 1)));
+    kept.preserve(&mut outgoing).unwrap();
+    let (old, free) = (outgoing.subtrees()[1].addr, memory.free_pages());
+    let (sender, seen) = std::sync::mpsc::channel();
+    outgoing.set_listener(Box::new(move |_, subtrees| {
+        let read = |addr| {
+            let mut blob = [0; 24];
+            memory.snapshot(addr, &mut blob).unwrap();
+            New::parse(&blob).unwrap()
+        };
+        sender.send((read(old), read(subtrees[1].addr))).unwrap();
+    }));
+    kept.set(&mut outgoing, New(2, 2)).unwrap();
+    assert_eq!(Vec::from_iter(seen.try_iter()), [(New(1, 1), New(2, 2))]);
+    assert_eq!(memory.free_pages(), free);
+
+    assert_eq!(starve(memory, || kept.set(&mut outgoing, New(3, 3))).1, 0);
+    let mut incoming = hop(&machine, outgoing, kept);
+    assert_eq!(Kept::<New>::restore(&mut incoming).unwrap().get(), &New(3, 3));
+}
+
+#[test]
 fn a_blob_of_the_wrong_size_or_magic_is_refused() {
     for len in [0, 3, 4, 15, 17] {
         let bytes = [1u64, 7, 0].as_bytes()[..len].to_vec();

@@ -37,6 +37,7 @@ use baton_mem::{BlockSet, Order, Pages, PhysMemory, Span};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::radix::RadixTree;
+use crate::seal::blob_checksum;
 use crate::{Claims, DryRun, Error, Incoming, Outgoing, OutgoingId, Published, Violation};
 
 const BLOB: &str = "its blob";
@@ -106,6 +107,20 @@ fn to_blob<T: State>(value: &T) -> Vec<u8> {
     blob.resize(blob.len().next_multiple_of(align_of::<T>()), 0);
     blob.extend(value.as_bytes());
     blob
+}
+
+/// Writes `blob` to a new page, and then points the subtree to that page in one step.
+fn replace_blob(outgoing: &mut Outgoing, published: &mut Published, blob: &[u8]) -> Option<()> {
+    let (mut subtrees, is_ours) =
+        (outgoing.subtrees().to_vec(), published.blob.owner == outgoing.id());
+    let subtree = subtrees.iter_mut().find(|subtree| is_ours && published.is(subtree))?;
+    let mut page = outgoing.alloc_preserve(blob.len() as u64).ok()?;
+    page[..blob.len()].copy_from_slice(blob);
+    (subtree.addr, subtree.size) = (page.get().frame().addr(), blob.len() as u64);
+    subtree.checksum = Some(blob_checksum(blob));
+    outgoing.set_subtrees(subtrees).expect("the same names have fitted before");
+    outgoing.unpreserve_free(core::mem::replace(&mut published.blob, page));
+    Some(())
 }
 
 /// A [`State`] that this kernel owns, with its pages. Dropping it frees none of them.
@@ -219,10 +234,15 @@ impl<T: State> Kept<T> {
     }
 
     /// Changes the state, here and in `outgoing`. From now on it has the present version.
+    ///
+    /// A crash in the middle leaves the old state or the new one. Only if no page is free is the blob
+    /// overwritten where it lies, and then a crash may leave a mixture of the two.
     pub fn set(&mut self, outgoing: &mut Outgoing, value: T) -> Result<(), Error> {
         const { assert!(size_of::<T>() <= 2048, "larger data belongs in a table") };
         let blob = to_blob(&value);
-        if let Some(published) = &mut self.published {
+        if let Some(published) = &mut self.published
+            && replace_blob(outgoing, published, &blob).is_none()
+        {
             outgoing.rewrite(published, &blob)?;
         }
         (self.value, self.blob) = (value, blob);

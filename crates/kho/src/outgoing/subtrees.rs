@@ -25,7 +25,7 @@ pub struct Published {
 }
 
 impl Published {
-    fn is(&self, subtree: &Subtree) -> bool {
+    pub(crate) fn is(&self, subtree: &Subtree) -> bool {
         subtree.name == self.name && subtree.addr == self.blob.get().frame().addr()
     }
 }
@@ -84,7 +84,7 @@ impl Outgoing {
     }
 
     /// Writes the root FDT anew, so that it lists just these subtrees.
-    fn set_subtrees(&mut self, subtrees: Vec<Subtree>) -> Result<(), Error> {
+    pub(crate) fn set_subtrees(&mut self, subtrees: Vec<Subtree>) -> Result<(), Error> {
         let bytes = root::render(self.tree.root().addr(), &subtrees)?;
         self.open_seal();
         self.fdt[..self.fdt_size].fill(0);
