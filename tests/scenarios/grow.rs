@@ -135,3 +135,34 @@ fn scratch_that_has_grown_for_a_bad_kernel_can_be_given_back() -> Result<()> {
     machine.run("crash clear")?;
     machine.shut_down()
 }
+
+#[test]
+fn shrinking_gives_back_just_what_has_been_added() -> Result<()> {
+    // The successor's command line would make a cold boot choose three regions.
+    let mut machine = boot_with("--memory 256M --append kho_scratch=16M,0,0", &[])?;
+    machine.run("fill i 24M --seed 3")?;
+    machine.run("kexec teal.bzImage --initrd i --grow --append quiet")?;
+    machine.poison()?;
+    machine.expect("kho shrink", "scratch has 16M")?;
+    assert_eq!(machine.sum("i")?, pattern_crc(24 * MIB, 3));
+    machine.shut_down()
+}
+
+#[test]
+fn scratch_that_has_grown_twice_shrinks_although_the_first_record_is_lost() -> Result<()> {
+    let core = baton::images::build_core(&PROJECT)?;
+    let mut machine = boot_with("--memory 512M", &[("core", &core)])?;
+    let regions = machine.run("kho scratch")?.lines().count();
+    machine.run("cp teal.bzImage teal")?;
+    machine.run("cp core core")?;
+    machine.run("fill i 40M")?;
+    machine.run("kexec core --initrd i --grow")?;
+    machine.expect("kexec teal", "subtree baton-scratch")?;
+    machine.run("fill i 120M --seed 3")?;
+    machine.expect("kexec teal --initrd i --grow", "has grown")?;
+    machine.poison()?;
+    machine.run("kho shrink")?;
+    assert_eq!(machine.run("kho scratch")?.lines().count(), regions);
+    assert_eq!(machine.sum("i")?, pattern_crc(120 * MIB, 3));
+    machine.shut_down()
+}

@@ -67,6 +67,9 @@ impl Addition for Hooks {
                 "it is too large for scratch: it needs {needed}, with {largest} in one piece; {FLAG} makes room, or a cold boot with kho_scratch={suggestion} will do"
             );
         }
+        if let Some(growth) = kernel.participants().additions.get::<Growth>() {
+            growth.to_record.set(regions_before_growth(kernel));
+        }
         let movable = &mut kernel.store().blocks();
         let sites = grow::stake_out(kernel.memory, &plan.hop.image, loader.initrd_size, movable)?;
         plan.hop.scratch = Some(grow::grown(kernel.memory.scratch(), &sites));
@@ -96,7 +99,12 @@ impl Addition for Hooks {
 /// How many regions scratch had before it grew. `--grow` adds its own behind those.
 fn regions_before_growth(kernel: &Kernel) -> usize {
     let growth = kernel.participants().additions.get::<Growth>();
-    growth.and_then(Growth::regions_before).unwrap_or_else(|| guess_regions_at_cold_boot(kernel))
+    let now = kernel.memory.scratch().regions().len();
+    match growth.and_then(Growth::regions_before) {
+        Some(recorded) => recorded,
+        None if kernel.is_kho_boot() => guess_regions_at_cold_boot(kernel).min(now),
+        None => now,
+    }
 }
 
 /// Guesses how many regions scratch had before it grew, because Linux and older Batons pass grown

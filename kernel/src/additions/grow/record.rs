@@ -3,6 +3,8 @@
 //! The scratch array does not tell the added regions from the others. The record is a subtree that
 //! exists only while scratch is larger than the cold boot has made it.
 
+use core::cell::Cell;
+
 use anyhow::Result;
 use baton_kho::{Kept, State};
 use baton_update::{Handovers, Hop, Participant};
@@ -26,6 +28,8 @@ pub struct Growth {
     /// Whether the record is only for the successor that is loaded, while this kernel's own scratch
     /// has not grown.
     is_for_successor: bool,
+    /// What a new record is to say. A load that grows scratch sets this when it is planned.
+    pub to_record: Cell<usize>,
 }
 
 impl Growth {
@@ -63,7 +67,7 @@ impl Participant for Growth {
     fn preserve(&mut self, handovers: &mut Handovers, hop: &Hop) -> Result<()> {
         let is_new = self.record.is_none() && !handovers.has_unclaimed(Record::NAME);
         if is_new && hop.scratch.is_some() && !hop.image.is_linux() {
-            let regions_before = handovers.memory().scratch().regions().len() as u32;
+            let regions_before = self.to_record.get() as u32;
             (self.record, self.is_for_successor) =
                 (Some(Kept::new(Record { regions_before })), true);
         }
