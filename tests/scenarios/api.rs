@@ -135,6 +135,23 @@ fn the_tutorial_survives_a_kexec() -> Result<()> {
 }
 
 #[test]
+fn a_typed_state_is_never_dropped_without_a_word() -> Result<()> {
+    let image = images::build_example(&PROJECT, "counter")?;
+    let mut machine = boot_image("--memory 64M", "counter", &image)?;
+    machine.expect("count", "count 1")?;
+    baton::inspect::Qmp::connect(machine.instance())?.call("inject-nmi", serde_json::json!({}))?;
+    assert_has(&machine.wait_for_prompt()?, "recovered");
+    machine.run("kexec counter --append kho=off")?;
+    machine.poison()?;
+    machine.expect("count", "count 2")?;
+    machine.expect("kexec load counter", "subtree counter will be dropped")?;
+    machine.expect("count", "count 3")?;
+    machine.refuse("kexec exec", "changes to subtree counter")?;
+    machine.run("crash clear")?;
+    machine.shut_down()
+}
+
+#[test]
 fn an_extension_with_movable_memory_takes_part() -> Result<()> {
     let image = images::build_example(&PROJECT, "notes")?;
     let mut machine = boot_image("--memory 64M --append kho_scratch=4M,0,0", "notes", &image)?;
