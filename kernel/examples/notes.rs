@@ -1,4 +1,4 @@
-//! The participant of docs/tutorial.md: notes that borrow scratch until a successor is loaded.
+//! The participant of docs/tutorial.md: notes that may lie in scratch until a successor is loaded.
 #![no_std]
 #![no_main]
 #![forbid(unsafe_code)]

@@ -10,7 +10,13 @@
 //! 5. Jump.
 //!
 //! `kernel.update` knows every *participant*, which is an owner of data that survives, such as the
-//! files. In steps 2 and 4 it has each of them call `Outgoing::preserve` and `Outgoing::publish`.
+//! files. In steps 2 and 4 each of them does for its own data what the example in `baton_kho` does for
+//! one page: it calls `Outgoing::preserve` and `Outgoing::publish`. In step 3 the loader allocates
+//! scratch, copies the image there, and writes the bytes of `Handover::to_setup_data` next to it.
+//!
+//! Some successors cannot take all data, for instance because they do not know its format. Such data is
+//! a *loss*. The load warns of each, and the jump is refused for a grave one unless it is *forced*.
+//!
 //! The loops over `ADDITIONS` let optional parts of the kernel join in, and can be read as empty.
 
 use alloc::format;
@@ -29,9 +35,10 @@ use crate::{ADDITIONS, Kernel, Moment, cmdline};
 /// Loads a successor. After a failure, the one that was loaded before still is.
 pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
     let failure = || format!("cannot load {}", load.file);
+    // This makes the outgoing handover, if the kernel has not had time for that since its start.
     kernel.update.begin();
 
-    // Step 1.
+    // Step 1. `plan.hop` describes the successor, and what the user has asked for.
     let mut plan = Plan::new(kernel, load)?;
     for addition in ADDITIONS {
         addition.amend_plan(kernel, load, &mut plan).with_context(failure)?;
@@ -43,6 +50,7 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 
     // Steps 2 and 3.
     let outcome = kernel.update.load(plan.hop, &mut *plan.loader);
+    // If memory was too short, `name_remedies` adds to the error what the user could free.
     let losses = outcome.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
 
     // Say where the successor lies, and warn of all data that it will not get.
@@ -61,10 +69,11 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
 
 /// Jumps to the loaded successor. It returns only if it cannot, and then nothing is lost.
 pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
-    // The successor is told when the blackout began, and which keys have been typed ahead.
+    // One participant tells the successor when the blackout began, and which keys were typed ahead.
     kernel.participants_mut().hop.exec_time = clock::now();
     kernel.participants_mut().hop.input = kernel.input.clone();
     kernel.announce(Moment::Leaving);
+    // Only a Linux successor counts on free memory, which may have been used up since the load.
     clients::linux::check_scratch_again(kernel).context("cannot hand over")?;
 
     // Step 4. The update calls back only if that succeeds.
@@ -75,13 +84,14 @@ pub fn exec(kernel: &mut Kernel, force: bool) -> Result<()> {
             tables = addition.before_jump(additions, handovers, hop, successor).or(tables);
         }
         // SAFETY: the core starts no other CPU and no DMA, and the additions have just stopped
-        // theirs. All that the successor gets has left scratch.
+        // theirs. All preserved data has left scratch.
         unsafe { baton_jump(successor.loaded.entry(), &mut successor.loaded, tables) }
     });
     outcome.map_err(|error| name_remedies(kernel, error))
 }
 
-/// Enters the successor. If there are `tables`, they go on catching faults across the jump.
+/// Enters the successor. `tables` are a GDT and an IDT that stay loaded to catch the successor's faults,
+/// with the page tables that map their handlers. Only recovery from crashes has any.
 ///
 /// This is a function of its own for the debugger, which stops here and learns from `entry` where
 /// the successor's symbols will be.

@@ -48,8 +48,15 @@
 //! where the parts are. The successor reads that as an [`Arrival`], which is [`Validated`] while
 //! the allocator is rebuilt, and then hands out its pages as an [`Incoming`].
 //!
-//! Baton adds one thing to the format: the *seal*, which holds checksums of the three parts, so
-//! that a successor notices a flipped bit. Linux ignores it, and so can a first reading.
+//! Baton adds one thing to the format, so that a successor notices a flipped bit: the *seal*. It is a
+//! page with checksums of the handover, and with a second copy of the list of scratch regions. To
+//! *seal* a handover is to write those checksums, and the seal is then *closed*. Any change *opens* it
+//! again, and a successor compares checksums only if it finds the seal closed. Linux ignores the seal,
+//! and the calls for it can be passed over at a first reading.
+//!
+//! Three types of `baton_mem` appear throughout. `Ram` says which addresses are RAM. `PhysMemory` reads
+//! bytes by their physical address, which works before there is an allocator, and `DirectMap` is the
+//! kernel's implementation of it. `Memory` is the running page allocator.
 #![no_std]
 
 extern crate alloc;

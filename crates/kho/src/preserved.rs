@@ -16,7 +16,8 @@ pub(crate) type Visit<'a> = &'a mut dyn FnMut(BlockSet) -> ControlFlow<Error>;
 
 /// An owner of memory that stays where it is, and so can be preserved.
 ///
-/// Movable memory may lie in scratch, which the successor overwrites. It has to be pinned first:
+/// Movable memory may lie in scratch, which the successor overwrites. So it can be preserved only after
+/// `pin` has copied it out of scratch and made it unmovable:
 ///
 /// ```compile_fail,E0277
 /// # let machine = baton_sim::Machine::new(64 << 20);
@@ -39,7 +40,7 @@ impl<T: Blocks> Preservable for T {}
 /// What the handover needs to know of an owner of memory. Other crates cannot name this trait, so
 /// they cannot make up a [`Preservable`] type that owns nothing.
 pub trait Blocks {
-    /// The memory that its blocks belong to.
+    /// The allocator that its blocks have come from.
     fn home(&self) -> &'static Memory;
 
     /// Visits its blocks as the radix tree is to record them, always in the same order. A range of

@@ -18,7 +18,7 @@ use crate::error::Violation;
 use crate::radix::{self, Census, Step};
 use crate::seal;
 
-/// Picks the blocks that are to be taken out of a set that the tree lists.
+/// Given a set that the tree lists, it returns the blocks that are to be marked as in use.
 pub(crate) trait Filter {
     fn pick(&self, set: BlockSet) -> BlockSet;
 }
@@ -29,9 +29,9 @@ pub(crate) struct Rebuild<'a, 'b> {
     pub ram: &'a Ram,
     pub scratch: &'a Scratch,
     pub allocator: &'a mut PageAllocator<'b>,
-    /// As a rule there is none, and every block is taken.
+    /// After an ordinary hop from Baton there is none, and every block is taken.
     pub filter: Option<&'a dyn Filter>,
-    /// Counts what has been taken.
+    /// Counts the nodes and the blocks that the walk has met.
     pub census: &'a mut Census,
     /// Is shown each violation, and ends the walk by returning `Break`.
     pub report: &'a mut dyn FnMut(Violation) -> ControlFlow<Violation>,
@@ -63,6 +63,7 @@ impl Rebuild<'_, '_> {
                         batch.word_key = Some(word_key & !63);
                     }
                     batch.masks[word_key as usize % 64] = mask;
+                    // A word has nothing below it that the walk could enter.
                     ControlFlow::Continue(false)
                 }
             }

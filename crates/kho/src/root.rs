@@ -1,8 +1,9 @@
 //! The root FDT, which is the table of contents of a handover.
 //!
-//! A successor is told one address, and has to find everything from there. At that address lies
-//! one page with a flattened device tree (FDT): a tree of named nodes with named properties. Its
-//! root says where the radix tree is, and each child gives a name to some preserved bytes:
+//! A successor has to find the radix tree, and the data of each subsystem. So the loader gives it the
+//! address of one page with a flattened device tree (FDT), which is a tree of named nodes with named
+//! properties. The root says where the radix tree is, and each child gives a name to some preserved
+//! bytes:
 //!
 //! ```text
 //! / {
@@ -12,8 +13,9 @@
 //! };
 //! ```
 //!
-//! Linux calls such a child a *subtree*, and the bytes its *blob*. KHO never looks into a blob:
-//! its format is up to the subsystem that has chosen the name.
+//! Linux calls such a child a *subtree*, and the bytes its *blob*. A subtree is part of the FDT, and has
+//! nothing to do with the radix tree. KHO never looks into a blob: its format is up to the subsystem
+//! that has chosen the name.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -70,7 +72,7 @@ pub(crate) fn render(tree: u64, subtrees: &[Subtree]) -> Result<Vec<u8>, Error> 
         check_name(&subtree.name)?;
     }
     let bytes = write_fdt(COMPATIBLE, |fdt| {
-        // An FDT's numbers are big-endian as a rule, but KHO stores them as the CPU has them.
+        // An FDT's numbers are big-endian as a rule, but KHO's are little-endian on x86.
         fdt.property(TREE_PROPERTY, &tree.to_le_bytes())?;
         for subtree in subtrees {
             let node = fdt.begin_node(&subtree.name)?;

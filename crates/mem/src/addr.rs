@@ -87,7 +87,8 @@ impl Span {
         Self::new(Frame::at(addr)?, len / PAGE_SIZE).filter(|span| span.bytes() == len)
     }
 
-    /// The pages that the `len` bytes at `addr` touch. Both ends are rounded outwards.
+    /// The pages that the `len` bytes at `addr` lie in. Both ends are rounded outwards, so even an empty
+    /// range gives a page unless it lies at the start of one.
     pub const fn covering(addr: u64, len: u64) -> Option<Self> {
         Self::between(addr / PAGE_SIZE, addr.saturating_add(len).div_ceil(PAGE_SIZE))
     }

@@ -11,9 +11,11 @@
 //! So the first kernel, at a cold boot, sets a few large regions aside and never preserves a page
 //! in them. These regions are *scratch*. The next kernel is loaded into scratch, is told where the
 //! regions are, and writes nowhere else until it knows what is preserved. It then keeps the same
-//! regions as its own scratch, so the chain of kernels can go on without end. That kernel's own
-//! image lies in scratch, which does no harm: an image is not handed over, and may be overwritten
-//! once its kernel has stopped.
+//! regions as its own scratch, so the chain of kernels can go on without end.
+//!
+//! From the second kernel on, the running kernel therefore lies in scratch itself. Its successor is
+//! loaded beside it. If there is no room for both, the successor waits elsewhere, and the jump copies it
+//! over the running kernel, which is no longer needed by then.
 //!
 //! # Why there are three kinds of region
 //!

@@ -52,15 +52,19 @@ pub fn start(
 }
 
 /// A successor keeps the scratch regions of its predecessor, since they are the only memory that is
-/// sure to hold nothing preserved. That is why a chain of kexecs can go on without end.
+/// sure to hold nothing preserved. That is why a chain of kexecs can go on without end. This function
+/// also gives the early allocator the memory that it may use.
 fn choose_scratch(boot: &mut Boot, found: &Found<Arrival>) -> Scratch {
     let handover = match found {
         Ok(Some(arrival)) => arrival.handover(),
         Err(Refusal { handover: Some(handover), .. }) => handover,
         Ok(None) => return scratch::at_cold_boot(boot),
-        // These regions are for the time after the user has given the refused data up.
+        // The list of regions is damaged, so this plans new ones. They may hold data, and stay unused
+        // unless the user gives the handover up with `kho discard`. Only the arena is safe until then.
         Err(_) => return scratch::plan(boot),
     };
+    // This is what scratch is for: it is safe to allocate from before the radix tree has been read.
+    // The early allocator knows already where this kernel's image and initrd lie, and avoids them.
     for span in boot.empty_part_of(&handover.scratch).iter() {
         boot.early.offer(span);
     }

@@ -26,8 +26,9 @@ use crate::{
     ADDITIONS, Extension, Kernel, Moment, arch, clients, console, heap, println, shell, wrap_files,
 };
 
-/// Boots the kernel. The calls to `hop.end` only measure where the time goes, and the calls to
-/// `ADDITIONS` let optional parts of the kernel join in.
+/// Boots the kernel. `hop` is this kernel's record of the hop that has started it, and the calls to
+/// `hop.end` only note there where the time goes. The calls to `ADDITIONS` let optional parts of the
+/// kernel join in.
 ///
 /// # Safety
 /// 1. The entry code calls it, once.
@@ -49,6 +50,7 @@ pub unsafe fn start(params_addr: u64, entry_time: u64, extension: &'static Exten
 
     // Step 2: check the handover, and build the page allocator around it.
     let (memory, mut found) = memory::start(&mut boot, &mut hop, &mut *origin);
+    // The heap can grow from now on. If the handover was refused, it has to do that in scratch.
     heap::feed(memory, found.is_err());
 
     // Step 3: gather the participants, which are the owners of all data that survives a hop.

@@ -25,7 +25,7 @@ impl Origin for FromLoader {}
 /// The methods come in the order of the boot, and the defaults are those of [`FromLoader`].
 #[expect(unused_variables, reason = "the names are for those who implement it")]
 pub trait Origin {
-    /// Descriptor tables that the predecessor has left loaded, and that have to stay so.
+    /// A GDT and an IDT that the predecessor has left loaded, and that have to stay so.
     fn resident_tables(&self) -> Option<ResidentTables> {
         None
     }
@@ -53,7 +53,8 @@ pub trait Origin {
     ) {
     }
 
-    /// Gives those pages owners, and returns the files that the kernel has before any are restored.
+    /// Gives owners to the pages that [`Self::keep`] has taken, and returns the files that lie in them.
+    /// As a rule there are none, so the store starts empty and is restored from the handover later.
     ///
     /// # Safety
     /// 1. `memory` has the allocator that [`Self::keep`] was given, with nothing freed since.

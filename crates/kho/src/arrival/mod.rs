@@ -40,7 +40,8 @@ pub struct Arrival {
     pub(crate) handover: Handover,
     pub(crate) root: Root,
     pub(crate) seal: Option<Box<Seal>>,
-    /// Corrections for two quirks of Linux. After a hop from Baton there are none.
+    /// Corrections for two mistakes that Linux makes when it lists a `reserve_mem` region. After a hop
+    /// from Baton there are none, and each use of this field does nothing.
     pub(crate) fixups: Fixups,
 }
 
@@ -120,7 +121,7 @@ impl Arrival {
         ram: &Ram,
         allocator: &mut PageAllocator<'_>,
     ) -> Result<Validated, Refusal> {
-        // A kernel stops at the first violation.
+        // The last argument turns each violation into a `Break`, so the survey stops at the first.
         match self.survey(memory, ram, allocator, &mut ControlFlow::Break) {
             ControlFlow::Continue(census) => Ok(Validated {
                 arrival: self,
@@ -129,6 +130,7 @@ impl Arrival {
                 second_tree: None,
             }),
             ControlFlow::Break(violation) => {
+                // `false` selects all pages outside scratch.
                 allocator.take_all(false);
                 Err(Refusal { violation, handover: Some(self.handover) })
             }
@@ -155,6 +157,7 @@ impl Arrival {
             report,
         };
         let tree_checksum = rebuild.take_tree(self.root.tree)?;
+        // Linux leaves a few pages out of its tree that hold data.
         self.fixups.take_last_pages(allocator);
 
         let seal = self.seal.as_deref().filter(|seal| seal.is_closed());

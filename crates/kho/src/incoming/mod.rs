@@ -40,7 +40,8 @@ pub struct Incoming {
     fdt: DeviceTree,
     seal_state: SealState,
     arrived: Census,
-    /// A block that is left out if the rest is passed on to the next kernel. As a rule it is empty.
+    /// A kernel can pass what is unclaimed on to the next one. If it replaces one of the blobs by its
+    /// own, this is the old blob's block, which is left out. As a rule it is empty.
     pub(crate) withheld: BlockSet,
     #[cfg(not(feature = "core-only"))]
     pub(crate) listener: Option<crate::ChangeListener>,
@@ -119,6 +120,7 @@ impl Incoming {
     /// is ordinary memory from now on, and has to be preserved again to survive another kexec.
     pub fn restore_folio(&mut self, frame: Frame) -> Result<Folio, Error> {
         let block = self.block_at(frame)?;
+        // `block_at` has just found the block's bit, so this is sure to clear it.
         self.claim(block.into())?;
         // SAFETY: the block was in the tree, so it is allocated and has no other owner.
         Ok(unsafe { Folio::from_raw(self.memory, block) })
@@ -166,6 +168,7 @@ impl Incoming {
 }
 
 impl Claims for Incoming {
+    /// Clears the bits of `set` if they are all there, and says whether they were.
     #[inline]
     fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
         Ok(self.tree.as_mut().map_or(set.is_empty(), |tree| tree.remove(set)))

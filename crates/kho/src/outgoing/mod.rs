@@ -6,7 +6,8 @@
 //!
 //! This file enters blocks in the tree, and `subtrees` enters names in the FDT. The other files
 //! here can wait: `sealing` has the checksums, `raw` has the calls for memory that has no handle,
-//! `relay` passes on what came in, and `inspect` shows the handover to a user.
+//! `relay` passes on what came in, and `inspect` shows the handover to a user. Lines that are marked
+//! `not(feature = "core-only")` serve optional parts of Baton, and can be skipped in every file.
 
 mod inspect;
 mod raw;
@@ -66,8 +67,8 @@ impl Outgoing {
             #[cfg(not(feature = "core-only"))]
             extras: Default::default(),
         };
-        // These two pages are preserved like any data. The nodes of the tree are not, since listing
-        // a node could take another node. The successor finds those by walking the tree.
+        // These two pages are preserved like any data. The pages that the radix tree is made of are
+        // not, since listing one might take a new one. The successor finds those by walking the tree.
         outgoing.record_set(outgoing.fdt.block().into())?;
         outgoing.record_set(outgoing.seal.block().into())?;
         outgoing.write_open_seal();
@@ -131,6 +132,7 @@ impl Outgoing {
             return Ok(());
         }
         // The successor writes to scratch before it has read the tree, so nothing survives there.
+        // If `set_scratch` has added regions, its caller owns those and keeps data out of them.
         let in_scratch = |span| self.memory.scratch().overlaps(span);
         if in_scratch(set.hull()) && set.spans().any(in_scratch) {
             return Err(Error::InScratch(set.hull()));

@@ -3,14 +3,15 @@
 //! A successor has to learn quickly which pages to leave alone, be they one page or a million. A
 //! bitmap does that well, but two things are missing from it. A bitmap of all possible addresses
 //! would be huge and nearly empty, and it could not say that 512 pages belong together as one
-//! block. So the bitmap is cut into pages, the *leaves*, of which only those exist that have a bit
-//! set. Five levels of tables lead to them, just as page tables lead to pages. And a bit stands for
-//! a whole block: each size of block has its own part of the bitmap.
+//! block. So the bitmap is cut into pages, the *leaves*, and a leaf is allocated only when
+//! one of its bits is needed. Five levels of tables lead to the leaves, just as page tables lead to
+//! pages. And a bit stands for a whole block: each size of block has its own part of the bitmap.
 //!
-//! The *key* of a block is the number of its bit. The highest set bit of a key gives the order of
-//! the block, and the bits below it count the blocks of that order from address 0 on. Larger
-//! blocks are fewer and need fewer bits, so their marker lies lower, and no two orders share a key.
-//! Neighbours of one size have consecutive keys, and so they share a leaf.
+//! The *key* of a block is the number of its bit. The highest set bit of a key, the *marker*,
+//! gives the order of the block, and the bits below it count the blocks of that order from address 0 on.
+//! The format allows for addresses of 64 bits, so it takes 64 - 12 = 52 bits to count the single pages.
+//! Larger blocks are fewer and need fewer bits, so their marker lies lower, and no two orders share a
+//! key. Neighbours of one size have consecutive keys, and so they share a leaf.
 //!
 //! ```text
 //! key = 1 << (52 - order) | address >> (12 + order)
@@ -27,8 +28,8 @@
 //!    | level 5  | level 4 | level 3 | level 2 | level 1 | word in the leaf | bit in the word |
 //! ```
 //!
-//! The code never handles single bits. It takes and gives a whole word of a leaf, which is a
-//! [`BlockSet`]: up to 64 blocks at once.
+//! The code works on a whole word of a leaf at a time, which is a [`BlockSet`] of up to 64 blocks. So it
+//! mostly uses the *word key*, `key >> 6`, which names one word of one leaf.
 
 mod census;
 mod nodes;
@@ -47,7 +48,7 @@ pub(crate) use self::view::View;
 
 /// The level of the top table. A leaf counts as level 0.
 pub(crate) const ROOT_LEVEL: u32 = 5;
-/// The bit that marks a single page in a word key.
+/// Where the marker lies in the word key of a block of order 0.
 const ORDER_0_MARKER: u32 = 52 - 6;
 
 /// The key of `block`.
@@ -109,7 +110,8 @@ pub(crate) enum Step {
 /// Shows `visit` each node and each word of the tree at the address `root`, in the order of the keys.
 ///
 /// The tree may be malformed, so `visit` decides how the walk goes on. `Break` ends it.
-/// `Continue(true)` enters the node that was shown, and `Continue(false)` skips that node.
+/// `Continue(true)` enters the node that was shown, and `Continue(false)` skips that node. After a
+/// word, either value lets the walk go on.
 pub(crate) fn walk_steps<B>(
     memory: &dyn PhysMemory,
     root: u64,

@@ -13,7 +13,6 @@ use super::{ROOT_LEVEL, View, slot, word_key};
 /// A set of blocks in KHO's format. The tree owns the pages of its nodes, but not the blocks.
 ///
 /// ```
-/// use std::ops::ControlFlow;
 /// use baton_kho::radix::RadixTree;
 /// use baton_mem::{Block, Frame, Order};
 ///
@@ -22,9 +21,9 @@ use super::{ROOT_LEVEL, View, slot, word_key};
 /// let block = Block::new(Frame::at(0x60_0000).unwrap(), Order::HUGE).unwrap();
 ///
 /// tree.add(block)?;
-/// assert_eq!(tree.walk(ControlFlow::Break), ControlFlow::Break(block));
+/// assert_eq!(tree.containing(block.frame()), Some(block));
 /// tree.remove(block);
-/// assert_eq!(tree.walk(ControlFlow::Break), ControlFlow::Continue(()));
+/// assert_eq!(tree.containing(block.frame()), None);
 /// # Ok::<(), baton_mem::AllocError>(())
 /// ```
 pub struct RadixTree {

@@ -69,7 +69,8 @@ impl<'a> PageAllocator<'a> {
         let spans = zone_spans(ram, scratch);
         let mut zones = Vec::with_capacity(spans.len());
         for (span, node) in spans {
-            // Each zone gets the next piece of the metadata, and starts with no page free.
+            // Each zone gets the next piece of the metadata. A new `Buddy` has no free page, so this
+            // frees them all, and then takes those that are used.
             let mut buddy = Buddy::new(span, split_off(&mut metadata, Buddy::metadata_words(span)));
             buddy.free_span(span);
             for used in used.iter().filter_map(|used| used.overlap(span)) {
