@@ -72,3 +72,20 @@ fn only_one_file_of_the_kernel_knows_which_additions_there_are() -> Result<()> {
     assert!(manifest.contains(&format!("default = {:?}", baton::check::ADDITIONS)));
     Ok(())
 }
+
+#[test]
+fn the_path_to_one_handover_has_at_most_2000_lines_of_code() -> Result<()> {
+    let root = PROJECT.root()?;
+    let page = fs::read_to_string(root.join("docs/architecture.md"))?;
+    let (_, order) = page.split_once("## Reading order").unwrap();
+    let (path, _) = order.split_once("The rest of the core").unwrap();
+    let mut lines = 0;
+    for name in path.split('`').filter(|word| word.ends_with(".rs")) {
+        let folder = if name.starts_with("kernel/") { "" } else { "crates" };
+        let source = fs::read_to_string(root.join(folder).join(name))?;
+        let is_code = |line: &&str| !line.is_empty() && !line.starts_with("//");
+        lines += source.lines().map(str::trim).filter(is_code).count();
+    }
+    assert!((1000..=2000).contains(&lines), "{lines}");
+    Ok(())
+}
