@@ -98,8 +98,8 @@ impl Outgoing {
         Handover { fdt_addr, fdt_size: FDT_SIZE, scratch: self.scratch.clone() }
     }
 
-    /// Preserves a [`Folio`], [`Pages`] or a [`FolioSet`](baton_mem::FolioSet), by setting the bit
-    /// of each of its blocks in the tree. After a failure the caller gets `value` back.
+    /// Preserves a `Folio`, `Pages` or a `FolioSet`, by setting the bit of each of its blocks in the
+    /// tree. After a failure the caller gets `value` back.
     pub fn preserve<T: Preservable>(&mut self, value: T) -> Result<Preserved<T>, Rejected<T>> {
         match self.record(&value) {
             Ok(()) => Ok(Preserved { value: ManuallyDrop::new(value), owner: self.id }),
