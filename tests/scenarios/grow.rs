@@ -143,7 +143,7 @@ fn shrinking_gives_back_just_what_has_been_added() -> Result<()> {
     machine.run("fill i 24M --seed 3")?;
     machine.run("kexec teal.bzImage --initrd i --grow --append quiet")?;
     machine.poison()?;
-    machine.expect("kho shrink", "scratch has 16M")?;
+    machine.expect("kho shrink", "scratch has 16 MiB")?;
     assert_eq!(machine.sum("i")?, pattern_crc(24 * MIB, 3));
     machine.shut_down()
 }
