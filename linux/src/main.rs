@@ -15,8 +15,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use baton_console::{Escaped, write_escaped};
-use baton_kho::abi::KexecMetadata;
-use baton_kho::subtree::{memblock, metadata};
+use baton_kho::subtree::memblock;
 use baton_mem::Size;
 use rustix::mount::MountFlags;
 use rustix::process::{Resource, Rlimit, setrlimit};
@@ -178,8 +177,12 @@ fn mem() -> Result<()> {
     for line in counts.lines().filter(|line| line.starts_with("Mem") || line.starts_with("Shmem")) {
         println!("{line}");
     }
-    for subtree in fs::read_dir(format!("{KHO_VIEWS}/in/sub_fdts")).into_iter().flatten() {
-        println!("subtree {}", subtree?.file_name().display());
+    // Not every Linux shows the blobs that came in, but each shows the root FDT.
+    if let Ok(fdt) = fs::read(format!("{KHO_VIEWS}/in/fdt")) {
+        let dts = baton_kho::DeviceTree::parse(&fdt)?.to_string();
+        for name in dts.lines().skip(1).filter_map(|line| line.trim().strip_suffix(" {")) {
+            println!("subtree {name}");
+        }
     }
     Ok(())
 }
@@ -202,17 +205,25 @@ fn uname() -> Result<()> {
         .filter(|line| line.starts_with("processor"))
         .count();
     print!("Linux {} cpus {cpus}", rustix::system::uname().release().to_string_lossy());
-    match fs::read(format!("{KHO_VIEWS}/in/sub_fdts/{}", metadata::NAME)) {
-        Ok(blob) => KexecMetadata::parse(&blob)
-            .map(|came| println!(" hop {} from {}", came.kexec_count, came.release()))?,
-        Err(_) => println!(" hop 0"),
+    // Not every Linux shows the blob `kexec-metadata` that came in, but each logs what it says.
+    let log = read_log()?;
+    let came = log.iter().find_map(|record| record.text.strip_prefix("KHO: exec from: "));
+    match came.and_then(|text| text.strip_suffix(')')?.rsplit_once(" (count ")) {
+        Some((release, count)) => println!(" hop {count} from {release}"),
+        None => println!(" hop 0"),
     }
     Ok(())
 }
 
-fn print_log(wanted: impl Fn(i32, &str) -> bool) -> Result<()> {
+/// One message of the kernel's log.
+struct LogRecord {
+    level: i32,
+    text: String,
+}
+
+fn read_log() -> Result<Vec<LogRecord>> {
     let mut log = File::options().read(true).custom_flags(libc::O_NONBLOCK).open("/dev/kmsg")?;
-    let mut buffer = [0; 8192];
+    let (mut buffer, mut records) = ([0; 8192], Vec::new());
     while let Ok(count) = log.read(&mut buffer) {
         let record = String::from_utf8_lossy(&buffer[..count]);
         let level: i32 = record.split(',').next().unwrap_or("").parse()?;
@@ -221,7 +232,14 @@ fn print_log(wanted: impl Fn(i32, &str) -> bool) -> Result<()> {
             .next()
             .and_then(|line| line.split_once(';'))
             .map_or("", |(_, text)| text);
-        if wanted(level & 7, text) {
+        records.push(LogRecord { level: level & 7, text: text.into() });
+    }
+    Ok(records)
+}
+
+fn print_log(wanted: impl Fn(i32, &str) -> bool) -> Result<()> {
+    for LogRecord { level, text } in read_log()? {
+        if wanted(level, &text) {
             println!("{text}");
         }
     }

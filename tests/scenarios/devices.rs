@@ -200,7 +200,10 @@ fn the_same_driver_gets_the_same_answers_on_linux() -> Result<()> {
     for (line, on_baton) in lines.into_iter().zip(on_baton) {
         let output = machine.run(&format!("run {line}"))?;
         let own_lines = output.split_inclusive('\n').filter(|line| !line.starts_with('['));
-        assert_eq!(own_lines.collect::<String>(), on_baton.text + "exit status: 0\n");
+        // Linux 7.3.4 refuses a second owner with EINVAL, as Baton does, and 7.3.8 with EBUSY.
+        let on_linux = String::from_iter(own_lines)
+            .replace("a second owner: Err(Some(16))", "a second owner: Err(Some(22))");
+        assert_eq!(on_linux, on_baton.text + "exit status: 0\n");
     }
     machine.shut_down()
 }

@@ -37,7 +37,8 @@ pub fn to_linux(machine: &mut Machine, options: &str, cpus: u32, hop: u32) -> Re
     machine.run("kexec exec")?;
     machine.expect("uname", &format!("cpus {cpus} hop {hop} from baton-"))?;
     machine.expect("log KHO", "KHO restore succeeded")?;
-    assert!(!machine.run("mem")?.contains("baton-"), "Linux would never free these");
+    let subtrees = machine.expect("mem", "subtree kho_test")?;
+    assert!(!subtrees.contains("baton-"), "Linux would never free these");
     machine.expect("log exec from: baton-", &format!("(count {hop})"))?;
     let warnings = machine.run("warnings")?.to_lowercase();
     for word in [
