@@ -57,8 +57,15 @@ fn begin(machine: &mut Machine, config: &Config, image: &str) -> Result<Option<F
     narrate("Baton has booted. First, two files. They exist only in RAM.");
     show(machine, "put motd \"Hello from before the kexec\"")?;
     show(machine, &format!("fill big {mebibytes}M --seed 1"))?;
+    narrate(
+        "They lie in scratch as far as it has room. That is memory which is kept for the next kernel.",
+    );
+    show(machine, "ls")?;
     println!();
-    narrate("Loading a successor preserves the files: from here on their pages never move.");
+    narrate(
+        "Loading a successor copies that part out of scratch, so the addresses change. It also preserves",
+    );
+    narrate("the files, and from then on their pages never move.");
     show(machine, &format!("kexec load {image}"))?;
     look(machine).map(Some)
 }
@@ -99,7 +106,7 @@ pub fn play_on_core(machine: &mut Machine, config: &Config) -> Result<()> {
     println!();
     show(machine, "get motd")?;
     narrate(
-        "Three kernels later, one of them the full build, not one byte of the files has been copied.",
+        "Three kernels later, one of them the full build, the files lie where the first load has put them.",
     );
     Ok(())
 }
@@ -119,7 +126,9 @@ pub fn play(machine: &mut Machine, config: &Config) -> Result<()> {
     println!();
     show(machine, "get motd")?;
     show(machine, "ps")?;
-    narrate("Three kernels later, not one byte of the files or of the program has been copied.");
+    narrate(
+        "Three kernels later, the files lie where the first load has put them, and the program still counts.",
+    );
     let (options, _) = Options::parse(&config.append);
     if options.on_crash == Some(OnCrash::Exit) {
         return show(machine, &format!("kill {}", id.trim())).map(drop);

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::ops::ControlFlow;
 
 use anyhow::Result;
-use baton_mem::{BlockSet, Size, Span};
+use baton_mem::{BlockSet, Size, Span, SpanSet};
 
 use super::Args;
 use crate::{Kernel, println};
@@ -19,6 +19,8 @@ pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
     let memory = kernel.memory;
     let top = memory.ram().spans().iter().next_back().map_or(0, Span::end_addr);
     let cell_size = top.div_ceil((COLUMNS * MAX_ROWS) as u64).next_power_of_two().max(256 << 10);
+    let loaded = kernel.update.loaded().into_iter();
+    let successor: SpanSet = loaded.flat_map(|(successor, _)| successor.loaded.spans()).collect();
     let classify = |cell: Span| {
         let ram: u64 = memory
             .ram()
@@ -30,6 +32,7 @@ pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
         match (memory.scratch().overlaps(cell), memory.free_pages_in(cell) == ram) {
             _ if ram == 0 => ' ',
             _ if kernel.boot.used.iter().any(|used| used.overlap(cell).is_some()) => 'K',
+            _ if successor.iter().any(|span| span.overlap(cell).is_some()) => 'N',
             (true, true) => 's',
             (true, false) => 'S',
             (false, true) => '.',
@@ -60,7 +63,7 @@ pub fn map(kernel: &mut Kernel, args: Args) -> Result<()> {
         println!("{addr:#012x} {}", row.iter().collect::<String>());
     }
     println!(
-        "{} each: . free  # in use  K kernel  s free scratch  S scratch in use  P preserved",
+        "{} each: . free  # in use  K kernel  N next kernel  s free scratch  S scratch in use  P preserved",
         Size(cell_size)
     );
     Ok(())
