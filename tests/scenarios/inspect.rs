@@ -22,6 +22,7 @@ fn a_running_machine() -> Result<()> {
     for part in [
         "compatible = \"kho-v4\"",
         "scratch 0x",
+        "MiB, the low region",
         "order  9:",
         "kexec_count: 2",
         "file <b>&\"name, 3145728 bytes",

@@ -18,7 +18,7 @@ use baton_mem::Size;
 pub use self::dump::Dump;
 pub(crate) use self::dump::pc_layout;
 pub use self::qmp::Qmp;
-pub use self::report::Report;
+pub use self::report::{Report, scratch_kind};
 use crate::instance;
 use crate::project::{self, Project};
 
@@ -94,6 +94,12 @@ fn check_output(flag: &str, path: Option<&PathBuf>, start: &str) -> Result<()> {
 /// The handover that the running kernel is preparing, or else the one that it was given.
 pub fn newest(dump: &Dump) -> Result<Report> {
     find(dump, None)
+}
+
+/// The handover that the `boot_params` at `addr` lead to.
+pub fn attached_to(dump: &Dump, addr: u64) -> Result<Report> {
+    let candidate = search::from_boot_params(&dump.reader(), addr);
+    Ok(Report::new(dump, &candidate.context("the successor has got no handover: is KHO off?")?))
 }
 
 fn find(dump: &Dump, fdt: Option<u64>) -> Result<Report> {

@@ -259,11 +259,36 @@ impl Report {
     }
 }
 
+/// What the region with this `index` is for. The scratch array says so only by its order.
+pub fn scratch_kind(index: usize) -> &'static str {
+    match index {
+        0 => "the low region",
+        1 => "the global region",
+        _ => "a node's region",
+    }
+}
+
+/// The value of the field `name` as text. JSON has only decimal numbers, which suit no address.
+fn show(name: &str, value: &Value) -> String {
+    match value {
+        Value::Object(fields) => {
+            let shown = fields.iter().map(|(name, value)| format!("{name} {}", show(name, value)));
+            Vec::from_iter(shown).join(", ")
+        }
+        _ => match value.as_u64() {
+            Some(addr) if ["address", "board", "start", "table"].contains(&name) => {
+                format!("{addr:#x}")
+            }
+            _ => value.to_string(),
+        },
+    }
+}
+
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "root FDT at {:#x}, seal: {}\n{}", self.fdt_addr, self.seal_word(), self.dts)?;
-        for region in self.scratch.regions() {
-            writeln!(f, "scratch {region} {}", Size(region.bytes()))?;
+        for (index, region) in self.scratch.regions().iter().enumerate() {
+            writeln!(f, "scratch {region} {}, {}", Size(region.bytes()), scratch_kind(index))?;
         }
         writeln!(f, "\n{}", self.census)?;
         for (subtree, decoded) in &self.subtrees {
@@ -271,7 +296,7 @@ impl fmt::Display for Report {
             for (name, value) in
                 decoded.as_object().into_iter().flatten().filter(|(_, value)| !value.is_array())
             {
-                write!(f, "\n    {name}: {value}")?;
+                write!(f, "\n    {name}: {}", show(name, value))?;
             }
             writeln!(f)?;
         }

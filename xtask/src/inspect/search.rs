@@ -74,7 +74,7 @@ pub fn candidates(dump: &Dump) -> Result<Vec<Candidate>> {
     Ok(found)
 }
 
-fn from_boot_params(memory: &dyn PhysMemory, addr: u64) -> Option<Candidate> {
+pub fn from_boot_params(memory: &dyn PhysMemory, addr: u64) -> Option<Candidate> {
     let params: BootParams = memory.read(addr)?;
     let setup_data = params.header.setup_data.get();
     let fdt_addr = Handover::find_data(memory, setup_data).ok()??.fdt_addr.get();
