@@ -66,7 +66,7 @@ impl<'a> Buddy<'a> {
     }
 
     /// How many words the large tier has. The small tier has 64 times as many.
-    fn large_words(span: Span) -> usize {
+    pub(crate) fn large_words(span: Span) -> usize {
         (span.end.div_ceil(PAGES_PER_LARGE_WORD) - span.start / PAGES_PER_LARGE_WORD) as usize
     }
 

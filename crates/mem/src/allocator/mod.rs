@@ -28,7 +28,7 @@
 mod bitset;
 mod buddy;
 mod search;
-mod tier;
+pub(crate) mod tier;
 mod usage;
 
 use alloc::vec::Vec;
@@ -183,7 +183,7 @@ impl<'a> PageAllocator<'a> {
 
 /// The span and the node of each zone: the runs of RAM, cut wherever a scratch region starts or
 /// ends.
-fn zone_spans(ram: &Ram, scratch: &Scratch) -> Vec<(Span, Node)> {
+pub(crate) fn zone_spans(ram: &Ram, scratch: &Scratch) -> Vec<(Span, Node)> {
     let mut spans = Vec::new();
     for &(mut rest, node) in ram.pieces() {
         while !rest.is_empty() {

@@ -2,6 +2,7 @@
 //! out, and a reader who is here to learn KHO can skip it.
 
 mod deprecated;
+mod dump;
 mod hold;
 mod isolate;
 mod movable;
