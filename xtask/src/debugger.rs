@@ -26,6 +26,7 @@ const LARGEST_IMAGE: u64 = 4 << 20;
 #[derive(Clone, Copy)]
 pub enum Register {
     Rsi = 4,
+    Rdi = 5,
     Rsp = 7,
     Rip = 16,
     Cs = 18,
@@ -112,10 +113,17 @@ impl Debugger {
 
     /// Lets the machine run until it reaches `addr`, and pauses it there.
     pub fn run_to(&mut self, addr: u64) -> Result<()> {
-        self.set_breakpoint(addr, true)?;
+        self.run_to_any(&[addr])
+    }
+
+    /// Lets the machine run until it reaches one of `addrs`, and pauses it there.
+    pub fn run_to_any(&mut self, addrs: &[u64]) -> Result<()> {
+        for addr in addrs {
+            self.set_breakpoint(*addr, true)?;
+        }
         self.resume()?;
-        ensure!(self.wait(TIME_OUT)?, "the machine does not reach {addr:#x}");
-        self.set_breakpoint(addr, false)
+        ensure!(self.wait(TIME_OUT)?, "the machine does not reach {addrs:#x?}");
+        addrs.iter().try_for_each(|addr| self.set_breakpoint(*addr, false))
     }
 
     /// Waits up to `patience` for a breakpoint, and says whether the machine has stopped.

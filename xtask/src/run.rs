@@ -128,7 +128,7 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     converse(&mut machine, script, input, on_terminal, options.gdb)
 }
 
-fn read_script(path: &Path) -> Result<Vec<u8>> {
+pub(crate) fn read_script(path: &Path) -> Result<Vec<u8>> {
     as_lines(&project::read(path)?).with_context(|| format!("cannot run {}", path.display()))
 }
 
@@ -165,7 +165,7 @@ fn type_at_prompts(machine: &mut Machine, script: &str, strict: bool) -> Result<
 }
 
 /// Whether `line` ends the machine. An `exit` with a bad status is a command that fails.
-fn is_exit(line: &str) -> bool {
+pub(crate) fn is_exit(line: &str) -> bool {
     match &baton_console::split_words(line).unwrap_or_default()[..] {
         [verb] => verb == "exit",
         [verb, status] => verb == "exit" && status.parse::<i8>().is_ok_and(|status| status >= 0),
