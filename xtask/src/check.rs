@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::project::Project;
 use crate::setup::{self, toolchain};
-use crate::{hobby, images};
+use crate::{browser, hobby, images};
 
 /// The default features of the kernel.
 pub const ADDITIONS: [&str; 7] =
@@ -40,5 +40,5 @@ pub fn run(project: &Project) -> Result<()> {
         clippy.args(["--package", "baton-kernel", "--no-default-features", "--features", features]);
         setup::run(clippy.args(["--", "--deny", "warnings"]))?;
     }
-    Ok(())
+    browser::check_scripts(project)
 }

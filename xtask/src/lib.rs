@@ -2,11 +2,13 @@
 #![allow(missing_docs, reason = "this library is only for the tool and its tests")]
 
 pub mod bench;
+pub mod browser;
 pub mod check;
 pub mod conform;
 pub mod debugger;
 pub mod demo;
 pub mod dist;
+pub mod explain;
 pub mod gdb;
 pub mod grub;
 pub mod hobby;

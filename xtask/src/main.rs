@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use baton::project::Project;
 use baton::{
-    bench, check, conform, demo, dist, grub, images, inspect, link, run, soak, terminal, test,
+    bench, check, conform, demo, dist, explain, grub, images, inspect, link, run, soak, terminal,
+    test,
 };
 use clap::{Parser, Subcommand};
 
@@ -27,6 +28,8 @@ enum Verb {
     Run(run::Options),
     /// Run the host tests and the QEMU scenarios
     Test(test::Options),
+    /// Record one hop, and write a web page that explains each step of it
+    Explain(explain::Options),
     /// Write the kernel, the core alone, their symbols and the initrd to target/dist
     Build {
         /// Also write bios.img and uefi.img
@@ -56,7 +59,7 @@ enum Verb {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    /// Run cargo check and clippy on the code that plain cargo cannot build
+    /// Check the code that plain cargo cannot build, and the script of the page from `explain`
     Check,
 }
 
@@ -72,6 +75,7 @@ fn dispatch(cli: Cli) -> Result<u8> {
         Verb::Build { all, iso: true } => {
             grub::build(&project).and_then(|()| images::build(&project, all))
         }
+        Verb::Explain(options) => explain::run(&project, options),
         Verb::Demo(options) => demo::run(&project, &options),
         Verb::Push(options) => link::push(&project, &options),
         Verb::Pull(options) => link::pull(&project, &options),

@@ -127,6 +127,7 @@ fn prepare(project: &Project, options: &Options) -> Result<Option<PathBuf>> {
     let needs = [QEMU, OVMF, GDB].into_iter().chain(grub::NEEDS).chain(setup::PROGRAM_TOOLS);
     let needs = needs.chain(setup::COMPRESSORS);
     let needs = needs.chain(setup::LIBRARIES.into_iter().filter(|_| options.long));
+    let needs = needs.chain([setup::NPM, setup::CHROMIUM].into_iter().filter(|_| options.long));
     setup::ensure_installed(project, &needs.collect::<Vec<_>>())?;
     announce("The kernel");
     images::build_standard(project)?;

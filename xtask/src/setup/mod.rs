@@ -35,6 +35,9 @@ pub const QEMU: Need = Need {
     packages: ["qemu-system-x86", "qemu-system-x86-core", "qemu-system-x86"],
 };
 pub const GDB: Need = Need { provides: &["gdb"], packages: ["gdb"; 3] };
+pub const NPM: Need = Need { provides: &["npm"], packages: ["npm"; 3] };
+pub const CHROMIUM: Need =
+    Need { provides: &["chromium", "chromium-browser"], packages: ["chromium"; 3] };
 pub const COMPRESSORS: [Need; 2] = [
     Need { provides: &["gzip"], packages: ["gzip"; 3] },
     Need { provides: &["zstd"], packages: ["zstd"; 3] },
