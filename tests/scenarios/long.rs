@@ -1,11 +1,14 @@
-//! Scenarios that only repeat, many times or at a large size, what a shorter one checks.
+//! Scenarios that only repeat, many times or at a large size, what a shorter one checks, and those
+//! that need a browser.
 //! `test --long` runs them.
 
 use anyhow::Result;
 use baton::released::{SECOND, THIRD};
 use baton::soak::{self, Fault, soak_crashes};
 
-use crate::{PROJECT, answers, handover, link, programs, released, serve, watchdog};
+use crate::{
+    PROJECT, answers, chapter, explain, handover, link, programs, released, serve, watchdog,
+};
 
 #[test]
 fn a_chain_of_50_hops() -> Result<()> {
@@ -102,4 +105,25 @@ fn a_short_soak_with_crashes() -> Result<()> {
     let tallies = soak_crashes(&PROJECT, 24, &[Fault::Invalid, Fault::Astray], 7)?;
     assert!(tallies.iter().all(|tally| tally.recovered == 12));
     Ok(())
+}
+
+#[test]
+fn the_exercises_of_the_first_chapter() -> Result<()> {
+    chapter::the_changed_examples_print_what_the_chapter_says()
+}
+
+#[test]
+fn explain_in_the_browser() -> Result<()> {
+    explain::a_reader_follows_a_file_through_the_hop()
+}
+
+#[test]
+fn explain_a_large_machine() -> Result<()> {
+    explain::a_large_machine_is_summarised()
+}
+
+#[test]
+#[ignore = "needs --linux"]
+fn explain_a_hop_from_linux() -> Result<()> {
+    explain::a_hop_from_linux()
 }

@@ -3,10 +3,12 @@
 mod answers;
 mod api;
 mod boot;
+mod chapter;
 mod conform;
 mod core_alone;
 mod damage;
 mod devices;
+mod explain;
 mod grow;
 mod handover;
 mod hobby;
