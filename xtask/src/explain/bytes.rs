@@ -121,7 +121,7 @@ pub fn tree_root(bytes: &[u8]) -> Option<u64> {
 }
 
 fn boot_params(memory: &dyn PhysMemory, addr: u64) -> Option<Structure> {
-    let introduction = "The register RSI points to this page. It is the same on any boot of Linux on x86, and only some of its fields are shown. Numbers are little-endian.";
+    let introduction = "The register RSI points to this page. Its layout is the same on any boot of Linux on x86, and only some of its fields are shown. Numbers are little-endian.";
     let mut cursor = Cursor::new(memory.bytes(addr, 4096)?, addr, "boot_params", introduction);
     for (offset, len, kind, name, meaning) in [
         (

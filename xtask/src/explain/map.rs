@@ -23,8 +23,8 @@ pub enum Use {
     Kernel,
     Successor,
     Preserved,
-    File,
     Index,
+    File,
     Tree,
     Fdt,
 }
@@ -168,7 +168,21 @@ pub fn tiles(zones: &[Zone], uses: &[Uses], more_edges: impl Iterator<Item = u64
         let rounded = |edge: &u64| [edge - edge % grain, edge.next_multiple_of(grain)];
         edges = edges.iter().flat_map(rounded).collect();
     }
-    Tiles { spans: zones.iter().flat_map(|zone| cut(zone.span, &edges)).collect(), grain }
+    let mut spans = Vec::new();
+    for zone in zones {
+        let mut pieces = cut(zone.span, &edges);
+        // In a summary, a long row of tiles that all say the same would only be in the way.
+        pieces.dedup_by(|next, kept| {
+            let is_alike = |uses: &Uses| uses.in_tile(*next) == uses.in_tile(*kept);
+            let joins = grain > PAGE_SIZE && uses.iter().all(is_alike);
+            if joins {
+                *kept = Span::new(kept.start(), kept.pages() + next.pages()).unwrap_or(*kept);
+            }
+            joins
+        });
+        spans.extend(pieces);
+    }
+    Tiles { spans, grain }
 }
 
 fn cut(mut span: Span, edges: &BTreeSet<u64>) -> Vec<Span> {

@@ -59,7 +59,7 @@ fn to_json(recording: &Recording) -> Value {
     }
     if tiles.grain > PAGE_SIZE {
         let grain = Size(tiles.grain);
-        notes.push(format!("The map is a summary: things smaller than {grain} share a tile."));
+        notes.push(format!("The map is a summary: things smaller than {grain}, and neighbours that are alike, share a tile."));
     }
     let steps = recording.steps.iter().zip(&uses).zip(&namesakes);
     let steps = steps.map(|((step, uses), files)| step_json(step, uses, files, &tiles.spans));
