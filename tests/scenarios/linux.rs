@@ -292,12 +292,24 @@ fn carry_regions(mut machine: Machine, names: &[&str]) -> Result<()> {
 
 #[test]
 #[ignore = "needs --linux"]
-fn regions_may_have_any_name_size_and_alignment() -> Result<()> {
-    let regions = "reserve_mem=1M:4096:1st reserve_mem=6K:4096:odd reserve_mem=2K:4096:é/@#@ reserve_mem=9000:0:loose reserve_mem=010K:4096:octal";
-    carry_regions(
-        boot(&format!("--memory 512M --append \"{regions}\""), true)?,
-        &["1st", "odd", "é/@#@", "loose", "octal"],
-    )
+fn regions_may_have_any_name() -> Result<()> {
+    let regions = "reserve_mem=1M:4096:1st reserve_mem=4K:4096:é/@#@ reserve_mem=12288:0:loose reserve_mem=010K:4096:octal";
+    let machine = boot(&format!("--memory 512M --append \"{regions}\""), true)?;
+    carry_regions(machine, &["1st", "é/@#@", "loose", "octal"])
+}
+
+/// Linux 7.3.4 takes such regions, and 7.3.8 refuses them.
+#[test]
+#[ignore = "needs --linux"]
+fn a_region_that_is_not_whole_pages_survives_or_is_warned_of() -> Result<()> {
+    let regions = "reserve_mem=6K:4096:odd reserve_mem=2K:4096:small reserve_mem=9000:0:loose";
+    let mut machine = boot(&format!("--memory 512M --append \"{regions}\""), true)?;
+    if !machine.run("warnings")?.contains("must be multiples of the page size") {
+        return carry_regions(machine, &["odd", "small", "loose"]);
+    }
+    machine.run("kexec baton.bzImage")?;
+    machine.expect("kexec load linux.bzImage", "region odd may be dropped")?;
+    machine.shut_down()
 }
 
 #[test]

@@ -287,6 +287,10 @@ impl Participant for Reserved {
                     "the new command line does not ask for reserve_mem region {name} as it is"
                 );
                 return Some(Loss::notice(warning));
+            } else if hop.image.is_linux() && !region.size.is_multiple_of(PAGE_SIZE) {
+                format!(
+                    "reserve_mem region {name} may be dropped: a newer Linux takes only whole pages"
+                )
             } else {
                 return None;
             };
