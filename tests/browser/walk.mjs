@@ -77,7 +77,8 @@ async function checkTilesWithKeyboard() {
   await page.keyboard.press("ArrowRight");
   await page.keyboard.press("Enter");
   assert.equal(await page.locator("#map .tile:focus.followed").count(), 1);
-  assert.equal(await text("#tile-text"), await page.locator("#map .tile").nth(1).getAttribute("aria-label"));
+  const label = await page.locator("#map .tile").nth(1).getAttribute("aria-label");
+  assert.equal(await text("#tile-text"), `${label} Follow it further`);
 }
 
 /** @param {(string | undefined)[]} ids */

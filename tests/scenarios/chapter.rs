@@ -5,6 +5,7 @@ use std::fs;
 use anyhow::Result;
 use baton::setup::{self, toolchain};
 use baton::shell::hex;
+use baton_mem::{Block, Frame, Order};
 
 use crate::{PROJECT, Scenario, assert_has, boot};
 
@@ -58,6 +59,16 @@ pub fn the_changed_examples_print_what_the_chapter_says() -> Result<()> {
             assert_has(&output, line);
         }
     }
+    Ok(())
+}
+
+#[test]
+fn the_diagram_has_the_bits_of_the_key() -> Result<()> {
+    let chapter = read("docs/kho.md")?;
+    let diagram = listings(&chapter, "text").into_iter().find(|it| it.contains("level 5")).unwrap();
+    let bits = diagram.lines().nth(1).unwrap().replace(' ', "");
+    let page = Block::around(Frame::at(0x2c7000).unwrap(), Order::PAGE);
+    assert_eq!(u64::from_str_radix(&bits, 2)?, baton_kho::radix::key(page));
     Ok(())
 }
 

@@ -68,16 +68,9 @@ fn the_recording_agrees_with_the_shell() -> Result<()> {
     assert!(steps[2..].iter().all(|step| step["places"] == steps[2]["places"]));
     assert_eq!(recording["facts"]["inPlace"], "2");
 
-    // A file has to be in use in the rebuilt allocator, and the counts have to add up to the free tiles.
-    let sizes = items(&recording["tiles"])
-        .iter()
-        .map(|tile| tile["end"].as_u64().unwrap() - tile["start"].as_u64().unwrap());
-    let free = sizes.zip(items(&steps[5]["uses"])).filter(|(_, uses)| uses[0] == "free");
-    let counted = items(&steps[5]["freeBlocks"])
-        .iter()
-        .zip(0..)
-        .map(|(count, order)| count.as_u64().unwrap() << (12 + order));
-    assert_eq!(free.map(|(size, _)| size).sum::<u64>(), counted.sum::<u64>());
+    let counts = items(&steps[0]["freeBlocks"]).iter().zip(0..);
+    let free_kib: u64 = counts.map(|(count, order)| count.as_u64().unwrap() << (2 + order)).sum();
+    assert_has(text(&steps[0]["transcript"]), &format!("KiB, free {free_kib} KiB\n"));
     Ok(())
 }
 

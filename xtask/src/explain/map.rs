@@ -22,6 +22,7 @@ pub enum Use {
     Initrd,
     Kernel,
     Successor,
+    BootData,
     Preserved,
     Index,
     File,
@@ -40,6 +41,7 @@ impl Use {
             Self::Initrd => "initrd",
             Self::Kernel => "kernel",
             Self::Successor => "successor",
+            Self::BootData => "boot",
             Self::Preserved => "preserved",
             Self::File => "file",
             Self::Index => "index",
@@ -62,17 +64,15 @@ impl Uses {
         };
         let mut uses = Self(BTreeMap::from([(0, rest)]));
         uses.set(Use::Free, step.free.iter().flatten().copied());
-        if moment == Moment::Early {
+        if matches!(moment, Moment::Jump | Moment::Early) {
             uses.set(Use::Free, step.scratch.regions().iter().copied());
+            uses.set(Use::BootData, jump.boot_data.iter().copied());
         }
         if moment == Moment::Load && !is_staged(recording, step) {
             uses.set(Use::Successor, taken_from_scratch(recording, step).iter());
         }
         uses.set(Use::Initrd, step.initrd);
         uses.set(Use::Kernel, [step.kernel]);
-        if moment == Moment::Jump {
-            uses.set(Use::Successor, Span::covering(jump.params_addr, PAGE_SIZE));
-        }
         if matches!(moment, Moment::Load | Moment::Jump | Moment::Rebuild) {
             let handover = &jump.handover;
             uses.set(Use::Preserved, handover.blocks.iter().flat_map(|set| set.spans()));

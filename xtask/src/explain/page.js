@@ -23,11 +23,12 @@
 const USES = {
   free: { letter: "·", text: "free" },
   unknown: { letter: "?", text: "may hold data" },
-  abandoned: { letter: "–", text: "not handed over" },
+  abandoned: { letter: "–", text: "not preserved" },
   other: { letter: "#", text: "other data of the kernel" },
   initrd: { letter: "R", text: "the initrd, with the kernel's read-only files" },
   kernel: { letter: "K", text: "the running kernel" },
   successor: { letter: "N", text: "loaded for the next kernel" },
+  boot: { letter: "B", text: "boot_params, and what the loader has put beside them" },
   preserved: { letter: "P", text: "other preserved data" },
   file: { letter: "F", text: "a file" },
   index: { letter: "X", text: "the index of the files" },
@@ -142,7 +143,8 @@ function typedBlock() {
   const [addr, bytes] = [BigInt(address), 1n << BigInt(12 + Number(order))];
   if (addr >= 1n << 52n) return "A physical address has at most 52 bits.";
   if (addr % bytes !== 0n) {
-    return `A block of order ${Number(order)} starts at a multiple of ${hex(bytes)}, such as ${hex(addr - (addr % bytes))}.`;
+    const reading = /^0x/i.test(address) ? "" : ` Without 0x, ${address} is read as a decimal number.`;
+    return `A block of order ${Number(order)} starts at a multiple of ${hex(bytes)}, such as ${hex(addr - (addr % bytes))}.${reading}`;
   }
   return { addr, order: Number(order) };
 }
@@ -191,8 +193,11 @@ function showFollowed() {
     button.classList.toggle("followed", file ? (place?.tiles.includes(index) ?? false) : overlaps);
   });
   byId("place").replaceChildren(...(file ? describePlace(file, place ?? null) : []));
-  byId("entries").replaceChildren(...(file ? describeEntries(file) : []));
-  byId("details").hidden = typeof block === "string";
+  // A file gets its key only at the load, and the steps before that have not explained keys yet.
+  const isTooEarly = file !== undefined && ["cold", "write"].includes(recording.steps[stepNumber].id);
+  byId("entries").replaceChildren(...(file && !isTooEarly ? describeEntries(file) : []));
+  byId("details").hidden = isTooEarly || typeof block === "string";
+  byId("verdict").hidden = isTooEarly || (file !== undefined && typeof block === "string");
   byId("verdict").textContent = typeof block === "string" ? block : verdict(block);
   if (typeof block !== "string") {
     showKey(block);
@@ -214,6 +219,9 @@ function describePlace(file, place) {
 function verdict(block) {
   const subject = `The block of order ${block.order} at ${hex(block.addr)} has the key ${hex(keyOf(block))}`;
   if (isPreserved(block)) return `✓ ${subject}. It is preserved in this hop.`;
+  if (block.order === 0 && block.addr.toString() in recording.tree.nodes) {
+    return `${subject}. It is a page of the tree itself, which is not listed: the new kernel keeps it when its walk gets there.`;
+  }
   const around = blockAround(block.addr);
   if (!around) return `✗ ${subject}. It is not preserved in this hop.`;
   return `✗ ${subject}, which is not in the tree. But its first page is preserved, in the block of order ${around.order} at ${hex(around.addr)}.`;
@@ -307,7 +315,12 @@ function buildTile(tile, index) {
   const doublings = Math.log2((tile.end - tile.start) / PAGE_SIZE);
   button.style.flex = `${doublings ** 2} 0 ${1.3 + (doublings >= 7 ? 3.2 : doublings / 5)}rem`;
   button.tabIndex = index === 0 ? 0 : -1;
-  button.addEventListener("click", () => followAddress(tile.start));
+  button.addEventListener("click", () => {
+    followAddress(tile.start);
+    // The details lie further down, and may be out of sight.
+    const more = makeLink("Follow it further", () => byId("follow-title").focus());
+    byId("tile-text").replaceChildren(`${describeTile(index)} `, more);
+  });
   button.addEventListener("pointerenter", () => { byId("tile-text").textContent = describeTile(index); });
   button.addEventListener("focus", () => {
     byId("tile-text").textContent = describeTile(index);

@@ -98,12 +98,16 @@ fn facts(recording: &Recording) -> Value {
     let is_in_place =
         |(old, new): &(&&File, Option<&File>)| new.is_some_and(|new| new.spans().eq(old.spans()));
     let in_place = handed_over.iter().zip(restored.unwrap_or_default()).filter(is_in_place).count();
+    let mut typed = recording.step(Moment::Write).into_iter().flat_map(|step| &step.transcript);
+    let has_kexec = typed.any(|it| it.line.split_whitespace().next() == Some("kexec"));
     let image = format!("{:#x}", jump.image.addr());
     json!({
         "predecessor": recording.predecessor,
         "successor": jump.successor,
         "fromLinux": load.is_none().then_some(""),
         "fromBaton": load.map(|_| ""),
+        "scriptWithKexec": has_kexec.then_some(""),
+        "scriptWithoutKexec": (!has_kexec).then_some(""),
         "ram": size(ram.spans().pages() * PAGE_SIZE),
         "scratch": size(scratch.bytes()),
         "regions": scratch.regions().len().to_string(),
@@ -121,13 +125,12 @@ fn facts(recording: &Recording) -> Value {
     })
 }
 
-/// A size for a sentence, where 1,047,424 KiB would say less than 1023 MiB.
+/// A size for a sentence, where 2052 KiB would say less than 2 MiB and 4 KiB.
 fn size(bytes: u64) -> String {
-    match bytes {
-        ..0x10_0000 => format!("{} KiB", bytes >> 10),
-        _ if bytes.is_multiple_of(1 << 20) => Size(bytes).to_string(),
-        0x400_0000.. => format!("{} MiB", (bytes + (1 << 19)) >> 20),
-        _ => format!("{:.3} MiB", bytes as f64 / f64::from(1 << 20)),
+    match (bytes >> 20, bytes >> 10 & 1023) {
+        (0, kib) => format!("{kib} KiB"),
+        (mib, 0) | (mib @ 64.., _) => format!("{mib} MiB"),
+        (mib, kib) => format!("{mib} MiB and {kib} KiB"),
     }
 }
 

@@ -63,6 +63,8 @@ pub struct Jump {
     pub image: Span,
     pub initrd: Option<Span>,
     pub params_addr: u64,
+    /// The pages of `boot_params`, of the command line, of `setup_data` and of the scratch array.
+    pub boot_data: Vec<Span>,
     pub handover: Report,
     pub tree_root: u64,
     /// The words of each node of the radix tree, by the node's address.
@@ -98,6 +100,7 @@ struct Recorder<'a> {
 pub fn from_baton(project: &Project, config: &Config, script: &[&str]) -> Result<Recording> {
     let mut recorder = Recorder::boot(project, config)?;
     recorder.ask("kho scratch")?;
+    recorder.ask("mem")?;
     recorder.at_prompt(Moment::Cold)?;
 
     // Baton keeps what is typed ahead, and a long script would take minutes line by line.
@@ -302,13 +305,17 @@ fn read_jump(dump: &Dump, kernel: &Kernel, params_addr: u64) -> Result<Jump> {
     }
     let fdt = memory.bytes(handover.fdt_addr, FDT_SIZE).context("the FDT is not in RAM")?;
     let tree_root = bytes::tree_root(fdt).context("the FDT names no radix tree")?;
+    let structures = bytes::describe(memory, params_addr, &handover, tree_root);
+    let structures = structures.context("cannot read the handover")?;
+    let addrs = structures.iter().map(|structure| structure.addr).chain([params.cmdline_addr()]);
+    let pages = addrs.filter_map(|addr| Span::covering(addr, 1));
     Ok(Jump {
+        boot_data: pages.filter(|page| handover.scratch.overlaps(*page)).collect(),
         successor: kernel.release.clone(),
         image: kernel.image,
         initrd: initrd(&params),
         params_addr,
-        structures: bytes::describe(memory, params_addr, &handover, tree_root)
-            .context("cannot read the handover")?,
+        structures,
         handover,
         tree_root,
         tree,

@@ -235,8 +235,9 @@ impl<T: State> Kept<T> {
 
     /// Changes the state, here and in `outgoing`. From now on it has the present version.
     ///
-    /// A crash in the middle leaves the old state or the new one. Only if no page is free is the blob
-    /// overwritten where it lies, and then a crash may leave a mixture of the two.
+    /// A crash in the middle leaves the old state or the new one, and perhaps one unclaimed page with
+    /// the other. Only if no page is free is the blob overwritten where it lies, and then a crash may
+    /// leave a mixture of the two.
     pub fn set(&mut self, outgoing: &mut Outgoing, value: T) -> Result<(), Error> {
         const { assert!(size_of::<T>() <= 2048, "larger data belongs in a table") };
         let blob = to_blob(&value);
