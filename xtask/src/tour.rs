@@ -58,12 +58,12 @@ fn begin(machine: &mut Machine, config: &Config, image: &str) -> Result<Option<F
     show(machine, "put motd \"Hello from before the kexec\"")?;
     show(machine, &format!("fill big {mebibytes}M --seed 1"))?;
     narrate(
-        "They lie in scratch as far as it has room. That is memory which is kept for the next kernel.",
+        "Scratch is memory that is kept for the next kernel. Until then, files borrow what they can of it.",
     );
     show(machine, "ls")?;
     println!();
     narrate(
-        "Loading a successor copies that part out of scratch, so the addresses change. It also preserves",
+        "Loading a successor copies the borrowed pages out, so the addresses change. It also preserves",
     );
     narrate("the files, and from then on their pages never move.");
     show(machine, &format!("kexec load {image}"))?;
