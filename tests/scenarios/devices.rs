@@ -10,7 +10,7 @@ use baton::link::Link;
 use baton::machine::Machine;
 use baton::qemu::Config;
 use baton::serve::{self, IOMMU};
-use baton::shell::{pattern_crc, word_after};
+use baton::shell::{hex, pattern_crc, word_after};
 use baton_devices::format::DeviceTable;
 
 use crate::toolbox::{Outcome, finish, run, start};
@@ -159,7 +159,7 @@ fn damaged_tables_are_refused_and_can_be_relayed_or_discarded() -> Result<()> {
         machine.run("kexec load teal.bzImage")?;
         let report = inspect::newest(&ram)?;
         assert!(report.violations.is_empty(), "{report}");
-        let addr = word_after(&report.to_string(), "board: ")?.parse::<u64>()? + offset as u64;
+        let addr = hex(word_after(&report.to_string(), "board: ")?)? + offset as u64;
         let mut word = [0; 8];
         ram.read(addr, &mut word)?;
         ram.write(addr, &0x7654_3003u64.to_le_bytes())?;

@@ -8,7 +8,7 @@ use baton::inspect::{self, Dump, Qmp};
 use baton::link::Link;
 use baton::machine::Machine;
 use baton::qemu::Config;
-use baton::shell::{pattern_crc, word_after};
+use baton::shell::{hex, pattern_crc, word_after};
 
 use crate::toolbox::*;
 use crate::{PROJECT, Scenario, assert_has};
@@ -199,7 +199,7 @@ fn a_program_runs_on_while_the_successor_hangs_and_in_rescue_mode() -> Result<()
 
     // Programs that are refused run on until they are given up.
     machine.run("kexec load teal.bzImage")?;
-    let table: u64 = word_after(&inspect::newest(&ram)?.to_string(), "table: ")?.parse()?;
+    let table = hex(word_after(&inspect::newest(&ram)?.to_string(), "table: ")?)?;
     ram.write(table + 4095, b"x")?;
     machine.expect("kexec exec", "subtree baton-programs refused: the runner")?;
     assert_advances(&ram, counter)?;
