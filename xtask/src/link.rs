@@ -230,8 +230,9 @@ impl Link {
             if interval == 4 * HELLO_INTERVAL {
                 eprintln!("Waiting for Baton's shell to fall idle");
             }
-            // A kernel that is waiting for the rest of a frame gives up only after some silence.
-            interval = (2 * interval).min(Duration::from_secs(3));
+            // A kernel that is waiting for the rest of a frame gives up only after two seconds of
+            // silence. If it has measured its clock on a busy host, those may last much longer.
+            interval = (2 * interval).min(Duration::from_secs(8));
         }
         bail!(
             "the kernel does not answer: is Baton running, and its shell idle? The core has no link"
