@@ -135,7 +135,7 @@ fn the_tutorial_survives_a_kexec() -> Result<()> {
 }
 
 #[test]
-fn a_typed_state_is_never_dropped_without_a_word() -> Result<()> {
+fn a_typed_state_is_never_dropped_without_a_word_with_additions() -> Result<()> {
     let image = images::build_example(&PROJECT, "counter")?;
     let mut machine = boot_image("--memory 64M", "counter", &image)?;
     machine.expect("count", "count 1")?;
