@@ -126,7 +126,7 @@ impl Origin for FromNet {
     ) {
         // All else that the boot has reserved stays allocated for good. The images get owners that
         // free them later, so they must not be counted with the rest.
-        boot.used = boot.used.clone().without(self.images.iter());
+        boot.used = core::mem::take(&mut boot.used).without(self.images.iter());
         let Some(notes) = self.notes.take() else { return };
         let (ram, journal) = (&boot.ram, &*self.inherited.journal);
         if let Ok(Some(validated)) = found {
