@@ -4,8 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use baton::setup::{self, toolchain};
-use baton::shell::hex;
-use baton_mem::{Block, Frame, Order};
+use baton_mem::{Block, Frame, Order, Scratch};
 
 use crate::{PROJECT, Scenario, assert_has, boot};
 
@@ -76,20 +75,16 @@ fn the_diagram_has_the_bits_of_the_key() -> Result<()> {
 fn the_file_of_the_last_exercise_moves_at_the_load_and_only_then() -> Result<()> {
     let chapter = read("docs/kho.md")?;
     let mut machine = boot("")?;
-    let (mut addrs, mut scratch) = (Vec::new(), String::new());
+    let (mut addrs, mut scratch) = (Vec::new(), Scratch::default());
     for line in listings(&chapter, "console").last().unwrap().lines() {
         match line.strip_prefix("baton> ").unwrap() {
             "ls" => addrs.push(machine.ls()?[0].addr),
-            "kho scratch" => scratch = machine.run("kho scratch")?,
+            "kho scratch" => scratch = machine.scratch()?,
             other => drop(machine.run(other)?),
         }
     }
-    let is_in_scratch = |addr: u64| {
-        let mut regions =
-            scratch.lines().filter_map(|line| line.split(' ').next()?.split_once('-'));
-        regions.any(|(start, end)| (hex(start).unwrap()..hex(end).unwrap()).contains(&addr))
-    };
-    assert!(is_in_scratch(addrs[0]) && !is_in_scratch(addrs[1]), "{addrs:x?} {scratch}");
+    let is_in_scratch = |addr: u64| scratch.overlaps(Frame::at(addr).unwrap().span());
+    assert!(is_in_scratch(addrs[0]) && !is_in_scratch(addrs[1]), "{addrs:x?} {scratch:?}");
     assert_eq!(addrs[1..], [addrs[1]; 2]);
     machine.poison()?;
     machine.expect("get note", "hello")?;

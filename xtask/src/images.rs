@@ -21,6 +21,8 @@ pub const BROKEN: &str = "broken.bzImage";
 /// The kernel without additions. It is not in the initrd.
 pub const CORE: &str = "core.bzImage";
 pub const INITRD: &str = "initrd.cpio";
+/// How far the 64-bit entry point lies from the address at which a kernel is loaded.
+pub const ENTRY_OFFSET: u64 = 0x200;
 /// The file in a disk's initrd that holds the command line.
 const DISK_CMDLINE: &str = "boot/cmdline";
 

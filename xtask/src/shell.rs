@@ -1,6 +1,7 @@
 //! Questions to a guest's shell, with typed answers.
 
 use anyhow::{Context, Result, bail};
+use baton_mem::{Scratch, Span};
 
 use crate::machine::Machine;
 
@@ -28,6 +29,14 @@ pub fn number_after<T: std::str::FromStr<Err: std::error::Error + Send + Sync + 
 pub fn hex(word: &str) -> Result<u64> {
     u64::from_str_radix(word.trim_start_matches("0x"), 16)
         .with_context(|| format!("{word:?} is not hexadecimal"))
+}
+
+/// The region in a line of `kho scratch`.
+fn region_in(line: &str) -> Result<Span> {
+    let failure = || format!("cannot read {line:?}");
+    let word = line.split(' ').next().and_then(|word| word.split_once('-'));
+    let (start, end) = word.with_context(failure)?;
+    Span::exact(hex(start)?, hex(end)? - hex(start)?).with_context(failure)
 }
 
 /// What `sum` prints for a file that `fill` wrote.
@@ -67,6 +76,11 @@ impl Machine {
             .lines()
             .map(|line| row(line).with_context(|| format!("cannot read {line:?}")))
             .collect()
+    }
+
+    pub fn scratch(&mut self) -> Result<Scratch> {
+        let regions: Result<Vec<Span>> = self.run("kho scratch")?.lines().map(region_in).collect();
+        regions.map(Scratch::inherit)
     }
 
     /// Writes files called `poison-N` until no page is free, and returns how many there are.

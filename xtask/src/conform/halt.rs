@@ -3,11 +3,9 @@
 use anyhow::{Context, Result};
 
 use crate::debugger::{Debugger, Register};
+use crate::images::ENTRY_OFFSET;
 use crate::machine::Machine;
 use crate::shell::{hex, word_after};
-
-/// How far the 64-bit entry point lies from the address at which a kernel is loaded.
-const ENTRY_OFFSET: u64 = 0x200;
 
 /// A machine that is paused at the first instruction of a successor.
 pub struct Halt {

@@ -15,15 +15,12 @@ use baton_mem::{Block, BlockSet, Frame, PhysMemory, Ram, Scratch, Span};
 use super::bytes::{self, Structure};
 use super::guest::{self, Entry, File, Kernel, Store};
 use crate::debugger::{Debugger, Register};
-use crate::images::{KERNEL, TEAL};
+use crate::images::{ENTRY_OFFSET, KERNEL, TEAL};
 use crate::inspect::{self, Dump, Report};
 use crate::machine::{Machine, TIME_OUT};
 use crate::project::{self, Project};
 use crate::qemu::Config;
-use crate::shell::hex;
 
-/// How far the 64-bit entry point lies from the start of a kernel.
-const ENTRY_OFFSET: u64 = 0x200;
 /// An instruction that jumps to itself.
 const SPIN: [u8; 2] = [0xeb, 0xfe];
 const SPINNING_KERNEL: &str = "successor.bzImage";
@@ -202,9 +199,7 @@ impl<'a> Recorder<'a> {
         self.debugger.resume()?;
         // This command also has the kernel do all that it has put off.
         self.machine.run("mem")?;
-        let scratch =
-            self.machine.run("kho scratch")?.lines().map(region_in).collect::<Result<_>>()?;
-        let scratch = Scratch::inherit(scratch);
+        let scratch = self.machine.scratch()?;
         let base = self.debugger.find_kernel()?;
         let dump = self.pause()?;
         let kernel = Kernel::at(self.project, &dump, base)?;
@@ -276,14 +271,6 @@ impl<'a> Recorder<'a> {
         }
         Ok(Recording { predecessor, ram, steps: self.steps, jump, early_stack })
     }
-}
-
-/// The region in a line of `kho scratch`.
-fn region_in(line: &str) -> Result<Span> {
-    let failure = || format!("cannot read {line:?}");
-    let word = line.split(' ').next().and_then(|word| word.split_once('-'));
-    let (start, end) = word.with_context(failure)?;
-    Span::exact(hex(start)?, hex(end)? - hex(start)?).with_context(failure)
 }
 
 fn initrd(params: &BootParams) -> Option<Span> {
