@@ -230,11 +230,13 @@ struct Received {
 
 impl Received {
     fn parse(bytes: &[u8]) -> Result<Self, Violation> {
+        if let Ok((version, _)) = U32::read_from_prefix(bytes)
+            && version != VERSION
+        {
+            return Err(Violation::UnknownVersion("its blob", format!("{version}")));
+        }
         let (blob, keys) = Blob::read_from_prefix(bytes)
             .map_err(|_| Violation::BadSize("its blob", bytes.len() as u64))?;
-        if blob.version != VERSION {
-            return Err(Violation::UnknownVersion("its blob", format!("{}", blob.version)));
-        }
         Ok(Self { blob, typed_ahead: keys[..keys.len().min(MAX_TYPED_AHEAD)].to_vec() })
     }
 }

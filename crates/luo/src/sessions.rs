@@ -134,13 +134,13 @@ impl Luo {
         claims: &mut dyn Claims,
     ) -> Result<Self, Error> {
         const WHAT: &str = "its blob";
-        if size < size_of::<Root>() as u64 {
-            return Err(Violation::BadSize(WHAT, size).into());
-        }
         let root: Root = *claim_page(WHAT, addr, memory, claims)?;
         let version = unpadded(&root.version);
         if version != VERSION.as_bytes() {
             return Err(Violation::UnknownVersion(WHAT, version.escape_ascii().to_string()).into());
+        }
+        if size < size_of::<Root>() as u64 {
+            return Err(Violation::BadSize(WHAT, size).into());
         }
         if root.shared_state != 0 {
             claim_page::<()>("the page of shared state", root.shared_state.get(), memory, claims)?;

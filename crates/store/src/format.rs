@@ -228,12 +228,15 @@ impl Header {
     /// Reads the header from a blob that came in, and checks its magic, version and checksum.
     pub fn parse(blob: &[u8]) -> Result<Self, Violation> {
         const WHAT: &str = "the store";
-        let (header, _) = Self::read_from_prefix(blob)
-            .map_err(|_| Violation::BadSize("its blob", blob.len() as u64))?;
+        // Another version may have a shorter header, so the size is checked after the version.
+        let (mut header, len) = (Self::new_zeroed(), blob.len().min(size_of::<Self>()));
+        header.as_mut_bytes()[..len].copy_from_slice(&blob[..len]);
         if header.magic != MAGIC {
             Err(Violation::BadMagic(WHAT))
         } else if header.version != VERSION {
             Err(Violation::UnknownVersion(WHAT, header.version.to_string()))
+        } else if len < size_of::<Self>() {
+            Err(Violation::BadSize("its blob", len as u64))
         } else if header.checksum != header.sum() {
             Err(Violation::Checksum("the store's header"))
         } else {

@@ -26,3 +26,16 @@ fn store_version_1_under_seal_version_1() {
         ]
     );
 }
+
+#[test]
+fn a_shorter_header_of_another_version_is_refused_for_its_version() {
+    use baton_store::format::Header;
+    let refusal = |version: u32| {
+        Header::parse(&[&b"BATNFILE"[..], &version.to_le_bytes()].concat())
+            .err()
+            .unwrap()
+            .to_string()
+    };
+    assert_eq!(refusal(2), "the store has the unknown version 2");
+    assert!(refusal(1).contains("size"), "{}", refusal(1));
+}
