@@ -43,11 +43,18 @@ pub struct Subtree {
     /// The checksum that the blob had when it came in or was published. It is `None` if the blob
     /// came without one, or if its owner may write to it at any time.
     pub(crate) checksum: Option<u64>,
+    /// Whether its owner has tried to restore it, and has failed.
+    pub(crate) has_failed: bool,
 }
 
 impl Subtree {
     pub(crate) fn new(name: &str, addr: u64, size: u64) -> Self {
-        Self { name: name.to_string(), addr, size, fault: None, checksum: None }
+        Self { name: name.to_string(), addr, size, fault: None, checksum: None, has_failed: false }
+    }
+
+    /// Whether a subtree that came in is faulty, or its owner has failed to restore it.
+    pub fn is_refused(&self) -> bool {
+        self.has_failed || self.fault.is_some()
     }
 
     /// The pages of its blob. Even an empty blob has an address, and so a page.

@@ -167,3 +167,19 @@ fn another_handover_is_refused() {
     kept.preserve(&mut own).unwrap();
     assert_eq!(kept.preserve(&mut other), Err(Error::OtherHandover));
 }
+
+#[test]
+fn a_new_version_with_a_new_field_is_refused_for_its_version_and_counts_as_refused() {
+    let machine = Machine::new(64 << 20);
+    let mut outgoing = Outgoing::new(machine.cold_boot()).unwrap();
+    outgoing.publish(Old::NAME, [9u64, 7, 0].as_bytes()).unwrap();
+    outgoing.publish("unasked", b"1").unwrap();
+    let (_, mut incoming) = machine.kexec(outgoing);
+    let refused = |incoming: &Incoming| {
+        Vec::from_iter(incoming.subtrees().filter(|it| it.is_refused()).map(|it| it.name.clone()))
+    };
+    assert!(refused(&incoming).is_empty());
+    let error = Kept::<Old>::restore(&mut incoming).err().unwrap();
+    assert_eq!(error.to_string(), "its blob has the unknown version 9");
+    assert_eq!(refused(&incoming), [Old::NAME]);
+}

@@ -79,9 +79,7 @@ pub struct Handovers {
     /// It is made on first use, which is normally after the blackout.
     pub(crate) outgoing: Option<Outgoing>,
     /// The failures that the user has not been told of yet.
-    failures: Vec<RestoreFailure>,
-    /// The names of the subtrees whose failure the user has been told of.
-    unrestored: Vec<String>,
+    pub(crate) failures: Vec<RestoreFailure>,
 }
 
 impl Handovers {
@@ -90,7 +88,7 @@ impl Handovers {
         let subtrees = arrived.incoming().into_iter().flat_map(Incoming::subtrees);
         let failure = |it: &Subtree| Some(RestoreFailure::new(&it.name, it.fault.clone()?));
         let failures = subtrees.filter_map(failure).collect();
-        Self { memory, enabled, arrived, outgoing: None, failures, unrestored: Vec::new() }
+        Self { memory, enabled, arrived, outgoing: None, failures }
     }
 
     /// The memory that the handovers lie in.
@@ -137,7 +135,8 @@ impl Handovers {
     ) -> Option<T> {
         let incoming =
             self.incoming_mut().filter(|incoming| incoming.retrieve_subtree(name).is_ok())?;
-        restore(incoming).map_err(|cause| self.failures.push(RestoreFailure::new(name, cause))).ok()
+        let outcome = restore(incoming).inspect_err(|_| incoming.note_refusal(name));
+        outcome.map_err(|cause| self.failures.push(RestoreFailure::new(name, cause))).ok()
     }
 
     /// Like [`Self::restore`], for a subtree that is nothing but its blob. The blob is freed once
@@ -157,16 +156,6 @@ impl Handovers {
     /// Tells the user that the subtree `name` stays unclaimed, if it has come in.
     pub fn leave_unrestored(&mut self, name: &str, cause: &'static str) {
         self.restore(name, |_| Err::<(), _>(anyhow::Error::msg(cause)));
-    }
-
-    pub(crate) fn take_failures(&mut self) -> Vec<RestoreFailure> {
-        self.unrestored.extend(self.failures.iter().map(|failure| failure.name.clone()));
-        mem::take(&mut self.failures)
-    }
-
-    /// Whether the subtree `name` is faulty, or a participant has failed to restore it.
-    pub(crate) fn is_unrestored(&self, name: &str) -> bool {
-        self.unrestored.iter().any(|unrestored| unrestored == name)
     }
 
     /// The outgoing handover, if it has been made.

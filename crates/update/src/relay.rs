@@ -42,7 +42,7 @@ impl Participant for Relay {
         let warning = format!("without --relay these will be dropped: {}", dropped.join(", "));
         // A subtree that a participant has failed to restore was meant for this kernel, so the user
         // is sure to miss it. Dropping that takes more than a warning.
-        match incoming.subtrees().find(|subtree| handovers.is_unrestored(&subtree.name)) {
+        match incoming.subtrees().find(|subtree| subtree.is_refused()) {
             _ if dropped.is_empty() => vec![],
             None => vec![Loss::notice(warning)],
             Some(subtree) => vec![Loss::of_data(warning, "subtrees", 0).needing_force(format!(

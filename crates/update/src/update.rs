@@ -74,7 +74,7 @@ impl<R: ParticipantList, S> Update<R, S> {
         for participant in participants.all_mut() {
             participant.restore(&mut handovers);
         }
-        let failures = handovers.take_failures();
+        let failures = mem::take(&mut handovers.failures);
         let data = Data { handovers, participants };
         let update = Self {
             data,
@@ -130,7 +130,7 @@ impl<R: ParticipantList, S> Update<R, S> {
             for participant in self.data.participants.all_mut() {
                 participant.finish_restoring(&mut self.data.handovers);
             }
-            for failure in self.data.handovers.take_failures() {
+            for failure in mem::take(&mut self.data.handovers.failures) {
                 log::warn!("{failure}");
             }
         }
@@ -160,7 +160,7 @@ impl<R: ParticipantList, S> Update<R, S> {
         if !self.is_starting {
             let _ = participant.preserve_always(&mut self.data.handovers);
         }
-        self.data.handovers.take_failures()
+        mem::take(&mut self.data.handovers.failures)
     }
 
     /// Does now what the jump would otherwise have to do.

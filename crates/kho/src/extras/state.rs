@@ -154,8 +154,13 @@ impl<T: State> Kept<T> {
     }
 
     /// Takes the state and all its pages out of `incoming`. A state that is refused stays there
-    /// whole, so that it can be passed on to a kernel that reads it.
+    /// whole, so that it can be passed on to a kernel that reads it. Its subtree then counts as
+    /// [refused](crate::Subtree::is_refused), and a kernel drops it only if the user insists.
     pub fn restore(incoming: &mut Incoming) -> Result<Self, Error> {
+        Self::take_from(incoming).inspect_err(|_| incoming.note_refusal(T::NAME))
+    }
+
+    fn take_from(incoming: &mut Incoming) -> Result<Self, Error> {
         let bytes = incoming.blob(T::NAME)?;
         let value = T::parse(bytes)?;
         let mut blob = Vec::new();

@@ -48,6 +48,14 @@ impl Incoming {
         self.tree.as_ref().is_some_and(|tree| tree.view().covers(span))
     }
 
+    /// Notes that the owner of the subtree `name` has failed to restore it: see
+    /// [`Subtree::is_refused`].
+    pub fn note_refusal(&mut self, name: &str) {
+        if let Some(subtree) = self.subtrees.iter_mut().find(|subtree| subtree.name == name) {
+            subtree.has_failed = true;
+        }
+    }
+
     /// Takes a subtree's name out of what a relay passes on. Its pages stay unclaimed.
     pub fn forget_subtree(&mut self, name: &str) {
         self.subtrees.retain(|subtree| subtree.name != name);
