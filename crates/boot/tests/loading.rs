@@ -304,3 +304,20 @@ fn an_address_is_not_mapped_to_two_places() {
     }
     assert_eq!(map(0x300008, 0, 4096), Err(MapError::Misaligned(0x300008)));
 }
+
+#[test]
+fn a_payload_that_is_packed_again_is_the_same_kernel() {
+    use baton_boot::{Reader, Repacked, Source};
+    let file = baton(1 << 20);
+    let image = parse(&file).unwrap();
+    let payload = &file[image.payload_offset() as usize..];
+    let repacked = Repacked::new(payload, 1 << 20).unwrap();
+    let again = Image::parse(&repacked).unwrap();
+    assert_eq!(again.manifest().unwrap().build_id(), image.manifest().unwrap().build_id());
+    assert_eq!(again.footprint(), image.footprint());
+    let mut code = vec![0; payload.len() - 0x200];
+    Reader::new(&repacked, again.payload_offset() + 0x200).read(&mut code);
+    assert_eq!(code, payload[0x200..]);
+    assert_eq!(repacked.size(), again.payload_offset() + payload.len() as u64);
+    assert!(Repacked::new(&payload[..0x100], 1 << 20).is_err());
+}

@@ -8,7 +8,7 @@
 use zerocopy::little_endian::U32;
 
 use crate::image::Image;
-use crate::manifest::Abilities;
+use crate::manifest::{Abilities, Manifest};
 
 impl Image {
     /// The offset in the file of the payload, which is the part that gets loaded.
@@ -23,7 +23,24 @@ impl Image {
     }
 }
 
+impl Manifest {
+    /// Whether the kernel reads every version of the handover and of the store that `other` does,
+    /// and so all that `other` may write.
+    pub fn reads_all_of(&self, other: &Self) -> bool {
+        (0..u32::BITS).all(|version| {
+            (self.reads_handover(version) || !other.reads_handover(version))
+                && (self.reads_store(version) || !other.reads_store(version))
+        })
+    }
+}
+
 impl Abilities {
+    /// These abilities, except for this version of the safety net.
+    pub fn without_net(self, version: u32) -> Self {
+        let net_versions = self.net_versions.get() & !1_u32.unbounded_shl(version);
+        Self { net_versions: net_versions.into(), ..self }
+    }
+
     /// Whether the kernel can take over running programs that were saved in this version of their
     /// format.
     pub fn adopts_programs(&self, version: u32) -> bool {

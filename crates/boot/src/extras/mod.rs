@@ -9,5 +9,6 @@ mod loader;
 pub(crate) mod madt;
 mod pack;
 mod paging;
+mod params;
 
-pub use pack::pack;
+pub use pack::{Repacked, pack};
