@@ -9,6 +9,7 @@
 //! | part | says | written by |
 //! | --- | --- | --- |
 //! | [`Plan`] | which image to start, where, and with what parameters | each kernel, after its start and before its jump |
+//! | [`Assessment`] | which kernels have proved themselves, and where the last good one is | each kernel, together with the plan |
 //! | [`Ledger`] | where the preserved data is | each kernel, whenever that changes |
 //! | [`Journal`](baton_store::Journal) | where the files are | the store, at each write |
 //! | [`Crash`] | what went wrong | the handler |
@@ -19,17 +20,21 @@
 
 extern crate alloc;
 
+mod assessment;
 mod crash;
 mod deprecated;
+mod kernels;
 mod ledger;
 mod options;
 mod pair;
 mod plan;
 mod salvage;
 
+pub use assessment::{Assessment, AssessmentEntry, Reason, Rollback, Standing};
 pub use baton_console::report::REGISTERS;
 pub use crash::{Crash, Identity, Message};
 pub use deprecated::*;
+pub use kernels::{Fallback, KeptKernel, Kernels};
 pub use ledger::{Ledger, LedgerPage, LedgerState, SharedLedger};
 pub use options::{OnCrash, Options};
 pub use pair::Pair;

@@ -38,6 +38,9 @@ pub struct Options {
 impl Options {
     /// How many seconds a start may take if `watchdog=` is not given.
     pub const DEFAULT_SECONDS: u32 = 5;
+    /// For how many seconds a kernel that has started may make no progress, if `watchdog=` is not
+    /// given.
+    pub const DEFAULT_SECONDS_AFTER_START: u32 = 10;
 
     /// Reads the options from a command line. Also returns the words whose values are bad.
     pub fn parse(cmdline: &str) -> (Self, Vec<BadOption>) {

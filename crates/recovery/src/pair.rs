@@ -23,7 +23,12 @@ impl<T> Pair<T> {
 
     /// The current copy.
     pub fn get(&self) -> &T {
-        &self.copies[(self.current & 1) as usize]
+        &self.copies[self.index()]
+    }
+
+    /// Which of the two copies is current: 0 or 1.
+    pub fn index(&self) -> usize {
+        (self.current & 1) as usize
     }
 
     /// Calls `write` with the spare copy and the current one, and then makes the spare copy

@@ -5,11 +5,13 @@
 //! changed its own data and may have been damaged, so each kernel keeps untouched copies outside
 //! scratch.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
+use baton_abi::Checksum;
 use baton_boot::firmware::EfiState;
 use baton_boot::{Abilities, BootParams, Manifest, Reader, Source};
-use baton_mem::{AllocError, Layout, Memory, PAGE_SIZE, Pages, Pool, Span, SpanSet};
+use baton_mem::{AllocError, Layout, Memory, PAGE_SIZE, Pages, Pool, Span, SpanSet, progress};
 use zerocopy::FromBytes;
 
 use crate::crash::Identity;
@@ -19,7 +21,7 @@ use crate::crash::Identity;
 const MAX_PIECES: usize = 250;
 
 /// All that the trap handler needs to start a kernel.
-#[derive(FromBytes)]
+#[derive(Clone, FromBytes)]
 #[repr(C)]
 pub struct Plan {
     /// The kernel to start, and its place in memory. It takes the place of the kernel that has
@@ -43,8 +45,32 @@ pub struct Plan {
     pub efi: [u8; EfiState::ROOM],
 }
 
+impl Plan {
+    /// The command line of the kernel to start.
+    pub fn cmdline(&self) -> &str {
+        text_in(&self.cmdline)
+    }
+
+    /// Sets the command line of the kernel to start.
+    pub fn set_cmdline(&mut self, cmdline: &str) {
+        write_text(&mut self.cmdline, cmdline);
+    }
+}
+
+/// The text in `field` up to a zero byte. Text that is not UTF-8 counts as empty.
+pub(crate) fn text_in(field: &[u8]) -> &str {
+    field.split(|byte| *byte == 0).next().and_then(|text| str::from_utf8(text).ok()).unwrap_or("")
+}
+
+/// Writes as much of `text` to `field` as fits, and then a zero byte.
+pub(crate) fn write_text(field: &mut [u8], text: &str) {
+    let len = text.floor_char_boundary(field.len() - 1);
+    field[..len].copy_from_slice(&text.as_bytes()[..len]);
+    field[len] = 0;
+}
+
 /// The place of an [`ImageCopy`] in memory, in a form that the trap handler can read.
-#[derive(FromBytes)]
+#[derive(Clone, FromBytes)]
 #[repr(C)]
 pub struct StoredImage {
     /// The number of entries of `pieces` that are in use.
@@ -66,6 +92,12 @@ impl StoredImage {
         }
     }
 
+    /// Whether the two describe the very same copy. Different copies share no page, so the first
+    /// piece tells.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.count > 0 && other.count > 0 && self.pieces[0] == other.pieces[0]
+    }
+
     /// Checks that all pieces lie in `available`, takes them out of that, and returns them.
     pub fn take_from(&self, available: &mut SpanSet) -> Option<Vec<Span>> {
         let pieces = self.pieces.get(..self.count as usize).filter(|pieces| !pieces.is_empty())?;
@@ -85,6 +117,8 @@ impl StoredImage {
 /// a successor cannot overwrite it.
 pub struct ImageCopy {
     pieces: Vec<Pages>,
+    /// The checksum that the pieces had when they were written, or 0 if that is not known.
+    pub(crate) checksum: u64,
     /// The number of bytes that the kernel needs in order to run.
     pub footprint: u64,
 }
@@ -111,12 +145,22 @@ impl ImageCopy {
         for piece in pieces.iter_mut() {
             reader.read(piece);
         }
-        Ok(Self { pieces, footprint })
+        Ok(Self { checksum: checksum_of(&pieces), pieces, footprint })
     }
 
     /// Takes over the copy that a predecessor has left in `pieces`.
     pub fn inherit(pieces: Vec<Pages>, footprint: u64) -> Self {
-        Self { pieces, footprint }
+        Self { pieces, checksum: 0, footprint }
+    }
+
+    /// Gives an inherited copy the checksum that an [`Assessment`](crate::Assessment) has for it.
+    pub fn with_checksum(self, checksum: u64) -> Self {
+        Self { checksum, ..self }
+    }
+
+    /// Whether the copy is known to have changed since it was made. This reads all of it.
+    pub fn is_damaged(&self) -> bool {
+        self.checksum != 0 && self.checksum != checksum_of(&self.pieces)
     }
 
     /// The memory of each piece, in the order of the payload.
@@ -138,4 +182,22 @@ impl ImageCopy {
     pub fn abilities(&self) -> Option<Abilities> {
         Some(Abilities::read_from_prefix(&self.pieces.first()?[Abilities::OFFSET..]).ok()?.0)
     }
+}
+
+impl Source for ImageCopy {
+    fn size(&self) -> u64 {
+        self.pages() * PAGE_SIZE
+    }
+
+    fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
+        Box::new(self.pieces.iter().flat_map(|piece| progress::steps(piece)))
+    }
+}
+
+fn checksum_of(pieces: &[Pages]) -> u64 {
+    let mut checksum = Checksum::default();
+    for piece in pieces {
+        checksum.add_bytes(piece);
+    }
+    checksum.get()
 }

@@ -1,0 +1,126 @@
+//! Choosing the kernel to go back to.
+//!
+//! The predecessor is the natural kernel to take over after a crash, but it may be a bad update
+//! too. So a machine keeps up to three images: the running kernel's, its predecessor's, and that of
+//! the last kernel that has proved itself. Often the last two are the same copy.
+#![forbid(unsafe_code)]
+
+use alloc::string::String;
+use alloc::sync::Arc;
+
+use crate::assessment::Standing;
+use crate::plan::ImageCopy;
+
+/// All that it takes to start a kernel again.
+#[derive(Clone)]
+pub struct KeptKernel {
+    /// A copy of its image.
+    pub image: Arc<ImageCopy>,
+    /// Its command line.
+    pub cmdline: String,
+    /// How far it had proved itself when it last ran.
+    pub standing: Standing,
+}
+
+impl KeptKernel {
+    /// Whether this is the build `build_id` with this command line. A command line can make a
+    /// kernel bad, so the same build with another one counts as another kernel.
+    pub fn is(&self, build_id: u32, cmdline: &str) -> bool {
+        self.cmdline == cmdline && self.image.manifest().is_some_and(|it| it.build_id() == build_id)
+    }
+}
+
+/// The kernel that takes over after a crash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallback {
+    /// The running kernel's predecessor.
+    Previous,
+    /// The last good kernel.
+    Good,
+    /// The running kernel starts again.
+    Itself,
+}
+
+/// The running kernel, and those that it could go back to.
+pub struct Kernels {
+    /// The running kernel's build id.
+    pub build_id: u32,
+    /// The running kernel's command line.
+    pub cmdline: &'static str,
+    /// How far the running kernel has proved itself.
+    pub standing: Standing,
+    /// A copy of the running kernel's image, if there has been memory for one.
+    pub image: Option<Arc<ImageCopy>>,
+    /// The kernel that has loaded the running one. There is none after a crash or a rollback, so a
+    /// kernel that has been given up never comes back.
+    pub previous: Option<KeptKernel>,
+    /// The last good kernel other than the running one.
+    pub good: Option<KeptKernel>,
+}
+
+impl Kernels {
+    /// Makes the predecessor the last good kernel if it has proved itself, and returns the kernel
+    /// that it replaces. If the running kernel is only the predecessor started again, going back to
+    /// the predecessor would change nothing, so an older good kernel stays.
+    pub fn promote_previous(&mut self) -> Option<KeptKernel> {
+        let previous = self.previous.as_ref().filter(|it| it.standing == Standing::Good)?;
+        if self.good.is_some() && previous.is(self.build_id, self.cmdline) {
+            return None;
+        }
+        self.good.replace(previous.clone())
+    }
+
+    /// Chooses the kernel for a crash at the time `now`, among those whose image `can_take_over`.
+    /// A good kernel starts itself again rather than an older one, unless it `keeps_crashing`.
+    pub fn fallback(
+        &self,
+        now: u64,
+        keeps_crashing: bool,
+        can_take_over: &dyn Fn(&ImageCopy) -> bool,
+    ) -> Option<Fallback> {
+        let has_good = self.good.as_ref().is_some_and(|good| can_take_over(&good.image));
+        // A crash on trial is a failed trial, also for a predecessor that is the same kernel.
+        let is_tried_now = |kernel: &KeptKernel| {
+            self.standing.deadline().is_some() && kernel.is(self.build_id, self.cmdline)
+        };
+        let has_previous = self.previous.as_ref().is_some_and(|previous| {
+            can_take_over(&previous.image)
+                && !previous.standing.has_failed_trial(now)
+                && !(has_good && is_tried_now(previous))
+        });
+        let is_trusted = self.standing == Standing::Good && !keeps_crashing && self.image.is_some();
+        if has_previous {
+            Some(Fallback::Previous)
+        } else if has_good && !is_trusted {
+            Some(Fallback::Good)
+        } else {
+            self.image.as_ref().map(|_| Fallback::Itself)
+        }
+    }
+
+    /// The kernel that `fallback` stands for, as it would be started.
+    ///
+    /// The predecessor gets the running kernel's command line, since that describes the data that
+    /// there is now, such as the `reserve_mem` regions. But a trial tests the command line too.
+    pub fn to_start(&self, fallback: Fallback) -> Option<KeptKernel> {
+        let cmdline = self.cmdline.into();
+        match fallback {
+            Fallback::Previous if self.standing.deadline().is_some() => self.previous.clone(),
+            Fallback::Previous => Some(KeptKernel { cmdline, ..self.previous.clone()? }),
+            Fallback::Good => self.good.clone(),
+            Fallback::Itself => {
+                Some(KeptKernel { image: self.image.clone()?, cmdline, standing: self.standing })
+            }
+        }
+    }
+
+    /// The pages of all copies other than the running kernel's.
+    pub fn pages_of_others(&self) -> u64 {
+        let previous = self.previous.as_ref().map(|previous| &previous.image);
+        let is_counted = |image: &Arc<ImageCopy>| {
+            previous.into_iter().chain(&self.image).any(|other| Arc::ptr_eq(other, image))
+        };
+        let good = self.good.as_ref().map(|good| &good.image).filter(|image| !is_counted(image));
+        previous.into_iter().chain(good).map(|image| image.pages()).sum()
+    }
+}
