@@ -4,6 +4,7 @@
 //! extension can ask of the kernel. docs/tutorial.md shows them at work.
 
 use alloc::boxed::Box;
+use core::borrow::{Borrow, BorrowMut};
 
 use anyhow::{Result, ensure};
 use baton_kho::{Incoming, Outgoing};
@@ -11,7 +12,7 @@ use baton_mem::AddressSpace;
 use baton_update::{Handovers, Participant};
 
 use crate::shell::Command;
-use crate::{Kernel, println};
+use crate::{Joined, Kernel, println};
 
 /// What an image adds to the kernel.
 pub struct Extension {
@@ -33,18 +34,18 @@ impl Kernel {
         for failure in self.update.restore_late(&mut participant) {
             println!("{failure}");
         }
-        self.participants_mut().extensions.0.push(Box::new(participant));
+        self.participants_mut().extensions.0.push(Box::new(Joined::from(participant)));
     }
 
     /// The participant of type `P` that has joined, to look at.
     pub fn participant<P: Participant>(&self) -> Option<&P> {
-        self.participants().extensions.get()
+        self.participants().extensions.get::<Joined<P>>().map(Borrow::borrow)
     }
 
     /// The participant of type `P`, to change, with the handovers that it may have to change too.
     pub fn change_participant<P: Participant>(&mut self) -> Option<(&mut P, &mut Handovers)> {
         let (participants, handovers) = self.update.change();
-        Some((participants.extensions.get_mut()?, handovers))
+        Some((participants.extensions.get_mut::<Joined<P>>()?.borrow_mut(), handovers))
     }
 
     /// Whether a valid handover came in.

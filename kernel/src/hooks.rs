@@ -45,7 +45,7 @@ pub enum Moment {
 pub struct Syntax {
     /// Shell commands. One that has the name of a command of the core takes its place.
     pub commands: &'static [Command],
-    /// Flags of `kexec load`.
+    /// Flags of `kexec load`, such as `--flag`, or `--flag VALUE` for one that takes a value.
     pub load_flags: &'static [&'static str],
     /// Options on the kernel's command line. The core needs their names to warn of a typo.
     pub options: &'static [KnownOption],

@@ -34,7 +34,14 @@ pub struct Load {
     pub at_once: bool,
     /// The flags of additions that were given.
     #[allow(dead_code, reason = "only additions ask")]
-    pub flags: Vec<&'static str>,
+    pub flags: Vec<Flag>,
+}
+
+/// A flag as its addition has listed it, and its value if it takes one.
+#[allow(dead_code, reason = "only additions ask")]
+pub struct Flag {
+    pub usage: &'static str,
+    pub value: String,
 }
 
 /// A load whose image has been checked, and that has not changed anything yet.

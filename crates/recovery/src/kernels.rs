@@ -28,6 +28,22 @@ impl KeptKernel {
     pub fn is(&self, build_id: u32, cmdline: &str) -> bool {
         self.cmdline == cmdline && self.image.manifest().is_some_and(|it| it.build_id() == build_id)
     }
+
+    /// The last good kernel for the build `build_id` with `cmdline`. That is its predecessor if the
+    /// predecessor has proved itself, and else the `older` one that the predecessor has kept. If the
+    /// new kernel is only its predecessor started again, going back to the predecessor would change
+    /// nothing, so then too the older one stays.
+    pub fn last_good(
+        previous: Option<Self>,
+        older: Option<Self>,
+        build_id: u32,
+        cmdline: &str,
+    ) -> Option<Self> {
+        match previous.filter(|previous| previous.standing == Standing::Good) {
+            Some(previous) if older.is_none() || !previous.is(build_id, cmdline) => Some(previous),
+            _ => older,
+        }
+    }
 }
 
 /// The kernel that takes over after a crash.
@@ -59,15 +75,12 @@ pub struct Kernels {
 }
 
 impl Kernels {
-    /// Makes the predecessor the last good kernel if it has proved itself, and returns the kernel
-    /// that it replaces. If the running kernel is only the predecessor started again, going back to
-    /// the predecessor would change nothing, so an older good kernel stays.
+    /// Makes the predecessor the last good kernel if [`KeptKernel::last_good`] says so. Returns the
+    /// kernel that was the last good one until then.
     pub fn promote_previous(&mut self) -> Option<KeptKernel> {
-        let previous = self.previous.as_ref().filter(|it| it.standing == Standing::Good)?;
-        if self.good.is_some() && previous.is(self.build_id, self.cmdline) {
-            return None;
-        }
-        self.good.replace(previous.clone())
+        let (previous, older) = (self.previous.clone(), self.good.clone());
+        let good = KeptKernel::last_good(previous, older, self.build_id, self.cmdline);
+        core::mem::replace(&mut self.good, good)
     }
 
     /// Chooses the kernel for a crash at the time `now`, among those whose image `can_take_over`.

@@ -43,3 +43,8 @@ pub use salvage::{Salvage, drop_nameless};
 
 /// The version of the safety net. It covers the layout of the net and of each of its parts.
 pub const VERSION: u32 = 1;
+/// The virtual address of the safety net in every address space.
+pub const ADDRESS: u64 = 0xffff_ffff_8000_0000;
+/// The address of the word in the net that is not 0 if a crash is to end the machine. A host tool
+/// reads it before it sends an NMI.
+pub const EXITS_ADDRESS: u64 = ADDRESS + 0x2530;

@@ -51,6 +51,8 @@ pub const ABILITIES: Abilities = Abilities::new(
     &[
         #[cfg(feature = "recovery")]
         baton_recovery::VERSION,
+        #[cfg(feature = "recovery")]
+        baton_recovery::Assessment::ABILITY,
     ],
     &[
         #[cfg(feature = "programs")]
@@ -70,6 +72,11 @@ pub use {baton_update::Files, core::convert::identity as wrap_files};
 
 #[cfg(feature = "devices")]
 use self::devices::driver;
+/// A participant of an extension. Recovery wraps it, to know when the extension's code runs.
+#[cfg(feature = "recovery")]
+pub use self::recovery::Joined;
+#[cfg(not(feature = "recovery"))]
+pub type Joined<P> = P;
 
 /// Without devices, programs have no special files.
 #[cfg(all(feature = "programs", not(feature = "devices")))]

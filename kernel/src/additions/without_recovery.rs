@@ -19,3 +19,7 @@ pub fn last_crash() -> Option<&'static str> {
 pub fn note_dma(_: u32) {}
 
 pub fn note_work(_: &crate::Kernel) {}
+
+pub fn identity_words(_: &crate::Kernel) -> &'static str {
+    ""
+}

@@ -14,7 +14,7 @@ use super::Command;
 
 /// The words after a command's name.
 pub struct Args {
-    command: &'static Command,
+    pub(crate) command: &'static Command,
     words: Vec<String>,
 }
 

@@ -2,12 +2,13 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use anyhow::{Result, ensure};
 
 use super::{Args, Command};
 use crate::arch::clock;
-use crate::loader::Load;
+use crate::loader::{Flag, Load};
 use crate::{ADDITIONS, Kernel, kexec, println};
 
 pub const LOAD_USAGE: &str = "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force]";
@@ -71,12 +72,20 @@ fn parse_load(kernel: &Kernel, mut args: Args) -> Result<Load> {
         cmdline = cmdline.map(|more| format!("{} {more}", kernel.boot.cmdline).trim().into());
     }
     skip_flags_without_effect(&mut args);
+    let mut flags = Vec::new();
+    for usage in added_flags() {
+        let value = match usage.split_once(' ') {
+            Some((name, _)) => args.option(name)?,
+            None => args.flag(usage).then(String::new),
+        };
+        flags.extend(value.map(|value| Flag { usage, value }));
+    }
     Ok(Load {
         cmdline,
         initrd: either(&mut args, "--initrd", "--ramdisk")?,
         relay: args.flag("--relay"),
         force: args.flag("--force"),
-        flags: added_flags().filter(|flag| args.flag(flag)).collect(),
+        flags,
         at_once: false,
         file: args.only("FILE")?,
     })

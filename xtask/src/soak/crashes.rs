@@ -45,11 +45,13 @@ const LOOKS: [&str; 12] = [
 const RECOVERED: &str = "recovered from a crash of ";
 /// A kernel with a flipped bit may sit at a prompt that it has garbled.
 const PATIENCE_WITH_FLIPS: Duration = Duration::from_secs(8);
-const UD2: [u8; 2] = [0x0f, 0x0b];
+/// This instruction traps. The kernel's check of its own code takes it for a debugger's breakpoint,
+/// so the fault strikes only when the kernel runs into it.
+const INT3: [u8; 1] = [0xcc];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Fault {
-    /// An invalid instruction at the entry of a random function
+    /// An instruction that traps, at the entry of a random function
     Invalid,
     /// The CPU is sent to an unmapped address at a random moment
     Astray,
@@ -170,7 +172,7 @@ struct Subject {
 
 /// What is to happen to the kernel in a trial.
 enum Plant {
-    /// These bits are flipped at this offset, or an invalid instruction is written there.
+    /// These bits are flipped at this offset, or an instruction that traps is written there.
     Code(u64, Option<u8>),
     /// The CPU goes astray this long after the command with this number is sent.
     AfterTime(usize, Duration),
@@ -203,7 +205,7 @@ impl Subject {
         let (offset, _, name) = &functions[rng.usize(..functions.len())];
         let (plant, what) = match fault {
             Fault::Invalid => {
-                (Plant::Code(*offset, None), format!("an invalid instruction in {name}"))
+                (Plant::Code(*offset, None), format!("a trap in {name}"))
             }
             Fault::Astray if rng.bool() => {
                 let delay = Duration::from_micros(rng.u64(..30_000) >> rng.u32(..6));
@@ -329,7 +331,7 @@ impl Subject {
     /// Plants the fault in the kernel at `base`, and returns the breakpoint that this has set.
     fn plant(&mut self, plant: &Plant, base: u64) -> Result<Option<u64>> {
         match *plant {
-            Plant::Code(offset, None) => self.debugger.write(base + offset, &UD2)?,
+            Plant::Code(offset, None) => self.debugger.write(base + offset, &INT3)?,
             Plant::Code(offset, Some(bits)) => {
                 let old = self.debugger.read(base + offset, 1)?[0];
                 self.debugger.write(base + offset, &[old ^ bits])?;

@@ -4,12 +4,14 @@
 //! `without_recovery.rs` has a stand-in for each.
 #![allow(dead_code, reason = "the other additions may be left out")]
 
+use alloc::format;
+use alloc::string::String;
 use core::sync::atomic::Ordering::Relaxed;
 
-use baton_recovery::Crash;
+use baton_recovery::{Crash, Standing};
 
 use super::net::Net;
-use super::participant::Recovery;
+use super::recovery;
 use crate::Kernel;
 
 /// Whether a crash would start another kernel. During a start that is true only if the predecessor
@@ -21,7 +23,7 @@ pub fn is_net_active() -> bool {
 
 /// Tells the watchdog that the kernel is about to do work that no user has asked for.
 pub fn note_work(kernel: &Kernel) {
-    if let Some(recovery) = kernel.participants().additions.get::<Recovery>() {
+    if let Some(recovery) = recovery(kernel) {
         recovery.policy.at_work();
     }
 }
@@ -42,4 +44,21 @@ pub fn crash_count() -> u64 {
 /// The record of the last crash, unless `crash clear` has removed it.
 pub fn last_crash() -> Option<&'static Crash> {
     Net::active().filter(|net| net.control().is_on_record.load(Relaxed) != 0).map(Net::crash)
+}
+
+/// The words about trials in the kernel's answer to the host tool. `baton_console::link` lists them.
+pub fn identity_words(kernel: &Kernel) -> String {
+    let Some(recovery) = recovery(kernel) else { return String::new() };
+    let mut words = String::from(match recovery.kernels.standing {
+        Standing::Unproven => " standing=unproven",
+        Standing::OnTrial { .. } => " standing=trial",
+        Standing::Good => " standing=good",
+    });
+    if let Some(good) = recovery.kernels.good.as_ref().and_then(|good| good.image.manifest()) {
+        words += &format!(" good={:08x}", good.build_id());
+    }
+    if let Some(rollback) = recovery.rollback {
+        words += &format!(" given-up={:08x}", rollback.from.build_id());
+    }
+    words
 }

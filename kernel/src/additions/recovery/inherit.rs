@@ -4,18 +4,23 @@
 //! images, which no handover lists. A starting kernel has to reserve those pages before it
 //! allocates any, and give them owners once its page allocator runs.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use baton_mem::{EarlyAllocator, Memory, Pages, Ram, Span, SpanSet};
-use baton_recovery::{ImageCopy, Pair, Plan, SharedLedger, StoredImage};
+use baton_recovery::{
+    AssessmentEntry, ImageCopy, KeptKernel, Kernels, SharedLedger, Standing, StoredImage,
+};
 use baton_store::Journal;
 use log::warn;
 
 use super::net::{MAX_ATTEMPTS, Net};
+use super::plans::Plans;
 use super::watchdog;
 use crate::additions::pc::apic;
 use crate::arch::{layout, power};
+use crate::image::manifest;
 use crate::{Boot, print};
 
 /// After this many crashes in a row, each soon after a prompt, recovery counts as failing.
@@ -34,7 +39,7 @@ pub enum Start {
 
 /// Reports the crash that has started this kernel, if one has, and ends the machine if that is
 /// what `on_crash=` says. It needs nothing but the console.
-pub fn report_crash(net: Net) -> Start {
+fn report_crash(net: Net) -> Start {
     let control = net.control();
     if control.is_fresh.load(Relaxed) == 0 {
         return Start::Ordinary;
@@ -60,57 +65,43 @@ pub fn report_crash(net: Net) -> Start {
 
 /// A net, as this kernel has found or made it.
 pub struct Inherited {
-    pub net: Net,
     pub start: Start,
-    pub plans: &'static mut Pair<Plan>,
+    /// This kernel's standing, as its predecessor has noted it.
+    pub standing: Standing,
+    pub plans: Plans,
     pub ledger: SharedLedger,
     pub journal: &'static mut Journal,
-    /// The memory that is set aside for this kernel's image. It is also large enough for the image
-    /// that would take over after a crash.
+    /// The memory that is set aside for this kernel's image. It is also large enough for each image
+    /// that could take over after a crash.
     pub room: Span,
-    /// The pieces of the image that a crash would start, until there is a page allocator to own
-    /// them. That image is the predecessor's, or after a crash this kernel's.
-    planned: Option<Vec<Span>>,
-    /// The pieces of the copy of this kernel's image that the predecessor has made.
-    running: Option<Vec<Span>>,
+    /// The pieces of each copy of an image, until there is a page allocator to own them.
+    copies: Vec<Vec<Span>>,
     /// The plan's initrd, if that is not this kernel's.
     initrd: Option<Span>,
 }
 
-/// The owners of the pages that [`Inherited::reserve`] has kept from the allocator.
-pub struct Images {
-    /// A copy of this kernel's image, and one of its predecessor's.
-    pub running: Option<ImageCopy>,
-    pub previous: Option<ImageCopy>,
-    /// The initrd that the predecessor would come back with.
-    pub old_initrd: Option<Pages>,
-}
-
-impl Images {
-    /// The image that takes the place of a successor that crashes. A kernel in rescue mode may
-    /// have no copy of its own, and then offers its predecessor's.
-    pub fn way_back(&self) -> Option<&ImageCopy> {
-        self.running.as_ref().or(self.previous.as_ref())
-    }
-}
-
 impl Inherited {
-    /// Takes charge of the parts of `net` that have a single owner.
+    /// Takes charge of the parts of `net` that have a single owner, and reports the crash that has
+    /// started this kernel, if one has.
     ///
     /// # Safety
     /// 1. This function is called only once.
-    pub unsafe fn new(net: Net, start: Start) -> Self {
+    pub unsafe fn new(net: Net) -> Self {
         // SAFETY: the caller's promise is passed on.
         let parts = unsafe { net.parts() };
+        let mut plans = Plans::new(net, parts.plans, parts.assessments);
+        let start = report_crash(net);
+        if start != Start::Ordinary {
+            plans.take_over();
+        }
         Self {
-            net,
             start,
-            plans: parts.plans,
+            standing: plans.assessment().map_or(Standing::Unproven, |it| it.running.standing()),
+            plans,
             ledger: SharedLedger::new(parts.ledger),
             journal: parts.journal,
             room: layout::image(),
-            planned: None,
-            running: None,
+            copies: Vec::new(),
             initrd: None,
         }
     }
@@ -129,14 +120,14 @@ impl Inherited {
         };
         watchdog::learn_wiring(net);
         // SAFETY: a net is built only if none is inherited.
-        Some(unsafe { Self::new(net, Start::Ordinary) })
+        Some(unsafe { Self::new(net) })
     }
 
     /// Reserves in `early` the memory that the plan points to, skipping anything that is not unused
     /// RAM. Returns the pages of the images and the initrd, which get owners later. The room behind
     /// this kernel's image stays reserved for good.
     pub fn reserve(&mut self, ram: &Ram, early: &mut EarlyAllocator) -> SpanSet {
-        let (plan, image) = (self.plans.get(), layout::image());
+        let (plan, image) = (self.plans.plan(), layout::image());
         let mut available = ram.spans().clone().without([image]).without(early.used().iter());
         if let Some(room) = plan.kernel.room().filter(|room| room.start() == image.start())
             && let (_, beyond_image) = room.split_at(image.pages())
@@ -148,42 +139,65 @@ impl Inherited {
             early.reserve(beyond_image);
         }
 
-        self.planned = plan.image.take_from(&mut available);
-        // After a crash, the image that was running is of no more use.
-        if self.start == Start::Ordinary {
-            self.running = plan.running_image.take_from(&mut available);
+        // A copy that is named twice is no longer available the second time.
+        let good = self.plans.assessment().map(|assessment| &assessment.good_image);
+        for stored in [&plan.image, &plan.running_image].into_iter().chain(good) {
+            self.copies.extend(stored.take_from(&mut available));
         }
         let (addr, size) = plan.params.initrd();
         self.initrd =
             Span::covering(addr, size).filter(|span| size > 0 && available.contains(*span));
 
         let mut kept = SpanSet::default();
-        let images = [&self.planned, &self.running].into_iter().flatten();
-        for &span in images.flatten().chain(&self.initrd) {
+        for &span in self.copies.iter().flatten().chain(&self.initrd) {
             kept.add(span);
             early.reserve(span);
         }
         kept
     }
 
-    /// Gives owners to the pages that [`Self::reserve`] has returned.
+    /// Gives owners to the pages that [`Self::reserve`] has returned: the copies of images, and the
+    /// initrd that the predecessor would come back with.
     ///
     /// # Safety
     /// 1. What [`Self::reserve`] has returned is allocated in `memory`, and has no other owner.
-    pub unsafe fn take_images(&mut self, memory: &'static Memory) -> Images {
+    pub unsafe fn take_kernels(
+        &mut self,
+        boot: &'static Boot,
+        memory: &'static Memory,
+    ) -> (Kernels, Option<Pages>) {
         // SAFETY: the caller vouches for the pages, and no two spans overlap.
         let own = |span: Span| unsafe { Pages::from_raw(memory, span) };
-        let inherit = |pieces: Option<Vec<Span>>, stored: &StoredImage| {
-            Some(ImageCopy::inherit(pieces?.into_iter().map(own).collect(), stored.footprint))
-        };
-        let planned = inherit(self.planned.take(), &self.plans.get().image);
-        let running = inherit(self.running.take(), &self.plans.get().running_image);
-        let old_initrd = self.initrd.take().map(own);
-        match self.start {
-            Start::Ordinary => Images { running, previous: planned, old_initrd },
-            Start::Recovery | Start::Rescue => {
-                Images { running: planned, previous: None, old_initrd }
+        let (standing, mut owned) = (self.standing, Vec::<Arc<ImageCopy>>::new());
+        let (plan, assessment) = (self.plans.plan(), self.plans.assessment());
+        let mut take = |stored: &StoredImage, entry: Option<&AssessmentEntry>| {
+            let [addr, _] = Some(stored.pieces[0]).filter(|_| stored.count > 0)?;
+            if let Some(at) = self.copies.iter().position(|pieces| pieces[0].addr() == addr) {
+                let pieces = self.copies.swap_remove(at).into_iter().map(own).collect();
+                let copy = ImageCopy::inherit(pieces, stored.footprint);
+                owned.push(Arc::new(copy.with_checksum(entry.map_or(0, |it| it.checksum))));
             }
-        }
+            owned.iter().find(|copy| copy.spans().next().map(Span::addr) == Some(addr)).cloned()
+        };
+
+        let image = take(&plan.running_image, assessment.map(|it| &it.running));
+        let planned = take(&plan.image, assessment.map(|it| &it.planned));
+        // After a crash the plan names this kernel or the good one, and after a rollback this one.
+        let is_predecessor =
+            self.start == Start::Ordinary && !plan.image.is_same(&plan.running_image);
+        let previous = planned.filter(|_| is_predecessor).map(|image| KeptKernel {
+            image,
+            cmdline: plan.cmdline().into(),
+            // Nothing is known against a predecessor that keeps no assessment, and it has passed on
+            // no better kernel.
+            standing: assessment.map_or(Standing::Good, |it| it.planned.standing()),
+        });
+        let good = assessment.and_then(|it| {
+            let image = take(&it.good_image, Some(&it.good))?;
+            Some(KeptKernel { image, cmdline: it.good_cmdline().into(), standing: Standing::Good })
+        });
+        let (build_id, cmdline) = (manifest().build_id(), &boot.cmdline);
+        let kernels = Kernels { build_id, cmdline, standing, image, previous, good };
+        (kernels, self.initrd.take().map(own))
     }
 }

@@ -8,28 +8,43 @@
 //! | module | has |
 //! | --- | --- |
 //! | `net`, `handler.s` | the safety net and its trap handler, which pass from kernel to kernel |
-//! | `participant`, `planner` | what keeps the plan and the ledger up to date while a kernel runs |
+//! | `participant`, `planner`, `plans` | what keeps the plan and the ledger up to date while a kernel runs |
 //! | `inherit`, `origin` | what a starting kernel does with the net that it finds |
-//! | `watchdog`, `policy` | what counts as a hang, and what a crash leads to |
+//! | `watchdog`, `policy`, `extension` | what counts as a hang, and what a crash leads to |
+//! | `load`, `formats`, `own_image` | what a load checks, so that there is a way back |
+//! | `trial`, `rollback` | when a kernel counts as good, and the way back to the last one that did |
 
 mod commands;
+mod extension;
 pub mod for_others;
+mod formats;
 mod inherit;
+mod load;
 mod net;
 mod origin;
+mod own_image;
 mod participant;
 mod planner;
+mod plans;
 mod policy;
+mod rollback;
+mod trial;
 mod watchdog;
 
 use alloc::boxed::Box;
+use alloc::format;
+use alloc::string::String;
 use core::arch::asm;
 use core::fmt::{Display, Write};
 
 use anyhow::Result;
-use baton_recovery::Crash;
+use baton_boot::Manifest;
+use baton_recovery::{Crash, ImageCopy, Reason, Rollback};
 use baton_update::{Handovers, Hop};
+use log::{info, warn};
 
+pub use self::extension::Joined;
+use self::formats::can_take_over;
 use self::inherit::{Inherited, Start};
 use self::net::Net;
 use self::origin::{FromNet, WithoutNet};
@@ -40,7 +55,7 @@ use crate::hooks::{Addition, Moment, Syntax};
 use crate::hop::HopData;
 use crate::loader::{Load, Plan, Successor};
 use crate::participants::ByType;
-use crate::{Kernel, Origin, println};
+use crate::{Boot, Kernel, Origin, println};
 
 pub struct Hooks;
 
@@ -48,46 +63,49 @@ impl Addition for Hooks {
     fn entered(&self, hop: &mut HopData) -> Option<Box<dyn Origin>> {
         let Some(net) = Net::active() else { return Some(Box::new(WithoutNet)) };
         watchdog::listen(net);
-        let start = inherit::report_crash(net);
-        if start != Start::Ordinary {
+        // SAFETY: a kernel is entered once.
+        let inherited = unsafe { Inherited::new(net) };
+        if inherited.start != Start::Ordinary {
             hop.crash_time = Some(net.crash().time);
         }
-        // SAFETY: a kernel is entered once.
-        Some(Box::new(FromNet::new(unsafe { Inherited::new(net, start) })))
+        watchdog::set_deadline(net, inherited.standing.deadline());
+        Some(Box::new(FromNet::new(inherited)))
+    }
+
+    fn join(&self, boot: &mut Boot, _: &HopData, _: &mut ByType) {
+        extension::wrap_commands(&mut boot.extension);
+        boot.file_systems.insert(0, &rollback::GoodKernelFile);
     }
 
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
-        let Some(recovery) = kernel.participants().additions.get::<Recovery>() else { return };
+        let Some(recovery) = recovery(kernel) else { return };
         match moment {
             // A net that this kernel has built becomes active only when the start is complete, so
             // the rest of the start must not be put off.
             Moment::Started if Net::active().is_none() => kernel.update.begin(),
             Moment::Script => recovery.policy.before_script(),
             Moment::Prompt => {
-                if recovery.start == Start::Recovery && kernel.handovers().refusal().is_none() {
-                    let crash = recovery.net().crash();
-                    let release = crash.kernel.manifest.release();
-                    println!("recovered from a crash of {release}: {}", crash.cause());
-                }
+                greet(kernel, recovery);
                 recovery.policy.before_first_prompt();
             }
             // The watchdog treats the work that the start has put off as part of the start.
             Moment::Request if kernel.update.is_starting() => {}
-            Moment::Request => recovery.policy.at_work_for_user(),
-            Moment::Idle => recovery.policy.at_work(),
-            Moment::Loaded => copy_successor(kernel),
+            Moment::Request => {
+                recovery.policy.at_work_for_user();
+                trial::review(kernel, false);
+            }
+            Moment::Idle => {
+                recovery.policy.at_work();
+                watchdog::revive(recovery.net());
+                trial::review(kernel, true);
+            }
+            Moment::Loaded => load::after_load(kernel),
             Moment::Started | Moment::Waiting { .. } | Moment::Leaving => {}
         }
     }
 
-    fn amend_plan(&self, kernel: &Kernel, _: &Load, plan: &mut Plan) -> Result<()> {
-        let recovery = kernel.participants().additions.get::<Recovery>();
-        // If the successor crashes, the fallback image is copied to the successor's place. So that
-        // place has to be large enough for both.
-        if let Some(way_back) = recovery.and_then(|recovery| recovery.way_back_from(&plan.hop)) {
-            plan.hop.image.widen(way_back.footprint);
-        }
-        Ok(())
+    fn amend_plan(&self, kernel: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {
+        load::amend_plan(kernel, load, &mut plan.hop)
     }
 
     fn before_jump(
@@ -116,17 +134,47 @@ impl Addition for Hooks {
             KnownOption { name: "on_crash", tolerance: 1 },
             KnownOption { name: "watchdog", tolerance: 1 },
         ];
-        Syntax { commands: commands::COMMANDS, options, ..Syntax::default() }
+        Syntax { commands: commands::COMMANDS, load_flags: &[load::TRIAL_FLAG], options }
     }
 }
 
-/// Keeps an untouched copy of the successor that has just been loaded.
-fn copy_successor(kernel: &mut Kernel) {
-    let copy = kernel.update.loaded().and_then(|(_, hop)| {
-        let recovery = kernel.participants().additions.get::<Recovery>()?;
-        recovery.copy_of_successor(kernel, hop)
-    });
-    if let Some(recovery) = kernel.participants_mut().additions.get_mut::<Recovery>() {
-        recovery.successor = copy;
+/// The participant, unless there has been no room for a net.
+fn recovery(kernel: &Kernel) -> Option<&Recovery> {
+    kernel.participants().additions.get()
+}
+
+fn recovery_mut(kernel: &mut Kernel) -> Option<&mut Recovery> {
+    kernel.participants_mut().additions.get_mut()
+}
+
+/// Tells the user how this kernel has come to run, and whether there is a way back from it.
+fn greet(kernel: &Kernel, recovery: &Recovery) {
+    if recovery.start == Start::Recovery && kernel.handovers().refusal().is_none() {
+        if let Some(Rollback { from, reason: reason @ Reason::TrialEnded }) = recovery.rollback {
+            warn!("{} has been given up, because {reason}", name_in(&from));
+        }
+        let crash = recovery.net().crash();
+        let release = crash.kernel.manifest.release();
+        println!("recovered from a crash of {release}: {}", crash.cause());
     }
+    let kernels = &recovery.kernels;
+    if kernels.standing.deadline().is_some() {
+        info!("this kernel is {}", trial::describe(recovery));
+    }
+    // A released predecessor does not say this at the load.
+    if let Some(previous) = &kernels.previous
+        && !can_take_over(&previous.image, recovery.room)
+    {
+        let name = name_of(&previous.image);
+        warn!("{name} cannot take over after a crash: it cannot read all that this kernel writes");
+    }
+}
+
+/// A kernel's release and build id, as `uname` has them.
+fn name_in(manifest: &Manifest) -> String {
+    format!("{} build {:08x}", manifest.release(), manifest.build_id())
+}
+
+fn name_of(image: &ImageCopy) -> String {
+    image.manifest().as_ref().map_or_else(|| "an unnamed kernel".into(), name_in)
 }

@@ -9,9 +9,12 @@
 //! mapped:
 //!
 //! ```text
-//! | handler | IDT | GDT, TSS, stacks | control | crash | plans | ledger | journal | page tables |
+//! | handler | IDT | GDT, TSS, stacks | control | crash | plans | ledger | journal | spare pages |
 //!   r-x       rw-
 //! ```
+//!
+//! The spare pages become page tables, and hold the assessments. Released kernels know nothing of
+//! the assessments, so those are added to any net that lacks them, whoever has made it.
 //!
 //! A kernel knows that it has inherited one by the IDT that it is entered with.
 
@@ -19,13 +22,13 @@ use alloc::vec::Vec;
 use core::arch::global_asm;
 use core::mem::offset_of;
 use core::ptr;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, Release};
 use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry};
-use baton_mem::{AllocError, Frame, PAGE_SIZE, Span, SpanSet};
-use baton_recovery::{Crash, Identity, Ledger, Pair, Plan, VERSION};
+use baton_mem::{AllocError, PAGE_SIZE, Span, SpanSet};
+use baton_recovery::{Assessment, Crash, EXITS_ADDRESS, Identity, Ledger, Pair, Plan, VERSION};
 use baton_store::Journal;
 use x86_64::instructions::tables::sidt;
 
@@ -35,10 +38,12 @@ use crate::arch::{paging, power};
 
 /// The virtual address of the net. It fits into a sign-extended 32-bit operand, which keeps the
 /// handler's instructions short.
-const ADDRESS: u64 = 0xffff_ffff_8000_0000;
+const ADDRESS: u64 = baton_recovery::ADDRESS;
 const PAGES: u64 = 64;
 /// The virtual address of the local APIC's registers, right behind the net.
 const APIC: u64 = ADDRESS + PAGES * PAGE_SIZE;
+/// The virtual address of the assessments.
+const ASSESSMENTS: u64 = APIC + PAGE_SIZE;
 const MAGIC: u64 = u64::from_le_bytes(*b"BATNNET\0") | (VERSION as u64) << 56;
 /// The memory in which the net may lie. The first 64 KiB are left out, because a BIOS may write to
 /// them.
@@ -59,7 +64,8 @@ pub struct Control {
     pub ticks_left: AtomicU64,
     /// Not 0 while the RTC ticks, and the line of an NMI from outside is latched.
     pub is_ticking: AtomicU64,
-    last_tick: AtomicU64,
+    /// The time-stamp counter at the last tick that has counted.
+    pub last_tick: AtomicU64,
     /// A tick counts only if the time-stamp counter has advanced this much since the last.
     pub least_gap: AtomicU64,
     /// The RTC's control register without periodic interrupts.
@@ -101,10 +107,23 @@ struct Layout {
     plans: Pair<Plan>,
     ledger: Ledger,
     journal: Journal,
+    /// The version of the assessments, or 0 if there are none. Released kernels leave it 0.
+    assessments_version: AtomicU64,
+}
+
+/// An assessment for each of the two copies of the plan, so that one write switches both.
+#[repr(C)]
+pub struct Assessments {
+    /// They are valid while this is one more than [`Control::crashes`]. A kernel that does not keep
+    /// them can get control only through a jump, which clears this, or through a crash, which it
+    /// counts.
+    pub valid_for: AtomicU64,
+    pub copies: [Assessment; 2],
 }
 
 // Released kernels pass the net to this one. A change to its layout needs a new `VERSION`.
 const _: () = assert!(offset_of!(Layout, journal) == 80384 && size_of::<Layout>() == 90112);
+const _: () = assert!(ADDRESS + offset_of!(Layout, control.exits) as u64 == EXITS_ADDRESS);
 
 const NET: *mut Layout = ADDRESS as *mut Layout;
 
@@ -157,6 +176,7 @@ pub struct Net(());
 /// The parts of the net that have one owner each.
 pub struct Parts {
     pub plans: &'static mut Pair<Plan>,
+    pub assessments: Option<&'static mut Assessments>,
     pub ledger: &'static mut Ledger,
     pub journal: &'static mut Journal,
 }
@@ -252,7 +272,7 @@ impl Net {
         unsafe { (&raw mut (*NET).running).write_volatile(kernel) }
     }
 
-    /// Returns the only references to the plans, the ledger and the journal.
+    /// Returns the only references to the plans, their assessments, the ledger and the journal.
     ///
     /// # Safety
     /// 1. This function is called only once.
@@ -260,7 +280,10 @@ impl Net {
         // SAFETY: the net is mapped, any bytes are valid there, and no other code makes references
         // to these fields.
         unsafe {
+            let version = (*NET).assessments_version.load(Relaxed);
             Parts {
+                assessments: (version == u64::from(Assessment::VERSION))
+                    .then(|| &mut *(ASSESSMENTS as *mut Assessments)),
                 plans: &mut (*NET).plans,
                 ledger: &mut (*NET).ledger,
                 journal: &mut (*NET).journal,
@@ -268,7 +291,29 @@ impl Net {
         }
     }
 
-    /// The physical address of something in the net.
+    /// Makes the assessments, which are not valid yet. Returns `None` if the net has some already,
+    /// or has too few spare pages.
+    pub fn add_assessments(self) -> Option<&'static mut Assessments> {
+        let pages = (size_of::<Assessments>() as u64).div_ceil(PAGE_SIZE);
+        // SAFETY: the net is mapped, and this is an atomic.
+        let version = unsafe { &(*NET).assessments_version };
+        if version.load(Relaxed) != 0 {
+            return None;
+        }
+        let span = self.take_spare(pages).ok()?;
+        self.map_at(ASSESSMENTS, span, Access::Data).ok()?;
+        // SAFETY: the pages have just been mapped there, and zeros are a valid value. No other
+        // reference exists, since one is made only if the version is set, or here, where that is
+        // done once. `parts` is called before anything else.
+        let assessments = unsafe {
+            ptr::write_bytes(ASSESSMENTS as *mut Assessments, 0, 1);
+            &mut *(ASSESSMENTS as *mut Assessments)
+        };
+        version.store(Assessment::VERSION.into(), Release);
+        Some(assessments)
+    }
+
+    /// The physical address of something in the net's [`Layout`].
     pub fn physical<T>(self, part: &T) -> u64 {
         ptr::from_ref(part).addr() as u64 - ADDRESS + self.control().physical.load(Relaxed)
     }
@@ -282,23 +327,28 @@ impl Net {
     }
 
     /// Identity-maps the whole GiBs around `span` for the handler, and returns what it has mapped.
-    /// On a CPU without 1 GiB pages, the net runs out of page tables after about 30 GiB.
+    /// On a CPU without 1 GiB pages, the net runs out of page tables after about 25 GiB.
     pub fn map(self, span: Span) -> Result<Span, AllocError> {
-        let Control { physical, root, tables_used, .. } = self.control();
-        let mut source = || {
-            let index = Some(tables_used.load(Relaxed)).filter(|used| *used < PAGES);
-            let page =
-                index.and_then(|index| Frame::at(physical.load(Relaxed) + index * PAGE_SIZE));
-            let page = page.ok_or(AllocError::OutOfMemory)?;
-            tables_used.fetch_add(1, Relaxed);
-            Ok(page)
-        };
         let start = span.addr() / GIB * GIB;
         let whole = Span::exact(start, span.end_addr().next_multiple_of(GIB) - start)
             .ok_or(AllocError::BadSize)?;
-        // SAFETY: `build` made the tables, and `source` gives each page of the net's rest once.
-        let mut tables = unsafe { PageTables::adopt(paging::mode(), 0, root.load(Relaxed)) };
-        tables.map(start, whole, Access::Boot, &mut source).map(|()| whole)
+        self.map_at(start, whole, Access::Boot).map(|()| whole)
+    }
+
+    fn map_at(self, addr: u64, span: Span, access: Access) -> Result<(), AllocError> {
+        let root = self.control().root.load(Relaxed);
+        // SAFETY: `build` made the tables, and `take_spare` gives each page once.
+        let mut tables = unsafe { PageTables::adopt(paging::mode(), 0, root) };
+        tables.map(addr, span, access, &mut || self.take_spare(1).map(Span::start))
+    }
+
+    fn take_spare(self, pages: u64) -> Result<Span, AllocError> {
+        let Control { physical, tables_used, .. } = self.control();
+        let take = |used: u64| used.checked_add(pages).filter(|used| *used <= PAGES);
+        let first = tables_used.fetch_update(Relaxed, Relaxed, take);
+        let first = first.or(Err(AllocError::OutOfMemory))?;
+        Span::exact(physical.load(Relaxed) + first * PAGE_SIZE, pages * PAGE_SIZE)
+            .ok_or(AllocError::BadSize)
     }
 }
 

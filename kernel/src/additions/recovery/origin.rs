@@ -14,7 +14,7 @@ use alloc::boxed::Box;
 use baton_kho::salvage::HandoverNotes;
 use baton_kho::{Arrival, Handover, Refusal, Validated, Violation};
 use baton_mem::{Memory, PageAllocator, PhysMemory, SpanSet};
-use baton_recovery::{LedgerState, Salvage};
+use baton_recovery::{LedgerState, Salvage, Standing};
 use baton_store::Store;
 use baton_update::Files;
 
@@ -40,11 +40,15 @@ impl Origin for WithoutNet {
         self: Box<Self>,
         boot: &'static Boot,
         memory: &'static Memory,
-        _: &mut Found<Validated>,
+        found: &mut Found<Validated>,
         participants: &mut ByType,
     ) -> Files {
         // SAFETY: no net is active, and the loader's `setup_data` and command line have been read.
-        let Some(net) = (unsafe { Inherited::build(boot) }) else { return Files::new(memory) };
+        let Some(mut net) = (unsafe { Inherited::build(boot) }) else { return Files::new(memory) };
+        if matches!(found, Ok(None)) {
+            // The cold boot's kernel is the one that the user has installed.
+            net.standing = Standing::Good;
+        }
         // SAFETY: a new net leads to no pages.
         unsafe { Recovery::join(net, boot, memory, None, Store::new(memory), participants) }
     }
@@ -94,7 +98,7 @@ impl FromNet {
 
 impl Origin for FromNet {
     fn resident_tables(&self) -> Option<ResidentTables> {
-        Some(self.inherited.net.resident_tables())
+        Some(self.inherited.plans.net.resident_tables())
     }
 
     fn find(&mut self, boot: &mut Boot, physical: &dyn PhysMemory) -> Found<Arrival> {

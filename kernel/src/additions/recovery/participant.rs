@@ -1,42 +1,45 @@
 //! Keeping the safety net up to date while a kernel runs.
 //!
 //! A crash can come at any instruction, so the net's plan and ledger must always name an image and
-//! data that fit together. They change twice for each kernel: when its predecessor jumps, and when
-//! it has finished its start.
+//! data that fit together. They change when a kernel's predecessor jumps, and when it has finished
+//! its start. After that the plan follows each change in the standing of a kernel.
 //!
 //! | from | a crash starts | with |
 //! | --- | --- | --- |
 //! | the predecessor's jump | the predecessor's image, with its command line | the handover, which this kernel leaves unchanged |
-//! | the end of this kernel's start | the predecessor's image or else this one, with this command line | the data as it then is |
+//! | the end of this kernel's start | the kernel that [`Kernels::fallback`] chooses | the data as it then is |
 
 use alloc::boxed::Box;
+use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
-use core::slice;
+use core::cell::Cell;
 
 use anyhow::Result;
-use baton_boot::{Image, Source};
 use baton_kho::radix::RadixTree;
 use baton_kho::salvage::Original;
 use baton_kho::{Handover, Outgoing};
-use baton_mem::{FolioSet, Layout, Memory, Order, PAGE_SIZE, Pool, Span};
-use baton_recovery::{Identity, ImageCopy, SharedLedger, VERSION};
+use baton_mem::{FolioSet, Layout, Memory, Order, PAGE_SIZE, Pages, Pool, Span};
+use baton_recovery::{
+    Fallback, Identity, ImageCopy, KeptKernel, Kernels, Reason, Rollback, SharedLedger, Standing,
+};
 use baton_store::Store;
 use baton_update::{Files, Handovers, Hop, Loss, Participant};
 use log::warn;
 
-use super::inherit::{Images, Inherited, Start};
+use super::for_others::last_crash;
+use super::formats::{can_take_over, keeps_assessment, keeps_net};
+use super::inherit::{Inherited, Start};
 use super::net::Net;
-use super::planner::Planner;
+use super::planner::{Draft, Planner};
 use super::policy::Policy;
-use super::watchdog;
-use crate::arch::layout;
+use super::{own_image, watchdog};
+use crate::Boot;
 use crate::arch::trap::ResidentTables;
-use crate::files::FileView;
+use crate::arch::{clock, layout};
 use crate::image::manifest;
 use crate::loader::Successor;
 use crate::participants::ByType;
-use crate::{ABILITIES, Boot, Kernel};
 
 /// The pages that a starting kernel needs for its outgoing handover, in addition to the copy of the
 /// incoming radix tree.
@@ -47,23 +50,49 @@ pub struct Recovery {
     pub start: Start,
     planner: Planner,
     ledger: SharedLedger,
-    images: Images,
-    /// An untouched copy of the loaded successor's payload. The successor inherits the copy, and
-    /// falls back on it if its own successor crashes.
-    pub successor: Option<ImageCopy>,
+    pub kernels: Kernels,
+    /// The rollback that has started this kernel, if one has.
+    pub rollback: Option<Rollback>,
+    /// The fallback and this kernel's standing, as the plan has them.
+    planned: Option<(Fallback, Standing)>,
+    /// What the load that is under way is for.
+    pub purpose: Cell<Purpose>,
+    pub loaded: Option<Loaded>,
+    /// What only the predecessor would need if it came back: its initrd, and its last good kernel.
+    old_initrd: Option<Pages>,
+    old_good: Option<KeptKernel>,
     kept: Option<KeptHandover>,
     /// Memory that is allocated but never used. No handover lists it, so the next kernel finds it
     /// free, however full the rest of RAM is.
     reserve: Vec<FolioSet>,
     /// The memory that is set aside for this kernel's image. It is also large enough for the image
     /// that would take over after a crash.
-    room: Span,
+    pub room: Span,
     /// The memory of the page allocator's metadata, if that lies outside the image. A kernel that
     /// takes over can put its own metadata there.
     workspace: Option<Span>,
     /// Whether this kernel has replaced its predecessor's plan and ledger with its own.
     is_in_charge: bool,
     pub policy: Policy,
+}
+
+/// What a successor is loaded for.
+#[derive(Clone, Copy, Default)]
+pub enum Purpose {
+    #[default]
+    Update,
+    Trial {
+        seconds: u32,
+    },
+    Rollback(Reason),
+}
+
+/// What recovery knows of the successor that is loaded.
+pub struct Loaded {
+    pub purpose: Purpose,
+    /// An untouched copy of its payload. The successor inherits the copy, and falls back on it if
+    /// its own successor crashes. Without one, it makes a copy itself when it has started.
+    pub image: Option<Arc<ImageCopy>>,
 }
 
 /// The handover that came in, kept unchanged for as long as a crash would lead back to it.
@@ -79,7 +108,7 @@ impl Recovery {
     /// change in the net's journal.
     ///
     /// # Safety
-    /// 1. The terms of [`Inherited::take_images`] hold.
+    /// 1. The terms of [`Inherited::take_kernels`] hold.
     pub unsafe fn join(
         mut inherited: Inherited,
         boot: &'static Boot,
@@ -89,28 +118,37 @@ impl Recovery {
         participants: &mut ByType,
     ) -> Files {
         // SAFETY: the caller's promise is passed on.
-        let images = unsafe { inherited.take_images(memory) };
-        let Inherited { net, start, plans, ledger, journal, room, .. } = inherited;
-        let policy = Policy::new(net, &boot.cmdline);
+        let (mut kernels, old_initrd) = unsafe { inherited.take_kernels(boot, memory) };
+        let Inherited { start, plans, ledger, journal, room, .. } = inherited;
         let recovery = Self {
             start,
-            planner: Planner::new(net, plans, boot, policy.ticks_to_start()),
+            policy: Policy::new(plans.net, &boot.cmdline, kernels.standing.deadline().is_some()),
+            rollback: plans.assessment().and_then(|assessment| assessment.rollback()),
+            planner: Planner::new(plans, boot),
             ledger,
-            images,
-            successor: None,
+            old_good: kernels.promote_previous(),
+            old_initrd,
+            kernels,
+            planned: None,
+            purpose: Cell::default(),
+            loaded: None,
             kept,
             reserve: Vec::new(),
             room,
             workspace: boot.metadata.filter(|span| !layout::image().contains(*span)),
             is_in_charge: false,
-            policy,
         };
         participants.0.push(Box::new(recovery));
         Files::recoverable(store, Some(journal))
     }
 
     pub fn net(&self) -> Net {
-        self.planner.net
+        self.planner.plans.net
+    }
+
+    /// Whether a successor can be told of a trial and of the last good kernel.
+    pub fn can_pass_on_assessment(&self) -> bool {
+        Net::active().is_some() && self.planner.plans.has_room_for_assessments()
     }
 
     /// Points the ledger at this kernel's data and writes a new plan. What was kept only so that
@@ -122,20 +160,15 @@ impl Recovery {
         self.is_in_charge = true;
         self.kept = None;
 
-        let Images { running, previous, old_initrd } = &mut self.images;
-        if running.is_none() {
-            *running = ImageCopy::new(memory, &RunningPayload, 0, layout::image().bytes()).ok();
+        if self.kernels.image.is_none() {
+            self.kernels.image = own_image::copy(memory).map(Arc::new);
         }
-        let previous = previous.as_ref().filter(|image| can_take_over(image, self.room));
-        let planned = previous
-            .or(running.as_ref())
-            .and_then(|image| self.planner.plan(image, running.as_ref(), self.room, None));
-        if planned.is_none() {
+        if self.replan().is_none() {
             warn!("a crash will end the machine: there is no memory for a copy of the kernel");
             self.policy.give_up();
             return Ok(());
         }
-        *old_initrd = None;
+        (self.old_initrd, self.old_good) = (None, None);
         if Net::active().is_none() {
             let net = self.net();
             net.set_running(Identity::new(self.room, manifest()));
@@ -147,32 +180,54 @@ impl Recovery {
         Ok(())
     }
 
-    /// Sets aside enough memory for the next kernel to start, and to keep a copy of its image.
+    /// The kernel that ought to take over if this one crashed now.
+    pub fn fallback(&self) -> Option<Fallback> {
+        let fits = |image: &ImageCopy| can_take_over(image, self.room);
+        self.kernels.fallback(clock::now(), self.policy.keeps_crashing(), &fits)
+    }
+
+    /// Whether [`Self::replan`] would change the plan.
+    pub fn is_plan_outdated(&self) -> bool {
+        let wanted = self.fallback().map(|fallback| (fallback, self.kernels.standing));
+        self.planned.is_some() && self.planned != wanted
+    }
+
+    /// Plans the present [`Self::fallback`]. Until this kernel is in charge, the plan has to stay
+    /// its predecessor's.
+    pub fn replan(&mut self) -> Option<()> {
+        let choice = self.fallback().filter(|_| self.is_in_charge)?;
+        let fallback = &self.kernels.to_start(choice)?;
+        self.planned = Some((choice, self.kernels.standing));
+        self.planner.plan(&Draft {
+            fallback,
+            room: self.room,
+            ticks: self.policy.ticks_to_start(&fallback.cmdline),
+            initrd_of: None,
+            running: self.kernels.image.as_deref(),
+            standing: self.kernels.standing,
+            rollback: self.rollback,
+            good: self.kernels.good.as_ref(),
+        })
+    }
+
+    /// Sets aside enough memory for the next kernel to start, and for two more copies of an image
+    /// than its own. So the free memory does not depend on how many kernels are kept.
     fn fill_reserve(&mut self, memory: &'static Memory) {
-        let image = self.images.running.as_ref().map_or(0, ImageCopy::pages);
+        let image = self.kernels.image.as_ref().map_or(0, |image| image.pages());
         let to_start = RadixTree::max_nodes(memory.ram(), Order::MAX_ALLOC) + PAGES_TO_START;
-        // The next kernel keeps only one of two image copies. It can use the pages of the other, so
-        // those count as set aside.
-        let spare_image = if self.images.previous.is_some() { image } else { 0 };
-        let mut left = to_start.max(image) - spare_image;
+        // Of three copies, the next kernel keeps two at most and can use the pages of the third. So
+        // the copies count as set aside.
+        let mut left = (to_start.max(image) + image).saturating_sub(self.kernels.pages_of_others());
         while let Ok(folios) = memory.alloc_set(left, Layout::Dense, Pool::Unmovable, None) {
             left -= folios.set().pages();
             self.reserve.push(folios);
         }
     }
 
-    /// The image that would take over if the successor of `hop` crashed. `None` if there is no such
-    /// image, no net is active, or the successor does not support the net.
-    pub fn way_back_from(&self, hop: &Hop) -> Option<&ImageCopy> {
-        self.images.way_back().filter(|_| keeps_net(&hop.image) && Net::active().is_some())
-    }
-
-    /// Copies the payload of the successor of `hop`. If there is no memory for the copy, the
-    /// successor makes one itself when it has started.
-    pub fn copy_of_successor(&self, kernel: &Kernel, hop: &Hop) -> Option<ImageCopy> {
-        self.way_back_from(hop)?;
-        let (file, image) = (FileView::of(kernel).open(&hop.file).ok()?, &hop.image);
-        ImageCopy::new(kernel.memory, &*file, image.payload_offset(), image.bare_footprint()).ok()
+    /// The kernel that takes the place of a successor that crashes while it starts. A kernel in
+    /// rescue mode may have no copy of its own, and then offers its predecessor.
+    pub fn way_back(&self) -> Option<KeptKernel> {
+        self.kernels.to_start(Fallback::Itself).or_else(|| self.kernels.previous.clone())
     }
 
     /// Prepares the net for a crash of the successor. Returns the net's tables if they are to stay
@@ -184,27 +239,47 @@ impl Recovery {
         successor: &Successor,
     ) -> Option<ResidentTables> {
         let net = Net::active()?;
-        if self.plan_way_back(handovers, hop, successor).is_none() {
+        let Some(standing) = self.plan_way_back(handovers, hop, successor) else {
             watchdog::disconnect(net);
             return None;
+        };
+        if !keeps_assessment(&hop.image) {
+            // The successor will use the pages of the good kernel for other things.
+            self.planner.plans.set_assessed(false);
         }
         let staged = successor.loaded.spans().filter(|_| successor.loaded.is_staged());
-        self.policy.watch_start_of(&hop.cmdline, staged.map(Span::bytes).sum());
+        let is_trial = standing.deadline().is_some();
+        self.policy.watch_start_of(&hop.cmdline, staged.map(Span::bytes).sum(), is_trial);
         Some(net.resident_tables())
     }
 
-    /// Makes the plan and the ledger bring this kernel back if the successor crashes. Returns
-    /// `None` if that is not possible.
+    /// Makes the plan and the ledger bring this kernel back if the successor crashes, and returns
+    /// the successor's standing. Returns `None` if there is no way back.
     fn plan_way_back(
         &mut self,
         handovers: &Handovers,
         hop: &Hop,
         successor: &Successor,
-    ) -> Option<()> {
-        let loaded = &successor.loaded;
-        let manifest = hop.image.manifest().filter(|_| keeps_net(&hop.image))?;
+    ) -> Option<Standing> {
+        let (loaded, Loaded { purpose, image }) = (&successor.loaded, self.loaded.as_ref()?);
+        let its_manifest = hop.image.manifest().filter(|_| keeps_net(&hop.image))?;
         let room = Span::covering(loaded.entry() & !(PAGE_SIZE - 1), hop.image.footprint())?;
-        let way_back = self.images.way_back()?;
+        let (mut standing, mut rollback) = (Standing::Unproven, None);
+        let (mut fallback, mut good) = (self.way_back(), self.kernels.good.as_ref());
+        match *purpose {
+            Purpose::Update => {}
+            Purpose::Trial { seconds } => {
+                let deadline = clock::now() + u64::from(seconds) * 1000 * clock::ticks_per_ms();
+                standing = Standing::OnTrial { deadline };
+            }
+            Purpose::Rollback(reason) => {
+                // This kernel is given up, so the good one is its own fallback.
+                (standing, rollback) =
+                    (Standing::Good, Some(Rollback { from: manifest(), reason }));
+                fallback = good.take().cloned();
+            }
+        }
+        let fallback = &fallback?;
         // In rescue mode the ledger already says what is passed on.
         if handovers.refusal().is_none() {
             let outgoing = handovers.outgoing().filter(|_| handovers.hands_over());
@@ -213,9 +288,11 @@ impl Recovery {
         // This kernel would come back with its own initrd, unless the successor has the same one,
         // or the jump overwrites it.
         let initrd_of = (successor.inherits_initrd || loaded.is_staged()).then_some(successor);
-        self.planner.plan(way_back, self.successor.as_ref(), room, initrd_of)?;
-        self.net().set_running(Identity::new(room, *manifest));
-        Some(())
+        let (ticks, running) = (self.policy.ticks_to_start(&fallback.cmdline), image.as_deref());
+        let draft = Draft { fallback, room, ticks, initrd_of, running, standing, rollback, good };
+        self.planner.plan(&draft)?;
+        self.net().set_running(Identity::new(room, *its_manifest));
+        Some(standing)
     }
 }
 
@@ -246,6 +323,9 @@ impl Participant for Recovery {
         let warning =
             "the successor knows nothing of recovery, so there is no way back if it crashes";
         let mut losses = vec![Loss::notice(warning.into())];
+        if last_crash().is_some() {
+            losses.push(Loss::notice("the report of the last crash will be lost".into()));
+        }
         if handovers.refusal().is_some() && self.ledger.is_live() {
             let warning = "all data from before the crash will be dropped";
             let refusal =
@@ -257,54 +337,7 @@ impl Participant for Recovery {
 
     fn unpreserve(&mut self, _: &mut Handovers, next: Option<&Hop>) {
         if next.is_none() {
-            self.successor = None;
+            self.loaded = None;
         }
-    }
-}
-
-/// Whether the kernel in `image` supports this version of the safety net.
-fn keeps_net(image: &Image) -> bool {
-    image.abilities().is_some_and(|abilities| abilities.keeps_net(VERSION))
-}
-
-/// Whether `image` fits into `room`, and can read every format in which this kernel may leave data.
-fn can_take_over(image: &ImageCopy, room: Span) -> bool {
-    let reads_data = image.manifest().is_some_and(|manifest| {
-        manifest.reads_handover(baton_kho::abi::VERSION)
-            && manifest.reads_store(baton_store::format::VERSION)
-    });
-    image.footprint <= room.bytes()
-        && reads_data
-        && image.abilities().is_some_and(|abilities| abilities.includes(&ABILITIES))
-}
-
-/// The running kernel's payload as it was loaded. The kernel has changed its data section since, so
-/// that part comes from the copy that the entry code has made. The relocations have been applied
-/// already, but applying them again does no harm.
-struct RunningPayload;
-
-unsafe extern "C" {
-    safe static __data_start: [u8; 0];
-    safe static __data_end: [u8; 0];
-    safe static __first_data: [u8; 0];
-}
-
-impl Source for RunningPayload {
-    fn size(&self) -> u64 {
-        __data_end.as_ptr() as u64 - layout::image().addr()
-    }
-
-    fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
-        let start = layout::image().addr() as usize;
-        let (data_start, data_end) = (__data_start.as_ptr().addr(), __data_end.as_ptr().addr());
-        // SAFETY: the linker script puts both ranges into the image, and nothing writes to them
-        // after the entry code.
-        let chunks = unsafe {
-            [
-                slice::from_raw_parts(start as *const u8, data_start - start),
-                slice::from_raw_parts(__first_data.as_ptr(), data_end - data_start),
-            ]
-        };
-        Box::new(chunks.into_iter())
     }
 }

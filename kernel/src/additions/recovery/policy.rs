@@ -16,8 +16,9 @@ use super::watchdog;
 use crate::arch::clock;
 use crate::cmdline;
 
-/// A kernel that has idled for this long is not in a loop of crashes.
-const PROBATION: Duration = Duration::from_secs(10);
+/// A kernel that has answered for this long is not in a loop of crashes. Unless it is on trial, it
+/// is good.
+pub const PROBATION: Duration = Duration::from_secs(10);
 /// The slowest copying that is expected, in bytes a second. The jump cannot report its progress, so
 /// the watchdog allows it the time for its copying in advance.
 const SLOWEST_COPY: u64 = 16 << 20;
@@ -28,41 +29,50 @@ const SLOWEST_COPY: u64 = 16 << 20;
 pub struct Policy {
     net: Net,
     options: Options,
-    started_at: u64,
+    /// When the kernel first answered.
+    answers_since: Cell<u64>,
+    is_on_trial: Cell<bool>,
     is_starting: Cell<bool>,
     is_in_script: Cell<bool>,
 }
 
 impl Policy {
-    pub fn new(net: Net, cmdline: &str) -> Self {
+    pub fn new(net: Net, cmdline: &str, is_on_trial: bool) -> Self {
         let (options, bad_options) = Options::parse(cmdline);
         cmdline::warn_of_bad(&bad_options);
         Self {
             net,
             options,
-            started_at: clock::now(),
+            answers_since: 0.into(),
+            is_on_trial: is_on_trial.into(),
             is_starting: true.into(),
             is_in_script: false.into(),
         }
     }
 
-    /// The ticks of the watchdog that a kernel with this kernel's options gets for its start.
-    pub fn ticks_to_start(&self) -> u64 {
-        ticks_to_start(self.options)
+    /// The options that count while a kernel with `cmdline` starts. One that it does not give keeps
+    /// this kernel's value.
+    pub fn options_for(&self, cmdline: &str) -> Options {
+        Options::parse(cmdline).0.or(self.options)
+    }
+
+    /// The ticks of the watchdog that a kernel with `cmdline` gets for its start.
+    pub fn ticks_to_start(&self, cmdline: &str) -> u64 {
+        ticks_to_start(self.options_for(cmdline))
     }
 
     /// Tells the trap handler whether a crash is to end the machine.
     fn choose(&self, options: Options) {
-        let default = if self.is_in_script.get() { OnCrash::Exit } else { OnCrash::Recover };
+        let is_test = self.is_in_script.get() && !self.is_on_trial.get();
+        let default = if is_test { OnCrash::Exit } else { OnCrash::Recover };
         let exits = options.on_crash.unwrap_or(default) == OnCrash::Exit;
         self.net.control().exits.store(exits.into(), Relaxed);
     }
 
     /// Watches the start of a successor, to which the jump first copies `staged_bytes`.
-    pub fn watch_start_of(&self, cmdline: &str, staged_bytes: u64) {
-        // An option that the successor's command line does not give keeps this kernel's value.
-        let (options, _) = Options::parse(cmdline);
-        let options = options.or(self.options);
+    pub fn watch_start_of(&self, cmdline: &str, staged_bytes: u64, is_trial: bool) {
+        let options = self.options_for(cmdline);
+        self.is_on_trial.set(is_trial);
         self.choose(options);
         self.net.control().attempts.store(0, Relaxed);
         let ticks = match ticks_to_start(options) {
@@ -94,9 +104,30 @@ impl Policy {
     pub fn at_work(&self) {
         self.watch_commands();
         let streak = &self.net.control().streak;
-        if streak.load(Relaxed) != 0 && clock::between(self.started_at, clock::now()) > PROBATION {
+        if streak.load(Relaxed) != 0 && self.time_answering() > PROBATION {
             streak.store(0, Relaxed);
         }
+    }
+
+    /// For how long the kernel has been answering.
+    pub fn time_answering(&self) -> Duration {
+        if self.is_starting.get() {
+            return Duration::ZERO;
+        }
+        clock::between(self.answers_since.get(), clock::now())
+    }
+
+    /// Whether this kernel has taken over from one that crashed soon after it had taken over itself.
+    pub fn keeps_crashing(&self) -> bool {
+        self.net.control().streak.load(Relaxed) > 1
+    }
+
+    /// Notes that the kernel has been confirmed.
+    pub fn end_trial(&self) {
+        self.is_on_trial.set(false);
+        self.choose(self.options);
+        watchdog::set_deadline(self.net, None);
+        self.choose_for_extension();
     }
 
     /// Notes that the kernel is serving a user. A kernel that gets this far is not in a loop of
@@ -107,10 +138,21 @@ impl Policy {
     }
 
     fn watch_commands(&self) {
-        if self.is_starting.replace(false) && Net::active().is_some() {
-            watchdog::watch_commands(self.net, watchdog::ticks(self.options.watchdog.unwrap_or(0)));
+        if self.is_starting.replace(false) {
+            self.answers_since.set(clock::now());
+            if Net::active().is_some() {
+                let seconds = self.options.watchdog.unwrap_or(Options::DEFAULT_SECONDS_AFTER_START);
+                watchdog::watch_commands(self.net, watchdog::ticks(seconds));
+                self.choose_for_extension();
+            }
         }
         watchdog::pet();
+    }
+
+    /// An extension may do long work that notes no progress, so the user has to ask for it to be
+    /// watched.
+    fn choose_for_extension(&self) {
+        watchdog::spare_extension(self.options.watchdog.is_none() && !self.is_on_trial.get());
     }
 }
 

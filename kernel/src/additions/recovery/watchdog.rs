@@ -10,8 +10,8 @@
 //! ordinary interrupt. The local APIC keeps that pending for as long as interrupts are off, and the
 //! handler looks for it at each tick.
 
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use baton_boot::acpi;
 use baton_mem::progress;
@@ -36,14 +36,22 @@ const PERIODIC: u8 = 0x40;
 /// The bits of the control register that say how the time is kept.
 const TIME_FORMAT: u8 = 0x07;
 
+/// After the end of its trial, a kernel has this many seconds to begin an ordinary rollback.
+const GRACE_SECONDS: u32 = 2;
+
 /// How many ticks a command may go without progress, or 0 if commands are not watched.
 static ALLOWANCE: AtomicU64 = AtomicU64::new(0);
+/// Progress gives the kernel more time once it has fewer ticks left than this.
+static REFILL_BELOW: AtomicU64 = AtomicU64::new(ticks(1));
+/// The time-stamp counter at the end of this kernel's trial, or 0.
+static DEADLINE: AtomicU64 = AtomicU64::new(0);
+static SPARES_EXTENSION: AtomicBool = AtomicBool::new(false);
 static WATCHED: Once<Net> = Once::new();
 
 /// The number of ticks that take at least `seconds`. One is added, because the first tick may come
 /// at once.
-pub fn ticks(seconds: u32) -> u64 {
-    if seconds == 0 { 0 } else { (u64::from(seconds) * 1000).div_ceil(LEAST_GAP_MS) + 1 }
+pub const fn ticks(seconds: u32) -> u64 {
+    if seconds == 0 { 0 } else { (seconds as u64 * 1000).div_ceil(LEAST_GAP_MS) + 1 }
 }
 
 /// Records in a new net how the RTC's interrupt and the machine's NMI line are wired, according to
@@ -136,6 +144,67 @@ pub fn watch(net: Net, ticks: u64) {
 pub fn watch_commands(net: Net, ticks: u64) {
     ALLOWANCE.store(ticks, Relaxed);
     watch(net, ticks);
+    apply_limits(net);
+}
+
+/// Sets the end of a trial. Soon after it the kernel is ended, even if it makes progress.
+pub fn set_deadline(net: Net, deadline: Option<u64>) {
+    DEADLINE.store(deadline.map_or(0, |deadline| deadline.max(clock::now())), Relaxed);
+    apply_limits(net);
+}
+
+/// Takes away the ticks that reach beyond the deadline, and lets the next progress count.
+fn apply_limits(net: Net) {
+    net.control().ticks_left.fetch_min(ticks_to_deadline(net).max(1), Relaxed);
+    REFILL_BELOW.store(u64::MAX, Relaxed);
+}
+
+fn ticks_to_deadline(net: Net) -> u64 {
+    // The gap stands in for the clock's rate, which a kernel does not know when it is entered.
+    let gap = net.control().least_gap.load(Relaxed).max(1);
+    match DEADLINE.load(Relaxed) {
+        0 => u64::MAX,
+        deadline => {
+            let end = deadline.saturating_add(ticks(GRACE_SECONDS).saturating_mul(gap));
+            end.saturating_sub(clock::now()) / gap
+        }
+    }
+}
+
+/// Lets the RTC tick again if it has stopped. It waits for each tick to be acknowledged, and one is
+/// not if a fault cuts its handler short.
+pub fn revive(net: Net) {
+    let control = net.control();
+    let silence = clock::now().saturating_sub(control.last_tick.load(Relaxed));
+    if control.is_ticking.load(Relaxed) != 0 && silence / 4 > control.least_gap.load(Relaxed) {
+        read(FLAGS);
+    }
+}
+
+/// Chooses whether [`Pause::for_extension`] has an effect.
+pub fn spare_extension(is_spared: bool) {
+    SPARES_EXTENSION.store(is_spared, Relaxed);
+}
+
+/// While this lives, the watchdog counts no ticks. An NMI from outside still ends the kernel.
+pub struct Pause {
+    ticks_left: u64,
+}
+
+impl Pause {
+    /// Pauses the watchdog, unless the extension's code is to be watched.
+    pub fn for_extension() -> Option<Self> {
+        let net = WATCHED.get().filter(|_| SPARES_EXTENSION.load(Relaxed))?;
+        Some(Self { ticks_left: net.control().ticks_left.swap(0, Relaxed) })
+    }
+}
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        if let Some(net) = WATCHED.get() {
+            net.control().ticks_left.store(self.ticks_left, Relaxed);
+        }
+    }
 }
 
 /// Makes every report of progress call [`pet`]. The net has to be active.
@@ -148,8 +217,15 @@ pub fn listen(net: Net) {
 /// start gets at least another second.
 pub fn pet() {
     let Some(net) = WATCHED.get() else { return };
-    let (left, least) = (&net.control().ticks_left, ALLOWANCE.load(Relaxed).max(ticks(1)));
-    if (1..least).contains(&left.load(Relaxed)) {
-        left.store(least, Relaxed);
+    if (1..REFILL_BELOW.load(Relaxed)).contains(&net.control().ticks_left.load(Relaxed)) {
+        refill(*net);
     }
+}
+
+/// This runs at most once for each tick, however often progress is noted.
+#[cold]
+fn refill(net: Net) {
+    let allowed = ALLOWANCE.load(Relaxed).max(ticks(1)).min(ticks_to_deadline(net));
+    REFILL_BELOW.store(allowed, Relaxed);
+    net.control().ticks_left.fetch_max(allowed, Relaxed);
 }
