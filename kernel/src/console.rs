@@ -3,11 +3,11 @@
 //! The console takes no lock and no memory, so it works from the first line of Rust on, and in a panic.
 
 use core::fmt::{self, Write};
-use core::sync::atomic::{AtomicU64, Ordering};
 
 use baton_console::Escaped;
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
+use crate::ADDITIONS;
 use crate::arch::serial;
 
 /// The serial port as a writer of text.
@@ -22,17 +22,16 @@ impl Write for Console {
 
 /// Prints `bytes`, with the carriage return that a terminal expects before each line feed.
 pub(crate) fn write_bytes(bytes: &[u8]) {
+    if ADDITIONS.iter().any(|addition| addition.take_output(bytes)) {
+        return;
+    }
     for &byte in bytes {
         if byte == b'\n' {
             serial::write(b'\r');
-            LINES.fetch_add(1, Ordering::Relaxed);
         }
         serial::write(byte);
     }
 }
-
-/// How many lines have been ended. From that, whoever leaves a line open can tell if it still is.
-pub(crate) static LINES: AtomicU64 = AtomicU64::new(0);
 
 #[doc(hidden)]
 pub fn print(args: fmt::Arguments<'_>) {

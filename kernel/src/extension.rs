@@ -12,7 +12,7 @@ use baton_mem::AddressSpace;
 use baton_update::{Handovers, Participant};
 
 use crate::shell::Command;
-use crate::{Joined, Kernel, println};
+use crate::{Joined, Kernel, joined, println};
 
 /// What an image adds to the kernel.
 pub struct Extension {
@@ -34,7 +34,7 @@ impl Kernel {
         for failure in self.update.restore_late(&mut participant) {
             println!("{failure}");
         }
-        self.participants_mut().extensions.0.push(Box::new(Joined::from(participant)));
+        self.participants_mut().extensions.0.push(Box::new(joined(participant)));
     }
 
     /// The participant of type `P` that has joined, to look at.

@@ -83,6 +83,11 @@ pub trait Addition {
         None
     }
 
+    /// The kernel is about to print `bytes`. If this returns `true`, they do not reach the console.
+    fn take_output(&self, bytes: &[u8]) -> bool {
+        false
+    }
+
     /// The kernel has panicked. If this returns, the core prints a report and ends the machine.
     fn on_panic(&self, message: &dyn Display) {}
 

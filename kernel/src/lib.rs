@@ -30,7 +30,7 @@ mod participants;
 pub mod shell;
 mod vmalloc;
 
-use additions::{ABILITIES, ADDITIONS, Files, Joined, wrap_files};
+use additions::{ABILITIES, ADDITIONS, Files, Joined, joined, wrap_files};
 use baton_kho::subtree::selftest;
 use baton_mem::Memory;
 use baton_store::Store;

@@ -70,13 +70,10 @@ pub use {baton_luo::Memfds as Files, memfds::wrap_files};
 #[cfg(not(feature = "memfds"))]
 pub use {baton_update::Files, core::convert::identity as wrap_files};
 
+/// A participant of an extension. Recovery wraps it, to know when the extension's code runs.
+pub use self::crashes::{Joined, joined};
 #[cfg(feature = "devices")]
 use self::devices::driver;
-/// A participant of an extension. Recovery wraps it, to know when the extension's code runs.
-#[cfg(feature = "recovery")]
-pub use self::recovery::Joined;
-#[cfg(not(feature = "recovery"))]
-pub type Joined<P> = P;
 
 /// Without devices, programs have no special files.
 #[cfg(all(feature = "programs", not(feature = "devices")))]
@@ -85,12 +82,8 @@ fn driver(_: &crate::Boot) -> Option<alloc::boxed::Box<dyn baton_programs::Drive
 }
 
 #[cfg(feature = "recovery")]
-#[allow(unused_imports, reason = "only other additions use it")]
 use self::recovery::for_others as crashes;
 
-#[cfg(all(
-    any(feature = "link", feature = "memfds", feature = "programs"),
-    not(feature = "recovery")
-))]
+#[cfg(not(feature = "recovery"))]
 #[path = "without_recovery.rs"]
 mod crashes;

@@ -4,6 +4,10 @@
 //! ends the machine, so there is never a net or an earlier crash.
 #![allow(dead_code, reason = "each addition uses a part")]
 
+pub use core::convert::identity as joined;
+
+pub type Joined<P> = P;
+
 pub fn is_net_active() -> bool {
     false
 }
@@ -20,6 +24,6 @@ pub fn note_dma(_: u32) {}
 
 pub fn note_work(_: &crate::Kernel) {}
 
-pub fn identity_words(_: &crate::Kernel) -> &'static str {
-    ""
+pub fn identity_words(_: &crate::Kernel) -> alloc::string::String {
+    alloc::string::String::new()
 }

@@ -204,9 +204,7 @@ impl Subject {
     fn trial(&mut self, fault: Fault, functions: &Functions, rng: &mut Rng) -> Result<Outcome> {
         let (offset, _, name) = &functions[rng.usize(..functions.len())];
         let (plant, what) = match fault {
-            Fault::Invalid => {
-                (Plant::Code(*offset, None), format!("a trap in {name}"))
-            }
+            Fault::Invalid => (Plant::Code(*offset, None), format!("a trap in {name}")),
             Fault::Astray if rng.bool() => {
                 let delay = Duration::from_micros(rng.u64(..30_000) >> rng.u32(..6));
                 (Plant::AfterTime(rng.usize(..8), delay), format!("astray after {delay:?}"))

@@ -11,13 +11,27 @@
 //! Hello(nonce)               ->   Identity(nonce, "BUILD-ID HOP BLACKOUT-MICROSECONDS CRASHES")
 //! Put(size, name)            ->   Ready
 //! Data ... Data, Done(crc)   ->   Done(crc)
-//! Get(name)                  ->   Ready(size)
+//! Get(0, name)               ->   Ready(size)
 //! Next ... Next              ->   Data ... Data, Done(crc)
 //! Kexec(name)                ->   Ready, then the jump
+//! Get(RUN_LINE, line)        ->   Ready
+//! Next ... Next              ->   Data ... Data with its output, Done(0) or Done(JUMPS)
 //! ```
 //!
 //! If the kernel has a report of its last crash, that report follows the first line of the
-//! identity. A kernel that cannot recover from a crash leaves out `CRASHES`.
+//! identity. The first line may have more words, and a reader skips those that it does not know.
+//! Older kernels send fewer, and the oldest leaves out `CRASHES` too.
+//!
+//! | word | means |
+//! | --- | --- |
+//! | a number, as the fifth word | so many commands at the console have failed |
+//! | `runs-lines` | the kernel knows [`RUN_LINE`], and sends the next three words where they apply |
+//! | `rescue` | it has refused its handover |
+//! | `refused=NAME`, `unclaimed=NAME` | it has refused this subtree, or nobody has asked for it |
+//! | `standing=good`, `standing=trial`, `standing=unproven` | it knows trials, and has proved itself so far |
+//! | `answers-for=MILLISECONDS` | its start has ended so long ago |
+//! | `good=BUILD-ID` | a rollback would lead to this kernel |
+//! | `given-up=BUILD-ID` | it has come back in the place of this kernel |
 //!
 //! The kernel may answer any frame with `Failed(message)`. It sends only when it is asked to,
 //! because QEMU's virtio console drops what the host is not ready for.
@@ -29,6 +43,11 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 const MAGIC: [u8; 4] = *b"BTN1";
 /// The most bytes that one frame carries. It is well below the size of a socket's buffer.
 pub const MAX_PAYLOAD: usize = 32 << 10;
+/// The number of a [`Kind::Get`] that asks for the output of a shell command, and not for a file. A
+/// kernel that does not announce it would take the command for a file's name.
+pub const RUN_LINE: u64 = 1;
+/// The number of the [`Kind::Done`] with which a command ends in a jump to another kernel.
+pub const JUMPS: u64 = 1;
 
 /// What a frame means. The module's table shows what its number and its payload hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,10 +1,11 @@
-//! The host link, over which the host tool copies files in and out, and starts a kexec.
+//! The host link, over which the host tool copies files in and out, runs commands, and starts a kexec.
 //!
 //! A live update needs a way to get the next kernel into the running machine, and the serial
 //! console is slow and belongs to the user. So the host tool sends its requests over a virtio
 //! console, and the kernel serves them while the shell is idle.
 
 mod config;
+mod line;
 mod virtio;
 
 use alloc::format;
@@ -12,7 +13,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use anyhow::{Result, bail, ensure};
-use baton_console::link::{Kind, MAX_PAYLOAD, Wire};
+use baton_console::MAX_LINE;
+use baton_console::link::{Kind, MAX_PAYLOAD, RUN_LINE, Wire};
+use baton_kho::Incoming;
 use baton_store::Placement;
 use baton_update::{Handovers, Hop};
 
@@ -30,8 +33,11 @@ pub struct Hooks;
 
 impl Addition for Hooks {
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
-        if moment == Moment::Idle {
-            poll(kernel);
+        match moment {
+            Moment::Idle if !line::flush() => poll(kernel),
+            // Sending takes time, which should not be part of the blackout.
+            Moment::Loaded => _ = line::flush(),
+            _ => {}
         }
     }
 
@@ -42,66 +48,106 @@ impl Addition for Hooks {
         _: &Hop,
         _: &Successor,
     ) -> Option<ResidentTables> {
+        line::before_jump();
         virtio::stop();
         None
+    }
+
+    fn take_output(&self, bytes: &[u8]) -> bool {
+        // Without a safety net the report of a crash is printed at once, and nothing sends it.
+        line::take_output(bytes) && crashes::is_net_active()
     }
 }
 
 /// Serves the requests that are waiting.
 fn poll(kernel: &mut Kernel) {
-    let then = virtio::with_device(|device| {
-        while device.has_input() {
-            match serve(kernel, device, &mut [0; MAX_PAYLOAD]) {
-                Ok(Then::Stay) => {}
-                Ok(Then::Jump) => return Then::Jump,
-                Err(error) => drop(device.send(Kind::Failed, 0, format!("{error:#}").as_bytes())),
-            }
+    // A jump stops the device, so whatever may lead to one runs after `with_device` has returned.
+    match virtio::with_device(|device| serve_waiting(kernel, device)) {
+        Some(Then::Kexec(name)) => load_and_jump(kernel, name),
+        Some(Then::Run(line)) => {
+            kernel.announce(Moment::Request);
+            line::run(kernel, &line);
         }
-        Then::Stay
-    });
-    // The jump stops the device, so it can begin only after `with_device` has released the lock.
-    if let Some(Then::Jump) = then
+        Some(Then::Stay) | None => {}
+    }
+}
+
+/// What is left to do after a request.
+enum Then {
+    Stay,
+    Kexec(String),
+    Run(String),
+}
+
+/// This is never inlined, so that its large buffer is off the stack when a command runs.
+#[inline(never)]
+fn serve_waiting(kernel: &mut Kernel, device: &mut Device) -> Then {
+    while device.has_input() {
+        match serve(kernel, device, &mut [0; MAX_PAYLOAD]) {
+            Ok(Then::Stay) => {}
+            Ok(then) => return then,
+            Err(error) => refuse(device, &error),
+        }
+    }
+    Then::Stay
+}
+
+fn refuse(device: &mut Device, error: &anyhow::Error) {
+    // If the host has gone, there is nobody to tell.
+    let _ = device.send(Kind::Failed, 0, format!("{error:#}").as_bytes());
+}
+
+fn load_and_jump(kernel: &mut Kernel, file: String) {
+    println!();
+    kernel.announce(Moment::Request);
+    let load = Load { file, relay: true, at_once: true, ..Load::default() };
+    if let Err(error) = kexec::load(kernel, &load) {
+        virtio::with_device(|device| refuse(device, &error));
+    } else if virtio::with_device(|device| device.send(Kind::Ready, 0, &[])) == Some(Ok(()))
         && let Err(error) = kexec::exec(kernel, false)
     {
         log::error!("{error:#}");
     }
 }
 
-/// What the kernel does after a request.
-enum Then {
-    Stay,
-    Jump,
+/// The kernel's answer to a hello.
+fn identity(kernel: &Kernel) -> String {
+    let hop = &kernel.participants().hop;
+    let (id, micros) = (manifest().build_id(), hop.blackout().as_micros());
+    let (crashes, failures) = (crashes::crash_count(), kernel.failures);
+    let mut text = format!("{id:08x} {} {micros} {crashes} {failures} runs-lines", hop.count);
+    if kernel.handovers().refusal().is_some() {
+        text += " rescue";
+    }
+    for subtree in kernel.handovers().incoming().into_iter().flat_map(Incoming::subtrees) {
+        let state = if subtree.is_refused() { "refused" } else { "unclaimed" };
+        text += &format!(" {state}={}", subtree.name);
+    }
+    text += &crashes::identity_words(kernel);
+    text.extend(crashes::last_crash().map(|crash| format!("\n{crash}")));
+    text
 }
 
 fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Then> {
     let request = wire.receive(buffer)?;
     let (kind, number) = (request.kind, request.number);
-    let name: Vec<u8> = request.payload.iter().copied().take(baton_console::MAX_LINE).collect();
+    let name: Vec<u8> = request.payload.iter().copied().take(MAX_LINE).collect();
+    let is_whole = name.len() == request.payload.len();
     let name = String::from_utf8_lossy(&name);
     match kind {
-        Kind::Hello => {
-            let hop = &kernel.participants().hop;
-            let (id, micros) = (manifest().build_id(), hop.blackout().as_micros());
-            let mut identity = format!(
-                "{id:08x} {} {micros} {} {}",
-                hop.count,
-                crashes::crash_count(),
-                kernel.failures
-            );
-            identity.extend(crashes::last_crash().map(|crash| format!("\n{crash}")));
-            wire.send(Kind::Identity, number, identity.as_bytes())?;
-        }
+        Kind::Hello => wire.send(Kind::Identity, number, identity(kernel).as_bytes())?,
         Kind::Put => receive_file(kernel, wire, buffer, &name, number)?,
-        Kind::Get => send_file(kernel, wire, buffer, &name)?,
-        Kind::Kexec => {
-            println!();
-            kernel.announce(Moment::Request);
-            let load =
-                Load { file: name.into_owned(), relay: true, at_once: true, ..Load::default() };
-            kexec::load(kernel, &load)?;
+        Kind::Get if number == RUN_LINE => {
+            ensure!(is_whole, "a line has at most {MAX_LINE} bytes");
+            ensure!(
+                line::has_room(),
+                "too many commands are still waiting: stop them at the console"
+            );
             wire.send(Kind::Ready, 0, &[])?;
-            return Ok(Then::Jump);
+            return Ok(Then::Run(name.into_owned()));
         }
+        Kind::Get => send_file(kernel, wire, buffer, &name)?,
+        Kind::Kexec => return Ok(Then::Kexec(name.into_owned())),
         _ => bail!("no transfer is under way"),
     }
     Ok(Then::Stay)

@@ -10,6 +10,7 @@
 
 mod commands;
 mod cpus;
+mod lost;
 mod output;
 mod runner;
 mod services;
@@ -19,7 +20,6 @@ mod vdso;
 use alloc::boxed::Box;
 use core::any::Any;
 use core::sync::atomic::Ordering::SeqCst;
-use core::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use baton_kho::Outgoing;
@@ -64,8 +64,14 @@ impl Addition for Hooks {
                 });
                 kernel.is_busy |= matches!(is_busy, Ok(Some(true)));
             }
+            Moment::Idle => lost::look(kernel),
             _ => {}
         }
+    }
+
+    fn take_output(&self, bytes: &[u8]) -> bool {
+        output::note(bytes);
+        false
     }
 
     fn syntax(&self) -> Syntax {
@@ -177,13 +183,18 @@ fn revive_cpus(kernel: &mut Kernel) {
 
 /// Ends a program if it is still running, and frees its slot.
 fn remove(kernel: &mut Kernel, id: u64) -> Result<()> {
+    let firmware = &kernel.boot.params;
     with_programs(kernel, |programs, outgoing, services| {
         let mut outcome = Ok(false);
-        cpus::wait_until(Duration::from_secs(20), &mut || {
+        cpus::wait_until(lost::PATIENCE, &mut || {
             outcome = programs.remove(id, outgoing, services);
             !matches!(outcome, Ok(false))
         });
-        ensure!(outcome?, "the CPU that runs program {id} does not answer");
+        if !outcome? {
+            lost::restart_cpus(programs, firmware);
+            let is_removed = programs.remove(id, outgoing, services)?;
+            ensure!(is_removed, "the CPU that runs program {id} does not answer");
+        }
         Ok(())
     })
 }

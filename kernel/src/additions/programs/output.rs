@@ -3,25 +3,32 @@
 //! A program may stop printing in the middle of a line. This module remembers that, so that the
 //! kernel can begin its own messages on a new line.
 
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::console::{self, LINES};
+use crate::console;
 
-/// The number of the last line that a program has left open.
-static OPEN_LINE: AtomicU64 = AtomicU64::new(u64::MAX);
+/// Whether a program has printed on the present line.
+static IS_LINE_OPEN: AtomicBool = AtomicBool::new(false);
+
+/// Notes what is being printed, whoever prints it.
+pub fn note(bytes: &[u8]) {
+    if IS_LINE_OPEN.load(Relaxed) && bytes.contains(&b'\n') {
+        IS_LINE_OPEN.store(false, Relaxed);
+    }
+}
 
 /// Prints a program's output as it is.
 pub fn print(bytes: &[u8]) {
     console::write_bytes(bytes);
     if bytes.last().is_some_and(|last| *last != b'\n') {
-        OPEN_LINE.store(LINES.load(Relaxed), Relaxed);
+        IS_LINE_OPEN.store(true, Relaxed);
     }
 }
 
 /// Ends the present line, if a program has left it open.
 pub fn end_line() {
-    if OPEN_LINE.load(Relaxed) == LINES.load(Relaxed) {
+    if IS_LINE_OPEN.load(Relaxed) {
         console::write_bytes(b"\n");
     }
 }

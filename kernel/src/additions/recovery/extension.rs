@@ -34,10 +34,8 @@ fn run_command(kernel: &mut Kernel, args: Args) -> Result<()> {
 /// A participant that an extension has joined.
 pub struct Joined<P>(P);
 
-impl<P> From<P> for Joined<P> {
-    fn from(participant: P) -> Self {
-        Self(participant)
-    }
+pub fn joined<P>(participant: P) -> Joined<P> {
+    Joined(participant)
 }
 
 impl<P> Borrow<P> for Joined<P> {

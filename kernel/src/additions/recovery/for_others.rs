@@ -10,6 +10,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use baton_recovery::{Crash, Standing};
 
+pub use super::extension::{Joined, joined};
 use super::net::Net;
 use super::recovery;
 use crate::Kernel;
@@ -54,6 +55,7 @@ pub fn identity_words(kernel: &Kernel) -> String {
         Standing::OnTrial { .. } => " standing=trial",
         Standing::Good => " standing=good",
     });
+    words += &format!(" answers-for={}", recovery.policy.time_answering().as_millis());
     if let Some(good) = recovery.kernels.good.as_ref().and_then(|good| good.image.manifest()) {
         words += &format!(" good={:08x}", good.build_id());
     }

@@ -43,7 +43,6 @@ use baton_recovery::{Crash, ImageCopy, Reason, Rollback};
 use baton_update::{Handovers, Hop};
 use log::{info, warn};
 
-pub use self::extension::Joined;
 use self::formats::can_take_over;
 use self::inherit::{Inherited, Start};
 use self::net::Net;
