@@ -1,144 +1,25 @@
-//! The verbs `push` and `pull`: the host's end of the link to a running kernel.
+//! The host's end of the link to a running kernel, and the verbs that use it.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
+mod identity;
+mod verbs;
+
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use baton_boot::Image;
+use anyhow::{Context, Result, bail, ensure};
 use baton_console::Escaped;
 use baton_console::link::{self, Frame, Kind, MAX_PAYLOAD, Wire};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::images::{self, KERNEL, Profile};
-use crate::instance::{self, LINK_SOCKET};
-use crate::project::{self, Project};
-use crate::symbols::Symbolizer;
+pub use self::identity::*;
+pub use self::verbs::*;
+use crate::instance::LINK_SOCKET;
 
 /// The kernel answers only while its shell is idle.
 const PATIENCE: Duration = Duration::from_secs(30);
 const HELLO_INTERVAL: Duration = Duration::from_millis(250);
-
-#[derive(clap::Args)]
-pub struct PushOptions {
-    /// The file to store; without one, build the kernel, send it and kexec it
-    file: Option<PathBuf>,
-    /// Its name in the store [default: its own]
-    #[arg(long, requires = "file")]
-    name: Option<String>,
-    /// The file is a kernel: kexec it
-    #[arg(long, requires = "file")]
-    exec: bool,
-    /// Build the kernel as it is shipped, which takes several times as long
-    #[arg(long, conflicts_with = "file")]
-    release: bool,
-    #[command(flatten)]
-    machine: instance::Choice,
-}
-
-#[derive(clap::Args)]
-pub struct PullOptions {
-    /// A file in the store or the initrd
-    name: String,
-    /// Where to write it [default: its own name, here]
-    to: Option<PathBuf>,
-    #[command(flatten)]
-    machine: instance::Choice,
-}
-
-pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
-    let instance = options.machine.find(project)?;
-    let (name, size, mut content): (String, u64, Box<dyn Read>) = match &options.file {
-        Some(path) => {
-            let file =
-                File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-            ensure!(file.metadata()?.is_file(), "{} is not a regular file", path.display());
-            if options.exec {
-                Image::parse(&&project::read(path)?[..])
-                    .with_context(|| format!("cannot start {}", path.display()))?;
-            }
-            (
-                options.name.clone().map_or_else(|| project::file_name(path), Ok)?,
-                file.metadata()?.len(),
-                Box::new(file),
-            )
-        }
-        None => {
-            let example = instance::example(&instance);
-            let name = example.as_ref().map_or(KERNEL.to_owned(), |name| format!("{name}.bzImage"));
-            let profile = if options.release { Profile::Kernel } else { Profile::Edit };
-            let built = images::build_image(project, example.as_deref(), profile);
-            let image =
-                built.map_err(|error| anyhow!("{error:#}; the running kernel is as it was"))?;
-            (name, image.len() as u64, Box::new(io::Cursor::new(image)))
-        }
-    };
-    let mut link = Link::connect(&instance)?;
-    println!("pushed {}: {}", Escaped(&name), link.put(&name, size, &mut content)?);
-    if options.exec || options.file.is_none() {
-        let crashes = link.hello()?.crashes;
-        let after = link.kexec(&name)?;
-        if after.crashes > crashes {
-            let mut report = Vec::new();
-            Symbolizer::new(&project.dist).feed(after.report.as_bytes(), &mut report);
-            eprint!("{}", String::from_utf8_lossy(&report));
-            bail!(
-                "the new kernel has crashed; the old one, build {}, runs again with its files",
-                after.build_id
-            );
-        }
-        println!(
-            "now running build {}, hop {}, after a blackout of {:.1} ms",
-            after.build_id,
-            after.hop,
-            after.blackout.as_secs_f64() * 1e3
-        );
-    }
-    Ok(())
-}
-
-pub fn pull(project: &Project, options: &PullOptions) -> Result<()> {
-    let base_name = || project::file_name(Path::new(&options.name)).map(PathBuf::from);
-    let to = options.to.clone().map_or_else(base_name, Ok)?;
-    let to = if to.is_dir() || to.as_os_str().as_encoded_bytes().ends_with(b"/") {
-        to.join(base_name()?)
-    } else {
-        to
-    };
-    let mut link = Link::connect(&options.machine.find(project)?)?;
-    let transfer = project::write_with(&to, |file| link.get(&options.name, file))?;
-    println!("pulled {}: {transfer}", to.display());
-    Ok(())
-}
-
-/// What a kernel says about itself.
-pub struct Identity {
-    pub build_id: String,
-    pub hop: u32,
-    pub blackout: Duration,
-    /// How many crashes the machine has survived, and the report of the last.
-    pub crashes: u64,
-    pub report: String,
-    /// How many of its commands have failed, if it says.
-    pub failures: Option<u64>,
-}
-
-impl Identity {
-    fn parse(text: &str) -> Option<Self> {
-        let (line, report) = text.split_once('\n').unwrap_or((text, ""));
-        let mut words = line.split(' ');
-        Some(Self {
-            build_id: words.next()?.to_owned(),
-            hop: words.next()?.parse().ok()?,
-            blackout: Duration::from_micros(words.next()?.parse().ok()?),
-            crashes: words.next().map_or(Some(0), |word| word.parse().ok())?,
-            failures: words.next().and_then(|word| word.parse().ok()),
-            report: report.to_owned(),
-        })
-    }
-}
 
 /// A transfer in progress, and then its summary.
 pub struct Transfer {
