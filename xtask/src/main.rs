@@ -45,6 +45,10 @@ enum Verb {
     Push(link::PushOptions),
     /// Fetch a file from the running kernel
     Pull(link::PullOptions),
+    /// Run one command in the running kernel, and print its output
+    Shell(link::ShellOptions),
+    /// Take the running machine back to the last good kernel, even if it does not answer
+    Rollback(link::RollbackOptions),
     /// Show and check the handover in a running machine or a dump
     Inspect(inspect::Options),
     /// Measure the blackout of a kexec
@@ -79,6 +83,8 @@ fn dispatch(cli: Cli) -> Result<u8> {
         Verb::Demo(options) => demo::run(&project, &options),
         Verb::Push(options) => link::push(&project, &options),
         Verb::Pull(options) => link::pull(&project, &options),
+        Verb::Shell(options) => link::shell(&project, &options),
+        Verb::Rollback(options) => link::rollback(&project, &options),
         Verb::Bench(options) => bench::run(&project, &options),
         Verb::Soak(flags) => flags.run(&project),
         Verb::Dist { out } => dist::run(&project, out),

@@ -45,6 +45,8 @@ pub use salvage::{Salvage, drop_nameless};
 pub const VERSION: u32 = 1;
 /// The virtual address of the safety net in every address space.
 pub const ADDRESS: u64 = 0xffff_ffff_8000_0000;
+/// The address of the word in the net that starts with the text `BATNNET`.
+pub const MAGIC_ADDRESS: u64 = ADDRESS + 0x24a0;
 /// The address of the word in the net that is not 0 if a crash is to end the machine. A host tool
 /// reads it before it sends an NMI.
 pub const EXITS_ADDRESS: u64 = ADDRESS + 0x2530;

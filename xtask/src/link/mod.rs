@@ -1,6 +1,8 @@
 //! The host's end of the link to a running kernel, and the verbs that use it.
 
 mod identity;
+mod line;
+pub mod update;
 mod verbs;
 
 use std::io::{Read, Write};
@@ -8,12 +10,13 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use baton_console::Escaped;
 use baton_console::link::{self, Frame, Kind, MAX_PAYLOAD, Wire};
 use indicatif::{ProgressBar, ProgressStyle};
 
 pub use self::identity::*;
+pub use self::line::*;
 pub use self::verbs::*;
 use crate::instance::LINK_SOCKET;
 
@@ -85,27 +88,38 @@ pub struct Link {
 
 impl Link {
     pub fn connect(instance: &Path) -> Result<Self> {
-        let stream =
-            UnixStream::connect(instance.join(LINK_SOCKET)).context("cannot reach the machine")?;
-        stream.set_write_timeout(Some(PATIENCE))?;
-        let mut link = Self { socket: Socket(stream), buffer: vec![0; MAX_PAYLOAD] };
+        let mut link = Self::open(instance)?;
         link.hello()?;
         Ok(link)
     }
 
+    /// Connects without waiting for the kernel. The first request has to be a hello.
+    fn open(instance: &Path) -> Result<Self> {
+        let stream =
+            UnixStream::connect(instance.join(LINK_SOCKET)).context("cannot reach the machine")?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        Ok(Self { socket: Socket(stream), buffer: vec![0; MAX_PAYLOAD] })
+    }
+
     /// Asks until the kernel answers, which also clears away what a broken transfer has left.
     pub fn hello(&mut self) -> Result<Identity> {
-        let deadline = Instant::now() + PATIENCE;
+        self.hello_within(PATIENCE)?.context(
+            "the kernel does not answer: is Baton running, and its shell idle? The core has no link",
+        )
+    }
+
+    fn hello_within(&mut self, patience: Duration) -> Result<Option<Identity>> {
+        let deadline = Instant::now() + patience;
         let mut interval = HELLO_INTERVAL;
         while Instant::now() < deadline {
-            let nonce = fastrand::u64(..);
+            let nonce = fastrand::u64(1..);
             self.socket.0.set_read_timeout(Some(interval))?;
             self.socket.send(Kind::Hello, nonce, &[]).context("the machine has gone")?;
             while let Ok(frame) = self.socket.receive(&mut self.buffer) {
                 if (frame.kind, frame.number) == (Kind::Identity, nonce) {
                     self.socket.0.set_read_timeout(Some(PATIENCE))?;
                     let identity = Identity::parse(str::from_utf8(frame.payload)?);
-                    return identity.context("the kernel's answer makes no sense");
+                    return identity.context("the kernel's answer makes no sense").map(Some);
                 }
             }
             if interval == 4 * HELLO_INTERVAL {
@@ -115,9 +129,7 @@ impl Link {
             // silence. If it has measured its clock on a busy host, those may last much longer.
             interval = (2 * interval).min(Duration::from_secs(8));
         }
-        bail!(
-            "the kernel does not answer: is Baton running, and its shell idle? The core has no link"
-        )
+        Ok(None)
     }
 
     /// The next frame, which has to be of one of these kinds.

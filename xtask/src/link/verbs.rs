@@ -1,18 +1,21 @@
-//! The verbs `push` and `pull`.
+//! The verbs `push`, `pull`, `shell` and `rollback`.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use baton_boot::Image;
 use baton_console::Escaped;
 
-use super::Link;
+use super::update::{self, Check, Target};
+use super::{Ending, Link};
 use crate::images::{self, KERNEL, Profile};
 use crate::instance;
 use crate::project::{self, Project};
-use crate::symbols::Symbolizer;
+
+/// The length of a trial that `--check` implies.
+const TRIAL_SECONDS: u32 = 60;
 
 #[derive(clap::Args)]
 pub struct PushOptions {
@@ -27,6 +30,13 @@ pub struct PushOptions {
     /// Build the kernel as it is shipped, which takes several times as long
     #[arg(long, conflicts_with = "file")]
     release: bool,
+    /// Start the kernel on trial: it is taken back unless it gets `confirm` in this time
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..=86_400))]
+    trial: Option<u32>,
+    /// Start it on trial, by default for 60 s, and run this on the host; confirm the kernel if that
+    /// exits with 0, and else roll back
+    #[arg(long, value_name = "COMMAND")]
+    check: Option<String>,
     #[command(flatten)]
     machine: instance::Choice,
 }
@@ -41,7 +51,28 @@ pub struct PullOptions {
     machine: instance::Choice,
 }
 
+#[derive(clap::Args)]
+pub struct ShellOptions {
+    #[command(flatten)]
+    machine: instance::Choice,
+    /// The command; several words are joined by spaces
+    #[arg(required = true, value_name = "LINE")]
+    words: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct RollbackOptions {
+    /// Go back even if the good kernel cannot take all data
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    machine: instance::Choice,
+}
+
 pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
+    let is_kernel = options.exec || options.file.is_none();
+    let trial = options.trial.or(options.check.as_ref().map(|_| TRIAL_SECONDS));
+    ensure!(is_kernel || trial.is_none(), "only a kernel can be on trial: add --exec");
     let instance = options.machine.find(project)?;
     let (name, size, mut content): (String, u64, Box<dyn Read>) = match &options.file {
         Some(path) => {
@@ -69,25 +100,53 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
         }
     };
     let mut link = Link::connect(&instance)?;
+    update::ensure_trials(&link.hello()?, trial)?;
     println!("pushed {}: {}", Escaped(&name), link.put(&name, size, &mut content)?);
-    if options.exec || options.file.is_none() {
-        let crashes = link.hello()?.crashes;
-        let after = link.kexec(&name)?;
-        if after.crashes > crashes {
-            let mut report = Vec::new();
-            Symbolizer::new(&project.dist).feed(after.report.as_bytes(), &mut report);
-            eprint!("{}", String::from_utf8_lossy(&report));
-            bail!(
-                "the new kernel has crashed; the old one, build {}, runs again with its files",
-                after.build_id
-            );
+    drop(link);
+    if !is_kernel {
+        return Ok(());
+    }
+    let check = options.check.as_deref().zip(trial);
+    let check = check.map(|(command, seconds)| move || update::run_check(command, seconds));
+    let target = Target { instance: &instance, dist: &project.dist };
+    target.update(&name, trial, check.as_ref().map(|check| check as Check<'_>))
+}
+
+pub fn rollback(project: &Project, options: &RollbackOptions) -> Result<()> {
+    let instance = options.machine.find(project)?;
+    Target { instance: &instance, dist: &project.dist }.go_back(None, options.force)
+}
+
+pub fn shell(project: &Project, options: &ShellOptions) -> Result<()> {
+    let (instance, line) = (options.machine.find(project)?, options.words.join(" "));
+    ensure!(!line.contains(['\n', '\r']), "give one line at a time");
+    let target = Target { instance: &instance, dist: &project.dist };
+    let mut link = Link::connect(&instance)?;
+    let before = link.hello()?;
+    // The kernel does not wait long for the host, so output for a pipe is collected first.
+    let (mut stdout, mut collected) = (io::stdout(), Vec::new());
+    let output: &mut dyn Write = if stdout.is_terminal() { &mut stdout } else { &mut collected };
+    let ending = link.run_line(&line, output);
+    match stdout.write_all(&collected).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+        outcome => outcome?,
+    }
+    match ending? {
+        Ending::Done => {}
+        Ending::MachineEnded => ensure!(crate::run::is_exit(&line), "the machine has ended"),
+        Ending::Jumped => {
+            let after =
+                link.hello().context("the kernel has jumped, and its successor is silent")?;
+            let has_crashed = target.report_crash(&before, &after);
+            update::announce(&after);
+            ensure!(!has_crashed, "the new kernel has crashed");
         }
-        println!(
-            "now running build {}, hop {}, after a blackout of {:.1} ms",
-            after.build_id,
-            after.hop,
-            after.blackout.as_secs_f64() * 1e3
-        );
+        Ending::CutShort(after) => {
+            let has_crashed = target.report_crash(&before, &after);
+            update::announce(&after);
+            let cause = if has_crashed { "has crashed" } else { "has been replaced" };
+            bail!("the kernel {cause} before the command has ended");
+        }
     }
     Ok(())
 }

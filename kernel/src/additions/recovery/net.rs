@@ -28,7 +28,9 @@ use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry};
 use baton_mem::{AllocError, PAGE_SIZE, Span, SpanSet};
-use baton_recovery::{Assessment, Crash, EXITS_ADDRESS, Identity, Ledger, Pair, Plan, VERSION};
+use baton_recovery::{
+    Assessment, Crash, EXITS_ADDRESS, Identity, Ledger, MAGIC_ADDRESS, Pair, Plan, VERSION,
+};
 use baton_store::Journal;
 use x86_64::instructions::tables::sidt;
 
@@ -124,6 +126,7 @@ pub struct Assessments {
 // Released kernels pass the net to this one. A change to its layout needs a new `VERSION`.
 const _: () = assert!(offset_of!(Layout, journal) == 80384 && size_of::<Layout>() == 90112);
 const _: () = assert!(ADDRESS + offset_of!(Layout, control.exits) as u64 == EXITS_ADDRESS);
+const _: () = assert!(ADDRESS + offset_of!(Layout, control.magic) as u64 == MAGIC_ADDRESS);
 
 const NET: *mut Layout = ADDRESS as *mut Layout;
 
