@@ -1,4 +1,4 @@
-//! The verb `demo`. Each demo but `hobby` and `serve` is a shell script whose comments are its narration.
+//! The verb `demo`. Each demo but `hobby`, `serve` and `trial` is a shell script whose comments are its narration.
 //!
 //! Four kinds of comment are for this player:
 //!
@@ -15,6 +15,7 @@ use crate::inspect::Dump;
 use crate::machine::Machine;
 use crate::project::{self, Project};
 use crate::qemu::Config;
+use crate::serve::trial_demo;
 use crate::terminal::narrate;
 use crate::{hobby, images, inspect, linux, serve};
 
@@ -37,8 +38,9 @@ pub struct Coded {
     play: fn(&Project) -> Result<()>,
 }
 
-pub const CODED: [Coded; 2] = [
+pub const CODED: [Coded; 3] = [
     Coded { name: serve::demo::NAME, summary: serve::demo::SUMMARY, play: serve::demo::play },
+    Coded { name: trial_demo::NAME, summary: trial_demo::SUMMARY, play: trial_demo::play },
     Coded { name: hobby::DEMO, summary: hobby::SUMMARY, play: hobby::demo },
 ];
 

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::images::{self, BROKEN, CORE, INITRD, KERNEL, TEAL};
+use crate::images::{self, BROKEN, CORE, FLAWED, INITRD, KERNEL, TEAL};
 use crate::project::{self, Project};
 use crate::serve;
 use crate::setup::toolchain::STATIC_TARGET;
@@ -14,6 +14,7 @@ use crate::setup::{self, toolchain};
 
 pub fn run(project: &Project, out: Option<PathBuf>) -> Result<()> {
     images::build(project, true)?;
+    images::build_flawed(project)?;
     let root = project.root()?;
     let tool = toolchain::build_static(project, "baton")?;
 
@@ -22,12 +23,21 @@ pub fn run(project: &Project, out: Option<PathBuf>) -> Result<()> {
     let (top, folder) = (work.path().join(&name), work.path().join(&name).join("images"));
     fs::create_dir_all(folder.join("symbols"))?;
     fs::copy(tool, top.join("baton"))?;
-    for file in
-        [KERNEL, TEAL, BROKEN, CORE, INITRD, "baton.elf", "core.elf", "bios.img", "uefi.img"]
-    {
+    for file in [
+        KERNEL,
+        TEAL,
+        BROKEN,
+        FLAWED,
+        CORE,
+        INITRD,
+        "baton.elf",
+        "core.elf",
+        "bios.img",
+        "uefi.img",
+    ] {
         fs::copy(project.dist.join(file), folder.join(file))?;
     }
-    for image in [KERNEL, TEAL, BROKEN, CORE] {
+    for image in [KERNEL, TEAL, BROKEN, FLAWED, CORE] {
         let id = images::build_id(&project::read(&folder.join(image))?)?;
         fs::copy(images::symbols_path(&project.dist, id), images::symbols_path(&folder, id))?;
     }

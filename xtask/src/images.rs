@@ -18,6 +18,8 @@ pub const KERNEL: &str = "baton.bzImage";
 pub const TEAL: &str = "teal.bzImage";
 /// A build that crashes while it starts. It is not in the initrd.
 pub const BROKEN: &str = "broken.bzImage";
+/// A build that starts, and then answers wrongly or hangs. It is not in the initrd.
+pub const FLAWED: &str = "flawed.bzImage";
 /// The kernel without additions. It is not in the initrd.
 pub const CORE: &str = "core.bzImage";
 pub const INITRD: &str = "initrd.cpio";
@@ -113,6 +115,14 @@ pub fn build_core(project: &Project) -> Result<Vec<u8>> {
     let what = ["--package", "baton-kernel", "--bin", "amber"];
     let [elf] = compile(&project.core(), Profile::Kernel, &what, ["amber"])?;
     install(project, &renamed(&elf, "core")?, "core")
+}
+
+/// Brings the build [`FLAWED`] up to date, and returns it.
+pub fn build_flawed(project: &Project) -> Result<Vec<u8>> {
+    if !project.has_source() {
+        return project::read(&project.dist.join(FLAWED));
+    }
+    build_example(project, "flawed")
 }
 
 /// Builds the shipped kernel alone.

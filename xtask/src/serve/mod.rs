@@ -2,6 +2,7 @@
 
 pub mod clients;
 pub mod demo;
+pub mod trial_demo;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
