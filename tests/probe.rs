@@ -20,6 +20,10 @@ use zerocopy::{FromBytes, IntoBytes};
 const COMMANDS: &[Command] = &[
     Command { name: "fault", usage: "KIND", help: "crash", run: fault },
     Command { name: "nmi others", usage: "", help: "interrupt each other CPU", run: nmi_others },
+    Command { name: "spin", usage: "SECONDS", help: "work, and note no progress", run: spin },
+    Command { name: "toil", usage: "", help: "note progress for ever", run: toil },
+    Command { name: "slow", usage: "SECONDS", help: "make each load spin", run: slow },
+    Command { name: "restore", usage: "", help: "restore a typed state by hand", run: restore },
     Command { name: "poison", usage: "", help: "overwrite every free page", run: poison },
     Command { name: "publish", usage: "NAME", help: "add a subtree", run: publish },
     Command {
@@ -75,6 +79,61 @@ impl Participant for Hanger {
             core::hint::spin_loop();
         }
     }
+}
+
+/// Spins until the PIT's channel 0, which the shell has set to 50 Hz, has run down often enough.
+fn spin_for(seconds: u64) {
+    use x86_64::instructions::port::Port;
+    // SAFETY: this only latches the counter and reads it.
+    let count = || unsafe {
+        Port::<u8>::new(0x43).write(0);
+        u16::from_le_bytes([(); 2].map(|()| Port::<u8>::new(0x40).read()))
+    };
+    for _ in 0..50 * seconds {
+        let mut last = count();
+        while core::mem::replace(&mut last, count()) >= last {}
+    }
+}
+
+fn spin(_: &mut Kernel, mut args: Args) -> Result<()> {
+    spin_for(args.required_number("SECONDS")?);
+    Ok(())
+}
+
+fn toil(_: &mut Kernel, _: Args) -> Result<()> {
+    loop {
+        baton_mem::progress::note();
+    }
+}
+
+/// Takes so many seconds to check a hop.
+struct Slow(u64);
+
+impl Participant for Slow {
+    fn check(&self, _: &Handovers, _: &baton_update::Hop) -> Result<()> {
+        spin_for(self.0);
+        Ok(())
+    }
+}
+
+fn slow(kernel: &mut Kernel, mut args: Args) -> Result<()> {
+    kernel.join(Slow(args.required_number("SECONDS")?));
+    Ok(())
+}
+
+#[derive(FromBytes, IntoBytes, zerocopy::Immutable)]
+#[repr(C)]
+struct Typed(u64);
+
+impl baton_kho::State for Typed {
+    const NAME: &str = "typed";
+    const VERSION: u32 = 1;
+}
+
+fn restore(kernel: &mut Kernel, args: Args) -> Result<()> {
+    args.end()?;
+    baton_kho::Kept::<Typed>::restore(kernel.incoming().context("no handover came in")?)?;
+    Ok(())
 }
 
 fn publish(kernel: &mut Kernel, args: Args) -> Result<()> {

@@ -112,7 +112,9 @@ fn the_self_test_fails_cleanly_at_each_allocation() -> Result<()> {
 #[test]
 fn the_tutorial_survives_a_kexec() -> Result<()> {
     let read = |name: &str| std::fs::read_to_string(PROJECT.root().unwrap().join(name)).unwrap();
-    let source = read("kernel/examples/counter.rs") + &read("kernel/examples/notes.rs");
+    let source = ["counter", "counter2", "notes"]
+        .map(|name| read(&format!("kernel/examples/{name}.rs")))
+        .concat();
     let page = read("docs/tutorial.md");
     let listings: Vec<&str> =
         page.split("```rust\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();

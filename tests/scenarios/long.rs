@@ -7,7 +7,8 @@ use baton::released::{SECOND, THIRD};
 use baton::soak::{self, Fault, soak_crashes};
 
 use crate::{
-    PROJECT, answers, chapter, explain, handover, link, programs, released, serve, watchdog,
+    PROJECT, answers, chapter, explain, handover, link, programs, released, remote, serve, trials,
+    watchdog,
 };
 
 #[test]
@@ -68,6 +69,26 @@ fn the_third_release_and_the_present_kernel_are_each_others_fallback() -> Result
 #[test]
 fn the_third_release_keeps_the_web_server_going_in_both_directions() -> Result<()> {
     released::build(THIRD)?.map_or(Ok(()), |image| serve::there_and_back(&image))
+}
+
+#[test]
+fn the_third_release_is_a_good_kernel_to_go_back_to() -> Result<()> {
+    released::build(THIRD)?.map_or(Ok(()), |image| trials::with_a_release(&image))
+}
+
+#[test]
+fn the_tool_says_what_the_third_release_lacks() -> Result<()> {
+    released::build(THIRD)?.map_or(Ok(()), |image| remote::against_a_release(&image))
+}
+
+#[test]
+fn the_default_watchdog_spares_an_extension_unless_it_is_on_trial() -> Result<()> {
+    trials::an_extension_is_spared()
+}
+
+#[test]
+fn the_demo_of_trials_loses_no_request() -> Result<()> {
+    baton::serve::trial_demo::play(&PROJECT)
 }
 
 #[test]

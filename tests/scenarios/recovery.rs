@@ -20,9 +20,9 @@ use crate::{
     reading_only_store,
 };
 
-const RECOVERED: &str = "recovered from a crash of ";
-const UD2: &[u8] = &[0x0f, 0x0b];
-const JUMP_TO_SELF: &[u8] = &[0xeb, 0xfe];
+pub const RECOVERED: &str = "recovered from a crash of ";
+pub const UD2: &[u8] = &[0x0f, 0x0b];
+pub const JUMP_TO_SELF: &[u8] = &[0xeb, 0xfe];
 /// `xor esp, esp; push rax`
 const BAD_STACK: &[u8] = &[0x31, 0xe4, 0x50];
 
@@ -31,8 +31,12 @@ fn read(name: &str) -> Vec<u8> {
 }
 
 /// The offset of the function of the teal build whose name contains `part`.
-fn function(part: &str) -> usize {
-    let elf = read("teal.elf");
+pub fn function(part: &str) -> usize {
+    function_of("teal", part)
+}
+
+fn function_of(build: &str, part: &str) -> usize {
+    let elf = read(&format!("{build}.elf"));
     let elf = object::File::parse(&elf[..]).unwrap();
     elf.symbols()
         .find(|symbol| symbol.kind() == SymbolKind::Text && symbol.name().unwrap().contains(part))
@@ -41,20 +45,24 @@ fn function(part: &str) -> usize {
 }
 
 /// The teal build, with `code` at the start of a function.
-fn patched(name: &str, code: &[u8]) -> Vec<u8> {
-    let file = read("teal.bzImage");
+pub fn patched(name: &str, code: &[u8]) -> Vec<u8> {
+    patched_build("teal", name, code)
+}
+
+pub fn patched_build(build: &str, name: &str, code: &[u8]) -> Vec<u8> {
+    let file = read(&format!("{build}.bzImage"));
     let image = baton_boot::Image::parse(&&file[..]).unwrap();
     let mut payload = file[image.payload_offset() as usize..].to_vec();
-    payload[function(name)..][..code.len()].copy_from_slice(code);
+    payload[function_of(build, name)..][..code.len()].copy_from_slice(code);
     baton_boot::pack(&file[0x26c..0x7c0], &payload, image.footprint() as u32).unwrap()
 }
 
-fn inject_nmi(machine: &mut Machine) -> Result<String> {
+pub fn inject_nmi(machine: &mut Machine) -> Result<String> {
     Qmp::connect(machine.instance())?.call("inject-nmi", json!({}))?;
     machine.wait_for_prompt()
 }
 
-fn clear_and_finish(mut machine: Machine) -> Result<()> {
+pub fn clear_and_finish(mut machine: Machine) -> Result<()> {
     machine.run("crash clear")?;
     machine.finish()
 }
@@ -209,7 +217,8 @@ fn a_predecessor_that_cannot_read_the_store_does_not_come_back() -> Result<()> {
     let mut machine =
         boot_with("--memory 64M --append kho=off", &[("other", &reading_only_store(2)?)])?;
     machine.expect("kexec other --append kho=on", "other build")?;
-    machine.run("kexec teal.bzImage")?;
+    machine.refuse("kexec teal.bzImage --trial 60", "no trial")?;
+    machine.expect("kexec teal.bzImage", "warning: there is no way back once")?;
     machine.write_files()?;
     assert_has(&inject_nmi(&mut machine)?, "teal build");
     clear_and_finish(machine)
@@ -396,4 +405,28 @@ fn many_bad_pushes_in_a_row_are_no_loop_of_crashes() -> Result<()> {
         machine.wait_for_prompt()?;
     }
     clear_and_finish(machine)
+}
+
+#[test]
+fn a_kernel_whose_code_is_damaged_crashes_before_it_hands_over() -> Result<()> {
+    let mut machine =
+        Machine::boot(&PROJECT, &Config { gdb: true, ..Config::from_flags("--memory 64M")? })?;
+    machine.write_files()?;
+    let mut debugger = Debugger::attach(machine.instance())?;
+    let offset = function("shell3map3map") as u64;
+    let addr = debugger.find_kernel()? + offset;
+    let byte = debugger.read(addr, 1)?[0];
+    debugger.write(addr, &[byte ^ 1])?;
+    debugger.resume()?;
+    machine.expect("kexec teal.bzImage", &format!("code is damaged at +{offset:#x}"))?;
+    machine.expect("kexec teal.bzImage", "teal build")?;
+    clear_and_finish(machine)
+}
+
+#[test]
+fn the_load_warns_that_the_core_loses_the_report_of_a_crash() -> Result<()> {
+    let mut machine = boot_with("--memory 64M", &[("core", &crate::CORE_IMAGE)])?;
+    assert!(!machine.run("kexec load core --relay")?.contains("report"));
+    inject_nmi(&mut machine)?;
+    machine.expect("kexec load core --relay", "warning: the report of the last crash").map(drop)
 }

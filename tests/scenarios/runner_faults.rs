@@ -7,13 +7,14 @@ use baton::debugger::{Debugger, Register};
 use baton::machine::Machine;
 use baton::qemu::Config;
 use baton::shell::word_after;
-use baton_programs::format::{ADDRESS, Table};
+use baton_programs::format::{ADDRESS, Cpu, Table};
 
 use crate::toolbox::{Outcome, config, finish, on_host, run, start};
 use crate::{PROJECT, Scenario};
 
 /// Where the kernel's CPU enters the runner.
 const VISIT: u64 = ADDRESS + 8;
+const NMI_VECTOR: u64 = 2;
 const SYSTEM_CALL_VECTOR: u64 = 6;
 const TIMER_VECTOR: u64 = 32;
 const UNMAPPED: u64 = 1 << 45;
@@ -59,6 +60,55 @@ fn another_cpu_goes_on_after_a_fault_in_an_interrupt() -> Result<()> {
     assert!(!harm.is_crash && harm.programs_lost <= 1);
     assert_eq!(run(&mut machine, "count 2")?, Outcome::new("count 1\ncount 2\n", 0));
     machine.shut_down()
+}
+
+/// The fault comes after the CPU has taken the program, and before it has noted that.
+#[test]
+fn a_program_that_another_cpu_has_lost_is_ended() -> Result<()> {
+    /// `movq $1, has_program(%rbx)`
+    fn takes_program(code: &[u8]) -> bool {
+        let offset = offset_of!(Cpu, has_program) as u32;
+        code.starts_with(&[&[0x48, 0xc7, 0x83][..], &offset.to_le_bytes(), &[1, 0, 0, 0]].concat())
+    }
+    let mut machine = boot_for_debugger("--memory 96M --cpus 2")?;
+    let mut debugger = Debugger::attach(machine.instance())?;
+    debugger.stop()?;
+    machine.send("start count\n")?;
+    debugger.run_to(ADDRESS)?;
+    let code = debugger.read(ADDRESS, 1024)?;
+    let addr = ADDRESS + (0..1024).find(|at| takes_program(&code[*at..])).unwrap() as u64;
+    debugger.resume()?;
+    machine.wait_for_prompt()?;
+    let mut plant = || {
+        debugger.run_to(addr)?;
+        debugger.set(Register::Rip, UNMAPPED)?;
+        debugger.resume()
+    };
+    plant()?;
+    assert_eq!(finish(&mut machine, "1")?.status, KILLED);
+    let id = start(&mut machine, "count")?;
+    plant()?;
+    machine.run(&format!("kill {id}"))?;
+    assert_eq!(run(&mut machine, "count 2")?, Outcome::new("count 1\ncount 2\n", 0));
+    machine.shut_down()
+}
+
+#[test]
+fn the_watchdog_goes_on_after_a_fault_in_the_runners_nmi_entry() -> Result<()> {
+    let mut machine = boot_for_debugger("--memory 96M --append watchdog=1")?;
+    let mut debugger = Debugger::attach(machine.instance())?;
+    let id = start(&mut machine, "work spin")?;
+    debugger.run_to(VISIT)?;
+    let nmi = handler(&mut debugger, NMI_VECTOR)?;
+    debugger.run_to(nmi)?;
+    debugger.set(Register::Rip, UNMAPPED)?;
+    debugger.resume()?;
+    machine.run(&format!("kill {id}"))?;
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    machine.run("uname")?;
+    debugger.hang_kernel()?;
+    machine.set_time_out(std::time::Duration::from_secs(60));
+    machine.read_until(&["watchdog timeout"], false).map(drop)
 }
 
 /// The crash soak counts on this, since it must not plant its fault in a program.

@@ -59,9 +59,13 @@ impl Terminal {
         Ok(terminal)
     }
 
+    pub fn type_keys(&mut self, keys: &str) -> Result<()> {
+        Ok(self.master.write_all(keys.as_bytes())?)
+    }
+
     /// Types `keys`, and returns the output up to the next prompt.
     pub fn command(&mut self, keys: &str) -> Result<String> {
-        self.master.write_all(keys.as_bytes())?;
+        self.type_keys(keys)?;
         let mut output = Vec::new();
         while !output.ends_with(b"\nbaton> ") {
             ensure!(

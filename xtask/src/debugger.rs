@@ -164,6 +164,16 @@ impl Debugger {
         self.ask(&format!("P{:x}={}", register as u8, to_hex(&value.to_le_bytes()))).map(drop)
     }
 
+    /// Sends the kernel into an endless loop, and lets the machine go on. The loop takes the place of
+    /// the entry code, which has done its work.
+    pub fn hang_kernel(&mut self) -> Result<()> {
+        const JUMP_TO_SELF: [u8; 2] = [0xeb, 0xfe];
+        let entry = self.find_kernel()? + crate::images::ENTRY_OFFSET;
+        self.write(entry, &JUMP_TO_SELF)?;
+        self.set(Register::Rip, entry)?;
+        self.resume()
+    }
+
     /// Pauses the machine inside a Baton kernel, and returns where that kernel lies.
     pub fn find_kernel(&mut self) -> Result<u64> {
         let deadline = Instant::now() + TIME_OUT;

@@ -5,6 +5,7 @@ mod counter;
 mod crashes;
 mod model;
 mod strain;
+mod trials;
 
 use std::collections::BTreeMap;
 
@@ -68,8 +69,9 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     let mut rng = Rng::with_seed(options.seed);
     // A hop under strain takes as long as ten others.
     let strained = options.hops.div_ceil(10);
+    let tried = (options.hops - strained) / 5;
     for (index, shape) in SHAPES.iter().enumerate() {
-        let hops = (index..options.hops - strained).step_by(SHAPES.len()).count();
+        let hops = (index..options.hops - strained - tried).step_by(SHAPES.len()).count();
         soak(project, shape, hops, &mut rng)
             .with_context(|| format!("seed {}, machine {shape}", options.seed))?;
         println!("{hops:>5} hops with {shape}");
@@ -77,6 +79,9 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     strain::soak(project, strained, &mut rng)
         .with_context(|| format!("seed {}, machine {}", options.seed, strain::SHAPE))?;
     println!("{strained:>5} hops under strain with {}", strain::SHAPE);
+    trials::soak(project, tried, &mut rng)
+        .with_context(|| format!("seed {}, machine {}", options.seed, trials::SHAPE))?;
+    println!("{tried:>5} updates, trials, rollbacks and hangs with {}", trials::SHAPE);
     println!(
         "{} hops with seed {}: no file or program lost or changed, and no drift in free memory",
         options.hops, options.seed

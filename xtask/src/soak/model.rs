@@ -34,6 +34,13 @@ impl Model {
         self.test_data == TestData::Unclaimed
     }
 
+    /// Follows `kho test drop`.
+    pub fn drop_saved_test_data(&mut self) {
+        if self.test_data == TestData::Saved {
+            self.test_data = TestData::None;
+        }
+    }
+
     /// Runs some random commands.
     pub fn change(&mut self, machine: &mut Machine, changes: usize, rng: &mut Rng) -> Result<()> {
         (0..changes).try_for_each(|_| machine.run(&self.random_command(rng)).map(drop))
