@@ -14,7 +14,9 @@ SECTIONS {
     }
 
     .rodata : ALIGN(4K) { __rodata_start = .; *(.rodata .rodata.*) }
-    .rela.dyn : { __relocations_start = .; *(.rela.dyn) __relocations_end = .; }
+    .relr.dyn : { __relr_start = .; *(.relr.dyn) __relr_end = .; }
+    .rela.dyn : { *(.rela.dyn) }
+    ASSERT(SIZEOF(.rela.dyn) == 0, "the entry code needs -z pack-relative-relocs")
     .dynsym : { *(.dynsym) }
     .dynstr : { *(.dynstr) }
     .hash : { *(.hash) }

@@ -89,14 +89,27 @@ entry64:
     shlq $32, %rdx
     leaq (%rax, %rdx), %rsi
 
+    # Pointers in the image are for the address at which it has run last, or else for address 0.
+    # The linker lists them in ELF's format RELR. An even word of that list is the offset of one
+    # pointer, and an odd word has a bit for each of the 63 words that follow.
     leaq __image_start(%rip), %rbx
-    leaq __relocations_start(%rip), %rcx
-    leaq __relocations_end(%rip), %rdx
-1:  movq (%rcx), %rdi               # a static PIE has only R_X86_64_RELATIVE entries
-    movq 16(%rcx), %rax
-    addq %rbx, %rax
-    movq %rax, (%rbx, %rdi)
-    addq $24, %rcx
+    movq %rbx, %r9
+    subq relocated_for(%rip), %r9
+    movq %rbx, relocated_for(%rip)
+    leaq __relr_start(%rip), %rcx
+    leaq __relr_end(%rip), %rdx
+1:  movq (%rcx), %rax
+    btrq $0, %rax
+    jc 3f
+    leaq (%rbx, %rax), %rdi
+    addq %r9, (%rdi)
+    jmp 4f
+2:  btrq %r10, %rax
+    addq %r9, (%rdi, %r10, 8)
+3:  bsfq %rax, %r10
+    jnz 2b
+    addq $63 * 8, %rdi
+4:  addq $8, %rcx
     cmpq %rdx, %rcx
     jb 1b
 
@@ -120,4 +133,10 @@ entry64:
     call baton_main
     ud2
 .size entry64, . - entry64
+.popsection
+
+.pushsection .data
+.balign 8
+relocated_for:
+    .quad 0
 .popsection

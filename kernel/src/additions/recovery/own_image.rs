@@ -52,8 +52,8 @@ fn is_equal(first: &[u8], second: &[u8]) -> bool {
 }
 
 /// The running kernel's payload as it was loaded. The kernel has changed its data section since, so
-/// that part comes from the copy that the entry code has made. The relocations have been applied
-/// already, but applying them again does no harm.
+/// that part comes from the copy that the entry code has made. Its pointers are for the
+/// address at which it runs now, and the entry code allows for that.
 struct RunningPayload;
 
 unsafe extern "C" {
