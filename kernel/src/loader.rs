@@ -32,16 +32,9 @@ pub struct Load {
     pub force: bool,
     /// Whether the jump follows at once.
     pub at_once: bool,
-    /// The flags of additions that were given.
+    /// The flags of additions that were given, as `--flag` or `--flag=VALUE`.
     #[allow(dead_code, reason = "only additions ask")]
-    pub flags: Vec<Flag>,
-}
-
-/// A flag as its addition has listed it, and its value if it takes one.
-#[allow(dead_code, reason = "only additions ask")]
-pub struct Flag {
-    pub usage: &'static str,
-    pub value: String,
+    pub flags: Vec<String>,
 }
 
 /// A load whose image has been checked, and that has not changed anything yet.

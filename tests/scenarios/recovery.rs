@@ -217,10 +217,10 @@ fn a_predecessor_that_cannot_read_the_store_does_not_come_back() -> Result<()> {
     let mut machine =
         boot_with("--memory 64M --append kho=off", &[("other", &reading_only_store(2)?)])?;
     machine.expect("kexec other --append kho=on", "other build")?;
-    machine.refuse("kexec teal.bzImage --trial 60", "no trial")?;
-    machine.expect("kexec teal.bzImage", "warning: there is no way back once")?;
+    machine.expect("kexec teal.bzImage", "warning: there is no way back to this kernel")?;
     machine.write_files()?;
     assert_has(&inject_nmi(&mut machine)?, "teal build");
+    assert_has(&inject_nmi(&mut machine)?, "amber build");
     clear_and_finish(machine)
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A watchdog takes a kernel for hung if it has given no sign of life for some seconds, but honest
 //! work on gigabytes can take longer than that. Such work therefore calls [`note`] now and then,
-//! and the watchdog [`listen`]s. Few loops have to do so themselves, because most long work passes
+//! and the watchdog listens. Few loops have to do so themselves, because most long work passes
 //! through a place that makes the call:
 //!
 //! | work | passes through |
@@ -13,32 +13,17 @@
 //! | on many bytes | [`steps`] and [`steps_mut`] |
 #![forbid(unsafe_code)]
 
-use spin::Once;
+#[cfg(not(feature = "core-only"))]
+pub use crate::extras::listener::listen;
 
 /// The most bytes that are worked on between two calls of [`note`].
 pub const STEP: usize = 1 << 20;
 
-static LISTENER: Once<fn()> = Once::new();
-
-/// Registers the function that [`note`] calls. Only the first registration counts. The listener
-/// must not allocate, because allocating calls `note`.
-pub fn listen(listener: fn()) {
-    LISTENER.call_once(|| listener);
-}
-
 /// Tells the listener, if there is one, that work is going on.
 #[inline(never)]
 pub fn note() {
-    if let Some(listener) = LISTENER.get() {
-        call(*listener);
-    }
-}
-
-/// Progress is noted in the middle of changes that `unsafe` code has to complete. A panic cannot
-/// unwind out of a function with this ABI, so a listener that panics ends the program instead.
-#[expect(improper_ctypes_definitions, reason = "only Rust calls it")]
-extern "C" fn call(listener: fn()) {
-    listener();
+    #[cfg(not(feature = "core-only"))]
+    crate::extras::listener::call();
 }
 
 /// Splits `bytes` into pieces of at most [`STEP`] bytes, and calls [`note`] before each piece.

@@ -11,34 +11,8 @@ use baton_boot::Manifest;
 use baton_mem::PAGE_SIZE;
 use zerocopy::FromBytes;
 
-use crate::kernels::KeptKernel;
+use crate::kernels::{KeptKernel, Standing};
 use crate::plan::{ImageCopy, StoredImage, text_in, write_text};
-
-/// How far a kernel has proved itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// It was loaded without a trial, and becomes good once it has answered for a while.
-    Unproven,
-    /// It becomes good only if a user confirms it in time.
-    OnTrial {
-        /// The value of the time-stamp counter at which the trial ends.
-        deadline: u64,
-    },
-    /// It is the cold boot's, has been confirmed, or has answered for long enough.
-    Good,
-}
-
-impl Standing {
-    /// Whether this is a trial that has ended by the time `now`.
-    pub fn has_failed_trial(self, now: u64) -> bool {
-        matches!(self, Self::OnTrial { deadline } if now >= deadline)
-    }
-
-    /// The end of the trial, if this is one.
-    pub fn deadline(self) -> Option<u64> {
-        if let Self::OnTrial { deadline } = self { Some(deadline) } else { None }
-    }
-}
 
 /// Why the machine has gone back to an earlier kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,8 +8,33 @@
 use alloc::string::String;
 use alloc::sync::Arc;
 
-use crate::assessment::Standing;
 use crate::plan::ImageCopy;
+
+/// How far a kernel has proved itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It was loaded without a trial, and becomes good once it has answered for a while.
+    Unproven,
+    /// It becomes good only if a user confirms it in time.
+    OnTrial {
+        /// The value of the time-stamp counter at which the trial ends.
+        deadline: u64,
+    },
+    /// It is the cold boot's, has been confirmed, or has answered for long enough.
+    Good,
+}
+
+impl Standing {
+    /// Whether this is a trial that has ended by the time `now`.
+    pub fn has_failed_trial(self, now: u64) -> bool {
+        matches!(self, Self::OnTrial { deadline } if now >= deadline)
+    }
+
+    /// The end of the trial, if this is one.
+    pub fn deadline(self) -> Option<u64> {
+        if let Self::OnTrial { deadline } = self { Some(deadline) } else { None }
+    }
+}
 
 /// All that it takes to start a kernel again.
 #[derive(Clone)]
@@ -84,7 +109,8 @@ impl Kernels {
     }
 
     /// Chooses the kernel for a crash at the time `now`, among those whose image `can_take_over`.
-    /// A good kernel starts itself again rather than an older one, unless it `keeps_crashing`.
+    /// If the predecessor cannot, a kernel that is not on trial starts itself again. A good kernel
+    /// does that until it `keeps_crashing`, and any other only once.
     pub fn fallback(
         &self,
         now: u64,
@@ -96,15 +122,18 @@ impl Kernels {
         let is_tried_now = |kernel: &KeptKernel| {
             self.standing.deadline().is_some() && kernel.is(self.build_id, self.cmdline)
         };
-        let has_previous = self.previous.as_ref().is_some_and(|previous| {
-            can_take_over(&previous.image)
-                && !previous.standing.has_failed_trial(now)
-                && !(has_good && is_tried_now(previous))
+        let previous = self.previous.as_ref().filter(|previous| {
+            !previous.standing.has_failed_trial(now) && !(has_good && is_tried_now(previous))
         });
-        let is_trusted = self.standing == Standing::Good && !keeps_crashing && self.image.is_some();
-        if has_previous {
+        let has_another_chance = match self.standing {
+            Standing::Good => !keeps_crashing,
+            // Only a kernel that has not crashed yet still has a predecessor.
+            Standing::Unproven => previous.is_some(),
+            Standing::OnTrial { .. } => false,
+        };
+        if previous.is_some_and(|previous| can_take_over(&previous.image)) {
             Some(Fallback::Previous)
-        } else if has_good && !is_trusted {
+        } else if has_good && !(has_another_chance && self.image.is_some()) {
             Some(Fallback::Good)
         } else {
             self.image.as_ref().map(|_| Fallback::Itself)

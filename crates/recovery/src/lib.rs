@@ -30,11 +30,11 @@ mod pair;
 mod plan;
 mod salvage;
 
-pub use assessment::{Assessment, AssessmentEntry, Reason, Rollback, Standing};
+pub use assessment::{Assessment, AssessmentEntry, Reason, Rollback};
 pub use baton_console::report::REGISTERS;
 pub use crash::{Crash, Identity, Message};
 pub use deprecated::*;
-pub use kernels::{Fallback, KeptKernel, Kernels};
+pub use kernels::{Fallback, KeptKernel, Kernels, Standing};
 pub use ledger::{Ledger, LedgerPage, LedgerState, SharedLedger};
 pub use options::{OnCrash, Options};
 pub use pair::Pair;

@@ -106,11 +106,6 @@ impl<R: ParticipantList, S> Update<R, S> {
         self.is_starting
     }
 
-    /// Whether the start has ended, and no successor is loaded.
-    pub fn is_serving(&self) -> bool {
-        !self.is_starting && self.successor.is_none()
-    }
-
     /// Ends the start, with the work that could wait for the prompt: it frees the radix tree that
     /// came in, and begins the outgoing handover. Later calls do nothing.
     pub fn begin(&mut self) {

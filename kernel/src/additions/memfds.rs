@@ -47,7 +47,7 @@ impl Addition for Hooks {
     }
 
     fn amend_plan(&self, _: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {
-        plan.hop.memfd = load.flags.iter().any(|flag| flag.usage == FLAG);
+        plan.hop.memfd = load.flags.iter().any(|flag| flag == FLAG);
         Ok(())
     }
 

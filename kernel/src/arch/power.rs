@@ -3,8 +3,6 @@
 //! Under QEMU a test wants an exit status, which a special device passes on. Any other machine is
 //! switched off in the way that its ACPI tables describe.
 
-use core::sync::atomic::{AtomicBool, Ordering};
-
 use baton_boot::power::{SoftOff, soft_off};
 use baton_mem::{DirectMap, PhysMemory, Span, SpanSet};
 use spin::Once;
@@ -26,15 +24,10 @@ struct Acpi {
 }
 
 static ACPI: Once<Acpi> = Once::new();
-/// Whether the machine is to be switched off as soon as it is known how.
-static IS_DUE: AtomicBool = AtomicBool::new(false);
 
 /// Tells this module where the firmware's tables are.
 pub fn learn(root_pointer: u64, mapped: SpanSet) {
     ACPI.call_once(|| Acpi { root_pointer, mapped });
-    if IS_DUE.load(Ordering::Relaxed) {
-        switch_off();
-    }
 }
 
 /// Lets `read` look at the firmware's tables, from their root pointer on.
@@ -46,18 +39,16 @@ pub fn with_acpi<T>(read: impl FnOnce(&dyn PhysMemory, u64) -> T) -> Option<T> {
 
 /// Ends QEMU through its exit device, or else switches the machine off, or else halts.
 pub fn exit(status: u8) -> ! {
-    exit_when_able(status);
+    exit_qemu(status);
     switch_off()
 }
 
-/// Like [`exit`], for a kernel that has not read the ACPI tables yet. Without an exit device this
-/// returns, and the machine is switched off in [`learn`].
-pub fn exit_when_able(status: u8) {
+/// Ends QEMU through its exit device, and returns if there is none. It needs no ACPI tables.
+pub fn exit_qemu(status: u8) {
     const USUAL_EXIT_PORT: u16 = 0xf4;
     const DEFAULT_EXIT_PORT: u16 = 0x501;
     write_port(USUAL_EXIT_PORT, status);
     write_port(DEFAULT_EXIT_PORT, status);
-    IS_DUE.store(true, Ordering::Relaxed);
 }
 
 fn switch_off() -> ! {

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use super::{Args, Command};
 use crate::arch::clock;
-use crate::loader::{Flag, Load};
+use crate::loader::Load;
 use crate::{ADDITIONS, Kernel, kexec, println};
 
 pub const LOAD_USAGE: &str = "FILE [--initrd FILE] [--append \"ARGS\"] [--relay] [--force]";
@@ -37,19 +37,11 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 /// Flags of kexec-tools that choose a system call, or ask for what happens here anyway.
-const WITHOUT_EFFECT: [&str; 8] = [
-    "-f",
-    "-s",
-    "--kexec-file-syscall",
-    "-a",
-    "--kexec-syscall-auto",
-    "-c",
-    "--kexec-syscall",
-    "--reuseinitrd",
-];
+const WITHOUT_EFFECT: &str =
+    "-f -s --kexec-file-syscall -a --kexec-syscall-auto -c --kexec-syscall --reuseinitrd";
 
 fn skip_flags_without_effect(args: &mut Args) {
-    for flag in WITHOUT_EFFECT {
+    for flag in WITHOUT_EFFECT.split(' ') {
         args.flag(flag);
     }
 }
@@ -74,11 +66,10 @@ fn parse_load(kernel: &Kernel, mut args: Args) -> Result<Load> {
     skip_flags_without_effect(&mut args);
     let mut flags = Vec::new();
     for usage in added_flags() {
-        let value = match usage.split_once(' ') {
-            Some((name, _)) => args.option(name)?,
-            None => args.flag(usage).then(String::new),
-        };
-        flags.extend(value.map(|value| Flag { usage, value }));
+        flags.extend(match usage.split_once(' ') {
+            Some((name, _)) => args.option(name)?.map(|value| format!("{name}={value}")),
+            None => args.flag(usage).then(|| usage.into()),
+        });
     }
     Ok(Load {
         cmdline,

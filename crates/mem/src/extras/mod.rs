@@ -5,6 +5,7 @@ mod deprecated;
 mod dump;
 mod hold;
 mod isolate;
+pub(crate) mod listener;
 mod movable;
 mod regroup;
 mod shrink;

@@ -6,6 +6,11 @@ use crate::participant::ParticipantList;
 use crate::update::Update;
 
 impl<R: ParticipantList, S> Update<R, S> {
+    /// Whether the start has ended, and no successor is loaded.
+    pub fn is_serving(&self) -> bool {
+        !self.is_starting() && self.loaded().is_none()
+    }
+
     /// Keeps only the first `count` scratch regions. See [`baton_mem::Memory::shrink_scratch`].
     pub fn shrink_scratch(&mut self, count: usize) -> Result<()> {
         self.begin();

@@ -62,7 +62,7 @@ impl Addition for Hooks {
         else {
             return Ok(());
         };
-        if !load.flags.iter().any(|flag| flag.usage == FLAG) {
+        if !load.flags.iter().any(|flag| flag == FLAG) {
             bail!(
                 "it is too large for scratch: it needs {needed}, with {largest} in one piece; {FLAG} makes room, or a cold boot with kho_scratch={suggestion} will do"
             );

@@ -35,6 +35,8 @@ pub enum Start {
     Recovery,
     /// The trap handler has started it, after the kernel that was to take over has crashed too.
     Rescue,
+    /// The crash ends the machine, and this kernel goes on only until it has found the ACPI tables.
+    ToSwitchOff,
 }
 
 /// Reports the crash that has started this kernel, if one has, and ends the machine if that is
@@ -58,7 +60,8 @@ fn report_crash(net: Net) -> Start {
         + control.streak.load(Relaxed).saturating_sub(MAX_STREAK - 1);
     print!("\n{}", net.crash());
     if failures >= MAX_ATTEMPTS || control.exits.load(Relaxed) != 0 {
-        power::exit_when_able(power::PANIC_STATUS);
+        power::exit_qemu(power::PANIC_STATUS);
+        return Start::ToSwitchOff;
     }
     if failures <= 1 { Start::Recovery } else { Start::Rescue }
 }

@@ -3,6 +3,7 @@
 //! After the jump it is too late to find out that no kernel could take over. So the load warns of
 //! that, and refuses a trial, which is a promise to go back.
 
+use alloc::format;
 use alloc::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -22,7 +23,7 @@ pub const TRIAL_FLAG: &str = "--trial SECONDS";
 const MAX_TRIAL_SECONDS: u32 = 86_400;
 
 pub fn amend_plan(kernel: &Kernel, load: &Load, hop: &mut Hop) -> Result<()> {
-    let trial = load.flags.iter().find(|flag| flag.usage == TRIAL_FLAG);
+    let trial = load.flags.iter().find_map(|flag| flag.strip_prefix("--trial="));
     let Some(recovery) = recovery(kernel).filter(|_| Net::active().is_some()) else {
         ensure!(trial.is_none(), "a trial needs a way back, and this machine has no safety net");
         return Ok(());
@@ -30,11 +31,10 @@ pub fn amend_plan(kernel: &Kernel, load: &Load, hop: &mut Hop) -> Result<()> {
     if let Some(copy) = &recovery.kernels.image {
         own_image::check_code(copy);
     }
-    if let Some(trial) = trial {
-        let seconds = trial.value.parse().ok().filter(|it| (1..=MAX_TRIAL_SECONDS).contains(it));
+    if let Some(value) = trial {
+        let seconds = value.parse().ok().filter(|it| (1..=MAX_TRIAL_SECONDS).contains(it));
         let seconds = seconds.with_context(|| {
-            let value = &trial.value;
-            alloc::format!("--trial takes whole seconds from 1 to {MAX_TRIAL_SECONDS}, not {value}")
+            format!("--trial takes whole seconds from 1 to {MAX_TRIAL_SECONDS}, not {value}")
         })?;
         check_trial(recovery, hop).context("there can be no trial")?;
         recovery.purpose.set(Purpose::Trial { seconds });
@@ -119,13 +119,12 @@ fn copy_of(kernel: &Kernel, hop: &Hop) -> Option<Arc<ImageCopy>> {
 }
 
 fn warn_of_no_way_back(recovery: &Recovery, hop: &Hop) {
-    let good = good_for_successor(recovery, hop).filter(|_| keeps_assessment(&hop.image));
-    let mut older = recovery.way_back().into_iter().chain(good);
-    if Net::active().is_none() || recovery.way_back().is_none() {
-        warn!("there is no way back if the successor crashes: no copy of this kernel is kept");
-    } else if !older.any(|kernel| can_follow(&kernel.image, &hop.image)) {
+    let Some(way_back) = recovery.way_back().filter(|_| Net::active().is_some()) else {
+        return warn!("there is no way back if the successor crashes: this kernel has no copy");
+    };
+    if !can_follow(&way_back.image, &hop.image) {
         warn!(
-            "there is no way back once the successor has started: this kernel cannot read all that it writes"
+            "there is no way back to this kernel once the successor has started: it cannot read all that the successor writes"
         );
     } else if keeps_assessment(&hop.image) {
         if let Err(cause) = check_rollback(recovery, hop) {

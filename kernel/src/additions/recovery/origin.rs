@@ -20,6 +20,7 @@ use baton_update::Files;
 
 use super::inherit::{Inherited, Start};
 use super::participant::{KeptHandover, Recovery};
+use crate::arch::power;
 use crate::arch::trap::ResidentTables;
 use crate::boot::{Found, FromLoader, Origin};
 use crate::participants::ByType;
@@ -102,6 +103,9 @@ impl Origin for FromNet {
     }
 
     fn find(&mut self, boot: &mut Boot, physical: &dyn PhysMemory) -> Found<Arrival> {
+        if self.inherited.start == Start::ToSwitchOff {
+            power::exit(power::PANIC_STATUS);
+        }
         self.images = self.inherited.reserve(&boot.ram, &mut boot.early);
         if self.inherited.start != Start::Ordinary {
             // The script has run before, and may be what caused the crash.
