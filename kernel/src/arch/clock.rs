@@ -11,6 +11,8 @@ use super::{read_port, write_port};
 
 pub(super) const PIT_HZ: u64 = 1_193_182;
 pub(super) const PIT_COMMAND: u16 = 0x43;
+const CHANNEL_2: u16 = 0x42;
+const ONE_SHOT: u8 = 0xb0;
 
 static TICKS_PER_MS: Once<Option<u64>> = Once::new();
 
@@ -28,8 +30,7 @@ pub fn between(start: u64, end: u64) -> Duration {
 /// The counter's rate, if there is a timer to measure it by. The first call does that, unless a
 /// predecessor has.
 pub fn measured_ticks_per_ms() -> Option<u64> {
-    // A busy host only ever makes a sample longer.
-    *TICKS_PER_MS.call_once(|| (0..3).map_while(|_| sample()).min())
+    *TICKS_PER_MS.call_once(|| measure(PIT_HZ, start_pit, read_pit))
 }
 
 /// The counter's rate, or a guess that is good enough for time-outs if it cannot be measured.
@@ -44,31 +45,55 @@ pub fn inherit(ticks_per_ms: u64) {
     }
 }
 
-/// Counts ticks while the PIT's channel 2 runs down. Its output is read from the PIT itself, since
-/// some machines lack the port that shows it too.
-fn sample() -> Option<u64> {
-    const MS: u64 = 5;
-    const CHANNEL_2: u16 = 0x42;
-    const ONE_SHOT: u8 = 0xb0;
-    const READ_STATUS: u8 = 0xe8;
-    const MODE_BITS: u8 = 0x3f;
-    const DONE: u8 = 1 << 7;
+/// Measures the counter against a timer that counts `hz` times a second. `restart` starts that
+/// timer, and `read` says how far it has counted since, or `None` once it has run over.
+///
+/// A busy host can stop a virtual machine at any instruction. So each reading of the timer stands
+/// between two of the counter, and counts only if those are close enough for an error of 0.05%.
+pub fn measure(hz: u64, restart: impl Fn(), read: impl Fn() -> Option<u64>) -> Option<u64> {
+    struct Reading {
+        time: u64,
+        count: u64,
+        error: u64,
+    }
+    let reading = || {
+        let (before, count, after) = (now(), read()?, now());
+        Some(Reading { time: before.midpoint(after), count, error: after.checked_sub(before)? / 2 })
+    };
+    let attempt = |_| {
+        restart();
+        // An emulator is slow the first time that it runs some code.
+        let first = reading().and(reading())?;
+        // A timer that stands still must not hang the boot.
+        while now().wrapping_sub(first.time) < 1 << 28 {
+            let last = reading()?;
+            let (ticks, counts) =
+                (last.time.checked_sub(first.time)?, last.count.checked_sub(first.count)?);
+            if counts > hz / 100 && (first.error + last.error) * 2000 < ticks {
+                return Some((ticks * hz / counts / 1000).max(1));
+            }
+        }
+        None
+    };
+    (0..20).find_map(attempt)
+}
+
+/// Lets the PIT's channel 2 run down once, which takes 55 ms.
+fn start_pit() {
     const CONTROL: u16 = 0x61;
     const GATE: u8 = 1;
-    const GIVE_UP: u64 = 1 << 34;
-    let [low, high] = ((PIT_HZ * MS / 1000) as u16).to_le_bytes();
     write_port(CONTROL, GATE);
     write_port(PIT_COMMAND, ONE_SHOT);
-    write_port(CHANNEL_2, low);
-    let start = now();
-    write_port(CHANNEL_2, high);
-    while now() - start < GIVE_UP {
-        write_port(PIT_COMMAND, READ_STATUS);
-        match read_port(CHANNEL_2) {
-            status if status & MODE_BITS != ONE_SHOT & MODE_BITS => break,
-            status if status & DONE != 0 => return Some(((now() - start) / MS).max(1)),
-            _ => {}
-        }
-    }
-    None
+    write_port(CHANNEL_2, 0xff);
+    write_port(CHANNEL_2, 0xff);
+}
+
+/// How far the PIT has counted, unless it has run down or is not there.
+fn read_pit() -> Option<u64> {
+    const READ_STATUS_AND_COUNT: u8 = 0xc8;
+    const DONE_AND_MODE: u8 = 0xbf;
+    write_port(PIT_COMMAND, READ_STATUS_AND_COUNT);
+    let [status, low, high] = [(); 3].map(|()| read_port(CHANNEL_2));
+    let count = u16::MAX - u16::from_le_bytes([low, high]);
+    (status & DONE_AND_MODE == ONE_SHOT & !0x80).then_some(count.into())
 }
