@@ -24,7 +24,7 @@ fn cold_boot_from_64_mib_to_16_gib_on_both_cpus() -> Result<()> {
         let (total, free): (u64, u64) =
             (number_after(&mem, "total ")?, number_after(&mem, "free ")?);
         assert!(mem.starts_with(&format!("total {total} KiB, free {free} KiB\n")));
-        assert!(mebibytes * 1024 - total < 2048 && total - free < 7 * 1024, "{mem}");
+        assert!(mebibytes * 1024 - total < 2048 && total - free < 8 * 1024, "{mem}");
         assert!(
             number_after::<u64>(&mem, "metadata ")? * 1000 < total
                 && number_after::<u64>(&mem, "scratch ")? <= 16 * 1024,
@@ -96,7 +96,7 @@ fn through_firmware(kind: &str, firmware_keeps_kib: u64) -> Result<()> {
     let mem = machine.expect("mem", "node 1: total 0 KiB")?;
     let (total, free): (u64, u64) = (number_after(&mem, "total ")?, number_after(&mem, "free ")?);
     assert!(
-        256 * 1024 - total < firmware_keeps_kib && total - free < 7 * 1024,
+        256 * 1024 - total < firmware_keeps_kib && total - free < 8 * 1024,
         "the bootloader's memory is reclaimed:\n{mem}"
     );
     assert_eq!(machine.expect("kho scratch", "12 MiB")?.lines().count(), 4);

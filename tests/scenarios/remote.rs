@@ -81,7 +81,7 @@ fn shell_prints_a_commands_output_and_says_whether_it_has_failed() -> Result<()>
 #[test]
 fn push_confirms_what_passes_its_check_and_takes_back_what_does_not() -> Result<()> {
     let remote = Remote::run(&[])?;
-    let is_teal = format!("{} | grep teal", remote.check("uname"));
+    let is_teal = format!("{} | grep 'teal build'", remote.check("uname"));
     remote.expect(&["shell", "put note kept"], 0, "")?;
     remote.expect(&["push", "--exec", TEAL, "--check", &is_teal], 0, "is confirmed")?;
     let output =

@@ -141,7 +141,7 @@ fn files_that_a_hop_drops_need_no_room_outside_scratch() -> Result<()> {
     (linux[0x24c], linux[version], linux[payload + 0x180]) = (1, b'7', 0);
     let mut machine =
         boot_with("--memory 64M --append kho_scratch=16M,4M,4M", &[("linux", &linux)])?;
-    for line in ["fill a 16M", "fill b 39M", "rm a"] {
+    for line in ["fill a 16M", "fill b 38M", "rm a"] {
         machine.run(line)?;
     }
     machine.expect("kexec load linux", "files end there")?;

@@ -13,6 +13,7 @@ use crate::machine::{Machine, Received, TIME_OUT};
 pub use crate::project::file_name;
 use crate::project::{self, Project};
 use crate::qemu::Config;
+use crate::shell::is_exit;
 use crate::terminal::{RawInput, narrate};
 use crate::{gdb, images, instance, linux, serve, tour};
 
@@ -161,15 +162,6 @@ fn type_at_prompts(machine: &mut Machine, script: &str, strict: bool) -> Result<
         }
         println!("{}{line}", machine.prompt);
         output = machine.command(line)?;
-    }
-}
-
-/// Whether `line` ends the machine. An `exit` with a bad status is a command that fails.
-pub(crate) fn is_exit(line: &str) -> bool {
-    match &baton_console::split_words(line).unwrap_or_default()[..] {
-        [verb] => verb == "exit",
-        [verb, status] => verb == "exit" && status.parse::<i8>().is_ok_and(|status| status >= 0),
-        _ => false,
     }
 }
 

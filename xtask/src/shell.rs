@@ -13,6 +13,15 @@ pub struct Listed {
     pub addr: u64,
 }
 
+/// Whether `line` ends the machine. An `exit` with a bad status is a command that fails.
+pub(crate) fn is_exit(line: &str) -> bool {
+    match &baton_console::split_words(line).unwrap_or_default()[..] {
+        [verb] => verb == "exit",
+        [verb, status] => verb == "exit" && status.parse::<i8>().is_ok_and(|status| status >= 0),
+        _ => false,
+    }
+}
+
 /// The word that follows `label` in `text`.
 pub fn word_after<'a>(text: &'a str, label: &str) -> Result<&'a str> {
     let word = text.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next());

@@ -16,7 +16,7 @@ use anyhow::{Result, ensure};
 
 use crate::project::{self, Project};
 use crate::qemu::Config;
-use crate::{images, linux, run};
+use crate::{images, linux, run, shell};
 
 const DEFAULT_SCRIPT: &str =
     "put greeting \"Hello from before the kexec\"\nfill photo 2M --seed 1\n";
@@ -54,7 +54,7 @@ pub fn run(project: &Project, options: Options) -> Result<()> {
         None if from_linux => DEFAULT_LINUX_SCRIPT.to_owned(),
         None => DEFAULT_SCRIPT.to_owned(),
     };
-    let lines: Vec<&str> = script.lines().take_while(|line| !run::is_exit(line)).collect();
+    let lines: Vec<&str> = script.lines().take_while(|line| !shell::is_exit(line)).collect();
 
     images::build_standard(project)?;
     config.gdb = true;

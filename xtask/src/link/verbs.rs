@@ -133,7 +133,7 @@ pub fn shell(project: &Project, options: &ShellOptions) -> Result<()> {
     }
     match ending? {
         Ending::Done => {}
-        Ending::MachineEnded => ensure!(crate::run::is_exit(&line), "the machine has ended"),
+        Ending::MachineEnded => ensure!(crate::shell::is_exit(&line), "the machine has ended"),
         Ending::Jumped => {
             let after =
                 link.hello().context("the kernel has jumped, and its successor is silent")?;
