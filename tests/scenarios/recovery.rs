@@ -192,6 +192,8 @@ fn a_later_crash_brings_the_predecessor_back_with_all_data() -> Result<()> {
     machine.run("put late text")?;
     machine.fill_memory()?;
     assert_has(&inject_nmi(&mut machine)?, "counter: non-maskable interrupt");
+    // Otherwise the next crash would lead to the first command line.
+    machine.run("confirm")?;
     machine.fill_memory()?;
     assert_has(&inject_nmi(&mut machine)?, "counter: non-maskable interrupt");
 

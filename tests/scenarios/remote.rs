@@ -4,6 +4,7 @@ use std::process::Stdio;
 
 use anyhow::Result;
 use baton::images::{self, KERNEL, TEAL};
+use baton::instance::Choice;
 use baton::link::Link;
 use baton::machine::Machine;
 use baton::qemu::Config;
@@ -74,7 +75,9 @@ fn shell_prints_a_commands_output_and_says_whether_it_has_failed() -> Result<()>
     waiting.wait()?;
     remote.expect(&["shell", "kill 2"], 0, "")?;
 
-    remote.expect(&["shell", "kexec teal.bzImage"], 0, &running(TEAL)?)?;
+    remote.expect(&["shell", "start count"], 0, "3\n")?;
+    remote.expect(&["shell", "kexec", TEAL, "--trial", "4"], 0, &running(TEAL)?)?;
+    remote.expect(&["shell", "wait 3"], 1, "replaced before the command has ended")?;
     remote.expect(&["shell", "exit"], 0, "").map(drop)
 }
 
@@ -94,6 +97,7 @@ fn push_confirms_what_passes_its_check_and_takes_back_what_does_not() -> Result<
     assert_has(&remote.expect(&args, 1, "watchdog timeout")?, &running(TEAL)?);
     let args = ["push", "--exec", KERNEL, "--trial", "1", "--check", "sleep 2"];
     remote.expect(&args, 1, "has been given up meanwhile")?;
+    remote.expect(&["push", "--exec", TEAL, "--check", " "], 1, "the check is empty")?;
     remote.expect(&["push", TEAL, "--check", "true"], 1, "add --exec")?;
     remote.expect(&["shell", "get note"], 0, "kept").map(drop)
 }
@@ -103,7 +107,14 @@ fn rollback_reaches_the_good_kernel_from_one_that_answers_or_hangs() -> Result<(
     let mut remote = Remote::run(&["--append", "watchdog=0"])?;
     remote.expect(&["rollback"], 1, "no way back")?;
     remote.expect(&["push", "--exec", TEAL], 0, "")?;
+    // A kernel whose link is in use for a while does not hang.
+    let link = Link::connect(&Choice { machine: Some(remote.pid.parse()?) }.find(&PROJECT)?)?;
+    std::thread::spawn(move || {
+        std::thread::sleep(std::time::Duration::from_secs(7));
+        drop(link);
+    });
     remote.expect(&["rollback"], 0, &running(KERNEL)?)?;
+    remote.expect(&["shell", "crash"], 0, "no crash")?;
     for _ in 0..2 {
         remote.expect(&["push", "--exec", &remote.image("hanging")], 0, "")?;
     }
@@ -135,7 +146,11 @@ fn push_fails_if_the_new_kernel_refuses_state_that_was_in_use() -> Result<()> {
     remote.expect(&["push", "--exec", "counter.bzImage"], 1, refusal)?;
     remote.expect(&["push", "--exec", "counter.bzImage"], 0, "now running")?;
     remote.expect(&["rollback"], 0, "now running")?;
-    remote.expect(&["shell", "count"], 0, "count 2").map(drop)
+    remote.expect(&["shell", "count"], 0, "count 2")?;
+    remote.expect(&["push", "--exec", "counter.bzImage"], 1, refusal)?;
+    remote.expect(&["shell", "confirm"], 0, "")?;
+    remote.expect(&["push", "--exec", "counter2.bzImage"], 0, "")?;
+    remote.expect(&["rollback"], 0, "cannot read subtree counter").map(drop)
 }
 
 pub fn against_a_release(release: &[u8]) -> Result<()> {

@@ -78,6 +78,32 @@ fn a_trial_ends_when_no_hop_leads_back() -> Result<()> {
 }
 
 #[test]
+fn going_back_keeps_a_region_that_the_trial_has_resized() -> Result<()> {
+    for is_crash in [false, true] {
+        let mut machine = boot("--memory 64M --append reserve_mem=1M:4096:a")?;
+        machine.run("kexec teal.bzImage --append reserve_mem=2M:4096:a --trial 600")?;
+        machine.run("reserve write a precious")?;
+        if is_crash { inject_nmi(&mut machine) } else { machine.run("rollback") }?;
+        machine.poison()?;
+        machine.expect("uname", "amber build")?;
+        machine.expect("reserve read a", "precious")?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_kernel_is_good_only_with_the_command_line_that_it_has_proved() -> Result<()> {
+    let mut machine = boot("--memory 64M")?;
+    machine.run("kexec teal.bzImage --append other")?;
+    machine.expect("status", "teal build")?;
+    inject_nmi(&mut machine)?;
+    assert_has(&machine.expect("status", "not good yet")?, "with the command line \"\"");
+    machine
+        .refuse("kexec baton.bzImage --append \"\" --trial 9", "the last good kernel itself")
+        .map(drop)
+}
+
+#[test]
 fn a_trial_is_refused_if_it_could_not_be_kept() -> Result<()> {
     let mut machine = boot_with("--memory 64M", &[("core", &CORE_IMAGE)])?;
     for (rest, cause) in [
@@ -217,7 +243,8 @@ pub fn with_a_release(release: &[u8]) -> Result<()> {
     machine.write_files()?;
     machine.run("kexec baton.bzImage")?;
     machine.refuse("kexec old --trial 9", "has no `confirm`")?;
-    machine.run("kexec teal.bzImage --trial 1")?;
+    machine.run("kexec teal.bzImage --trial 3")?;
+    machine.refuse("kexec load old", "knows no trials")?;
     assert_has(&machine.wait_for_prompt()?, &old);
     machine.poison()?;
 

@@ -140,8 +140,8 @@ fn files_that_a_hop_drops_need_no_room_outside_scratch() -> Result<()> {
     let version = 0x200 + usize::from(u16::from_le_bytes([linux[0x20e], linux[0x20f]]));
     (linux[0x24c], linux[version], linux[payload + 0x180]) = (1, b'7', 0);
     let mut machine =
-        boot_with("--memory 64M --append kho_scratch=16M,4M,4M", &[("linux", &linux)])?;
-    for line in ["fill a 16M", "fill b 38M", "rm a"] {
+        boot_with("--memory 66M --append kho_scratch=16M,4M,4M", &[("linux", &linux)])?;
+    for line in ["fill a 16M", "fill b 40M", "rm a"] {
         machine.run(line)?;
     }
     machine.expect("kexec load linux", "files end there")?;

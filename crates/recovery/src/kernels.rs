@@ -8,6 +8,8 @@
 use alloc::string::String;
 use alloc::sync::Arc;
 
+use baton_boot::Word;
+
 use crate::plan::ImageCopy;
 
 /// How far a kernel has proved itself.
@@ -54,6 +56,20 @@ impl KeptKernel {
         self.cmdline == cmdline && self.image.manifest().is_some_and(|it| it.build_id() == build_id)
     }
 
+    /// This kernel, asking for each of its `reserve_mem` regions as `cmdline` does. A region that
+    /// is asked for with another size starts afresh, so going back would lose its content.
+    fn with_regions_of(&self, cmdline: &str) -> Self {
+        let requests = |cmdline| Word::all(cmdline).filter(|word| word.is("reserve_mem"));
+        let mut changed = self.cmdline.clone();
+        for old in requests(&self.cmdline).map(Word::value) {
+            let is_same_name = |new: &&str| new.splitn(3, ':').nth(2) == old.splitn(3, ':').nth(2);
+            if let Some(new) = requests(cmdline).map(Word::value).find(is_same_name) {
+                changed = changed.replacen(old, new, 1);
+            }
+        }
+        Self { cmdline: changed, ..self.clone() }
+    }
+
     /// The last good kernel for the build `build_id` with `cmdline`. That is its predecessor if the
     /// predecessor has proved itself, and else the `older` one that the predecessor has kept. If the
     /// new kernel is only its predecessor started again, going back to the predecessor would change
@@ -93,7 +109,7 @@ pub struct Kernels {
     /// A copy of the running kernel's image, if there has been memory for one.
     pub image: Option<Arc<ImageCopy>>,
     /// The kernel that has loaded the running one. There is none after a crash or a rollback, so a
-    /// kernel that has been given up never comes back.
+    /// kernel that has been given up is not gone back to.
     pub previous: Option<KeptKernel>,
     /// The last good kernel other than the running one.
     pub good: Option<KeptKernel>,
@@ -123,7 +139,7 @@ impl Kernels {
             self.standing.deadline().is_some() && kernel.is(self.build_id, self.cmdline)
         };
         let previous = self.previous.as_ref().filter(|previous| {
-            !previous.standing.has_failed_trial(now) && !(has_good && is_tried_now(previous))
+            !(previous.standing.has_failed_trial(now) || has_good && is_tried_now(previous))
         });
         let has_another_chance = match self.standing {
             Standing::Good => !keeps_crashing,
@@ -143,13 +159,22 @@ impl Kernels {
     /// The kernel that `fallback` stands for, as it would be started.
     ///
     /// The predecessor gets the running kernel's command line, since that describes the data that
-    /// there is now, such as the `reserve_mem` regions. But a trial tests the command line too.
+    /// there is now. But a trial tests the command line too, so then it keeps its own.
     pub fn to_start(&self, fallback: Fallback) -> Option<KeptKernel> {
         let cmdline = self.cmdline.into();
         match fallback {
-            Fallback::Previous if self.standing.deadline().is_some() => self.previous.clone(),
-            Fallback::Previous => Some(KeptKernel { cmdline, ..self.previous.clone()? }),
-            Fallback::Good => self.good.clone(),
+            Fallback::Previous if self.standing.deadline().is_some() => {
+                Some(self.previous.as_ref()?.with_regions_of(self.cmdline))
+            }
+            Fallback::Previous => {
+                let mut previous = self.previous.clone()?;
+                // It has not proved itself with another command line.
+                if previous.standing == Standing::Good && previous.cmdline != cmdline {
+                    previous.standing = Standing::Unproven;
+                }
+                Some(KeptKernel { cmdline, ..previous })
+            }
+            Fallback::Good => Some(self.good.as_ref()?.with_regions_of(self.cmdline)),
             Fallback::Itself => {
                 Some(KeptKernel { image: self.image.clone()?, cmdline, standing: self.standing })
             }

@@ -12,6 +12,10 @@ pub fn is_net_active() -> bool {
     false
 }
 
+pub fn is_ending_trial(_: &crate::participants::ByType) -> bool {
+    false
+}
+
 pub fn crash_count() -> u64 {
     0
 }

@@ -60,7 +60,7 @@ pub fn measure(hz: u64, restart: impl Fn(), read: impl Fn() -> Option<u64>) -> O
         let (before, count, after) = (now(), read()?, now());
         Some(Reading { time: before.midpoint(after), count, error: after.checked_sub(before)? / 2 })
     };
-    let attempt = |_| {
+    let attempt = |precision: u64| {
         restart();
         // An emulator is slow the first time that it runs some code.
         let first = reading().and(reading())?;
@@ -69,13 +69,14 @@ pub fn measure(hz: u64, restart: impl Fn(), read: impl Fn() -> Option<u64>) -> O
             let last = reading()?;
             let (ticks, counts) =
                 (last.time.checked_sub(first.time)?, last.count.checked_sub(first.count)?);
-            if counts > hz / 100 && (first.error + last.error) * 2000 < ticks {
+            if counts > hz / 100 && (first.error + last.error) * precision < ticks {
                 return Some((ticks * hz / counts / 1000).max(1));
             }
         }
         None
     };
-    (0..20).find_map(attempt)
+    // Some hypervisors take so long for each reading that less has to do.
+    (0..24).map(|count| 2000 >> (count / 6)).find_map(attempt)
 }
 
 /// Lets the PIT's channel 2 run down once, which takes 55 ms.

@@ -5,12 +5,13 @@ mod line;
 pub mod update;
 mod verbs;
 
+use std::fs::{File, TryLockError};
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use baton_console::Escaped;
 use baton_console::link::{self, Frame, Kind, MAX_PAYLOAD, Wire};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -84,6 +85,9 @@ impl Wire for Socket {
 pub struct Link {
     pub socket: Socket,
     buffer: Vec<u8>,
+    /// The socket serves one host command at a time. Without this lock, a second one could not
+    /// tell a link that is in use from a kernel that hangs.
+    _lock: File,
 }
 
 impl Link {
@@ -95,10 +99,11 @@ impl Link {
 
     /// Connects without waiting for the kernel. The first request has to be a hello.
     fn open(instance: &Path) -> Result<Self> {
+        let _lock = take_turn(instance)?;
         let stream =
             UnixStream::connect(instance.join(LINK_SOCKET)).context("cannot reach the machine")?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self { socket: Socket(stream), buffer: vec![0; MAX_PAYLOAD] })
+        Ok(Self { socket: Socket(stream), buffer: vec![0; MAX_PAYLOAD], _lock })
     }
 
     /// Asks until the kernel answers, which also clears away what a broken transfer has left.
@@ -111,9 +116,9 @@ impl Link {
     fn hello_within(&mut self, patience: Duration) -> Result<Option<Identity>> {
         let deadline = Instant::now() + patience;
         let mut interval = HELLO_INTERVAL;
-        while Instant::now() < deadline {
+        while let Some(left) = deadline.checked_duration_since(Instant::now()) {
             let nonce = fastrand::u64(1..);
-            self.socket.0.set_read_timeout(Some(interval))?;
+            self.socket.0.set_read_timeout(Some(interval.min(left).max(HELLO_INTERVAL)))?;
             self.socket.send(Kind::Hello, nonce, &[]).context("the machine has gone")?;
             while let Ok(frame) = self.socket.receive(&mut self.buffer) {
                 if (frame.kind, frame.number) == (Kind::Identity, nonce) {
@@ -174,4 +179,22 @@ impl Link {
         self.expect(&[Kind::Ready])?;
         self.hello().context("the new kernel has not come up")
     }
+}
+
+/// Waits until no other command is using the link of the machine, and keeps the others out.
+fn take_turn(instance: &Path) -> Result<File> {
+    let path = instance.join(LINK_SOCKET).with_extension("lock");
+    let (file, start) = (File::create(path).context("cannot reach the machine")?, Instant::now());
+    let mut has_said_so = false;
+    while start.elapsed() < PATIENCE {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            outcome => return Ok(outcome.map(|()| file)?),
+        }
+        if !has_said_so && start.elapsed() > 4 * HELLO_INTERVAL {
+            eprintln!("Waiting for another command that is using the machine's link");
+            has_said_so = true;
+        }
+    }
+    bail!("another command is using the machine's link: end that one first")
 }

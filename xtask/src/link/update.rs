@@ -88,6 +88,10 @@ impl Target<'_> {
             announce(&now);
             bail!("the check has passed, but the kernel on trial has been given up meanwhile");
         }
+        ensure!(
+            now.assessment.is_some_and(|assessment| assessment.is_good),
+            "the check has passed, but `confirm` has not ended the trial: does an extension have a command of that name?"
+        );
         println!("the check has passed: build {} is confirmed", now.build_id);
         Ok(())
     }
@@ -116,6 +120,7 @@ impl Target<'_> {
         }
         if has_gone && !is_short_of_good(&now)? {
             announce(&now);
+            warn_of_refusals(&now);
             return Ok(());
         }
         let build = &now.build_id;
@@ -123,6 +128,7 @@ impl Target<'_> {
         let after = jump(&mut link, if force { "rollback --force" } else { "rollback" })?;
         let has_crashed = self.report_crash(&now, &after);
         announce(&after);
+        warn_of_refusals(&after);
         ensure!(!has_crashed, "a kernel has crashed on the way back");
         Ok(())
     }
@@ -195,7 +201,7 @@ pub fn ensure_trials(running: &Identity, trial: Option<u32>) -> Result<()> {
 
 /// Runs a line that ends in a jump, prints its warnings, and waits for the next kernel.
 fn jump(link: &mut Link, line: &str) -> Result<Identity> {
-    let mut output = Vec::new();
+    let (mut output, crashes) = (Vec::new(), link.hello()?.crashes);
     let ending = link.run_line(line, &mut output);
     for line in String::from_utf8_lossy(&output).lines() {
         if line.starts_with("warning: ") {
@@ -204,7 +210,7 @@ fn jump(link: &mut Link, line: &str) -> Result<Identity> {
     }
     match ending.context("the kernel refused")? {
         Ending::Jumped => link.hello().context("the new kernel has not come up"),
-        Ending::CutShort(after) if !after.report.is_empty() => Ok(*after),
+        Ending::CutShort(after) if after.crashes > crashes => Ok(*after),
         Ending::CutShort(after) => bail!("build {} has taken over meanwhile", after.build_id),
         Ending::Done => bail!("the kernel has not jumped"),
         Ending::MachineEnded => bail!("the machine has ended"),
@@ -214,6 +220,14 @@ fn jump(link: &mut Link, line: &str) -> Result<Identity> {
 pub(super) fn announce(kernel: &Identity) {
     let (build, hop, blackout) = (&kernel.build_id, kernel.hop, kernel.blackout.as_secs_f64());
     println!("now running build {build}, hop {hop}, after a blackout of {:.1} ms", blackout * 1e3);
+}
+
+fn warn_of_refusals(kernel: &Identity) {
+    for name in &kernel.refused {
+        eprintln!(
+            "warning: this kernel cannot read subtree {name}; that stays whole, and `push` relays it to one that can"
+        );
+    }
 }
 
 /// Decides whether a kernel on trial is good.

@@ -56,7 +56,7 @@ pub struct ShellOptions {
     #[command(flatten)]
     machine: instance::Choice,
     /// The command; several words are joined by spaces
-    #[arg(required = true, value_name = "LINE")]
+    #[arg(required = true, trailing_var_arg = true, value_name = "LINE")]
     words: Vec<String>,
 }
 
@@ -73,6 +73,10 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
     let is_kernel = options.exec || options.file.is_none();
     let trial = options.trial.or(options.check.as_ref().map(|_| TRIAL_SECONDS));
     ensure!(is_kernel || trial.is_none(), "only a kernel can be on trial: add --exec");
+    ensure!(
+        options.check.as_ref().is_none_or(|it| !it.trim().is_empty()),
+        "the check is empty, and so could not fail"
+    );
     let instance = options.machine.find(project)?;
     let (name, size, mut content): (String, u64, Box<dyn Read>) = match &options.file {
         Some(path) => {

@@ -61,7 +61,13 @@ impl Kernels {
                 self.good.take_if(|good| good.is(previous));
                 self.running = previous;
             }
-            Some(previous) => self.running = Kernel { number: self.running.number, ..previous },
+            Some(mut previous) => {
+                // It gets the command line of the kernel that has crashed, which it has not tried.
+                if previous.standing == Standing::Good {
+                    previous.standing = Standing::Unproven;
+                }
+                self.running = Kernel { number: self.running.number, ..previous };
+            }
             None if self.running.standing == Standing::Good => {}
             None => self.roll_back(),
         }

@@ -35,7 +35,10 @@ impl<T: State + Default> Persistent<T> {
     }
 
     fn not_restored() -> String {
-        format!("subtree {} has not been restored: `kho discard` starts it afresh", T::NAME)
+        format!(
+            "subtree {} has not been restored: `kexec --relay` takes it to a kernel that reads it, and `kho discard` drops it",
+            T::NAME
+        )
     }
 }
 

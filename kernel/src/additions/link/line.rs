@@ -63,9 +63,14 @@ pub fn flush() -> bool {
     output.is_some()
 }
 
-/// Tells a host that is waiting that its command ends in a jump.
-pub fn before_jump() {
-    if finish(Kind::Done, JUMPS, "") {
+/// Tells a host that is waiting that its command ends in a jump, or is cut short by one.
+pub fn before_jump(is_ending_trial: bool) {
+    let has_host = if is_ending_trial {
+        finish(Kind::Failed, 0, "the trial has ended")
+    } else {
+        finish(Kind::Done, JUMPS, "")
+    };
+    if has_host {
         // The successor's greeting would stand on the line of this kernel's prompt.
         println!();
     }

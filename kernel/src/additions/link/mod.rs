@@ -43,12 +43,12 @@ impl Addition for Hooks {
 
     fn before_jump(
         &self,
-        _: &mut ByType,
+        participants: &mut ByType,
         _: &Handovers,
         _: &Hop,
         _: &Successor,
     ) -> Option<ResidentTables> {
-        line::before_jump();
+        line::before_jump(crashes::is_ending_trial(participants));
         virtio::stop();
         None
     }

@@ -8,12 +8,14 @@ use alloc::format;
 use alloc::string::String;
 use core::sync::atomic::Ordering::Relaxed;
 
-use baton_recovery::{Crash, Standing};
+use baton_recovery::{Crash, Reason, Standing};
 
 pub use super::extension::{Joined, joined};
 use super::net::Net;
+use super::participant::{Purpose, Recovery};
 use super::recovery;
 use crate::Kernel;
+use crate::participants::ByType;
 
 /// Whether a crash would start another kernel. During a start that is true only if the predecessor
 /// has left a safety net. The predecessor would then come back, with the handover that this kernel
@@ -35,6 +37,12 @@ pub fn note_dma(command_register: u32) {
     if let Some(net) = Net::active() {
         net.control().dma_device.store(command_register.into(), Relaxed);
     }
+}
+
+/// Whether the jump that is about to happen ends a trial, and so has not been asked for.
+pub fn is_ending_trial(participants: &ByType) -> bool {
+    let loaded = participants.get::<Recovery>().and_then(|recovery| recovery.loaded.as_ref());
+    loaded.is_some_and(|loaded| matches!(loaded.purpose, Purpose::Rollback(Reason::TrialEnded)))
 }
 
 /// How many crashes the machine has survived.

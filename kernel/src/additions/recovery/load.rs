@@ -39,6 +39,11 @@ pub fn amend_plan(kernel: &Kernel, load: &Load, hop: &mut Hop) -> Result<()> {
         check_trial(recovery, hop).context("there can be no trial")?;
         recovery.purpose.set(Purpose::Trial { seconds });
     } else if !matches!(recovery.purpose.get(), Purpose::Rollback(_)) {
+        let forgets_trials = keeps_net(&hop.image) && !keeps_assessment(&hop.image);
+        ensure!(
+            !forgets_trials || recovery.kernels.standing.deadline().is_none(),
+            "the successor knows no trials, and would take this kernel for a good one: `confirm` or `rollback` first"
+        );
         recovery.purpose.set(Purpose::Update);
     }
     // If the successor crashes, an older image is copied to the successor's place. So that place has
@@ -60,6 +65,14 @@ fn check_trial(recovery: &Recovery, hop: &Hop) -> Result<()> {
     ensure!(
         options.watchdog != Some(0),
         "with watchdog=0 a hang would go unnoticed: give the successor another watchdog="
+    );
+    let is_successor = |kernel: &KeptKernel| {
+        hop.image.manifest().is_some_and(|it| kernel.is(it.build_id(), &hop.cmdline))
+    };
+    ensure!(
+        recovery.kernels.standing == Standing::Good
+            || !recovery.kernels.good.as_ref().is_some_and(is_successor),
+        "the successor is the last good kernel itself; `confirm` makes this one the way back"
     );
     check_rollback(recovery, hop)
 }

@@ -11,7 +11,7 @@ use alloc::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use baton_boot::{Repacked, Source, Word};
-use baton_recovery::{ImageCopy, Reason};
+use baton_recovery::{Fallback, ImageCopy, Reason};
 use log::{info, warn};
 use spin::mutex::SpinMutex;
 
@@ -60,7 +60,7 @@ impl FileSystem for GoodKernelFile {
 pub fn roll_back(kernel: &mut Kernel, reason: Reason, force: bool) -> Result<()> {
     kernel.update.begin();
     let recovery = recovery(kernel).context("there is no way back: there is no safety net")?;
-    let good = recovery.kernels.good.clone();
+    let good = recovery.kernels.to_start(Fallback::Good);
     let good = good.context("there is no way back: no good kernel is kept other than this one")?;
     let name = name_of(&good.image);
     ensure!(!good.image.is_damaged(), "there is no way back: the copy of {name} is damaged");
