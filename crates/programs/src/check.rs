@@ -4,13 +4,18 @@
 //! could make it free a page that has another owner, so it first walks them all, and claims each
 //! page from the handover. Claiming fails for a page that is not preserved, or that is reached
 //! twice. Other CPUs may be running the programs meanwhile, so the check writes nothing.
+//!
+//! The check is part of the blackout. Most entries of a page table only repeat the one before, or
+//! lead to the next page, so it checks the first entry of such a *run* in full, and only compares
+//! the others.
 #![forbid(unsafe_code)]
 
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 
-use baton_kho::{Checksum, Claims, Error, State, StateBlob, Violation};
+use baton_kho::{Batch, Checksum, Claims, Error, State, StateBlob, Violation};
 use baton_mem::{Block, BlockSet, Order, PAGE_SIZE, PhysMemory, Span};
+use zerocopy::little_endian::U64;
 
 use crate::format::{
     Blob, Context, Fixed, MAX_CPUS, NAME, OLDEST_VERSION, Program, Shared, Table, USER_CODE,
@@ -67,9 +72,9 @@ fn claim_table(
     let outside = || Violation::OutsideRam(TABLE, addr);
     let start = Violation::check_pointer(TABLE, addr)?;
     let span = Span::new(start, size_of::<Table>() as u64 / PAGE_SIZE).ok_or_else(outside)?;
-    let mut walk = Walk { memory, claims, table: addr, pending: BlockSet::EMPTY };
+    let mut walk = Walk { memory, claims: Batch::new(claims, PAGE), table: addr };
     for set in BlockSet::touching(span, Order::PAGE) {
-        walk.take(TABLE, set)?;
+        walk.claims.claim_now(TABLE, set)?;
     }
     let fixed = memory.bytes(addr, size_of::<Fixed>() as u64).ok_or_else(outside)?;
     if blob.checksum != Checksum::of(fixed) {
@@ -99,40 +104,33 @@ fn claim_table(
             }
         }
     }
-    walk.take(PAGE, walk.pending)?;
+    walk.claims.finish()?;
     Ok((span, levels, count))
 }
 
 /// A walk over all pages that the table at the physical address `table` leads to.
 struct Walk<'a> {
     memory: &'a dyn PhysMemory,
-    claims: &'a mut dyn Claims,
+    claims: Batch<'a>,
     table: u64,
-    /// Neighbouring pages that are still to be claimed. Claiming many at once is cheaper.
-    pending: BlockSet,
 }
 
 impl Walk<'_> {
-    fn take(&mut self, what: &'static str, set: BlockSet) -> Result<(), Error> {
-        let is_there = set.is_empty() || self.claims.claim(set)?;
-        if is_there { Ok(()) } else { Err(Violation::NotPreserved(what, set.hull().addr()).into()) }
-    }
-
     /// Claims and returns the page that the word at `pointer` leads to, unless that word is 0.
     fn follow(&mut self, pointer: u64) -> Result<Option<u64>, Error> {
-        const WHAT: &str = "a program's annex";
+        const WHAT: &str = "a program's extra page";
         let addr: u64 = self.memory.read(pointer).ok_or(Violation::OutsideRam(WHAT, pointer))?;
         if addr == 0 {
             return Ok(None);
         }
-        self.take(WHAT, Block::around(Violation::check_pointer(WHAT, addr)?, Order::PAGE).into())?;
+        self.claims.claim_now(WHAT, Block::around(Violation::check_pointer(WHAT, addr)?, Order::PAGE).into())?;
         Ok(Some(addr))
     }
 
     /// Checks the page table at `addr`, and claims it and everything below it.
     fn page_table(&mut self, addr: u64, level: u32) -> Result<(), Error> {
         let frame = Violation::check_pointer(PAGE_TABLE, addr)?;
-        self.take(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
+        self.claims.claim_now(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
         let entries = self.memory.words(frame).ok_or(Violation::OutsideRam(PAGE_TABLE, addr))?;
         // `used` is how many entries are the program's. At level 4, the next one leads to the
         // runner.
@@ -142,38 +140,83 @@ impl Walk<'_> {
             1..=3 => entries.len(),
             _ => return Err(BAD_ENTRY.into()),
         };
-        if entries.iter().skip(used + usize::from(level == 4)).any(|entry| *entry != 0) {
+        let unused = &entries[used + usize::from(level == 4)..];
+        if zeros_in(unused) < unused.len() {
             return Err(BAD_ENTRY.into());
         }
-        for entry in entries[..used].iter().map(|entry| entry.get()).filter(|entry| *entry != 0) {
-            let (addr, flags) = (entry & FRAME, entry & !FRAME);
-            if level > 1 && flags == LINK | USER {
-                self.page_table(addr, level - 1)?;
-                continue;
-            }
-            // It takes two bits to mark a device, so that one flipped bit cannot make RAM look like
-            // one.
-            let is_device = flags & (REGISTERS | UNCACHED) == REGISTERS | UNCACHED;
-            let allowed = match addr {
-                0 => WANTS_FRAME,
-                _ if level == 1 && is_device => PRESENT | REGISTER_BITS,
-                _ if level == 1 => PRESENT,
-                _ => return Err(BAD_ENTRY.into()),
-            };
-            if flags & !(allowed | WRITABLE | NO_EXECUTE | ON_DEMAND) != MAPPED | USER | USED {
-                return Err(BAD_ENTRY.into());
-            } else if addr != 0 && !is_device {
-                self.page(addr)?;
-            }
+        let mut rest = &entries[..used];
+        while let Some(first) = rest.first() {
+            let count = self.run(first.get(), rest, level)?;
+            rest = &rest[count..];
         }
         Ok(())
     }
 
-    /// Adds a page to the pending ones. If it does not follow them, those are claimed first.
-    fn page(&mut self, addr: u64) -> Result<(), Error> {
-        let page = Block::around(Violation::check_pointer(PAGE, addr)?, Order::PAGE);
-        let joined = self.pending.followed_by(page);
-        let before = core::mem::replace(&mut self.pending, joined.unwrap_or(page.into()));
-        if joined.is_some() { Ok(()) } else { self.take(PAGE, before) }
+    /// Checks the run at the start of `entries`, whose first is `entry`, and returns its length.
+    fn run(&mut self, entry: u64, entries: &[U64], level: u32) -> Result<usize, Error> {
+        let (addr, flags) = (entry & FRAME, entry & !FRAME);
+        if entry == 0 {
+            return Ok(zeros_in(entries));
+        } else if level > 1 && flags == LINK | USER {
+            return self.page_table(addr, level - 1).and(Ok(1));
+        }
+        // It takes two bits to mark a device, so that one flipped bit cannot make RAM look like one.
+        let is_device = flags & (REGISTERS | UNCACHED) == REGISTERS | UNCACHED;
+        let allowed = match addr {
+            0 => WANTS_FRAME,
+            _ if level == 1 && is_device => PRESENT | REGISTER_BITS,
+            _ if level == 1 => PRESENT,
+            _ => return Err(BAD_ENTRY.into()),
+        };
+        if flags & !(allowed | WRITABLE | NO_EXECUTE | ON_DEMAND) != MAPPED | USER | USED {
+            return Err(BAD_ENTRY.into());
+        } else if addr == 0 || is_device {
+            return Ok(run_length::<0>(entries, entry));
+        }
+        // A run whose addresses overflow into the flags is no span, and so is refused too.
+        let count = run_length::<PAGE_SIZE>(entries, entry);
+        let span = Span::new(Violation::check_pointer(PAGE, addr)?, count as u64);
+        for set in BlockSet::touching(span.ok_or(BAD_ENTRY)?, Order::PAGE) {
+            self.claims.add(set)?;
+        }
+        Ok(count)
     }
+}
+
+/// Repeats an expression with the numbers from 0 to 31. The kernel is built for size, so the
+/// compiler unrolls no loop by itself.
+macro_rules! for_32 {
+    ($n:ident => $term:expr, $join:tt) => {
+        for_32!(@ $n, $term, $join, 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31)
+    };
+    (@ $n:ident, $term:expr, $join:tt, $($number:literal)*) => {
+        ({ let $n: usize = 0; $term }) $($join ({ let $n: usize = $number; $term }))*
+    };
+}
+
+/// How many of `entries` are `first`, `first + STEP`, and so on.
+fn run_length<const STEP: u64>(entries: &[U64], first: u64) -> usize {
+    let (mut rest, mut next) = (entries, first);
+    while let Some((chunk, later)) = rest.split_first_chunk::<32>()
+        && for_32!(n => chunk[n].get() == next.wrapping_add(n as u64 * STEP), &&)
+    {
+        (rest, next) = (later, next.wrapping_add(32 * STEP));
+    }
+    while let [entry, later @ ..] = rest
+        && entry.get() == next
+    {
+        (rest, next) = (later, next.wrapping_add(STEP));
+    }
+    entries.len() - rest.len()
+}
+
+/// How many of `entries` are 0 before the first that is not.
+fn zeros_in(entries: &[U64]) -> usize {
+    let mut rest = entries;
+    while let Some((chunk, later)) = rest.split_first_chunk::<32>()
+        && for_32!(n => chunk[n].get(), |) == 0
+    {
+        rest = later;
+    }
+    entries.len() - rest.len() + run_length::<0>(rest, 0)
 }

@@ -24,6 +24,8 @@ pub struct Salvage {
     /// The blobs that described the files to a loaded successor. They are freed, because the
     /// journal is more recent.
     stale_blobs: Vec<Frame>,
+    /// Whether a tree lists any blocks of the store, as it does while a successor is loaded.
+    has_listed: bool,
     /// Whether a tree lists some of the files page by page, as it does for a hop to Linux.
     has_single_pages: bool,
     /// The addresses of the blobs of the other outgoing subtrees. [`drop_nameless`] needs them.
@@ -62,11 +64,11 @@ impl Salvage {
         let own_blobs = outgoing.subtrees.iter().map(|subtree| subtree.addr).collect();
         validated.add_notes(memory, ram, allocator, &outgoing, &incoming)?;
 
-        let mut has_single_pages = false;
+        let (mut has_listed, mut has_single_pages) = (false, false);
         let mut claims = ClaimWith(|set: BlockSet| {
-            if validated.listed(memory, set) == set {
-                return true;
-            }
+            let listed = validated.listed(memory, set);
+            has_listed |= !listed.is_empty();
+            let set = set.and(!listed.mask());
             if set.spans().all(|span| allocator.free_pages_in(span) == span.pages()) {
                 return set.spans().all(|span| allocator.take_anywhere(span));
             }
@@ -76,7 +78,7 @@ impl Salvage {
             unlisted.flat_map(BlockSet::spans).all(|span| allocator.take_anywhere(span))
         });
         journal.claim(memory, &mut claims).map_err(violation)?;
-        Ok(Self { stale_blobs, has_single_pages, own_blobs })
+        Ok(Self { stale_blobs, has_listed, has_single_pages, own_blobs })
     }
 
     /// The part of `within` that holds files of `journal`, or lies between their blocks. A kernel
@@ -127,18 +129,16 @@ impl Salvage {
             set.and(original.listed(set).iter().fold(0, |mask, part| mask | part.mask()))
         };
         let mut claims = ClaimWith(|set: BlockSet| {
-            if listed(set) == set {
-                claim(set)
-            } else {
-                !self.has_single_pages || set.single_pages().all(|pages| claim(listed(pages)))
-            }
+            let (whole, rest) = (listed(set), set.and(!listed(set).mask()));
+            claim(whole)
+                && (!self.has_single_pages || rest.single_pages().all(|pages| claim(listed(pages))))
         });
+        let is_in_tree = self.has_listed || self.has_single_pages;
         // SAFETY: nothing writes to the leaves meanwhile. Afterwards each block of the store has
         // been taken once, from the allocator or else from the tree.
         let store = unsafe {
-            journal
-                .claim(&memory.view(), &mut claims)
-                .and_then(|()| Store::recover(memory, journal))
+            let claimed = if is_in_tree { journal.claim(&memory.view(), &mut claims) } else { Ok(()) };
+            claimed.and_then(|()| Store::recover(memory, journal))
         };
         match store {
             Ok(store) => Ok((store, original)),

@@ -8,13 +8,6 @@ use baton_mem::BlockSet;
 use crate::radix::RadixTree;
 use crate::{Claims, Error, Incoming};
 
-impl Incoming {
-    /// Whether all blocks of `set` are there to be claimed.
-    pub fn lists(&self, set: BlockSet) -> bool {
-        self.tree.as_ref().map_or(set.is_empty(), |tree| tree.view().present(set) == set)
-    }
-}
-
 /// Claims that are only written down, and take nothing. With them a subsystem finds out whether all
 /// its blocks are there, and none is named twice, before it takes the first.
 pub struct DryRun<'a> {
@@ -36,7 +29,7 @@ impl<'a> DryRun<'a> {
 
 impl Claims for DryRun<'_> {
     fn claim(&mut self, set: BlockSet) -> Result<bool, Error> {
-        let is_there = self.incoming.lists(set) && !self.claimed.has_any(set);
+        let is_there = self.incoming.lists(set) && self.claimed.present(set).is_empty();
         if is_there {
             self.claimed.add(set)?;
         }

@@ -2,9 +2,11 @@
 //! out, and a reader who is here to learn KHO can skip it.
 
 mod audit;
+mod batch;
 mod deprecated;
 mod dry_run;
 mod listener;
+mod lookup;
 mod merge;
 mod range;
 pub mod salvage;
@@ -12,6 +14,7 @@ mod state;
 mod withhold;
 
 pub use audit::Audit;
+pub use batch::Batch;
 #[allow(deprecated)]
 pub use deprecated::{Rehearsal, Witness};
 pub use dry_run::DryRun;

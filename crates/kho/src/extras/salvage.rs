@@ -197,7 +197,7 @@ impl Original {
     pub fn listed(&self, set: BlockSet) -> [BlockSet; 2] {
         self.trees
             .each_ref()
-            .map(|tree| tree.as_ref().map_or(set.and(0), |tree| tree.view().present(set)))
+            .map(|tree| tree.as_ref().map_or(set.and(0), |tree| tree.present(set)))
     }
 }
 

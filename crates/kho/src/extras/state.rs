@@ -36,6 +36,7 @@ use core::ops::ControlFlow;
 use baton_mem::{BlockSet, Order, Pages, PhysMemory, Span};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::lookup::Unclaimed;
 use crate::radix::RadixTree;
 use crate::seal::blob_checksum;
 use crate::{Claims, DryRun, Error, Incoming, Outgoing, OutgoingId, Published, Violation};
@@ -168,11 +169,11 @@ impl<T: State> Kept<T> {
         blob.extend(bytes);
 
         let mut dry_run = DryRun::new(incoming)?;
-        let table = value.claim_pages(incoming, &mut dry_run)?;
+        let table = value.claim_pages(&Unclaimed(incoming), &mut dry_run)?;
         let blocks = dry_run.into_tree();
         // `withdraw` frees the table, so the state's word is not taken for it.
         let mut pages = table.into_iter().flat_map(|table| BlockSet::touching(table, Order::PAGE));
-        if let Some(set) = pages.find(|set| blocks.view().present(*set) != *set) {
+        if let Some(set) = pages.find(|set| blocks.present(*set) != *set) {
             return Err(Violation::NotPreserved("its table", set.hull().addr()).into());
         }
 
@@ -222,7 +223,7 @@ impl<T: State> Kept<T> {
         self.outgoing = Some(outgoing.id());
         if let Some(blocks) = &self.to_preserve {
             let failure = blocks.walk_sets(|set| {
-                if outgoing.tree().has_any(set) {
+                if !outgoing.tree().present(set).is_empty() {
                     return ControlFlow::Continue(());
                 }
                 // SAFETY: these blocks have no handle. Whoever frees one unpreserves it first.

@@ -79,7 +79,7 @@ pub(crate) fn word_key(set: BlockSet) -> u64 {
 
 /// The index that a word key selects in a node of this level.
 #[inline]
-fn slot(word_key: u64, level: u32) -> usize {
+pub(crate) fn slot(word_key: u64, level: u32) -> usize {
     (word_key >> (9 * level)) as usize % 512
 }
 

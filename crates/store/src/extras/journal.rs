@@ -22,13 +22,13 @@
 use core::ptr;
 use core::sync::atomic::{Ordering, fence};
 
-use baton_kho::{Claims, Error};
+use baton_kho::{Batch, Claims, Error};
 use baton_mem::{Memory, PAGE_SIZE, PhysMemory};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::Overwrite;
-use crate::format::{Header, Leaf, MAX_NAME, Record};
+use crate::format::{Header, LEAF, Leaf, MAX_NAME, Record};
 
 /// The place where a later kernel can find a store, whenever the store's own kernel crashes.
 ///
@@ -110,12 +110,18 @@ impl Journal {
     /// Checks the whole index as of the last commit, and claims each of its blocks. It writes
     /// nothing, so a journal that is refused has done no harm.
     pub fn claim(&self, memory: &dyn PhysMemory, claims: &mut impl Claims) -> Result<(), Error> {
+        let (mut batch, old_name) = (Batch::new(claims, "the content of a file"), self.old_name());
         let claim = |set, record: Option<Record<'_>>| {
-            // The folios of a half-renamed file are claimed under its new name.
-            let is_old_name = record.is_some_and(|record| record.name == self.old_name());
-            Ok(is_old_name || claims.claim(set)?)
+            match record {
+                None => batch.claim_now(LEAF, set)?,
+                // The folios of a half-renamed file are claimed under its new name.
+                Some(record) if record.name == old_name => {}
+                Some(_) => batch.add(set)?,
+            }
+            Ok(true)
         };
-        self.header()?.check(&Overlay { journal: self, memory }, claim, drop)
+        self.header()?.check(&Overlay { journal: self, memory }, claim, drop)?;
+        batch.finish()
     }
 
     /// Completes the change that the crash has interrupted, if there was one. A second crash in the
