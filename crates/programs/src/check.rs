@@ -123,7 +123,10 @@ impl Walk<'_> {
         if addr == 0 {
             return Ok(None);
         }
-        self.claims.claim_now(WHAT, Block::around(Violation::check_pointer(WHAT, addr)?, Order::PAGE).into())?;
+        self.claims.claim_now(
+            WHAT,
+            Block::around(Violation::check_pointer(WHAT, addr)?, Order::PAGE).into(),
+        )?;
         Ok(Some(addr))
     }
 
@@ -175,7 +178,11 @@ impl Walk<'_> {
         }
         // A run whose addresses overflow into the flags is no span, and so is refused too.
         let count = run_length::<PAGE_SIZE>(entries, entry);
-        let span = Span::new(Violation::check_pointer(PAGE, addr)?, count as u64);
+        let frame = Violation::check_pointer(PAGE, addr)?;
+        if count == 1 {
+            return self.claims.add(Block::around(frame, Order::PAGE).into()).and(Ok(1));
+        }
+        let span = Span::new(frame, count as u64);
         for set in BlockSet::touching(span.ok_or(BAD_ENTRY)?, Order::PAGE) {
             self.claims.add(set)?;
         }
@@ -212,11 +219,12 @@ fn run_length<const STEP: u64>(entries: &[U64], first: u64) -> usize {
 
 /// How many of `entries` are 0 before the first that is not.
 fn zeros_in(entries: &[U64]) -> usize {
-    let mut rest = entries;
-    while let Some((chunk, later)) = rest.split_first_chunk::<32>()
-        && for_32!(n => chunk[n].get(), |) == 0
-    {
-        rest = later;
+    let is_zero = |chunk: &[U64; 32]| for_32!(n => chunk[n].get(), |) == 0;
+    let (chunks, rest) = entries.as_chunks::<32>();
+    let whole = chunks.iter().take_while(|chunk| is_zero(chunk)).count();
+    // The last 32 overlap those before, which is quicker than taking the rest one by one.
+    if whole == chunks.len() && (rest.is_empty() || entries.last_chunk().is_some_and(is_zero)) {
+        return entries.len();
     }
-    entries.len() - rest.len() + run_length::<0>(rest, 0)
+    32 * whole + run_length::<0>(&entries[32 * whole..], 0)
 }

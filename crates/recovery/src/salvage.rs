@@ -137,7 +137,8 @@ impl Salvage {
         // SAFETY: nothing writes to the leaves meanwhile. Afterwards each block of the store has
         // been taken once, from the allocator or else from the tree.
         let store = unsafe {
-            let claimed = if is_in_tree { journal.claim(&memory.view(), &mut claims) } else { Ok(()) };
+            let claimed =
+                if is_in_tree { journal.claim(&memory.view(), &mut claims) } else { Ok(()) };
             claimed.and_then(|()| Store::recover(memory, journal))
         };
         match store {

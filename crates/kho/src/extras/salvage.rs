@@ -195,9 +195,7 @@ impl Original {
     /// The part of `set` that the first tree lists, and the part that the second lists. There is a
     /// second only after a crash: it has what the kernel that crashed had left unclaimed.
     pub fn listed(&self, set: BlockSet) -> [BlockSet; 2] {
-        self.trees
-            .each_ref()
-            .map(|tree| tree.as_ref().map_or(set.and(0), |tree| tree.present(set)))
+        self.trees.each_ref().map(|tree| tree.as_ref().map_or(set.and(0), |tree| tree.present(set)))
     }
 }
 
