@@ -26,6 +26,29 @@ pub struct Placement {
 /// The memory of a new file, piece by piece and in order, for the writer of the file to fill.
 pub type ChunksMut<'a, 'b> = &'a mut dyn Iterator<Item = &'b mut [u8]>;
 
+/// A file that is being written, and that is not part of the store yet. It borrows nothing, so the
+/// store can be read meanwhile, and shows any old file of that name. Dropping it frees its memory.
+pub struct Draft {
+    pub(crate) transaction: Transaction,
+    pub(crate) made_for: StoreState,
+}
+
+/// All that must not change between the beginning of a [`Draft`] and its end.
+#[derive(PartialEq, Eq)]
+pub(crate) struct StoreState {
+    generation: u64,
+    is_preserved: bool,
+}
+
+impl Draft {
+    /// The file's memory, piece by piece and in order.
+    pub fn chunks(&mut self) -> impl Iterator<Item = &mut [u8]> {
+        let chunks = content(self.transaction.memory, self.transaction.new_records());
+        // SAFETY: the transaction owns these folios, and is borrowed exclusively.
+        chunks.map(|chunk| unsafe { &mut *chunk })
+    }
+}
+
 /// The files of a store, apart from the one that is being written.
 #[derive(Clone, Copy)]
 pub struct OtherFiles<'a> {
@@ -53,6 +76,10 @@ impl Store {
     pub fn edit<'a>(&'a mut self, outgoing: Option<&'a mut Outgoing>) -> Editor<'a> {
         Editor { outgoing: outgoing.filter(|it| Some(it.id()) == self.preserved_in), store: self }
     }
+
+    pub(crate) fn state(&self) -> StoreState {
+        StoreState { generation: self.index.generation, is_preserved: self.is_preserved() }
+    }
 }
 
 impl Editor<'_> {
@@ -73,22 +100,13 @@ impl Editor<'_> {
         placement: Placement,
         fill: impl FnOnce(OtherFiles<'_>, ChunksMut<'_, '_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let transaction = self.allocate_file(name, size, placement)?;
-        let chunks = content(self.store.index.memory, transaction.new_records());
-        // SAFETY: the transaction owns these folios, and `fill` cannot reach them in another way.
-        let mut chunks = chunks.map(|chunk| unsafe { &mut *chunk });
-        fill(OtherFiles { store: self.store, except: name }, &mut chunks)?;
-        drop(chunks);
-        Ok(self.commit(transaction)?)
+        let mut draft = self.draft(name, size, placement)?;
+        fill(OtherFiles { store: self.store, except: name }, &mut draft.chunks())?;
+        Ok(self.finish(draft)?)
     }
 
-    /// Begins to create or replace the file `name`, and allocates `size` bytes for it.
-    fn allocate_file(
-        &mut self,
-        name: &[u8],
-        size: u64,
-        placement: Placement,
-    ) -> Result<Transaction, Error> {
+    /// Begins to create or replace a file of `size` bytes, and allocates its memory.
+    pub fn draft(&mut self, name: &[u8], size: u64, placement: Placement) -> Result<Draft, Error> {
         let layouts: &[Layout] = if placement.scatter {
             &[Layout::EvenPages, Layout::OddPages]
         } else {
@@ -100,10 +118,22 @@ impl Editor<'_> {
             if size.div_ceil(PAGE_SIZE) <= self.store.index.memory.free_pages()
                 && transaction.allocate(name, size, &[layout], placement.node).is_ok()
             {
-                return Ok(transaction);
+                #[cfg(not(feature = "core-only"))]
+                self.store.add_stamp(name, &mut transaction)?;
+                return Ok(Draft { transaction, made_for: self.store.state() });
             }
         }
         Err(AllocError::OutOfMemory.into())
+    }
+
+    /// Makes `draft` a file of the store. That fails if the store has changed since it was begun.
+    pub fn finish(&mut self, draft: Draft) -> Result<(), Error> {
+        self.check_changeable()?;
+        if draft.made_for != self.store.state() {
+            return Err(Error::Outdated);
+        }
+        self.store.may_lie_in_scratch |= !self.store.is_preserved();
+        self.commit(draft.transaction)
     }
 
     /// Begins to create or replace the file `name`. The caller has to add at least one record.
@@ -141,9 +171,11 @@ impl Editor<'_> {
         // damaged leaf, so try now whether it can begin.
         Transaction::new(&self.store.index, file.start, file.end(), Pool::Unmovable)?;
         transaction.reuses_folios = true;
-        for record in file.records() {
+        for record in file.records().filter(|record| record.stamp() == 0) {
             transaction.push(Record { name: to, ..record })?;
         }
+        #[cfg(not(feature = "core-only"))]
+        self.store.add_stamp(to, &mut transaction)?;
 
         #[cfg(not(feature = "core-only"))]
         self.store.note_old_name(from);

@@ -26,4 +26,7 @@ pub enum Error {
     /// The store is preserved, and its first file needs a subtree that the handover cannot take.
     #[error("the outgoing handover has no room for the store's subtree")]
     NoSubtree,
+    /// The store has changed since a draft of a file was begun.
+    #[error("the store has changed meanwhile")]
+    Outdated,
 }

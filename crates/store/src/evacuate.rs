@@ -7,6 +7,8 @@
 //! The functions here take a test, `is_in_the_way`, which says whether a span of pages overlaps the
 //! memory that has to be cleared.
 
+use alloc::vec::Vec;
+
 use baton_mem::{AllocError, BlockSet, Layout, Mover, Pool, Span};
 
 use crate::error::Error;
@@ -69,38 +71,43 @@ impl Store {
         if !self.is_intact() {
             return Err(Error::Damaged);
         }
-        let must_move = |record: &Record<'_>| {
-            is_in_the_way(record.folios.hull()) && record.folios.spans().any(is_in_the_way)
-        };
-        let mut from = self.index.start();
-        loop {
-            let start = self.index.skip_while(from, |record| !must_move(record));
-            let Some((first, Cursor { leaf, .. })) = self.index.walk(start).next() else { break };
-            // The records of one leaf move at a time, so a failure undoes little of the work.
-            let is_in_run = |(record, after): &(_, Cursor)| after.leaf == leaf && must_move(record);
-            let last = self.index.walk(start).take_while(is_in_run).last();
-            let (end, name) = (last.map_or(start, |(_, after)| after), first.name.to_vec());
-            self.move_records(start, end)?;
-            // The commit has made every cursor invalid, so the place is found again by name.
+        let (mut from, memory) = (self.index.start(), self.index.memory);
+        while let Some(transaction) = self.plan_move(from, is_in_the_way)? {
+            let old = content(memory, transaction.old_records(&self.index));
+            // SAFETY: the index owns the old folios, and is borrowed.
+            let old = old.map(|chunk| unsafe { &*chunk });
+            let new = content(memory, transaction.new_records());
+            // SAFETY: the transaction owns the new folios, and nothing else refers to them.
+            copy_chunks(old, &mut new.map(|chunk| unsafe { &mut *chunk }));
+            // The commit makes every cursor invalid, so the place is found again by name.
+            let name = transaction.new_records().next().map_or(Vec::new(), |it| it.name.to_vec());
+            transaction.commit(&mut self.index, None)?;
             from = self.index.seek_and_add_shortcuts(&name);
         }
         self.move_leaves(is_in_the_way)
     }
 
-    /// Replaces the records from `start` to `end` with copies in unmovable memory.
-    fn move_records(&mut self, start: Cursor, end: Cursor) -> Result<(), Error> {
-        let (index, memory) = (&self.index, self.index.memory);
+    /// Begins to replace the next records after `from` that are in the way, and allocates unmovable
+    /// memory for their content.
+    pub(crate) fn plan_move(
+        &self,
+        from: Cursor,
+        is_in_the_way: &dyn Fn(Span) -> bool,
+    ) -> Result<Option<Transaction>, Error> {
+        let must_move = |record: &Record<'_>| {
+            is_in_the_way(record.folios.hull()) && record.folios.spans().any(is_in_the_way)
+        };
+        let (index, start) = (&self.index, self.index.skip_while(from, |it| !must_move(it)));
+        let Some((_, Cursor { leaf, .. })) = index.walk(start).next() else { return Ok(None) };
+        // The records of one leaf move at a time, so a failure undoes little of the work.
+        let is_in_run = |(record, after): &(_, Cursor)| after.leaf == leaf && must_move(record);
+        let end = index.walk(start).take_while(is_in_run).last().map_or(start, |(_, after)| after);
         let mut transaction = Transaction::new(index, start, end, Pool::Unmovable)?;
         for old in transaction.old_records(index) {
-            let node = memory.ram().node_of(old.folios.hull());
+            let node = index.memory.ram().node_of(old.folios.hull());
             transaction.allocate(old.name, old.bytes, &[old.layout, Layout::Dense], node)?;
         }
-        // SAFETY: the index owns the old folios, and is borrowed.
-        let from = content(memory, transaction.old_records(index)).map(|chunk| unsafe { &*chunk });
-        let to = content(memory, transaction.new_records());
-        // SAFETY: the transaction owns the new folios, and nothing else refers to them.
-        copy_chunks(from, &mut to.map(|chunk| unsafe { &mut *chunk }));
-        Ok(transaction.commit(&mut self.index, None)?)
+        Ok(Some(transaction))
     }
 
     /// Replaces each leaf that is in the way with a copy in unmovable memory.

@@ -177,6 +177,12 @@ impl<'a> Record<'a> {
         (record.size() <= bytes.len()).then_some(record)
     }
 
+    /// A file may end with a record that has no folios, and whose window is a *stamp*: a number by
+    /// which a program can tell the file from an earlier one of its name. All other records give 0.
+    pub(crate) fn stamp(&self) -> u64 {
+        if self.folios.is_empty() { self.folios.window() } else { 0 }
+    }
+
     /// How many bytes of a leaf the record takes.
     #[inline]
     pub(crate) fn size(&self) -> usize {

@@ -11,6 +11,7 @@
 
 use alloc::vec::Vec;
 use core::iter;
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use baton_mem::{Block, BlockSet, Frame, Memory, Order, progress};
 
@@ -41,8 +42,16 @@ pub(crate) struct Index {
     /// walks the chain only from there. Any of them may be missing, so the index can be adopted
     /// even if the heap has no room for them.
     pub shortcuts: Vec<u64>,
+    /// Replaced at each change, so that a saved place in the index can be told to be out of date.
+    pub generation: u64,
     #[cfg(not(feature = "core-only"))]
     pub extras: crate::extras::State,
+}
+
+/// Returns a number that no index has had before.
+pub(crate) fn new_generation() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 /// The page of the leaf at `addr`.
@@ -58,6 +67,7 @@ impl Index {
             leaves: 0,
             files: 0,
             shortcuts: Vec::new(),
+            generation: new_generation(),
             #[cfg(not(feature = "core-only"))]
             extras: Default::default(),
         }

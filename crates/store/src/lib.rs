@@ -43,7 +43,7 @@ mod preserve;
 mod store;
 mod transaction;
 
-pub use edit::{ChunksMut, Editor, OtherFiles, Placement};
+pub use edit::{ChunksMut, Draft, Editor, OtherFiles, Placement};
 pub use error::Error;
 #[cfg(not(feature = "core-only"))]
 pub use extras::*;

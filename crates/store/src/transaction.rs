@@ -23,13 +23,13 @@ use baton_mem::{AllocError, BlockSet, FolioSet, Layout, Memory, Node, PAGE_SIZE,
 
 use crate::error::Error;
 use crate::format::{LEAF_CAPACITY, Leaf, Record};
-use crate::index::{Cursor, Index, page_of};
+use crate::index::{Cursor, Index, new_generation, page_of};
 
 /// A change to the index that is not visible yet. Dropping it frees what it has allocated.
 ///
 /// The index must not change in any other way while the transaction exists.
 pub(crate) struct Transaction {
-    memory: &'static Memory,
+    pub memory: &'static Memory,
     /// The pool from which new leaves and folios are taken.
     pool: Pool,
     /// The records from `start` to `end` are the ones that are replaced.
@@ -252,6 +252,7 @@ impl Transaction {
             index.first = self.head.next();
         }
         (index.leaves, index.files) = (index.leaves + self.new_leaves, self.files);
+        index.generation = new_generation();
         #[cfg(not(feature = "core-only"))]
         index.before_overwrite(copies);
         for (addr, copy) in copies.into_iter().flatten() {

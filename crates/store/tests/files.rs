@@ -432,3 +432,35 @@ fn vacating_moves_only_what_lies_in_the_span() {
     drop(store);
     assert_eq!(memory.free_pages(), memory.usage(None).total);
 }
+
+#[test]
+fn a_draft_shows_only_when_it_is_finished_and_not_after_another_change() {
+    let machine = Machine::new(32 << 20);
+    let mut store = Store::new(machine.cold_boot());
+    store.put(b"a", b"old").unwrap();
+    for is_overtaken in [true, false] {
+        let mut draft = store.edit(None).draft(b"a", 3, Placement::default()).unwrap();
+        draft.chunks().next().unwrap().copy_from_slice(b"new");
+        assert_eq!(contents(&store)[&b"a"[..]], b"old");
+        if is_overtaken {
+            store.put(b"b", b"").unwrap();
+        }
+        assert_eq!(store.edit(None).finish(draft).err(), is_overtaken.then_some(Error::Outdated));
+    }
+    assert_eq!(contents(&store)[&b"a"[..]], b"new");
+}
+
+#[test]
+fn a_stamp_rises_with_each_write_and_survives_a_move_and_a_hop() {
+    let machine = Machine::new(32 << 20);
+    let memory = machine.cold_boot();
+    let mut store = Store::new(memory);
+    store.stamp_files(Some(|| 7));
+    for (stamp, size) in [(7, 5000), (8, 0), (9, 5000)] {
+        fill(&mut store, b"a", size, false).unwrap();
+        assert_eq!(store.file(b"a").unwrap().stamp(), stamp);
+    }
+    let (_, store) = hop(&machine, memory, store);
+    assert_eq!(store.file(b"a").unwrap().stamp(), 9);
+    assert_eq!(contents(&store)[&b"a"[..]], pattern(5000));
+}

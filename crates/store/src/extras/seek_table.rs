@@ -19,6 +19,7 @@ pub struct SeekTable {
     /// The generation of the store in which the marks are valid.
     generation: u64,
     size: u64,
+    stamp: u64,
     marks: Vec<Mark>,
 }
 
@@ -32,6 +33,11 @@ impl SeekTable {
     /// The length of the file in bytes.
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    /// The file's [stamp](File::stamp).
+    pub fn stamp(&self) -> u64 {
+        self.stamp
     }
 }
 
@@ -65,23 +71,23 @@ impl File<'_> {
 impl Store {
     /// A number that changes whenever the store does. No two stores ever have the same one.
     pub fn generation(&self) -> u64 {
-        self.index.extras.generation
+        self.index.generation
     }
 
     /// Makes a seek table for the file called `name`.
     pub fn seek_table(&self, name: &[u8]) -> Option<SeekTable> {
         let start = self.file(name)?.start;
         let (mut size, mut marks) = (0, alloc::vec![Mark { offset: 0, place: start }]);
-        let mut place = start;
+        let (mut place, mut stamp) = (start, 0);
         let records = self.index.walk(start).take_while(|(record, _)| record.name == name);
         for (number, (record, after)) in records.enumerate() {
             // If memory is short there are fewer marks, and reading only takes longer.
             if number % SPACING == SPACING - 1 && marks.try_reserve(1).is_ok() {
                 marks.push(Mark { offset: size, place });
             }
-            (size, place) = (size + record.bytes, after);
+            (size, place, stamp) = (size + record.bytes, after, record.stamp());
         }
-        Some(SeekTable { generation: self.generation(), size, marks })
+        Some(SeekTable { generation: self.generation(), size, stamp, marks })
     }
 
     /// Does [`File::read_at`] on the file of `table`. The result is `None` if the store has changed
