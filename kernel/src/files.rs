@@ -11,10 +11,11 @@ use anyhow::{Context, Result, anyhow};
 use baton_boot::Source;
 use baton_kho::Incoming;
 use baton_mem::{AllocError, PAGE_SIZE};
-use baton_store::{Editor, Error, File};
+use baton_store::{ChunksMut, Editor, Error, File, Placement};
 use baton_update::Handovers;
 
 use crate::participants::Participants;
+use crate::pause::{SLICE, Sliced};
 use crate::{Boot, Files, Kernel};
 
 /// A file that is open for reading.
@@ -52,11 +53,13 @@ pub struct FileView<'a> {
     pub files: &'a Files,
     pub incoming: Option<&'a Incoming>,
     pub boot: &'a Boot,
+    /// Long work calls this between its slices. It does nothing, unless the view is from `pause`.
+    pub pause: &'a dyn Fn(),
 }
 
 impl<'a> FileView<'a> {
     pub fn new(participants: &'a Participants, handovers: &'a Handovers, boot: &'a Boot) -> Self {
-        Self { files: &participants.files, incoming: handovers.incoming(), boot }
+        Self { files: &participants.files, incoming: handovers.incoming(), boot, pause: &|| {} }
     }
 
     pub fn of(kernel: &'a Kernel) -> Self {
@@ -70,28 +73,50 @@ impl<'a> FileView<'a> {
     }
 
     pub fn open(self, name: &str) -> Result<Readable<'a>> {
-        if let Some(file) = self.files.store().file(name.as_bytes()) {
-            return Ok(Box::new(Stored(file)));
-        }
-        self.find_read_only(name)?(self.incoming).with_context(|| format!("cannot read {name}"))
+        let file = match self.files.store().file(name.as_bytes()) {
+            Some(file) => Box::new(Stored(file)),
+            None => self.find_read_only(name)?(self.incoming)
+                .with_context(|| format!("cannot read {name}"))?,
+        };
+        Ok(Box::new(Sliced { file, pause: self.pause }))
     }
 }
 
-/// Runs `write`, which creates or replaces the file `name`, and explains it if the store refuses.
-pub fn write(
+/// Creates or replaces the file `name`, whose `size` bytes `fill` writes. That pauses after each
+/// slice, and an old file of the name stays until the new one is whole.
+pub fn write_in_slices(
     kernel: &mut Kernel,
     name: &str,
-    write: &mut dyn FnMut(&mut Editor<'_>, Option<&Incoming>) -> Result<()>,
+    size: u64,
+    placement: Placement,
+    fill: &mut dyn FnMut(FileView<'_>, ChunksMut<'_, '_>) -> Result<()>,
 ) -> Result<()> {
+    let mut draft = write(kernel, name, |editor| editor.draft(name.as_bytes(), size, placement))?;
+    kernel.with_pauses(|view| {
+        let slices = draft.chunks().flat_map(|chunk| chunk.chunks_mut(SLICE));
+        fill(view, &mut slices.inspect(|_| (view.pause)()))
+    })?;
+    write(kernel, name, |editor| editor.finish(draft))
+}
+
+/// Runs `write`, which creates or replaces the file `name`, and explains it if the store refuses.
+pub fn write<T>(
+    kernel: &mut Kernel,
+    name: &str,
+    write: impl FnOnce(&mut Editor<'_>) -> Result<T, Error>,
+) -> Result<T> {
     // The outgoing handover gets its memory first, so that files can never take all of that.
     kernel.update.begin();
-    let (participants, handovers) = kernel.update.change();
-    let outcome = participants.files.write(handovers, write);
-    outcome.map_err(|error| match error.downcast_ref() {
-        Some(Error::Alloc(AllocError::OutOfMemory)) => out_of_memory(kernel, name),
-        Some(Error::BadName(_)) | None => error,
-        Some(other) => anyhow!("cannot write {name}: {other}"),
-    })
+    let ((participants, handovers), mut result) = (kernel.update.change(), None);
+    let outcome = participants
+        .files
+        .write(handovers, |editor, _| write(editor).map(|value| result = Some(value)));
+    match outcome {
+        Ok(()) => Ok(result.expect("the write has succeeded")),
+        Err(Error::Alloc(AllocError::OutOfMemory)) => Err(out_of_memory(kernel, name)),
+        Err(error @ Error::BadName(_)) => Err(error.into()),
+        Err(other) => Err(anyhow!("cannot write {name}: {other}")),
+    }
 }
 
 fn out_of_memory(kernel: &Kernel, name: &str) -> anyhow::Error {

@@ -15,6 +15,7 @@ use crate::cmdline::KnownOption;
 use crate::hop::HopData;
 use crate::loader::{Load, Plan, Successor};
 use crate::participants::ByType;
+use crate::pause::Paused;
 use crate::shell::Command;
 use crate::{Boot, Kernel, Origin};
 
@@ -66,6 +67,9 @@ pub trait Addition {
 
     /// One of the moments has come.
     fn on(&self, kernel: &mut Kernel, moment: Moment) {}
+
+    /// Long work has come to the end of a slice.
+    fn in_pause(&self, paused: &mut Paused<'_>) {}
 
     /// A load has been planned, and nothing has moved yet.
     fn amend_plan(&self, kernel: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {

@@ -48,7 +48,8 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
         kernel.update.check_losses(&plan.hop)?;
     }
 
-    // Steps 2 and 3.
+    // Steps 2 and 3. A pause lets additions do urgent work in between.
+    kernel.pause();
     let outcome = kernel.update.load(plan.hop, &mut *plan.loader);
     // If memory was too short, `name_remedies` adds to the error what the user could free.
     let losses = outcome.map_err(|error| name_remedies(kernel, error)).with_context(failure)?;
@@ -64,6 +65,7 @@ pub fn load(kernel: &mut Kernel, load: &Load) -> Result<()> {
         warn!("{}", loss.warning);
     }
     cmdline::warn_of_typos(load.cmdline.as_deref().unwrap_or(""));
+    kernel.pause();
     Ok(())
 }
 

@@ -27,6 +27,7 @@ mod kexec;
 mod loader;
 mod panic;
 mod participants;
+mod pause;
 pub mod shell;
 mod vmalloc;
 

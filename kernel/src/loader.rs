@@ -18,6 +18,7 @@ use baton_update::{Demand, Handovers, Hop, Loader};
 use crate::arch::paging;
 use crate::files::FileView;
 use crate::participants::Participants;
+use crate::pause::{Sliced, with_pauses};
 use crate::{Boot, Kernel};
 
 /// The arguments of `kexec load`.
@@ -44,9 +45,11 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(kernel: &Kernel, load: &Load) -> Result<Self> {
-        let file = FileView::of(kernel).open(&load.file)?;
-        let image = Image::parse(&*file).with_context(|| format!("cannot load {}", load.file))?;
+    pub fn new(kernel: &mut Kernel, load: &Load) -> Result<Self> {
+        let image = kernel.with_pauses(|view| {
+            Image::parse(&*view.open(&load.file)?)
+                .with_context(|| format!("cannot load {}", load.file))
+        })?;
         let cmdline = load.cmdline.as_ref().unwrap_or(&kernel.boot.cmdline);
         let mut hop = Hop::new(&load.file, image, cmdline);
         hop.relay = load.relay;
@@ -112,6 +115,21 @@ impl ImageLoader {
         self.request(hop, handover).check(self.memory, &self.pinned)
     }
 
+    /// Finds room for the kernel and its initrd, and writes them there.
+    fn write(
+        &self,
+        view: FileView<'_>,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Successor> {
+        let request = self.request(hop, handover);
+        if let Some(room) = self.room_beside_initrd(request) {
+            let (file, no_initrd): (_, &[u8]) = (view.open(&hop.file)?, &[]);
+            return Ok(self.successor(room.try_fill_with(&*file, &no_initrd, &self.boot.efi)?));
+        }
+        self.fill(Room::reserve_beside(self.memory, request, &self.pinned, &mut ())?, view, hop)
+    }
+
     /// Writes the kernel and its initrd to `room`.
     pub fn fill(&self, room: Room<'_>, view: FileView<'_>, hop: &Hop) -> Result<Successor> {
         let file = view.open(&hop.file)?;
@@ -155,13 +173,17 @@ impl Loader<Participants, Successor> for ImageLoader {
         hop: &Hop,
         handover: Option<&Handover>,
     ) -> Result<Successor> {
-        let view = FileView::new(participants, handovers, self.boot);
-        let request = self.request(hop, handover);
-        if let Some(room) = self.room_beside_initrd(request) {
-            let (file, no_initrd): (_, &[u8]) = (view.open(&hop.file)?, &[]);
-            return Ok(self.successor(room.try_fill_with(&*file, &no_initrd, &self.boot.efi)?));
-        }
-        self.fill(Room::reserve_beside(self.memory, request, &self.pinned, &mut ())?, view, hop)
+        self.write(FileView::new(participants, handovers, self.boot), hop, handover)
+    }
+
+    fn load_with_pauses(
+        &mut self,
+        participants: &mut Participants,
+        handovers: &mut Handovers,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Successor> {
+        with_pauses(participants, handovers, self.boot, |view| self.write(view, hop, handover))
     }
 }
 
@@ -183,6 +205,6 @@ fn pinned(kernel: &Kernel) -> SpanSet {
 fn open_initrd<'a>(view: FileView<'a>, name: Option<&str>) -> Result<Box<dyn Source + 'a>> {
     match name {
         Some(name) => view.open(name),
-        None => Ok(Box::new(view.boot.initrd.raw())),
+        None => Ok(Box::new(Sliced { file: Box::new(view.boot.initrd.raw()), pause: view.pause })),
     }
 }

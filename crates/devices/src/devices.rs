@@ -31,6 +31,19 @@ pub struct Devices {
     /// Whether devices may be running on a device table that came in, and that this kernel has not
     /// adopted.
     pub(crate) has_unadopted: bool,
+    pub(crate) room: Room,
+}
+
+/// What an `open` does if no free block is large enough for the device table.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Room {
+    /// It fails, because the kernel cannot make room.
+    Never,
+    /// It asks for room, and waits.
+    OnRequest,
+    Wanted,
+    /// It fails, because the kernel has just tried to make room.
+    Tried,
 }
 
 /// One device, as the shell shows it.
@@ -72,6 +85,25 @@ impl Devices {
             tables: None,
             kept: None,
             has_unadopted: false,
+            room: Room::Never,
+        }
+    }
+
+    /// Makes an `open` wait if memory is too fragmented for the device table. The kernel has to
+    /// look at [`Self::wanted_block`] now and then.
+    pub fn waiting_for_room(self) -> Self {
+        Self { room: Room::OnRequest, ..self }
+    }
+
+    /// The size of the block of free memory for which an `open` is waiting, if one is.
+    pub fn wanted_block(&self) -> Option<u64> {
+        (self.room == Room::Wanted).then_some(size_of::<DeviceTable>() as u64)
+    }
+
+    /// Lets the `open` that is waiting try once more.
+    pub fn end_wait_for_room(&mut self) {
+        if self.room == Room::Wanted {
+            self.room = Room::Tried;
         }
     }
 

@@ -11,7 +11,7 @@ use baton_programs::{Client, Driver, Handle};
 use linux_raw_sys::errno::*;
 use zerocopy::FromZeros;
 
-use crate::devices::Devices;
+use crate::devices::{Devices, Room};
 use crate::format::{Device, File};
 use crate::requests::Request;
 use crate::tables::{Tables, commit};
@@ -56,7 +56,13 @@ impl Driver for Devices {
         if self.has_unadopted {
             return Err(EBUSY);
         } else if self.tables.is_none() {
-            self.open_table(client.outgoing()).ok_or(ENOMEM)?;
+            let outcome = self.open_table(client.outgoing());
+            self.room = match self.room {
+                Room::Never => Room::Never,
+                Room::OnRequest | Room::Wanted if outcome.is_none() => Room::Wanted,
+                _ => Room::OnRequest,
+            };
+            outcome.ok_or(if self.room == Room::Wanted { ERESTART } else { ENOMEM })?;
         }
         let state = &mut self.tables()?.raw.state;
         let device = match node {

@@ -5,6 +5,7 @@
 
 use crate::clock::Clock;
 use crate::format::{Context, Process};
+use crate::gaps::Gaps;
 use crate::host::Host;
 use crate::next::Next;
 use crate::process_extra::{HeldOutput, ProcessExtra};
@@ -18,6 +19,7 @@ pub struct Caller<'a, 'b> {
     pub extra: &'a mut ProcessExtra,
     pub held: Option<&'a mut HeldOutput>,
     pub space: &'a mut Space<'b>,
+    pub gaps: &'a mut Gaps,
     pub host: &'a mut dyn Host,
     pub clock: Clock,
     pub others: OtherSlots,

@@ -22,7 +22,8 @@ pub trait Driver {
     /// Whether `path`, which has no slash in front, names one of the driver's files.
     fn has(&self, path: &[u8]) -> bool;
 
-    /// Opens the file at `path`, and returns a number for it that is not 0.
+    /// Opens the file at `path`, and returns a number for it that is not 0. After the error
+    /// `ERESTART` the program waits, and the call is made again later.
     fn open(&mut self, path: &[u8], client: &mut dyn Client) -> Result<u32, u32>;
 
     /// Closes a file. This is called once no descriptor and no mapping leads to it any more.

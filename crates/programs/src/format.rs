@@ -144,8 +144,38 @@ pub struct Shared {
     /// Not 0 while the kernel is polling for traps, so that a CPU need not wake it with an
     /// interrupt.
     pub is_kernel_polling: AtomicU64,
-    /// For how many ticks a CPU polls for the answer to a trap before it halts.
+    /// The lower half says for how many ticks a CPU polls for the answer to a trap before it halts.
+    /// The upper half says for how many it is first [`waiting`] in the program's address
+    /// space. Older kernels leave that half 0, and older runners need it to be.
     pub polling_ticks: AtomicU64,
+}
+
+/// What lies in the page of [`Shared`], [`Self::OFFSET`] bytes from its start. Older kernels and
+/// runners leave all of it 0, and need none of it.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct SharedAdditions {
+    /// Not 0 if the runner is one that can be [`waiting`].
+    pub can_wait: AtomicU64,
+    /// The monotonic time in nanoseconds at which a hop last brought another initrd.
+    pub initrd_time: AtomicU64,
+    /// For each CPU, one of the values in [`waiting`].
+    pub waiting: [AtomicU64; MAX_CPUS],
+}
+
+impl SharedAdditions {
+    /// An offset behind the last field of [`Shared`].
+    pub const OFFSET: usize = 2048;
+}
+
+/// Whether a CPU is waiting for the answer to a trap in the address space of its last program.
+pub mod waiting {
+    /// It is not.
+    pub const NO: u64 = 0;
+    /// It is, and may go on using the translations that it has cached.
+    pub const YES: u64 = 1;
+    /// It is, and the program's mappings have changed meanwhile.
+    pub const OUTDATED: u64 = 2;
 }
 
 /// What the runner keeps for one CPU. The CPU's two stacks take the rest of the page.
@@ -223,8 +253,7 @@ pub(crate) struct Process {
     pub outcome: u64,
     pub brk_start: u64,
     pub brk: u64,
-    /// `mmap` starts its search for room here and goes down, unless a gap above may be large
-    /// enough.
+    /// Older kernels start the search of `mmap` here. This one leaves it at the top.
     pub mapped_from: u64,
     pub name: Text<120>,
     /// The output since the last newline, which is printed when the line is complete.
@@ -280,6 +309,7 @@ impl<const N: usize> Text<N> {
     }
 }
 
+const _: () = assert!(core::mem::offset_of!(Shared, polling_ticks) < SharedAdditions::OFFSET);
 // Released kernels hand these structs over, so any change to them needs a new `VERSION`.
 const _: () = assert!(
     size_of::<Table>() == 296 << 12 && size_of::<Context>() == 720 && size_of::<Process>() == 7472

@@ -43,6 +43,12 @@ pub trait Host {
         self.read(name, 0, &mut []).ok_or(Unavailable::Missing)
     }
 
+    /// When the file was written, in nanoseconds of the monotonic clock, if that is known. A file
+    /// that has replaced another while a program ran has to have another time.
+    fn written_at(&self, _name: &[u8]) -> Option<u64> {
+        None
+    }
+
     /// The name of the file that comes next after `name`, when all names are sorted by their bytes.
     fn name_after(&self, _name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {
         Err(Unavailable::Unreadable)

@@ -30,6 +30,7 @@ mod deprecated;
 mod driver;
 mod elf;
 pub mod format;
+mod gaps;
 mod host;
 mod next;
 mod output;
@@ -48,6 +49,7 @@ mod stack;
 mod syscalls;
 mod trap;
 mod userspace;
+mod waiting_cpu;
 
 pub use adoption::devices_survive;
 pub use check::claim;

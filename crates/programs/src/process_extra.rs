@@ -24,8 +24,8 @@ pub struct ProcessExtra {
     /// For how many ticks the kernel has worked for the program.
     pub system_ticks: u64,
     pub peak_pages: u64,
-    /// The largest gap that `mmap` has passed on its way down to `mapped_from`.
-    pub largest_gap: u64,
+    /// Only older kernels use this, to speed up `mmap`.
+    _largest_gap: u64,
     pub umask: u64,
     /// Not 0 once the user has been told that the program waits for memory.
     pub has_waited: u64,

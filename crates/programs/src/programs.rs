@@ -4,6 +4,7 @@
 //! first program and freed after the last, and a kernel without programs hands over nothing for
 //! them.
 
+use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -19,6 +20,7 @@ use crate::format::state::*;
 use crate::format::{
     Blob, Fixed, MAX_PROGRAMS, Process, Program, Table, USER_CODE, USER_DATA, VERSION,
 };
+use crate::gaps::Gaps;
 use crate::host::Host;
 use crate::next::End;
 use crate::page_source::{PageSource, Reserve};
@@ -56,14 +58,20 @@ pub(crate) struct OpenTable {
     pub owns_pages: [bool; MAX_PROGRAMS],
     /// Whether some program may have output that was held back while a command was being typed.
     pub may_hold_output: bool,
+    /// For each slot that has had a program in this kernel, the gaps between its mappings. No later
+    /// slot has a program, so a search for traps can end there.
+    pub gaps: Vec<Gaps>,
 }
 
 impl OpenTable {
     /// Takes over a table that is new, or that has just passed its check.
     pub fn new(region: Region, kept: Kept<Blob>) -> Self {
-        let owns_pages = core::array::from_fn(|slot| !matches!(region.state(slot), FREE | ENDED));
+        let owns_pages: [bool; MAX_PROGRAMS] =
+            core::array::from_fn(|slot| !matches!(region.state(slot), FREE | ENDED));
         let reserve = Reserve::default();
-        Self { region, kept, handover: None, reserve, owns_pages, may_hold_output: true }
+        let used = owns_pages.iter().rposition(|owns| *owns).map_or(0, |last| last + 1);
+        let gaps = Vec::from_iter((0..used).map(|_| Gaps::default()));
+        Self { region, kept, handover: None, reserve, owns_pages, may_hold_output: true, gaps }
     }
 
     /// Whether `slot` can take a new program.
@@ -190,7 +198,7 @@ impl Programs {
         let Some(slot) = (0..MAX_PROGRAMS).find(|slot| table.is_free(*slot)) else {
             bail!("there can be {MAX_PROGRAMS} programs at most: `wait` for one, or `kill` it");
         };
-        let OpenTable { region, reserve, owns_pages, .. } = table;
+        let OpenTable { region, reserve, owns_pages, gaps, .. } = table;
         let mut space = Space::create(PageSource::new(outgoing, reserve, 0), region)?;
         let clock = Clock::of(region.shared());
         let program = region.program(slot);
@@ -200,6 +208,7 @@ impl Programs {
             return Err(error.into());
         }
         owns_pages[slot] = true;
+        gaps.resize_with(gaps.len().max(slot + 1), Gaps::default);
         reserve.top_up(outgoing.memory());
 
         let id = region.shared().last_id.fetch_add(1, SeqCst).wrapping_add(1);

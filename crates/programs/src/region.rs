@@ -13,7 +13,7 @@ use zerocopy::IntoBytes;
 
 use crate::format::{
     ADDRESS, APIC_OFFSET, Blob, Cpu, Fixed, MAX_CPUS, MAX_PROGRAMS, Process, Program, Shared,
-    Table, state,
+    SharedAdditions, Table, state,
 };
 
 /// The bits of an entry of a page table. `USED` is the accessed and the dirty bit. They are set
@@ -104,6 +104,13 @@ impl Region {
     pub fn shared(&self) -> &Shared {
         // SAFETY: all fields are atomics, so other CPUs may write them meanwhile.
         unsafe { &(*self.table()).shared }
+    }
+
+    /// What later releases have added to [`Self::shared`].
+    pub fn additions(&self) -> &SharedAdditions {
+        let offset = offset_of!(Table, shared) + SharedAdditions::OFFSET;
+        // SAFETY: they lie in the padding of `Shared`, and all fields are atomics.
+        unsafe { &*self.table().byte_add(offset).cast() }
     }
 
     /// The page of the CPU with this `number`. The kernel's CPU has the number 0.

@@ -10,7 +10,6 @@ use core::sync::atomic::Ordering::SeqCst;
 use baton_kho::Outgoing;
 
 use crate::clock::Clock;
-use crate::format::MAX_PROGRAMS;
 use crate::format::state::*;
 use crate::host::Host;
 use crate::next::{End, Next};
@@ -26,7 +25,7 @@ impl Programs {
         let now = Clock::of(table.region.shared()).nanos(host.ticks());
         let releases_output = table.may_hold_output && !host.is_typing();
         table.may_hold_output = host.is_typing();
-        for slot in 0..MAX_PROGRAMS {
+        for slot in 0..table.gaps.len() {
             if !table.owns_pages[slot] {
                 continue;
             }
@@ -48,8 +47,8 @@ impl Programs {
 
     /// The first slot after `last` in which a trap waits. The search wraps around.
     pub fn next_trap(&self, last: usize) -> Option<usize> {
-        let states = &self.region()?.shared().states;
-        let (before, after) = states.split_at((last + 1) % MAX_PROGRAMS);
+        let states = &self.region()?.shared().states[..self.table.as_ref()?.gaps.len()];
+        let (before, after) = states.split_at(last.saturating_add(1).min(states.len()));
         let find =
             |states: &[AtomicU64]| states.iter().position(|state| state.load(SeqCst) == TRAPPED);
         find(after).map(|at| before.len() + at).or_else(|| find(before))

@@ -27,6 +27,8 @@ use crate::page_source::{PageSource, commit};
 use crate::region::bits::*;
 use crate::region::{Region, TABLE_INDEX};
 
+/// Nothing is mapped below this, so that a null pointer faults.
+pub const LOWEST: u64 = 64 << 10;
 /// `mmap` chooses addresses below this, which leaves a gap under the stack.
 pub const MAPPINGS_END: u64 = STACK.start - (1 << 30);
 pub const READ_WRITE: u32 = PROT_READ | PROT_WRITE;
@@ -76,6 +78,8 @@ pub struct Space<'a> {
     pub source: PageSource<'a>,
     /// Whether a page of the stack has been touched, for which there was no memory.
     pub lacks_stack: bool,
+    /// Whether an entry has changed that a CPU may have cached.
+    pub has_changed: bool,
     /// The physical address of the root table.
     pub cr3: u64,
     /// The table of level 4. With four levels that is the root, and with five its only child.
@@ -110,7 +114,7 @@ impl<'a> Space<'a> {
     /// 1. The tables are sound, and nothing else uses them meanwhile. They and their pages are
     ///    preserved in the handover of `source`.
     pub unsafe fn new(source: PageSource<'a>, cr3: u64, levels: u32) -> Self {
-        let mut space = Self { source, lacks_stack: false, cr3, top: cr3 };
+        let mut space = Self { source, lacks_stack: false, has_changed: false, cr3, top: cr3 };
         if levels == 5 {
             space.top = space.table(cr3)[0] & FRAME;
         }
@@ -120,7 +124,7 @@ impl<'a> Space<'a> {
     /// Makes a new space, which maps nothing but the table of `region`.
     pub fn create(mut source: PageSource<'a>, region: &Region) -> Result<Self, AllocError> {
         let top = source.alloc()?;
-        let mut space = Self { source, lacks_stack: false, cr3: top, top };
+        let mut space = Self { source, lacks_stack: false, has_changed: false, cr3: top, top };
         space.table(top)[TABLE_INDEX] = region.link().1;
         if region.levels == 5 {
             match space.source.alloc() {
@@ -157,6 +161,7 @@ impl<'a> Space<'a> {
         let entry = &mut self.table(table)[index];
         let old = *entry;
         commit(entry, new);
+        self.has_changed |= old & PRESENT != 0 && old != new;
         if old & FRAME != new & FRAME && old & REGISTERS == 0 {
             // SAFETY: only the old entry led to the page. If the page is a table, it leads to no
             // other.
@@ -246,18 +251,13 @@ impl<'a> Space<'a> {
         ControlFlow::Continue(())
     }
 
-    /// Calls `visit` with each part of `range` that is not mapped, highest addresses first. One gap
-    /// may come in several parts.
-    pub fn walk_gaps<B>(
+    /// Calls `visit` with each part of `range` and whether it is mapped, highest addresses first.
+    pub fn walk_parts<B>(
         &mut self,
         range: Range<u64>,
-        mut visit: impl FnMut(Range<u64>) -> ControlFlow<B>,
+        visit: &mut dyn FnMut(Range<u64>, bool) -> ControlFlow<B>,
     ) -> Option<B> {
-        let mut visit = |part: Range<u64>, entry: u64| match entry {
-            0 => visit(part),
-            _ => ControlFlow::Continue(()),
-        };
-        self.walk_down(self.top, 4, range, &mut visit).break_value()
+        self.walk_down(self.top, 4, range, &mut |part, entry| visit(part, entry != 0)).break_value()
     }
 
     /// How many pages of `range` have an entry that is `wanted`.

@@ -28,7 +28,7 @@ impl OpenTable {
         outgoing: &mut Outgoing,
         host: &mut dyn Host,
     ) -> Next {
-        let Self { region, reserve, .. } = self;
+        let Self { region, reserve, gaps, .. } = self;
         let (levels, clock, memory) =
             (region.levels, Clock::of(region.shared()), outgoing.memory());
         let (Program { context, process }, others) = region.program_and_others(slot);
@@ -54,6 +54,7 @@ impl OpenTable {
                 held: unsafe { page(memory, extra.held_output) },
                 extra,
                 space: &mut space,
+                gaps: &mut gaps[slot],
                 host,
                 clock,
                 others,
@@ -64,13 +65,16 @@ impl OpenTable {
             extra.peak_pages = extra.peak_pages.max(space.source.pages);
         }
         process.pages = space.source.pages;
+        if space.has_changed {
+            region.outdate_translations(slot);
+        }
         next
     }
 
     /// Ends the program in `slot`, which is `SERVING`, and frees its pages. The slot stays in use,
     /// for the exit status.
     pub fn end(&mut self, slot: usize, cause: End, outgoing: &mut Outgoing, host: &mut dyn Host) {
-        let Self { region, reserve, owns_pages, .. } = self;
+        let Self { region, reserve, owns_pages, gaps, .. } = self;
         let (levels, memory) = (region.levels, outgoing.memory());
         let Program { context, process } = region.program(slot);
         output(process, memory).flush(host);
@@ -87,6 +91,8 @@ impl OpenTable {
         // page.
         region.set_state(slot, ENDED);
         owns_pages[slot] = false;
+        gaps[slot].forget();
+        region.await_departure(slot, host);
         let mut source = PageSource::new(outgoing, reserve, 0);
         // SAFETY: this kernel has made or checked all these pages, and the program will never run
         // again.

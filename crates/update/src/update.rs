@@ -47,6 +47,18 @@ pub trait Loader<R, S> {
         hop: &Hop,
         handover: Option<&Handover>,
     ) -> Result<S>;
+
+    /// The update calls this in place of [`Self::load`]. A loader that has its own version can let
+    /// participants work while it writes. What they change is sealed again before the jump.
+    fn load_with_pauses(
+        &mut self,
+        participants: &mut R,
+        handovers: &mut Handovers,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<S> {
+        self.load(participants, handovers, hop, handover)
+    }
 }
 
 struct Successor<S> {
@@ -201,7 +213,8 @@ impl<R: ParticipantList, S> Update<R, S> {
             }
             loader.make_room(&mut data.participants, &mut data.handovers)?;
             data.prepare(&hop, shortage.is_none())?;
-            loader.load(&data.participants, &data.handovers, &hop, handover.as_ref())
+            let Data { participants, handovers } = data;
+            loader.load_with_pauses(participants, handovers, &hop, handover.as_ref())
         };
         let loaded = attempt().map_err(|error| {
             data.revert_to(self.successor.as_ref().map(|old| &old.hop));

@@ -13,11 +13,11 @@ use core::any::Any;
 use anyhow::{Context, Result};
 use baton_boot::{Options, acpi};
 use baton_devices::{Devices, Id, Platform};
-use baton_programs::DriverParticipant;
+use baton_programs::{DriverParticipant, Userspace};
 use log::warn;
 
 use super::pci::{self, Register};
-use super::programs::userspace;
+use super::programs::{compaction, userspace};
 use crate::arch::power;
 use crate::cmdline::KnownOption;
 use crate::hooks::{Addition, Moment, Syntax};
@@ -45,6 +45,7 @@ impl Addition for Hooks {
             Moment::Prompt if !kernel.participants().hop.is_from_baton() => {
                 warn_of_missing(devices(kernel))
             }
+            Moment::Waiting { .. } => make_room_for_table(kernel),
             Moment::Idle => devices(kernel).count_faults(),
             _ => {}
         }
@@ -59,12 +60,22 @@ impl Addition for Hooks {
 /// Makes the driver for the programs' participant. Devices reach the memory of programs, so the two
 /// are handed over together.
 pub fn driver(boot: &Boot) -> Option<Box<dyn DriverParticipant>> {
-    Some(Box::new(Devices::new(&Pc, read_ids(&boot.cmdline))))
+    Some(Box::new(Devices::new(&Pc, read_ids(&boot.cmdline)).waiting_for_room()))
 }
 
 fn devices(kernel: &Kernel) -> &Devices {
     let driver = userspace(kernel).driver.as_deref();
     driver.and_then(|it| (it as &dyn Any).downcast_ref()).expect("they join every kernel")
+}
+
+fn make_room_for_table(kernel: &mut Kernel) {
+    let Some(bytes) = devices(kernel).wanted_block() else { return };
+    compaction::free_a_block(kernel, bytes);
+    let userspace = kernel.participants_mut().additions.get_mut::<Userspace>();
+    let driver = userspace.and_then(|userspace| userspace.driver.as_deref_mut());
+    if let Some(devices) = driver.and_then(|it| (it as &mut dyn Any).downcast_mut::<Devices>()) {
+        devices.end_wait_for_room();
+    }
 }
 
 fn read_ids(cmdline: &str) -> Vec<Id> {

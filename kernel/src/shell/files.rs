@@ -1,6 +1,5 @@
 //! The commands that write, read and list files.
 
-use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -15,7 +14,7 @@ use baton_store::{Pattern, Placement};
 
 use super::{Args, Command};
 use crate::console::Console;
-use crate::files::{FileView, Readable, Stored, write};
+use crate::files::{FileView, Readable, write, write_in_slices};
 use crate::{Kernel, println};
 
 /// The most bytes that a command prints. Printing cannot be interrupted, and this much takes seconds.
@@ -63,29 +62,22 @@ fn open<'a>(kernel: &'a Kernel, name: &str) -> Result<Readable<'a>> {
 
 fn put(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (name, text) = (args.required("NAME")?, args.required_rest("TEXT")?);
-    write(kernel, &name, &mut |editor, _| Ok(editor.put(name.as_bytes(), text.as_bytes())?))
+    write(kernel, &name, |editor| editor.put(name.as_bytes(), text.as_bytes()))
 }
 
 fn cp(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (from, to) = (args.required("FROM")?, args.only("TO")?);
-    let is_stored = kernel.store().file(from.as_bytes()).is_some();
-    if is_stored && from == to {
+    if from == to && kernel.store().file(from.as_bytes()).is_some() {
         return Ok(());
     }
-    let opener = (!is_stored).then(|| FileView::of(kernel).find_read_only(&from)).transpose()?;
     let size = open(kernel, &from)?.size();
-    write(kernel, &to, &mut |editor, incoming| {
-        editor.write(to.as_bytes(), size, Placement::default(), |others, chunks| {
-            let source = match &opener {
-                Some(open) => open(incoming)?,
-                None => Box::new(Stored(others.file(from.as_bytes()).context("no such file")?)),
-            };
-            let mut reader = Reader::new(&*source, 0);
-            for chunk in chunks {
-                reader.read(chunk);
-            }
-            Ok(())
-        })
+    write_in_slices(kernel, &to, size, Placement::default(), &mut |view, slices| {
+        let source = view.open(&from)?;
+        let mut reader = Reader::new(&*source, 0);
+        for slice in slices {
+            reader.read(slice);
+        }
+        Ok(())
     })
 }
 
@@ -100,14 +92,12 @@ fn fill(kernel: &mut Kernel, mut args: Args) -> Result<()> {
         .transpose()?;
     let (name, size) = (args.required("NAME")?, args.required_number("SIZE")?);
     args.end()?;
-    write(kernel, &name, &mut |editor, _| {
-        editor.write(name.as_bytes(), size, Placement { scatter, node }, |_, chunks| {
-            let mut pattern = Pattern::new(seed);
-            for chunk in chunks {
-                pattern.fill(chunk);
-            }
-            Ok(())
-        })
+    write_in_slices(kernel, &name, size, Placement { scatter, node }, &mut |_, slices| {
+        let mut pattern = Pattern::new(seed);
+        for slice in slices {
+            pattern.fill(slice);
+        }
+        Ok(())
     })
 }
 
@@ -124,7 +114,7 @@ fn check_stored(kernel: &Kernel, name: &str) -> Result<()> {
 fn mv(kernel: &mut Kernel, mut args: Args) -> Result<()> {
     let (from, to) = (args.required("FROM")?, args.only("TO")?);
     check_stored(kernel, &from).with_context(|| format!("cannot move {from}"))?;
-    write(kernel, &to, &mut |editor, _| Ok(editor.rename(from.as_bytes(), to.as_bytes())?))
+    write(kernel, &to, |editor| editor.rename(from.as_bytes(), to.as_bytes()))
 }
 
 fn rm(kernel: &mut Kernel, args: Args) -> Result<()> {
@@ -170,12 +160,14 @@ pub fn print_text(size: u64, bytes: &mut dyn Iterator<Item = u8>) -> Result<()> 
 
 fn sum(kernel: &mut Kernel, args: Args) -> Result<()> {
     let name = args.only("NAME")?;
-    let mut crc = crc32fast::Hasher::new();
-    for chunk in open(kernel, &name)?.chunks() {
-        crc.update(chunk);
-    }
-    println!("{:08x}  {}", crc.finalize(), Escaped(&name));
-    Ok(())
+    kernel.with_pauses(|view| {
+        let mut crc = crc32fast::Hasher::new();
+        for chunk in view.open(&name)?.chunks() {
+            crc.update(chunk);
+        }
+        println!("{:08x}  {}", crc.finalize(), Escaped(&name));
+        Ok(())
+    })
 }
 
 fn ls(kernel: &mut Kernel, mut args: Args) -> Result<()> {

@@ -34,6 +34,11 @@ impl Caller<'_, '_> {
                 return Ok(Some(name));
             }
             last = name;
+            // No name in a folder is listed, so all of them are skipped at once.
+            if let Some(slash) = last.iter().position(|byte| *byte == b'/') {
+                last.truncate(slash + 1);
+                last.resize(PATH_MAX as usize, u8::MAX);
+            }
         }
         Ok(None)
     }

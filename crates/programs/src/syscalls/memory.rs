@@ -3,9 +3,9 @@
 //! A call can fail with an error, but a page fault can only end the program. So a mapping gets all
 //! its memory in the call, unless the program asks otherwise with `MAP_NORESERVE`.
 
-use core::ops::{ControlFlow, Range};
+use core::ops::Range;
 
-use baton_mem::PAGE_SIZE;
+use baton_mem::{AllocError, PAGE_SIZE};
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 
@@ -13,10 +13,9 @@ use super::descriptors::Open;
 use super::{Answer, Errno};
 use crate::caller::Caller;
 use crate::format::ADDRESS;
-use crate::space::{Backing, MAPPINGS_END, READ_WRITE};
+use crate::gaps;
+use crate::space::{Backing, LOWEST, READ_WRITE};
 
-/// Nothing is mapped below this, so that a null pointer faults.
-const LOWEST: u64 = 64 << 10;
 /// Where `MAP_32BIT` looks for room.
 const SECOND_GIB: Range<u64> = 1 << 30..2 << 30;
 const ALL_ACCESS: u32 = READ_WRITE | PROT_EXEC;
@@ -28,24 +27,18 @@ fn pages(addr: u64, len: u64) -> Option<Range<u64>> {
     (end < 1 << 47).then_some(addr..end)
 }
 
-/// The result of a search for room.
-struct Room {
-    start: u64,
-    /// The size of the largest gap that the search has passed because it was too small.
-    largest_passed: u64,
-}
-
 impl Caller<'_, '_> {
     pub(super) fn brk(&mut self, wanted: u64) -> u64 {
         if (self.process.brk_start..ADDRESS).contains(&wanted) {
             let [old, new] =
                 [self.process.brk.min(ADDRESS), wanted].map(|end| end.next_multiple_of(PAGE_SIZE));
             let is_done = if new <= old {
-                self.before_unmap(new..old);
-                self.space.unmap(new..old).is_ok()
+                self.unmap(new..old).is_ok()
+            } else if self.space.is_free(old..new) {
+                let outcome = self.space.map(old..new, READ_WRITE, Backing::Reserved);
+                self.note_change(old..new, true, outcome).is_ok()
             } else {
-                self.space.is_free(old..new)
-                    && self.space.map(old..new, READ_WRITE, Backing::Reserved).is_ok()
+                false
             };
             if is_done {
                 self.process.brk = wanted;
@@ -91,23 +84,19 @@ impl Caller<'_, '_> {
         } else if let Ok(hint) = self.check_fixed(addr - addr % PAGE_SIZE, len, true) {
             hint
         } else if has(MAP_32BIT) {
-            self.find_room(SECOND_GIB, len)?.start
+            gaps::find_within(self.space, SECOND_GIB, len).ok_or(ENOMEM)?
         } else {
-            self.find_highest_room(len)?
+            self.gaps.find(self.space, len).ok_or(ENOMEM)?
         };
         let is_on_demand = has(MAP_NORESERVE) && !has(MAP_POPULATE | MAP_LOCKED);
         let backing = if is_on_demand { Backing::OnDemand } else { Backing::Reserved };
         let (range, access) = (start..start + len, access & ALL_ACCESS);
         self.before_unmap(range.clone());
         let outcome = match file.zip(registers) {
-            None => self.space.map(range, access, backing),
-            Some((file, addr)) => self.space.map_registers(range, access, addr, file),
+            None => self.space.map(range.clone(), access, backing),
+            Some((file, addr)) => self.space.map_registers(range.clone(), access, addr, file),
         };
-        if outcome.is_err() {
-            self.note_gap(start + len);
-            return Err(ENOMEM);
-        }
-        Ok(start)
+        self.note_change(range, true, outcome).and(Ok(start))
     }
 
     /// Returns `addr` if `len` bytes may be mapped there.
@@ -121,55 +110,30 @@ impl Caller<'_, '_> {
         }
     }
 
-    /// Finds the highest room for `len` bytes. Searching from the top each time would get slower
-    /// with every mapping. But no gap above `mapped_from` is larger than `largest_gap`, so the
-    /// search for a larger mapping can start there. Each search and each unmapping keeps that true.
-    fn find_highest_room(&mut self, len: u64) -> Answer {
-        let last = self.process.mapped_from.min(MAPPINGS_END) & !(PAGE_SIZE - 1);
-        let skips = len > self.extra.largest_gap;
-        let room = match self.find_room(LOWEST..if skips { last } else { MAPPINGS_END }, len) {
-            Ok(room) if skips => {
-                Room { largest_passed: room.largest_passed.max(self.extra.largest_gap), ..room }
-            }
-            Ok(room) => room,
-            // A large enough gap may reach across the place at which the short search began.
-            Err(_) => self.find_room(LOWEST..MAPPINGS_END, len)?,
-        };
-        (self.process.mapped_from, self.extra.largest_gap) = (room.start, room.largest_passed);
-        Ok(room.start)
+    /// Keeps the list of gaps true after an attempt to map or to unmap `range`, and gives its result.
+    fn note_change(
+        &mut self,
+        range: Range<u64>,
+        is_mapped: bool,
+        outcome: Result<(), AllocError>,
+    ) -> Result<(), Errno> {
+        match outcome {
+            Ok(()) => self.gaps.note(range, is_mapped),
+            Err(_) => self.gaps.forget(),
+        }
+        outcome.or(Err(ENOMEM))
     }
 
-    /// Finds the highest place for `len` bytes `within` a range.
-    fn find_room(&mut self, within: Range<u64>, len: u64) -> Result<Room, Errno> {
-        let (mut gap, mut largest_passed) = (0..0, 0);
-        let room = self.space.walk_gaps(within, |part| {
-            if part.end != gap.start {
-                largest_passed = (gap.end - gap.start).max(largest_passed);
-                gap.end = part.end;
-            }
-            gap.start = part.start;
-            match gap.end - gap.start >= len {
-                true => ControlFlow::Break(Room { start: gap.end - len, largest_passed }),
-                false => ControlFlow::Continue(()),
-            }
-        });
-        room.ok_or(ENOMEM)
-    }
-
-    /// Notes that addresses below `end` have become free, so that the next search does not skip
-    /// them.
-    fn note_gap(&mut self, end: u64) {
-        // A gap that an earlier search has passed may adjoin these addresses from above.
-        let top = end.saturating_add(self.extra.largest_gap).min(MAPPINGS_END);
-        self.process.mapped_from = self.process.mapped_from.max(top);
+    fn unmap(&mut self, range: Range<u64>) -> Result<(), Errno> {
+        self.before_unmap(range.clone());
+        let outcome = self.space.unmap(range.clone());
+        self.note_change(range, false, outcome)
     }
 
     pub(super) fn munmap(&mut self, addr: u64, len: u64) -> Answer {
         let is_valid = addr.is_multiple_of(PAGE_SIZE) && len > 0;
         let range = pages(addr, len).filter(|_| is_valid).ok_or(EINVAL)?;
-        self.note_gap(range.end);
-        self.before_unmap(range.clone());
-        self.space.unmap(range).or(Err(ENOMEM)).and(Ok(0))
+        self.unmap(range).and(Ok(0))
     }
 
     pub(super) fn mprotect(&mut self, addr: u64, len: u64, access: u64) -> Answer {

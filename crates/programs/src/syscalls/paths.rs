@@ -2,7 +2,8 @@
 //!
 //! Baton's files have names but no directories. So a program sees one read-only directory, the
 //! root, in which a name may contain slashes. An open file is only a name and an offset, which
-//! survive a hop as they are. A file that is replaced therefore shows its new content.
+//! survive a hop as they are. A file that is replaced therefore shows its new content, and `stat`
+//! gives it a new time.
 
 use alloc::vec::Vec;
 
@@ -13,7 +14,9 @@ use linux_raw_sys::general::*;
 use super::descriptors::Open;
 use super::{Answer, Errno, HERE};
 use crate::caller::Caller;
+use crate::clock::NANOS;
 use crate::host::Unavailable;
+use crate::next::Next;
 use crate::process_extra::{Descriptor, Mode};
 
 pub const ROOT_INODE: u64 = 1;
@@ -72,6 +75,14 @@ impl Caller<'_, '_> {
             self.fchdir(dir)?;
         }
         let parts = || path.split(|byte| *byte == b'/');
+        // Looking in vain for each folder of a path takes long, and a plain path needs none of that.
+        let is_plain = parts().all(|part| !matches!(part, b"" | b"." | b".."));
+        if is_plain
+            && !self.is_special(&path)
+            && let Ok(file) = self.find_file(&path)
+        {
+            return Ok(file);
+        }
         let (mut name, mut passes_file) = (Vec::new(), false);
         for part in parts() {
             passes_file |= !name.is_empty() && self.find_file(&name).is_ok();
@@ -134,7 +145,11 @@ impl Caller<'_, '_> {
             Ok(Node::File { name, .. } | Node::Special { name }) => name,
         };
         let number = self.unused_file()?;
-        let special = if is_special { self.open_special(&name)? } else { 0 };
+        let special = if is_special { self.open_special(&name) } else { Ok(0) };
+        if special == Err(ERESTART) {
+            self.next = Next::Later;
+        }
+        let special = special?;
         self.process.files[number].name.set(&name);
         self.process.files[number].offset = 0;
         self.extra.modes[number] =
@@ -160,7 +175,7 @@ impl Caller<'_, '_> {
         self.put_status(out, &node)
     }
 
-    /// Writes the `stat` of `node` to `out`. Everything belongs to root, and all times are 0.
+    /// Writes the `stat` of `node` to `out`. Everything belongs to root, and a time that is not known is 0.
     fn put_status(&mut self, out: u64, node: &Node) -> Answer {
         let (inode, mode, size) = match node {
             Node::Console => (CONSOLE_INODE, S_IFCHR | 0o620, 0),
@@ -168,6 +183,11 @@ impl Caller<'_, '_> {
             Node::File { name, size } => (inode_of(name), S_IFREG | 0o444, *size),
             Node::Special { name } => (inode_of(name), S_IFCHR | 0o600, 0),
         };
+        let time = match node {
+            Node::File { name, .. } => self.host.written_at(name),
+            _ => None,
+        };
+        let time = time.map_or(0, |nanos| self.clock.epoch.saturating_add(nanos));
         let status = encode!(stat {
             st_dev: 1,
             st_ino: inode,
@@ -175,6 +195,10 @@ impl Caller<'_, '_> {
             st_mode: mode,
             st_rdev: if matches!(node, Node::Console) { CONSOLE_DEVICE } else { 0 },
             st_size: size,
+            st_mtime: time / NANOS,
+            st_mtime_nsec: time % NANOS,
+            st_ctime: time / NANOS,
+            st_ctime_nsec: time % NANOS,
             st_blksize: 4096,
             st_blocks: size.div_ceil(4096) * 8,
         });

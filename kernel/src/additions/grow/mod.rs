@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail};
 use baton_boot::grow;
 use baton_boot::loader::{LoadError, Room};
 use baton_kho::Handover;
-use baton_mem::{IsolatedRange, Pages, ScratchSize, Size};
+use baton_mem::{IsolatedRange, Memory, Pages, ScratchSize, Size};
 use baton_store::Store;
 use baton_update::{Demand, Handovers, Hop, Loader, Participant};
 use log::{info, warn};
@@ -25,6 +25,7 @@ use crate::hooks::{Addition, Moment, Syntax};
 use crate::hop::HopData;
 use crate::loader::{ImageLoader, Load, Plan, Successor};
 use crate::participants::{ByType, Participants};
+use crate::pause::with_pauses;
 use crate::shell::{Args, Command};
 use crate::{Boot, Kernel, println};
 
@@ -73,8 +74,13 @@ impl Addition for Hooks {
         let movable = &mut kernel.store().blocks();
         let sites = grow::stake_out(kernel.memory, &plan.hop.image, loader.initrd_size, movable)?;
         plan.hop.scratch = Some(grow::grown(kernel.memory.scratch(), &sites));
-        plan.loader =
-            Box::new(GrowingLoader { loader, boot: kernel.boot, sites, regions: Vec::new() });
+        plan.loader = Box::new(GrowingLoader {
+            loader,
+            boot: kernel.boot,
+            memory: kernel.memory,
+            sites,
+            regions: Vec::new(),
+        });
         Ok(())
     }
 
@@ -138,6 +144,7 @@ fn shrink(kernel: &mut Kernel, args: Args) -> Result<()> {
 struct GrowingLoader {
     loader: ImageLoader,
     boot: &'static Boot,
+    memory: &'static Memory,
     /// The new regions while files may still lie in them.
     sites: Vec<IsolatedRange>,
     /// The new regions once the files have been moved out.
@@ -145,6 +152,17 @@ struct GrowingLoader {
 }
 
 impl GrowingLoader {
+    fn write(
+        &mut self,
+        view: FileView<'_>,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Successor> {
+        let request = self.loader.request(hop, handover);
+        let room = Room::reserve_in(self.memory, request, mem::take(&mut self.regions))?;
+        self.loader.fill(room, view, hop)
+    }
+
     fn pages_to_move(&self, store: &Store) -> u64 {
         self.sites.iter().map(|site| store.pages_to_vacate(site.span())).sum()
     }
@@ -188,8 +206,16 @@ impl Loader<Participants, Successor> for GrowingLoader {
         hop: &Hop,
         handover: Option<&Handover>,
     ) -> Result<Successor> {
-        let request = self.loader.request(hop, handover);
-        let room = Room::reserve_in(handovers.memory(), request, mem::take(&mut self.regions))?;
-        self.loader.fill(room, FileView::new(participants, handovers, self.boot), hop)
+        self.write(FileView::new(participants, handovers, self.boot), hop, handover)
+    }
+
+    fn load_with_pauses(
+        &mut self,
+        participants: &mut Participants,
+        handovers: &mut Handovers,
+        hop: &Hop,
+        handover: Option<&Handover>,
+    ) -> Result<Successor> {
+        with_pauses(participants, handovers, self.boot, |view| self.write(view, hop, handover))
     }
 }

@@ -11,6 +11,7 @@ mod virtio;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use baton_console::MAX_LINE;
@@ -19,8 +20,9 @@ use baton_kho::Incoming;
 use baton_store::Placement;
 use baton_update::{Handovers, Hop};
 
-use self::virtio::Device;
+use self::virtio::{Device, Pausing};
 use super::crashes;
+use crate::arch::clock;
 use crate::arch::trap::ResidentTables;
 use crate::files::{self, FileView};
 use crate::hooks::{Addition, Moment};
@@ -28,6 +30,11 @@ use crate::image::manifest;
 use crate::loader::{Load, Successor};
 use crate::participants::ByType;
 use crate::{Kernel, kexec, println};
+
+/// A host that has many requests sends the next within this time, which is much less than a tick.
+const NEXT_REQUEST: Duration = Duration::from_millis(2);
+/// After this long the shell gets its turn.
+const LONGEST_TURN: Duration = Duration::from_millis(100);
 
 pub struct Hooks;
 
@@ -59,16 +66,28 @@ impl Addition for Hooks {
     }
 }
 
-/// Serves the requests that are waiting.
+/// Serves the requests that are waiting, and those that follow them closely.
 fn poll(kernel: &mut Kernel) {
-    // A jump stops the device, so whatever may lead to one runs after `with_device` has returned.
-    match virtio::with_device(|device| serve_waiting(kernel, device)) {
-        Some(Then::Kexec(name)) => load_and_jump(kernel, name),
-        Some(Then::Run(line)) => {
-            kernel.announce(Moment::Request);
-            line::run(kernel, &line);
+    let start = clock::now();
+    while virtio::with_device(Device::has_input) == Some(true) {
+        // A jump stops the device, so whatever may lead to one runs after `with_device` has returned.
+        match virtio::with_device(|device| serve_or_refuse(kernel, device)) {
+            Some(Then::Kexec(name)) => load_and_jump(kernel, name),
+            Some(Then::Run(line)) => {
+                kernel.announce(Moment::Request);
+                line::run(kernel, &line);
+            }
+            Some(Then::Stay) | None => {}
         }
-        Some(Then::Stay) | None => {}
+        let answered = clock::now();
+        if clock::between(start, answered) > LONGEST_TURN {
+            return;
+        }
+        while virtio::with_device(Device::has_input) == Some(false)
+            && clock::between(answered, clock::now()) < NEXT_REQUEST
+        {
+            kernel.pause();
+        }
     }
 }
 
@@ -81,15 +100,11 @@ enum Then {
 
 /// This is never inlined, so that its large buffer is off the stack when a command runs.
 #[inline(never)]
-fn serve_waiting(kernel: &mut Kernel, device: &mut Device) -> Then {
-    while device.has_input() {
-        match serve(kernel, device, &mut [0; MAX_PAYLOAD]) {
-            Ok(Then::Stay) => {}
-            Ok(then) => return then,
-            Err(error) => refuse(device, &error),
-        }
-    }
-    Then::Stay
+fn serve_or_refuse(kernel: &mut Kernel, device: &mut Device) -> Then {
+    serve(kernel, device, &mut [0; MAX_PAYLOAD]).unwrap_or_else(|error| {
+        refuse(device, &error);
+        Then::Stay
+    })
 }
 
 fn refuse(device: &mut Device, error: &anyhow::Error) {
@@ -129,7 +144,7 @@ fn identity(kernel: &Kernel) -> String {
 }
 
 fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Then> {
-    let request = wire.receive(buffer)?;
+    let request = kernel.with_pauses(|view| Pausing::new(wire, view.pause).receive(buffer))?;
     let (kind, number) = (request.kind, request.number);
     let name: Vec<u8> = request.payload.iter().copied().take(MAX_LINE).collect();
     let is_whole = name.len() == request.payload.len();
@@ -146,7 +161,7 @@ fn serve(kernel: &mut Kernel, wire: &mut Device, buffer: &mut [u8]) -> Result<Th
             wire.send(Kind::Ready, 0, &[])?;
             return Ok(Then::Run(name.into_owned()));
         }
-        Kind::Get => send_file(kernel, wire, buffer, &name)?,
+        Kind::Get => kernel.with_pauses(|view| send_file(view, wire, buffer, &name))?,
         Kind::Kexec => return Ok(Then::Kexec(name.into_owned())),
         _ => bail!("no transfer is under way"),
     }
@@ -163,41 +178,40 @@ fn receive_file(
     size: u64,
 ) -> Result<()> {
     let mut crc = crc32fast::Hasher::new();
-    files::write(kernel, name, &mut |editor, _| {
-        editor.write(name.as_bytes(), size, Placement::default(), |_, chunks| {
-            wire.send(Kind::Ready, 0, &[])?;
-            let mut room: &mut [u8] = &mut [];
-            loop {
-                let frame = wire.receive(buffer)?;
-                if frame.kind == Kind::Done {
-                    let whole = room.is_empty()
-                        && chunks.next().is_none()
-                        && frame.number == u64::from(crc.clone().finalize());
-                    ensure!(whole, "the file did not arrive whole");
-                    return Ok(());
-                }
-                ensure!(frame.kind == Kind::Data, "the transfer was cut short by another request");
-                crc.update(frame.payload);
-                let mut data = frame.payload;
-                while !data.is_empty() {
-                    if room.is_empty() {
-                        let Some(next) = chunks.next() else {
-                            bail!("the file is longer than announced")
-                        };
-                        room = next;
-                    }
-                    let (now, later) = room.split_at_mut(data.len().min(room.len()));
-                    now.copy_from_slice(&data[..now.len()]);
-                    (data, room) = (&data[now.len()..], later);
-                }
+    files::write_in_slices(kernel, name, size, Placement::default(), &mut |view, chunks| {
+        let wire = &mut Pausing::new(wire, view.pause);
+        wire.send(Kind::Ready, 0, &[])?;
+        let mut room: &mut [u8] = &mut [];
+        loop {
+            let frame = wire.receive(buffer)?;
+            if frame.kind == Kind::Done {
+                let whole = room.is_empty()
+                    && chunks.next().is_none()
+                    && frame.number == u64::from(crc.clone().finalize());
+                ensure!(whole, "the file did not arrive whole");
+                return Ok(());
             }
-        })
+            ensure!(frame.kind == Kind::Data, "the transfer was cut short by another request");
+            crc.update(frame.payload);
+            let mut data = frame.payload;
+            while !data.is_empty() {
+                if room.is_empty() {
+                    let Some(next) = chunks.next() else {
+                        bail!("the file is longer than announced")
+                    };
+                    room = next;
+                }
+                let (now, later) = room.split_at_mut(data.len().min(room.len()));
+                now.copy_from_slice(&data[..now.len()]);
+                (data, room) = (&data[now.len()..], later);
+            }
+        }
     })?;
     Ok(wire.send(Kind::Done, crc.finalize().into(), &[])?)
 }
 
-fn send_file(kernel: &Kernel, wire: &mut Device, buffer: &mut [u8], name: &str) -> Result<()> {
-    let file = FileView::of(kernel).open(name)?;
+fn send_file(view: FileView<'_>, wire: &mut Device, buffer: &mut [u8], name: &str) -> Result<()> {
+    let (file, wire) = (view.open(name)?, &mut Pausing::new(wire, view.pause));
     wire.send(Kind::Ready, file.size(), &[])?;
     let mut crc = crc32fast::Hasher::new();
     let mut pieces = file.chunks().flat_map(|chunk| chunk.chunks(MAX_PAYLOAD));

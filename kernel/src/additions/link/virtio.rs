@@ -90,14 +90,47 @@ impl Device {
     }
 }
 
+/// The device in the middle of long work. It pauses while it waits for the host.
+pub struct Pausing<'a> {
+    device: &'a mut Device,
+    pause: &'a dyn Fn(),
+}
+
+impl<'a> Pausing<'a> {
+    pub fn new(device: &'a mut Device, pause: &'a dyn Fn()) -> Self {
+        Self { device, pause }
+    }
+}
+
+impl Wire for Pausing<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
+        self.device.read_pausing(buffer, self.pause)
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.device.write(bytes)
+    }
+}
+
 impl Wire for Device {
-    fn read(&mut self, mut buffer: &mut [u8]) -> Result<(), Error> {
+    fn read(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
+        self.read_pausing(buffer, &|| {})
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.console.send_bytes(bytes).map_err(|_| Error::Interrupted)
+    }
+}
+
+impl Device {
+    fn read_pausing(&mut self, mut buffer: &mut [u8], pause: &dyn Fn()) -> Result<(), Error> {
         while !buffer.is_empty() {
             progress::note();
             let start = clock::now();
             while !self.has_input() {
                 progress::note();
-                if clock::between(start, clock::now()) > PATIENCE {
+                pause();
+                if clock::between(start, clock::now()) > PATIENCE && !self.has_input() {
                     return Err(Error::Interrupted);
                 }
             }
@@ -112,10 +145,6 @@ impl Wire for Device {
             self.console.recv(true).map_err(|_| Error::Interrupted)?;
         }
         Ok(())
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        self.console.send_bytes(bytes).map_err(|_| Error::Interrupted)
     }
 }
 

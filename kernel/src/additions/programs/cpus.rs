@@ -12,7 +12,7 @@ use baton_boot::paging::{Access, PageTables};
 use baton_boot::{BootParams, E820Entry, acpi};
 use baton_mem::{AllocError, PAGE_SIZE, Span, progress};
 use baton_programs::Region;
-use baton_programs::format::{ADDRESS, Cpu, MAX_CPUS, state};
+use baton_programs::format::{ADDRESS, Cpu, MAX_CPUS, state, waiting};
 use log::warn;
 use x86_64::registers::control::{Cr0, Cr4, EferFlags};
 
@@ -65,6 +65,7 @@ pub fn start(region: &Region, firmware: &BootParams) {
         cpu.is_up.store(0, SeqCst);
         cpu.has_program.store(0, SeqCst);
         cpu.is_timed.store(0, SeqCst);
+        region.additions().waiting[number].store(waiting::NO, SeqCst);
         // SAFETY: this is the last of the trampoline's five words, and no CPU is reading it.
         unsafe { words.add(4).write_volatile(runner::address_of_cpu(number)) };
         apic::send(Some(id), apic::INIT);

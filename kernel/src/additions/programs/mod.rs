@@ -4,12 +4,15 @@
 //! cannot touch the hardware. This module supplies the rest: the code that enters a program, the
 //! other CPUs, the console and the files.
 //!
-//! The kernel stays on one CPU, and answers system calls while its shell is idle. Programs run on
+//! The kernel stays on one CPU, and answers system calls while its shell is idle and in the pauses of
+//! long commands. Programs run on
 //! the other CPUs. Only if the machine has no other do they run on the kernel's, with interrupts
 //! on.
 
 mod commands;
+pub mod compaction;
 mod cpus;
+mod loader;
 mod lost;
 mod output;
 mod runner;
@@ -19,22 +22,27 @@ mod vdso;
 
 use alloc::boxed::Box;
 use core::any::Any;
+use core::cell::Cell;
 use core::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result, ensure};
 use baton_kho::Outgoing;
-use baton_programs::format::{ADDRESS, NAME};
+use baton_programs::format::{ADDRESS, NAME, Table};
 use baton_programs::{Driver, Programs, Userspace};
-use baton_update::Participant;
+use baton_update::{Handovers, Hop, Participant};
 
+use self::loader::SlicingLoader;
 use self::services::{FileCache, Services};
 use super::crashes;
 use super::pc::rtc;
+use crate::arch::trap::ResidentTables;
 use crate::arch::{apic, clock, paging};
 use crate::files::FileView;
 use crate::hooks::{Addition, Moment, Syntax};
 use crate::hop::HopData;
+use crate::loader::{Load, Plan, Successor};
 use crate::participants::ByType;
+use crate::pause::Paused;
 use crate::vmalloc::VMALLOC_END;
 use crate::{Boot, Kernel};
 
@@ -50,13 +58,25 @@ impl Addition for Hooks {
         // the released kernels, those are also the ones that leave no safety net. So if a net is
         // active, the CPUs are still running.
         let are_cpus_in_doubt = !crashes::is_net_active();
-        participants.0.push(Box::new(Local { are_cpus_in_doubt, files: FileCache::default() }));
+        participants.0.push(Box::new(Local {
+            are_cpus_in_doubt,
+            files: FileCache::default(),
+            hops: 0.into(),
+        }));
     }
 
     fn on(&self, kernel: &mut Kernel, moment: Moment) {
         match moment {
-            Moment::Started if local(kernel).are_cpus_in_doubt => revive_cpus(kernel),
-            Moment::Request => local(kernel).files.clear(),
+            Moment::Started => {
+                local(kernel).hops.set(kernel.participants().hop.count);
+                if local(kernel).are_cpus_in_doubt {
+                    revive_cpus(kernel);
+                }
+            }
+            Moment::Request => {
+                local(kernel).files.clear();
+                stamp_files_if_watched(kernel);
+            }
             Moment::Waiting { is_typing } if programs(kernel).list().next().is_some() => {
                 let is_busy = with_programs(kernel, |programs, outgoing, services| {
                     services.is_typing = is_typing;
@@ -64,9 +84,50 @@ impl Addition for Hooks {
                 });
                 kernel.is_busy |= matches!(is_busy, Ok(Some(true)));
             }
-            Moment::Idle => lost::look(kernel),
+            Moment::Idle => {
+                stamp_files_if_watched(kernel);
+                lost::look(kernel);
+            }
             _ => {}
         }
+    }
+
+    fn in_pause(&self, paused: &mut Paused<'_>) {
+        turns::in_pause(&mut || {
+            let (programs, mut services) = open(paused.additions, paused.view);
+            // Programs cannot run on this CPU in the middle of a command, and an old runner has to
+            // be replaced before any trap is answered.
+            let has_cpus = programs.region()?.other_cpus().next().is_some();
+            (has_cpus && !programs.has_old_runner()).then_some(())?;
+            // The output of programs would break up that of the command.
+            services.is_typing = true;
+            turns::step(programs, paused.outgoing.as_deref_mut()?, &mut services)
+        });
+    }
+
+    fn amend_plan(&self, kernel: &Kernel, load: &Load, plan: &mut Plan) -> Result<()> {
+        if programs(kernel).region().is_some()
+            && let Some(loader) = SlicingLoader::new(kernel, load, &plan.hop)?
+        {
+            plan.loader = Box::new(loader);
+        }
+        Ok(())
+    }
+
+    fn before_jump(
+        &self,
+        participants: &mut ByType,
+        _: &Handovers,
+        _: &Hop,
+        successor: &Successor,
+    ) -> Option<ResidentTables> {
+        let region = participants.get::<Userspace>()?.programs.region()?;
+        turns::stop_waiting(region);
+        if !successor.inherits_initrd {
+            let now = clock::between(0, clock::now()).as_nanos() as u64;
+            region.additions().initrd_time.store(now, SeqCst);
+        }
+        None
     }
 
     fn take_output(&self, bytes: &[u8]) -> bool {
@@ -85,6 +146,7 @@ struct Local {
     /// Whether an earlier kernel may have stopped the CPUs that run the programs which came in.
     are_cpus_in_doubt: bool,
     files: FileCache,
+    hops: Cell<u32>,
 }
 
 impl Participant for Local {}
@@ -117,29 +179,52 @@ fn with_programs<T>(
     handovers.make_outgoing()?;
     let (outgoing, incoming) = handovers.sides();
     let outgoing = outgoing.context("there is no handover")?;
-    let mut joined = participants.additions.0.iter_mut().map(|it| &mut **it as &mut dyn Any);
-    // `join` has added the two in this order.
-    let Userspace { programs, driver, .. } =
-        joined.find_map(<dyn Any>::downcast_mut).expect(JOINED);
-    let local: &mut Local = joined.find_map(<dyn Any>::downcast_mut).expect(JOINED);
+    let view = FileView { files: &participants.files, incoming, boot: kernel.boot, pause: &|| {} };
+    let (programs, mut services) = open(&mut participants.additions, view);
     if programs.has_old_runner() {
         programs.renew_runner(outgoing, &runner::install)?;
         cpus::start(programs.region().context("there is no table")?, &kernel.boot.params);
     }
-    let mut services = Services {
-        view: FileView { files: &participants.files, incoming, boot: kernel.boot },
+    act(programs, outgoing, &mut services)
+}
+
+/// Finds the programs among the `additions`, and puts the kernel's services for them together.
+fn open<'a>(additions: &'a mut ByType, view: FileView<'a>) -> (&'a mut Programs, Services<'a>) {
+    let mut joined = additions.0.iter_mut().map(|it| &mut **it as &mut dyn Any);
+    // `join` has added the two in this order.
+    let Userspace { programs, driver, .. } =
+        joined.find_map(<dyn Any>::downcast_mut).expect(JOINED);
+    let local: &mut Local = joined.find_map(<dyn Any>::downcast_mut).expect(JOINED);
+    let services = Services {
+        view,
         cache: &local.files,
         driver: driver.as_deref_mut().map(|driver| driver as &mut dyn Driver),
-        hops: participants.hop.count,
+        hops: local.hops.get(),
+        initrd_time: programs.region().map_or(0, |it| it.additions().initrd_time.load(SeqCst)),
         is_typing: false,
     };
-    act(programs, outgoing, &mut services)
+    (programs, services)
+}
+
+/// Makes the store stamp the files that are written, for as long as there is a program that could
+/// have seen an earlier file of the same name.
+fn stamp_files_if_watched(kernel: &mut Kernel) {
+    let is_watched =
+        programs(kernel).list().next().is_some() || kernel.handovers().has_unclaimed(NAME);
+    if kernel.store().stamps_files() != is_watched {
+        let clock = is_watched.then_some(services::stamp_now as fn() -> u64);
+        kernel.participants_mut().files.store_mut().stamp_files(clock);
+    }
 }
 
 /// Starts the file that is the first of `args`, and returns the program's id.
 fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
     let has_others = kernel.handovers().has_unclaimed(NAME);
     ensure!(!has_others, "the programs that came in were refused: `kho discard` ends them");
+    if programs(kernel).region().is_none() {
+        kernel.update.begin();
+        compaction::free_a_block(kernel, size_of::<Table>() as u64);
+    }
     let firmware = &kernel.boot.params;
     with_programs(kernel, |programs, outgoing, services| {
         let (view, is_first) = (services.view, programs.region().is_none());

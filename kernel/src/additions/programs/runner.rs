@@ -10,7 +10,8 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use baton_programs::Region;
 use baton_programs::format::{
-    ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_CPUS, MAX_PROGRAMS, Program, Table, state,
+    ADDRESS, APIC_OFFSET, Context, Cpu, Fixed, MAX_CPUS, MAX_PROGRAMS, Program, SharedAdditions,
+    Table, state, waiting,
 };
 use spin::Once;
 use x86_64::VirtAddr;
@@ -31,6 +32,9 @@ const MISSED_NMI: u64 = 1;
 const MISSED_LATCH: u64 = 2;
 /// While this register is 0, `sysenter` is a fault.
 const SYSENTER_CS: u32 = 0x174;
+const ADDITIONS: usize = offset_of!(Table, shared) + SharedAdditions::OFFSET;
+// The runner tests for these two states with one comparison.
+const _: () = assert!(state::SERVING == state::TRAPPED + 1);
 
 global_asm!(
     include_str!("runner.s"),
@@ -44,6 +48,9 @@ global_asm!(
     is_closing = const offset_of!(Table, shared.is_closing),
     is_kernel_polling = const offset_of!(Table, shared.is_kernel_polling),
     polling_ticks = const offset_of!(Table, shared.polling_ticks),
+    can_wait = const ADDITIONS + offset_of!(SharedAdditions, can_wait),
+    waiting = const ADDITIONS + offset_of!(SharedAdditions, waiting),
+    is_waiting = const waiting::YES,
     missed = const offset_of!(Table, shared.missed),
     cpus = const offset_of!(Table, cpus),
     cpus_size = const size_of::<[Cpu; MAX_CPUS]>(),

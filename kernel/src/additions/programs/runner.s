@@ -41,6 +41,7 @@ runner:
     set_apic 0x0f, 0x1ff            # on
     set_apic 0x3e, 0x0b             # its timer is not divided,
     set_apic 0x32, 0x40             # and fires once, at vector 64
+    movq $1, runner + {can_wait}(%rip)
     movq $1, {is_up}(%rbx)
 
 .Lschedule:
@@ -75,7 +76,9 @@ runner:
     cli
     jmp .Lschedule
 
-3:  movq $0, {is_idle}(%rbx)
+3:  xorl %r15d, %r15d
+.Lbegin_turn:
+    movq $0, {is_idle}(%rbx)
     btsq $0, {is_timed}(%rbx)       # starting it anew for each system call would be slow
     jc .Lenter
     movl $0x38, %ecx                # start the timer
@@ -99,7 +102,9 @@ runner:
     movq %cr3, %rax
     movq %rax, {kernel} + 8(%rbx)
     call .Lload_tables
+    xorl %r15d, %r15d
 
+# R15 says whether the CPU has been waiting in the program's address space, and that is unchanged.
 .Lenter:
     movq %r13, {slot}(%rbx)
     movq $1, {has_program}(%rbx)
@@ -117,9 +122,11 @@ runner:
     fxrstor64 {fpu}(%rbp)
     read_ticks
     movq %rax, {entered_at}(%rbx)
+    cmpl ${is_waiting}, %r15d
+    je 1f
     movq {cr3}(%rbp), %rax
     movq %rax, %cr3
-    movq %rbp, %rsp
+1:  movq %rbp, %rsp
     .irp register, rax, rbx, rcx, rdx, rsi, rdi, rbp, r8, r9, r10, r11, r12, r13, r14, r15
     popq %\register
     .endr
@@ -163,11 +170,7 @@ runner_interrupt:
     subq %rax, %rcx                 # faulted with the runner's IDT loaded but the kernel's TSS.
     cmpq ${cpus_size}, %rcx         # Then RBX becomes the page of CPU 0.
     cmovaeq %rax, %rbx
-    cmpq %rax, %rbx
-    je 1f
-    movq runner + {idle_root}(%rip), %rax   # the kernel may free the program's tables soon
-    movq %rax, %cr3
-1:  testb $3, {cs}(%rsp)            # a fault of the runner's own may have cut an interrupt short
+    testb $3, {cs}(%rsp)            # a fault of the runner's own may have cut an interrupt short
     jz 2f
     cmpq $32, {vector}(%rsp)
     jne 1f
@@ -175,9 +178,11 @@ runner_interrupt:
     set_apic 0x0b, 0                # the end of the interrupt
 1:  movl ${ready}, %r12d            # the slot's next state
     btrq $0, {has_program}(%rbx)
-    jnc .Lnext
+    jc 1f
+    call .Lleave_space
+    jmp .Lnext
 
-    movq {slot}(%rbx), %r13
+1:  movq {slot}(%rbx), %r13
     call .Lfind_context
     movq ${broken}, {vector}(%rbp)
     testb $3, {cs}(%rsp)
@@ -200,7 +205,16 @@ runner_interrupt:
 .Lfor_the_kernel:
     movl ${trapped}, %r12d
 .Lgive_back:
-    leaq runner + {states}(%rip), %rsi
+    xorl %r15d, %r15d               # for how long to wait in the program's address space
+    cmpl ${trapped}, %r12d
+    cmovel runner + {polling_ticks} + 4(%rip), %r15d
+    testl %r15d, %r15d
+    jnz 1f
+    call .Lleave_space
+    jmp 2f
+1:  call .Lfind_waiting
+    movq ${is_waiting}, (%rcx)
+2:  leaq runner + {states}(%rip), %rsi
     movq %r12, %rax
     xchgq %rax, (%rsi, %r13, 8)
 
@@ -211,10 +225,11 @@ runner_interrupt:
     cmpl ${trapped}, %r12d
     jne .Lschedule
     read_ticks
-    addq runner + {polling_ticks}(%rip), %rax
-    movq %rax, %r14
+    movl runner + {polling_ticks}(%rip), %r14d
+    addq %rax, %r14
+    addq %rax, %r15
     cmpq $0, runner + {is_kernel_polling}(%rip)
-    jne .Lpoll
+    jne .Lwait
     movl runner + {kernel_apic}(%rip), %edi # wake the kernel, if there is one
     call .Lis_x2apic
     jc 1f
@@ -224,7 +239,30 @@ runner_interrupt:
 1:  movl $0x30, %ecx
     movl $0x4000 + {wake_vector}, %eax
     call .Lwrite_apic_with_destination
+
+# Waits for the answer to the trap in the slot R13, until the counter reaches R15.
+.Lwait:
+    call .Lfind_waiting
+    cmpq $0, (%rcx)
+    je .Lpoll
+    leaq runner + {states}(%rip), %rsi
+1:  movq (%rsi, %r13, 8), %rax
+    cmpl ${ready}, %eax
+    je 3f
+    subl ${trapped}, %eax
+    cmpl $1, %eax
+    ja 2f                           # the program sleeps, has ended, or is with another CPU
+    read_ticks
+    cmpq %r15, %rax
+    jb 1b
+2:  call .Lleave_space
     jmp .Lpoll
+3:  movl ${running}, %edi
+    lock cmpxchgq %rdi, (%rsi, %r13, 8)
+    jne 2b
+    xorl %r15d, %r15d
+    xchgq %r15, (%rcx)
+    jmp .Lbegin_turn
 
 # The kernel's IDT comes back last, so that it never meets the runner's stacks.
 .Lleave:
@@ -254,6 +292,27 @@ runner_interrupt:
     andb $~2, 0x25(%rbx)
     movl $0x20, %eax
     ltr %ax
+    ret
+
+# Another CPU leaves its program's page tables, which the kernel may then free.
+.Lleave_space:
+    leaq runner + {cpus}(%rip), %rax
+    cmpq %rax, %rbx
+    je 1f
+    movq runner + {idle_root}(%rip), %rax
+    movq %rax, %cr3
+    call .Lfind_waiting
+    movq $0, (%rcx)
+1:  ret
+
+# RCX becomes the address of this CPU's word that says whether it is waiting.
+.Lfind_waiting:
+    leaq runner + {cpus}(%rip), %rax
+    movq %rbx, %rcx
+    subq %rax, %rcx
+    shrl $9, %ecx                   # a page for each CPU, and eight bytes for each word
+    leaq runner + {waiting}(%rip), %rax
+    addq %rax, %rcx
     ret
 
 # RBP becomes the context of the slot R13.

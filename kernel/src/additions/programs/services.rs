@@ -22,12 +22,21 @@ use crate::println;
 
 /// The number of files that a [`FileCache`] remembers.
 const RECENT_FILES: usize = 32;
+/// The unit of a file's stamp, in which its 34 bits last for five years.
+const STAMP_MILLIS: u64 = 10;
+
+/// The stamp for a file that is written now.
+pub fn stamp_now() -> u64 {
+    clock::now() / (clock::ticks_per_ms() * STAMP_MILLIS)
+}
 
 pub struct Services<'a> {
     pub view: FileView<'a>,
     pub cache: &'a FileCache,
     pub driver: Option<&'a mut dyn Driver>,
     pub hops: u32,
+    /// The time that read-only files have.
+    pub initrd_time: u64,
     pub is_typing: bool,
 }
 
@@ -151,6 +160,15 @@ impl Host for Services<'_> {
 
     fn size(&self, name: &[u8]) -> Result<u64, Unavailable> {
         self.with_file(name, |file| file.size)
+    }
+
+    fn written_at(&self, name: &[u8]) -> Option<u64> {
+        let time = |file: &Found| match &file.content {
+            Content::Stored(table) if table.stamp() == 0 => None,
+            Content::Stored(table) => Some(table.stamp() * STAMP_MILLIS * 1_000_000),
+            Content::ReadOnly(_) => Some(self.initrd_time),
+        };
+        self.with_file(name, time).ok()?
     }
 
     fn name_after(&self, name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {

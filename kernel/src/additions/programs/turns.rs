@@ -1,15 +1,17 @@
 //! Sharing the kernel's CPU between the shell and the programs.
 //!
-//! The kernel has no threads, so it can answer system calls only while the shell waits for a key.
+//! The kernel has no threads, so it can answer system calls only while the shell waits for a key,
+//! or while a long command pauses.
 //! It does a short step of work each time, and returns so that the shell stays responsive. If there
 //! is no other CPU, that step also runs a program.
 
-use core::sync::atomic::AtomicU32;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 use core::time::Duration;
 
 use baton_kho::Outgoing;
-use baton_programs::{Host, Programs};
+use baton_programs::format::MAX_PROGRAMS;
+use baton_programs::{Host, Programs, Region};
 
 use super::cpus;
 use super::runner::Visit;
@@ -20,6 +22,11 @@ const LONGEST_POLLING: Duration = Duration::from_millis(2);
 /// For how long the kernel polls for the next system call, and a program's CPU for the answer,
 /// before halting. This is a little longer than waking a CPU takes under an emulator.
 const POLLING_MICROS: u64 = 150;
+/// For how long a program keeps its CPU while it waits for an answer. Another program would take
+/// the CPU for a whole turn, so this is long enough to wake the kernel and to copy a large buffer.
+const WAITING_MICROS: u64 = 1000;
+/// A command works for at least this many ticks between two steps, which is well under a millisecond.
+const LEAST_WORK: u64 = 1 << 19;
 
 /// The number of traps in a row after which polling has found no further trap.
 static LONE_TRAPS: AtomicU32 = AtomicU32::new(0);
@@ -32,6 +39,27 @@ pub fn step(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Hos
     }
     programs.serve(outgoing, host);
     give_turn(programs, outgoing, host)
+}
+
+/// Calls `step` in a pause of a long command, unless it is too early for that. The command gets at
+/// least as much time as the steps take, however many calls keep coming.
+pub fn in_pause(step: &mut dyn FnMut() -> Option<bool>) {
+    static NEXT_STEP: AtomicU64 = AtomicU64::new(0);
+    let start = clock::now();
+    if start >= NEXT_STEP.load(Relaxed) {
+        step();
+        let end = clock::now();
+        NEXT_STEP.store(end + LEAST_WORK.max(end - start), Relaxed);
+    }
+}
+
+/// Keeps the other CPUs from waiting in a program's address space, since a successor may not know
+/// that they can.
+pub fn stop_waiting(region: &Region) {
+    region.shared().polling_ticks.fetch_and(u32::MAX.into(), SeqCst);
+    for cpu in region.other_cpus() {
+        region.outdate_translations(cpu.slot.load(SeqCst) as usize % MAX_PROGRAMS);
+    }
 }
 
 /// Runs the next program that is ready until it waits, or an interrupt comes.
@@ -56,7 +84,7 @@ fn give_turn(
 fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -> Option<bool> {
     let region = programs.region()?;
     let (start, patience) = (clock::now(), polling_ticks());
-    region.shared().polling_ticks.store(patience, SeqCst);
+    region.shared().polling_ticks.store(waiting_ticks(region) << 32 | patience, SeqCst);
     let end = start + clock::ticks_per_ms() * LONGEST_POLLING.as_millis() as u64;
     let (mut last_slot, mut answers) = (0, 0);
     let has_trap = programs.next_trap(0).is_some();
@@ -66,7 +94,9 @@ fn poll(programs: &mut Programs, outgoing: &mut Outgoing, host: &mut dyn Host) -
         if let Some(slot) = programs.next_trap(last_slot) {
             last_slot = slot;
             if programs.serve_slot(slot, outgoing, host) {
-                cpus::wake_one(programs.region()?);
+                if !programs.region()?.is_awaited(slot) {
+                    cpus::wake_one(programs.region()?);
+                }
                 last_answer = clock::now();
                 answers += 1;
             }
@@ -91,4 +121,10 @@ fn polling_ticks() -> u64 {
     let lone_traps = LONE_TRAPS.load(SeqCst);
     let is_worth_it = lone_traps < 4 || lone_traps % 64 < 2;
     if is_worth_it { clock::ticks_per_ms() * POLLING_MICROS / 1000 } else { 0 }
+}
+
+/// For how many ticks a CPU waits in its program's address space, if its runner can do that.
+fn waiting_ticks(region: &Region) -> u64 {
+    let can_wait = region.additions().can_wait.load(SeqCst) != 0;
+    if can_wait { (clock::ticks_per_ms() * WAITING_MICROS / 1000).min(u32::MAX.into()) } else { 0 }
 }

@@ -16,7 +16,6 @@ use super::net::Net;
 use super::participant::{Loaded, Purpose, Recovery};
 use super::{name_of, own_image, recovery, recovery_mut};
 use crate::Kernel;
-use crate::files::FileView;
 use crate::loader::Load;
 
 pub const TRIAL_FLAG: &str = "--trial SECONDS";
@@ -116,7 +115,8 @@ pub fn after_load(kernel: &mut Kernel) {
         _ if !keeps_net(&hop.image) => None,
         _ => {
             warn_of_no_way_back(recovery, hop);
-            recovery.way_back().and_then(|_| copy_of(kernel, hop))
+            let (hop, has_way_back) = (hop.clone(), recovery.way_back().is_some());
+            has_way_back.then(|| copy_of(kernel, &hop)).flatten()
         }
     };
     if let Some(recovery) = recovery_mut(kernel) {
@@ -124,11 +124,14 @@ pub fn after_load(kernel: &mut Kernel) {
     }
 }
 
-fn copy_of(kernel: &Kernel, hop: &Hop) -> Option<Arc<ImageCopy>> {
-    let (file, image) = (FileView::of(kernel).open(&hop.file).ok()?, &hop.image);
-    let copy =
-        ImageCopy::new(kernel.memory, &*file, image.payload_offset(), image.bare_footprint());
-    copy.ok().map(Arc::new)
+fn copy_of(kernel: &mut Kernel, hop: &Hop) -> Option<Arc<ImageCopy>> {
+    let (memory, image) = (kernel.memory, &hop.image);
+    kernel.with_pauses(|view| {
+        let file = view.open(&hop.file).ok()?;
+        ImageCopy::new(memory, &*file, image.payload_offset(), image.bare_footprint())
+            .ok()
+            .map(Arc::new)
+    })
 }
 
 fn warn_of_no_way_back(recovery: &Recovery, hop: &Hop) {
