@@ -3,7 +3,7 @@ import globals from "globals";
 
 export default [
   js.configs.recommended,
-  { files: ["page.js"], languageOptions: { globals: globals.browser } },
+  { files: ["page.js", "status.js"], languageOptions: { globals: globals.browser } },
   // The functions that it gives to Playwright run in the page.
   { files: ["walk.mjs"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
 ];

@@ -19,12 +19,12 @@ use crate::{CORE_IMAGE, MIB, PROBE, PROJECT, Scenario, assert_has, toolbox};
 const MEMORY: u64 = 128 * MIB;
 const CLIENT_PAUSE: Duration = Duration::from_millis(100);
 
-struct Server {
-    machine: Machine,
-    address: SocketAddr,
+pub struct Server {
+    pub machine: Machine,
+    pub address: SocketAddr,
 }
 
-fn boot(files: &[(&str, &[u8])]) -> Result<Server> {
+pub fn boot(files: &[(&str, &[u8])]) -> Result<Server> {
     let initrd = Some(images::initrd_with(&PROJECT, files)?);
     start(Config { initrd, memory: Some(MEMORY), ..Config::from_flags("--cpus 2")? })
 }
@@ -52,7 +52,7 @@ fn reaches_memory(machine: &Machine, client: &mut Client) -> Result<bool> {
     }
 }
 
-fn connected(address: SocketAddr) -> Result<Client> {
+pub fn connected(address: SocketAddr) -> Result<Client> {
     let mut client = Client::connect(address)?;
     client.get("/count")?;
     Ok(client)
@@ -112,9 +112,23 @@ fn a_bad_request_is_refused_and_holds_up_nobody() -> Result<()> {
         ("\x01\x02 nonsense\r\n\r\n", 400),
         ("GET / HTTP/1.1\r\n\r\n", 400),
         ("GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", 400),
-        ("POST / HTTP/1.1\r\n\r\n", 405),
-        ("GET / HTTP/1.1\r\nContent-Length: 5\r\n\r\nhello", 413),
-        (&format!("GET /{}", "a".repeat(9000)), 431),
+        ("GET / HTTP/1.1\r\nHost: a b\r\n\r\n", 400),
+        ("GET / HTTP/1.1\r\nHost: a:b\r\n\r\n", 400),
+        ("GET / HTTP/1.0\r\nContent-Length: +0\r\n\r\n", 400),
+        ("GET / HTTP/1.0\r\nContent-Length: 0, 1\r\n\r\n", 400),
+        ("GET / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: gzip\r\n\r\n", 400),
+        ("GET / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: gzip, chunked\r\n\r\n", 501),
+        ("GET /%zz HTTP/1.0\r\n\r\n", 400),
+        ("GET count HTTP/1.0\r\n\r\n", 400),
+        ("GET / HTTP/2.0\r\n\r\n", 505),
+        ("POST / HTTP/1.0\r\n\r\n", 405),
+        ("BREW / HTTP/1.0\r\n\r\n", 501),
+        ("GET / HTTP/1.0\r\nContent-Length: 5\r\n\r\nhello", 413),
+        ("HEAD / HTTP/1.0\r\nContent-Length: 5\r\n\r\nhello", 413),
+        ("GET HTTP://a/%63ount HTTP/1.0\r\nContent-Length: 00\r\n\r\n", 200),
+        ("\r\nGET /count HTTP/1.2\r\nHost: [::1]:80\r\nConnection: close\r\n\r\n", 200),
+        (&format!("GET /{}", "a".repeat(9000)), 414),
+        (&format!("GET / HTTP/1.1\r\nA: {}", "a".repeat(9000)), 431),
         (&many_headers, 431),
         ("GET /files/..%2fdev%2fiommu HTTP/1.0\r\n\r\n", 404),
     ] {
@@ -122,7 +136,9 @@ fn a_bad_request_is_refused_and_holds_up_nobody() -> Result<()> {
         client.send(request)?;
         let head = client.read_head()?;
         assert_eq!(head.status, status, "{request:.40}");
-        assert_eq!(client.0.read_to_end(&mut Vec::new())? as u64, head.length);
+        assert!(head.field("Date").is_some_and(|date| date.ends_with(" GMT")));
+        let length = if request.starts_with("HEAD") { 0 } else { head.length };
+        assert_eq!(client.0.read_to_end(&mut Vec::new())? as u64, length);
         bystander.get("/count")?;
     }
     assert_eq!(stalled.read_head()?.status, 408);
@@ -156,10 +172,39 @@ fn a_download_is_cut_short_if_its_file_is_replaced() -> Result<()> {
     let mut client = Client::connect(address)?;
     let head = client.ask("/files/big")?;
     client.0.read_exact(&mut [0])?;
+    machine.run("kexec teal.bzImage")?;
     machine.run("fill big 16M --seed 2")?;
     let rest = client.0.read_exact(&mut vec![0; head.length as usize - 1]);
     assert!(rest.is_err());
     machine.shut_down()
+}
+
+#[test]
+fn a_long_list_of_files_needs_no_free_memory_and_holds_up_nobody() -> Result<()> {
+    const FILES: usize = 20_000;
+    let script: String = (0..FILES).map(|n| format!("fill {n:0200} 0\n")).collect();
+    let initrd = Some(images::initrd_with(&PROJECT, &[("rc", script.as_bytes())])?);
+    let Server { mut machine, address } =
+        start(Config { initrd, ..Config::from_flags("--cpus 2 --memory 128M --append rc=rc")? })?;
+    let fillers = machine.fill_memory()?;
+    let (mut reader, mut bystander) = (connected(address)?, connected(address)?);
+    let head = reader.ask("/files/")?;
+    bystander.status()?;
+    let listing = String::from_utf8(reader.read_body(&head)?)?;
+    assert!(listing.matches("<li>").count() > FILES + fillers && listing.ends_with("</ul>\n"));
+    reader.status().map(drop)
+}
+
+#[test]
+fn a_card_that_would_bypass_the_iommu_is_refused() -> Result<()> {
+    let mut config = Config::from_flags("--cpus 2")?;
+    serve::equip(&PROJECT, &mut config)?;
+    for arg in &mut config.qemu_args {
+        *arg = arg.to_string_lossy().replace("iommu_platform=on,", "").into();
+    }
+    let error = serve::start(&mut Machine::boot(&PROJECT, &config)?).unwrap_err();
+    assert_has(&error.to_string(), "iommu_platform=on");
+    Ok(())
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! Checking the page from `explain`: its script with a linter and a type checker, and itself in Chromium.
+//! Checking the scripts of the web pages with a linter and a type checker, and the page from `explain`
+//! in Chromium.
 //!
 //! The tools come from npm. They are installed in the cache, so that the checkout stays clean.
 
@@ -14,7 +15,8 @@ use crate::setup::{self, CHROMIUM, NPM};
 
 const FOLDER: &str = "tests/browser";
 const PACKAGE_FILES: [&str; 2] = ["package.json", "package-lock.json"];
-const PAGE_SCRIPT: &str = "xtask/src/explain/page.js";
+const PAGE_SCRIPTS: [&str; 2] =
+    ["xtask/src/explain/page.js", "programs/drivers/src/bin/serve/status.js"];
 
 /// A folder with copies of the scripts, from which Node finds the tools.
 fn workspace(project: &Project) -> Result<TempDir> {
@@ -33,7 +35,9 @@ fn workspace(project: &Project) -> Result<TempDir> {
     for name in ["eslint.config.mjs", "tsconfig.json", "walk.mjs"] {
         fs::copy(source.join(name), work.path().join(name))?;
     }
-    fs::copy(project.root()?.join(PAGE_SCRIPT), work.path().join("page.js"))?;
+    for script in PAGE_SCRIPTS.map(Path::new) {
+        fs::copy(project.root()?.join(script), work.path().join(project::file_name(script)?))?;
+    }
     Ok(work)
 }
 

@@ -20,7 +20,16 @@ pub struct Client(pub BufReader<TcpStream>);
 /// All of a response but its body.
 pub struct Head {
     pub status: u16,
+    /// It is 0 if the head does not give one.
     pub length: u64,
+    text: String,
+}
+
+impl Head {
+    /// The value of the field with this name.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        self.text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
 }
 
 /// What `/status` says.
@@ -50,13 +59,27 @@ impl Client {
             ensure!(self.0.read_line(&mut text)? > 0, "the server has closed the connection");
         }
         let status = number_after(&text, "HTTP/1.1 ")?;
-        Ok(Head { status, length: number_after(&text, "Content-Length: ")? })
+        let mut head = Head { status, length: 0, text };
+        head.length = head.field("Content-Length").map_or(Ok(0), str::parse)?;
+        Ok(head)
     }
 
     pub fn read_body(&mut self, head: &Head) -> Result<Vec<u8>> {
         let mut body = vec![0; head.length as usize];
         self.0.read_exact(&mut body)?;
+        while head.field("Transfer-Encoding").is_some() && self.read_chunk(&mut body)? > 0 {}
         Ok(body)
+    }
+
+    /// Adds the next chunk to `body`, and returns its size.
+    fn read_chunk(&mut self, body: &mut Vec<u8>) -> Result<usize> {
+        let (mut line, start) = (String::new(), body.len());
+        self.0.read_line(&mut line)?;
+        let size = usize::from_str_radix(line.trim_end(), 16).context("a chunk has no size")?;
+        body.resize(start + size + 2, 0);
+        self.0.read_exact(&mut body[start..])?;
+        ensure!(body.split_off(start + size) == b"\r\n", "a chunk is longer than it says");
+        Ok(size)
     }
 
     /// Asks for `path`, and leaves the body to be read.

@@ -1,10 +1,12 @@
 //! QEMU's virtio network card, behind the IOMMU, as a device for `smoltcp`.
 
+use std::cell::RefCell;
 use std::ptr::NonNull;
+use std::rc::Rc;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use baton_drivers::{Device, FIXED, READABLE, WRITEABLE};
 use smoltcp::phy::{self, DeviceCapabilities, Medium};
 use smoltcp::time::Instant;
@@ -20,6 +22,8 @@ const BUFFER_SIZE: usize = 2048;
 /// All that the card can reach: its queues and their buffers.
 const ARENA_SIZE: usize = 2 * QUEUE_SIZE * BUFFER_SIZE + 16 * PAGE_SIZE;
 const ARENA_IOVA: u64 = 1 << 20;
+/// The feature of a card whose DMA goes through the IOMMU.
+const ACCESS_PLATFORM: u64 = 1 << 33;
 
 /// `virtio-drivers` asks for memory through functions without a `self`.
 struct Memory {
@@ -99,7 +103,14 @@ impl ConfigurationAccess for Bus {
 }
 
 /// Accepts the feature with which the card goes through the IOMMU. The driver does not know it.
-struct BehindIommu(PciTransport);
+/// It also holds back the notifications of the card, since each takes an emulator long.
+struct BehindIommu(Rc<RefCell<Registers>>);
+
+struct Registers {
+    transport: PciTransport,
+    /// For each queue, whether it has buffers that the card has not been told of.
+    has_news: [bool; 2],
+}
 
 /// Methods that are those of the transport inside.
 macro_rules! pass_on {
@@ -107,25 +118,29 @@ macro_rules! pass_on {
         $(pass_on!(@one $name [$($self)+] ($($arg: $type),*) $($result)?);)*
     };
     (@one $name:ident [mut $self:ident] ($($arg:ident: $type:ty),*) $($result:ty)?) => {
-        fn $name(&mut $self, $($arg: $type),*) $(-> $result)? { $self.0.$name($($arg),*) }
+        fn $name(&mut $self, $($arg: $type),*) $(-> $result)? { $self.0.borrow_mut().transport.$name($($arg),*) }
     };
     (@one $name:ident [$self:ident] ($($arg:ident: $type:ty),*) $($result:ty)?) => {
-        fn $name(&$self, $($arg: $type),*) $(-> $result)? { $self.0.$name($($arg),*) }
+        fn $name(&$self, $($arg: $type),*) $(-> $result)? { $self.0.borrow().transport.$name($($arg),*) }
     };
 }
 
 impl Transport for BehindIommu {
     fn write_driver_features(&mut self, features: u64) {
-        const ACCESS_PLATFORM: u64 = 1 << 33;
-        let offered = self.0.read_device_features();
-        self.0.write_driver_features(features | offered & ACCESS_PLATFORM);
+        let transport = &mut self.0.borrow_mut().transport;
+        let offered = transport.read_device_features();
+        transport.write_driver_features(features | offered & ACCESS_PLATFORM);
+    }
+
+    fn notify(&mut self, queue: u16) {
+        self.0.borrow_mut().has_news[usize::from(queue)] = true;
     }
 
     fn read_config_space<T: FromBytes + IntoBytes>(
         &self,
         offset: usize,
     ) -> virtio_drivers::Result<T> {
-        self.0.read_config_space(offset)
+        self.0.borrow().transport.read_config_space(offset)
     }
 
     fn write_config_space<T: IntoBytes + Immutable>(
@@ -133,14 +148,13 @@ impl Transport for BehindIommu {
         offset: usize,
         value: T,
     ) -> virtio_drivers::Result {
-        self.0.write_config_space(offset, value)
+        self.0.borrow_mut().transport.write_config_space(offset, value)
     }
 
     pass_on! {
         fn device_type(self) -> DeviceType;
         fn read_device_features(mut self) -> u64;
         fn max_queue_size(mut self, queue: u16) -> u32;
-        fn notify(mut self, queue: u16);
         fn get_status(self) -> DeviceStatus;
         fn set_status(mut self, status: DeviceStatus);
         fn set_guest_page_size(mut self, size: u32);
@@ -157,6 +171,7 @@ type Buffer = &'static mut [u8];
 
 pub struct Card {
     driver: VirtIONetRaw<Memory, BehindIommu, QUEUE_SIZE>,
+    registers: Rc<RefCell<Registers>>,
     /// The buffers that the card has, by the driver's token for each.
     receiving: Vec<Option<Buffer>>,
     sending: Vec<Option<Buffer>>,
@@ -182,8 +197,14 @@ impl Card {
         unsafe { device.map(arena, ARENA_SIZE as u64, ARENA_IOVA, FIXED | READABLE | WRITEABLE) }?;
         MEMORY.get_or_init(|| Memory { arena: arena as usize, used: AtomicUsize::new(0), bars });
 
-        let transport = BehindIommu(PciTransport::new::<Memory, _>(&mut root, function)?);
-        let mut driver = VirtIONetRaw::new(transport).context("the card does not start")?;
+        let mut transport = PciTransport::new::<Memory, _>(&mut root, function)?;
+        ensure!(
+            transport.read_device_features() & ACCESS_PLATFORM != 0,
+            "the card's DMA would bypass the IOMMU: give it iommu_platform=on"
+        );
+        let registers = Rc::new(RefCell::new(Registers { transport, has_news: [false; 2] }));
+        let mut driver =
+            VirtIONetRaw::new(BehindIommu(registers.clone())).context("the card does not start")?;
         driver.disable_interrupts();
         // SAFETY: it is a part of the arena that nothing else has.
         let buffer =
@@ -191,6 +212,7 @@ impl Card {
         let [receiving, sending] = [(); 2].map(|()| (0..QUEUE_SIZE).map(|_| None).collect());
         let mut card = Self {
             driver,
+            registers,
             receiving,
             sending,
             unused: (0..QUEUE_SIZE).map(|_| buffer()).collect(),
@@ -203,6 +225,16 @@ impl Card {
 
     pub fn address(&self) -> [u8; 6] {
         self.driver.mac_address()
+    }
+
+    /// Tells the card of the buffers that it has been given since the last call.
+    pub fn flush(&mut self) {
+        let Registers { transport, has_news } = &mut *self.registers.borrow_mut();
+        for (queue, has_news) in (0..).zip(has_news) {
+            if std::mem::take(has_news) {
+                transport.notify(queue);
+            }
+        }
     }
 
     fn offer(&mut self, buffer: Buffer) -> virtio_drivers::Result {

@@ -2,26 +2,23 @@
 
 use std::time::{Duration, Instant};
 
-use httparse::{Request, Status};
-use smoltcp::iface::{SocketHandle, SocketSet};
-use smoltcp::socket::tcp::{Socket, SocketBuffer, State};
+use smoltcp::iface::SocketHandle;
+use smoltcp::socket::tcp::{Socket, State};
 
-use crate::pages::{Response, Site};
+use crate::pages::Pages;
+use crate::request::{self, MAX_HEAD, Request};
+use crate::response::{Page, Response, Status};
 
-const PORT: u16 = 80;
-const MAX_HEAD: usize = 8 << 10;
-const MAX_HEADERS: usize = 64;
-const SEND_BUFFER: usize = 32 << 10;
-/// For a request that has begun, and for a client that neither asks nor takes its answer.
+/// For a handshake or request that has begun, and for a client that neither asks nor takes its
+/// answer.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 const IDLE_PATIENCE: Duration = Duration::from_secs(120);
 /// A client that takes longer over a request is the first to lose its place to a new one.
 const BRISK: Duration = Duration::from_millis(500);
 
 pub struct Connection {
-    socket: SocketHandle,
-    /// While there is a client.
-    opened: Option<Instant>,
+    pub socket: SocketHandle,
+    opened: Instant,
     /// The server's running time when the client last began a request, or took part of an answer.
     last_progress: Duration,
     head: Vec<u8>,
@@ -30,61 +27,52 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(sockets: &mut SocketSet<'_>) -> Self {
-        let [receive, send] = [MAX_HEAD, SEND_BUFFER].map(|size| SocketBuffer::new(vec![0; size]));
-        let mut socket = Socket::new(receive, send);
-        socket.set_nagle_enabled(false);
-        socket.listen(PORT).expect("it is new");
+    pub fn new(socket: SocketHandle, now: Duration) -> Self {
         Self {
-            socket: sockets.add(socket),
-            opened: None,
-            last_progress: Duration::ZERO,
+            socket,
+            opened: Instant::now(),
+            last_progress: now,
             head: Vec::with_capacity(MAX_HEAD),
             response: None,
             has_been_served: false,
         }
     }
 
-    pub fn advance(&mut self, sockets: &mut SocketSet<'_>, site: &mut Site, now: Duration) {
-        let socket: &mut Socket<'_> = sockets.get_mut(self.socket);
-        match socket.state() {
-            State::Listen => return,
+    /// Does what can be done now, and says whether the connection still needs its socket.
+    pub fn advance(&mut self, socket: &mut Socket<'_>, pages: &mut Pages, now: Duration) -> bool {
+        let patience = match socket.state() {
             // One that was aborted has a peer until its reset has gone out.
-            State::Closed if socket.remote_endpoint().is_some() => return,
-            State::Closed | State::TimeWait => return self.listen(socket),
-            _ => {}
-        }
-        if self.opened.is_none() {
-            (self.opened, self.last_progress) = (Some(Instant::now()), now);
-        }
-        let waited = now - self.last_progress;
-        let is_closing = !socket.may_send() && socket.send_queue() == 0;
-        if waited > IDLE_PATIENCE || (is_closing && waited > 2 * REQUEST_PATIENCE) {
-            return socket.abort();
-        } else if !socket.may_send() {
+            State::Closed => return socket.remote_endpoint().is_some(),
+            // A socket listens again when its handshake has been reset.
+            State::Listen | State::TimeWait => return false,
+            State::SynReceived => REQUEST_PATIENCE,
+            _ if !socket.may_send() && socket.send_queue() == 0 => 2 * REQUEST_PATIENCE,
+            _ => IDLE_PATIENCE,
+        };
+        if self.waited(now) > patience {
+            socket.abort();
+        } else if socket.may_send() {
+            if self.response.is_none() {
+                self.receive(socket, pages, now);
+            }
+            self.send(socket, now);
+        } else if socket.can_recv() {
             // What the client still sends would keep it from reading its answer.
-            _ = socket.can_recv() && socket.recv(|bytes| (bytes.len(), ())).is_ok();
-            return;
+            let _ = socket.recv(|bytes| (bytes.len(), ()));
         }
-        if self.response.is_none() {
-            self.receive(socket, site, now);
-        }
-        self.send(socket, site, now);
+        true
     }
 
-    fn has_stalled(&self, now: Duration) -> bool {
+    pub fn waited(&self, now: Duration) -> Duration {
+        now - self.last_progress
+    }
+
+    pub fn has_stalled(&self, now: Duration) -> bool {
         let owes_request = !self.has_been_served || !self.head.is_empty();
-        owes_request && now - self.last_progress > BRISK
+        owes_request && self.waited(now) > BRISK
     }
 
-    fn listen(&mut self, socket: &mut Socket<'_>) {
-        socket.abort();
-        socket.listen(PORT).expect("it is closed");
-        self.head.clear();
-        (self.opened, self.response, self.has_been_served) = (None, None, false);
-    }
-
-    fn receive(&mut self, socket: &mut Socket<'_>, site: &mut Site, now: Duration) {
+    fn receive(&mut self, socket: &mut Socket<'_>, pages: &mut Pages, now: Duration) {
         if self.head.is_empty() && socket.can_recv() {
             self.last_progress = now;
         }
@@ -94,8 +82,10 @@ impl Connection {
                 (count, self.head.extend(&bytes[..count]))
             });
         }
+        // Some clients send an empty line after a request.
+        self.head.drain(..self.head.iter().take_while(|byte| b"\r\n".contains(byte)).count());
         if !self.head.is_empty() {
-            self.response = self.parse(site, now);
+            self.response = self.answer(pages, now);
         }
         if self.response.is_none() && !socket.may_recv() {
             socket.close();
@@ -103,57 +93,40 @@ impl Connection {
     }
 
     /// Takes a request out of `head`, if that has a whole one or never will.
-    fn parse(&mut self, site: &mut Site, now: Duration) -> Option<Response> {
-        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-        let mut request = Request::new(&mut headers);
-        let refusal = match request.parse(&self.head) {
-            Ok(Status::Complete(len)) => {
-                let response = site.answer(&request, self.opened?);
-                self.head.drain(..len);
+    fn answer(&mut self, pages: &mut Pages, now: Duration) -> Option<Response> {
+        let wants_body = !self.head.starts_with(b"HEAD ");
+        let mut fields = [httparse::EMPTY_HEADER; request::MAX_FIELDS];
+        request::lower_minor_version(&mut self.head);
+        let refusal = match Request::parse(&self.head, &mut fields) {
+            Ok(Some(request)) => {
+                let response = Response::new(pages.answer(&request, self.opened), &request);
+                self.head.drain(..request.len);
                 self.has_been_served = true;
                 return Some(response);
             }
-            Ok(Status::Partial) if self.head.len() == MAX_HEAD => {
-                "431 Request Header Fields Too Large"
-            }
-            Ok(Status::Partial) if now - self.last_progress > REQUEST_PATIENCE => {
-                "408 Request Timeout"
-            }
-            Ok(Status::Partial) => return None,
-            Err(httparse::Error::TooManyHeaders) => "431 Request Header Fields Too Large",
-            Err(_) => "400 Bad Request",
+            Ok(None) if self.waited(now) > REQUEST_PATIENCE => Status::REQUEST_TIMEOUT,
+            Ok(None) => return None,
+            Err(status) => status,
         };
-        Some(Response::refusal(refusal))
+        Some(Response::refusal(Page::error(refusal), wants_body))
     }
 
-    fn send(&mut self, socket: &mut Socket<'_>, site: &mut Site, now: Duration) {
+    fn send(&mut self, socket: &mut Socket<'_>, now: Duration) {
         let Some(response) = &mut self.response else { return };
         // A file is read in large pieces, since each takes system calls.
-        let room = socket.send_capacity() - socket.send_queue();
-        if room < SEND_BUFFER / 2 {
+        if socket.send_queue() > socket.send_capacity() / 2 {
             return;
         }
-        let Ok(piece) = site.next_piece(response, room) else { return socket.abort() };
-        let _ = socket.send_slice(piece);
+        let outcome = socket.send(|room| match response.fill(room) {
+            Ok(len) => (len, true),
+            Err(_) => (0, false),
+        });
+        if outcome != Ok(true) {
+            return socket.abort();
+        }
         self.last_progress = now;
-        if let Some(response) = self.response.take_if(|response| response.is_sent())
-            && response.closes
-        {
+        if self.response.take_if(|response| response.is_sent()).is_some_and(|it| it.closes) {
             socket.close();
         }
-    }
-}
-
-/// If no socket is left for a new client, drops one that has stalled, or else the one that has been
-/// idle for longest.
-pub fn make_room(connections: &mut [Connection], sockets: &mut SocketSet<'_>, now: Duration) {
-    let is_in_use = |it: &Connection| sockets.get::<Socket<'_>>(it.socket).is_active();
-    if connections.iter().all(is_in_use)
-        && let Some(slowest) = connections
-            .iter()
-            .filter(|it| it.opened.is_some())
-            .max_by_key(|it| (it.has_stalled(now), now - it.last_progress))
-    {
-        sockets.get_mut::<Socket<'_>>(slowest.socket).abort();
     }
 }

@@ -1,84 +1,67 @@
 //! Sending a file, which may be replaced meanwhile.
 //!
-//! An open file is only a name, and nothing in its status tells two files of one size apart. So a
-//! file that takes several reads is read a second time before its last byte goes out. If it has
+//! On Baton an open file is only a name. So the file's status is checked after each read. If it has
 //! changed, the client is left with too few bytes, and not with a mixture that looks whole.
 
-use std::fs::File;
+use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
-use crc32fast::Hasher;
+use crate::slots::{Slot, Slots};
+
+/// What tells a file from one that has replaced it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Version {
+    pub size: u64,
+    inode: u64,
+    seconds: i64,
+    nanos: i64,
+}
+
+impl Version {
+    fn of(status: &Metadata) -> Self {
+        let (seconds, nanos) = (status.ctime(), status.ctime_nsec());
+        Self { size: status.len(), inode: status.ino(), seconds, nanos }
+    }
+}
 
 pub struct Download {
     path: PathBuf,
-    size: u64,
-    first: Pass,
-    second: Pass,
-    last_byte: u8,
-    is_sent: bool,
-}
-
-/// One reading of the file, from its start.
-#[derive(Default)]
-struct Pass {
-    offset: u64,
-    crc: Hasher,
+    pub version: Version,
+    /// The bytes that are still to be sent.
+    pub range: Range<u64>,
+    /// Without a slot, the file is opened for each read.
+    slot: Option<Slot>,
+    file: Option<File>,
 }
 
 impl Download {
-    pub fn new(path: PathBuf, size: u64) -> Self {
-        let (first, second) = Default::default();
-        Self { path, size, first, second, last_byte: 0, is_sent: size == 0 }
-    }
-
-    pub fn size(&self) -> u64 {
-        self.size
-    }
-
-    pub fn is_sent(&self) -> bool {
-        self.is_sent
-    }
-
-    /// Puts the next bytes to send into `buffer`, and returns their number. That is 0 during the
-    /// second reading.
-    pub fn next_piece(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.first.offset < self.size {
-            let len = self.first.read(&self.open()?, self.size, buffer)?;
-            self.is_sent = len as u64 == self.size;
-            self.last_byte = buffer[len - 1];
-            let holds_last_byte = self.first.offset == self.size && !self.is_sent;
-            Ok(len - usize::from(holds_last_byte))
-        } else if self.second.offset < self.size {
-            self.second.read(&self.open()?, self.size, buffer)?;
-            Ok(0)
-        } else if self.first.crc.clone().finalize() == self.second.crc.clone().finalize() {
-            buffer[0] = self.last_byte;
-            self.is_sent = true;
-            Ok(1)
-        } else {
-            Err(replaced())
+    /// The whole file at `path`, which has to be a regular one.
+    pub fn new(path: PathBuf, slots: &Slots) -> io::Result<Self> {
+        let status = fs::symlink_metadata(&path)?;
+        if !status.is_file() {
+            return Err(io::ErrorKind::NotFound.into());
         }
+        let version = Version::of(&status);
+        Ok(Self { path, version, range: 0..version.size, slot: slots.take(), file: None })
     }
 
-    /// It is not kept open: a program can have fewer files open than there may be downloads.
-    fn open(&self) -> io::Result<File> {
-        let file = File::open(&self.path)?;
-        if file.metadata()?.len() == self.size { Ok(file) } else { Err(replaced()) }
+    pub fn bytes_left(&self) -> u64 {
+        self.range.end - self.range.start
     }
-}
 
-impl Pass {
-    fn read(&mut self, file: &File, size: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = (size - self.offset).min(buffer.len() as u64) as usize;
-        file.read_exact_at(&mut buffer[..len], self.offset)?;
-        self.crc.update(&buffer[..len]);
-        self.offset += len as u64;
+    /// Puts the next bytes into `buffer`, and returns their number.
+    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.bytes_left().min(buffer.len() as u64) as usize;
+        let file = self.file.take().map_or_else(|| File::open(&self.path), Ok)?;
+        file.read_exact_at(&mut buffer[..len], self.range.start)?;
+        if Version::of(&file.metadata()?) != self.version {
+            return Err(io::Error::other("the file has been replaced"));
+        }
+        self.range.start += len as u64;
+        self.file = self.slot.is_some().then_some(file);
         Ok(len)
     }
-}
-
-fn replaced() -> io::Error {
-    io::Error::other("the file has been replaced")
 }

@@ -1,172 +1,157 @@
-//! The answer to each request.
+//! The page for each path.
 
 use std::ffi::{CStr, OsStr};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Instant;
-use std::{fs, io};
 
-use httparse::Request;
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-
+use crate::conditions;
 use crate::download::Download;
+use crate::listing::Listing;
+use crate::request::Request;
+use crate::response::{Body, HTML, Page, Status, TEXT};
+use crate::slots::Slots;
 
-const STATUS_PAGE: &str = include_str!("status.html");
-const HTML: &str = "text/html; charset=utf-8";
-const TEXT: &str = "text/plain; charset=utf-8";
-const MAX_PIECE: usize = 64 << 10;
+const STATUS_PAGE: &str =
+    concat!(include_str!("status.html"), "<script>\n", include_str!("status.js"), "</script>\n");
+const SITE: &[u8] = b"site";
+const INDEX: &[u8] = b"index.html";
+/// A file that is sent as this does not run in a browser.
+const PLAIN_BYTES: &str = "application/octet-stream";
+const OPEN_DOWNLOADS: usize = 10;
+const OPEN_LISTINGS: usize = 6;
 
-pub struct Response {
-    /// The head, and the body unless that is a file.
-    text: Vec<u8>,
-    text_sent: usize,
-    file: Option<Download>,
-    pub closes: bool,
-}
-
-/// A response without its head.
-struct Page {
-    status: &'static str,
-    kind: &'static str,
-    body: Body,
-}
-
-enum Body {
-    Text(String),
-    File(Download),
-}
-
-impl Page {
-    fn of(kind: &'static str, text: String) -> Self {
-        Self { status: "200 OK", kind, body: Body::Text(text) }
-    }
-
-    fn error(status: &'static str) -> Self {
-        Self { status, ..Self::of(TEXT, format!("{status}\n")) }
-    }
-}
-
-impl Response {
-    /// The answer to a request after which the next cannot be found.
-    pub fn refusal(status: &'static str) -> Self {
-        Self { closes: true, ..Self::new(Page::error(status), "Connection: close\r\n") }
-    }
-
-    fn new(Page { status, kind, body }: Page, more_headers: &str) -> Self {
-        let (text, file) = match body {
-            Body::Text(text) => (text, None),
-            Body::File(file) => (String::new(), Some(file)),
-        };
-        let len = text.len() as u64 + file.as_ref().map_or(0, Download::size);
-        let text = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len}\r\n\
-             Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n{more_headers}\r\n{text}"
-        );
-        Self { text: text.into(), text_sent: 0, file, closes: false }
-    }
-
-    fn drop_body(&mut self) {
-        let head = self.text.windows(4).position(|bytes| bytes == b"\r\n\r\n").unwrap_or(0);
-        self.text.truncate(head + 4);
-        self.file = None;
-    }
-
-    pub fn is_sent(&self) -> bool {
-        self.text_sent == self.text.len() && self.file.as_ref().is_none_or(Download::is_sent)
-    }
-}
-
-pub struct Site {
+pub struct Pages {
     requests: u64,
-    piece: Vec<u8>,
+    /// It goes into each entity tag. Baton notes the time of a write only while a program runs, so
+    /// a tag from an earlier start of the server cannot be trusted.
+    salt: u64,
+    downloads: Slots,
+    listings: Slots,
 }
 
-impl Site {
-    pub fn new() -> Self {
-        Self { requests: 0, piece: vec![0; MAX_PIECE] }
+impl Pages {
+    pub fn new(salt: u64) -> Self {
+        let [downloads, listings] = [OPEN_DOWNLOADS, OPEN_LISTINGS].map(Slots::new);
+        Self { requests: 0, salt, downloads, listings }
     }
 
     /// `opened` is when the request's connection was.
-    pub fn answer(&mut self, request: &Request<'_, '_>, opened: Instant) -> Response {
+    pub fn answer(&mut self, request: &Request<'_>, opened: Instant) -> Page {
         self.requests += 1;
-        let named = |name: &'static str| {
-            request.headers.iter().filter(move |it| it.name.eq_ignore_ascii_case(name))
+        let (requests, segments) = (self.requests, request.segments());
+        let generated = |kind: &str, body: Body| match conditions::unmet(request, None) {
+            None => Page::generated(kind, body),
+            Some(status) => without_content(status),
         };
-        let values = |name: &'static str| {
-            named(name).flat_map(|it| it.value.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
-        };
-        if !matches!(request.method, Some("GET" | "HEAD")) {
-            let headers = "Allow: GET, HEAD\r\nConnection: close\r\n";
-            return Response {
-                closes: true,
-                ..Response::new(Page::error("405 Method Not Allowed"), headers)
-            };
-        } else if values("Transfer-Encoding").count() > 0
-            || values("Content-Length").any(|it| it != b"0")
-        {
-            return Response::refusal("413 Content Too Large");
-        } else if request.version == Some(1) && named("Host").count() != 1 {
-            // HTTP/1.1 demands this, even of a server with one site.
-            return Response::refusal("400 Bad Request");
-        }
-        let closes = request.version == Some(0)
-            || values("Connection").any(|it| it.eq_ignore_ascii_case(b"close"));
-        let path = path_of(request.path.unwrap_or(""));
-        let mut response = Response::new(
-            self.page(path, opened),
-            if closes { "Connection: close\r\n" } else { "" },
-        );
-        if request.method == Some("HEAD") {
-            response.drop_body();
-        }
-        Response { closes, ..response }
-    }
-
-    fn page(&self, path: &str, opened: Instant) -> Page {
-        let requests = self.requests;
-        match (path, path.strip_prefix("/files/")) {
-            ("/", _) => Page::of(HTML, STATUS_PAGE.into()),
-            ("/count", _) => Page::of(TEXT, format!("{requests}\n")),
-            ("/status", _) => {
+        let status_page = || generated(HTML, Body::Text(STATUS_PAGE.into()));
+        let found = match segments.iter().map(Vec::as_slice).collect::<Vec<_>>()[..] {
+            [b"server-status"] => Ok(status_page()),
+            [b"count"] => Ok(generated(TEXT, Body::Text(format!("{requests}\n")))),
+            [b"status"] => {
                 let (kernel, age) = (kernel_version(), opened.elapsed().as_secs_f64());
                 let json =
                     format!(r#"{{"kernel":{kernel:?},"requests":{requests},"age":{age:.3}}}"#);
-                Page::of("application/json", json)
+                Ok(generated("application/json", Body::Text(json)))
             }
-            (_, Some("")) => listing().unwrap_or_else(|_| Page::error("500 Internal Server Error")),
-            (_, Some(name)) => file(name).unwrap_or_else(|| Page::error("404 Not Found")),
-            _ => Page::error("404 Not Found"),
+            [b"files"] => Ok(redirect_to_folder(request)),
+            [b"files", b""] => match self.listings.take() {
+                Some(slot) => Listing::new(slot).map(|it| generated(HTML, Body::Listing(it))),
+                None => Ok(Page::error(Status::UNAVAILABLE).with("Retry-After", 1)),
+            },
+            [b"files", name] => {
+                self.find(&[name]).map(|file| self.send(file, PLAIN_BYTES, request))
+            }
+            [b"files", ..] => Err(ErrorKind::NotFound.into()),
+            [b""] => match self.of_site(&[b""], request) {
+                Err(error) if is_missing(&error) => Ok(status_page()),
+                found => found,
+            },
+            ref path => self.of_site(path, request),
+        };
+        found.unwrap_or_else(|error| {
+            Page::error(if is_missing(&error) { Status::NOT_FOUND } else { Status::INTERNAL_ERROR })
+        })
+    }
+
+    fn of_site(&self, path: &[&[u8]], request: &Request<'_>) -> io::Result<Page> {
+        let path = match path {
+            [folder @ .., b""] => [&[SITE], folder, &[INDEX]].concat(),
+            _ => [&[SITE], path].concat(),
+        };
+        match self.find(&path) {
+            Ok(file) => {
+                let name = OsStr::from_bytes(path[path.len() - 1]);
+                let kind = mime_guess::from_path(name).first_raw().unwrap_or(PLAIN_BYTES);
+                let charset = if kind.starts_with("text/") { "; charset=utf-8" } else { "" };
+                Ok(self.send(file, &format!("{kind}{charset}"), request))
+            }
+            Err(error) if request.path.ends_with('/') || !is_missing(&error) => Err(error),
+            Err(_) => {
+                self.find(&[&path, &[INDEX][..]].concat()).map(|_| redirect_to_folder(request))
+            }
         }
     }
 
-    /// The next bytes of `response`, which count as sent.
-    pub fn next_piece<'a>(
-        &'a mut self,
-        response: &'a mut Response,
-        limit: usize,
-    ) -> io::Result<&'a [u8]> {
-        let rest = &response.text[response.text_sent..];
-        match &mut response.file {
-            Some(file) if rest.is_empty() => {
-                let len = file.next_piece(&mut self.piece[..limit.min(MAX_PIECE)])?;
-                Ok(&self.piece[..len])
-            }
-            _ => {
-                let piece = &rest[..rest.len().min(limit)];
-                response.text_sent += piece.len();
-                Ok(piece)
-            }
+    /// The file whose path has these parts, none of which may lead elsewhere.
+    fn find(&self, parts: &[&[u8]]) -> io::Result<Download> {
+        let is_name = |part: &&[u8]| {
+            !matches!(*part, b"" | b"." | b"..") && !part.contains(&b'/') && !part.contains(&0)
+        };
+        if !parts.iter().all(is_name) {
+            return Err(ErrorKind::NotFound.into());
         }
+        let path: PathBuf = parts.iter().map(|part| OsStr::from_bytes(part)).collect();
+        Download::new(path, &self.downloads)
+    }
+
+    /// The page with `file`, or with as much of it as the request's conditions call for.
+    fn send(&self, mut file: Download, kind: &str, request: &Request<'_>) -> Page {
+        let mut hasher = DefaultHasher::new();
+        (self.salt, file.version).hash(&mut hasher);
+        let (tag, size) = (format!("\"{:016x}\"", hasher.finish()), file.version.size);
+        let page = match (
+            conditions::unmet(request, Some(&tag)),
+            conditions::range(request, &tag, size),
+        ) {
+            (Some(Status::PRECONDITION_FAILED), _) => {
+                return Page::error(Status::PRECONDITION_FAILED);
+            }
+            (Some(status), _) => without_content(status),
+            (None, None) => Page::new(Status::OK, Body::File(file)).with("Content-Type", kind),
+            (None, Some(range)) if range.is_empty() => {
+                let page = Page::error(Status::RANGE_NOT_SATISFIABLE);
+                return page.with("Content-Range", format!("bytes */{size}"));
+            }
+            (None, Some(range)) => {
+                let part = format!("bytes {}-{}/{size}", range.start, range.end - 1);
+                file.range = range;
+                let page = Page::new(Status::PARTIAL_CONTENT, Body::File(file));
+                page.with("Content-Type", kind).with("Content-Range", part)
+            }
+        };
+        page.with("ETag", tag).with("Cache-Control", "no-cache").with("Accept-Ranges", "bytes")
     }
 }
 
-/// A request may name a whole URL, as it would to a proxy.
-fn path_of(target: &str) -> &str {
-    let target = target.split('?').next().unwrap_or("");
-    match target.strip_prefix("http://") {
-        Some(rest) => rest.find('/').map_or("/", |start| &rest[start..]),
-        None => target,
-    }
+/// The page for a request whose conditions do not hold.
+fn without_content(status: Status) -> Page {
+    if status == Status::NOT_MODIFIED { Page::new(status, Body::None) } else { Page::error(status) }
+}
+
+/// The relative links of a folder's page work only if its address ends with a slash.
+fn redirect_to_folder(request: &Request<'_>) -> Page {
+    let name = request.path.rsplit('/').next().unwrap_or("");
+    Page::error(Status::MOVED_PERMANENTLY).with("Location", format!("./{name}/{}", request.query))
+}
+
+fn is_missing(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename
+    )
 }
 
 fn kernel_version() -> String {
@@ -179,37 +164,4 @@ fn kernel_version() -> String {
     };
     let text = if release.ends_with("-baton") { version } else { format!("{name} {release}") };
     text.chars().filter(|it| it.is_ascii() && !it.is_ascii_control() && *it != '\'').collect()
-}
-
-/// Only the files at the top of the directory are served. Each goes as plain bytes, so that none
-/// runs in a browser.
-fn file(name: &str) -> Option<Page> {
-    let name: Vec<u8> = percent_decode_str(name).collect();
-    let path = PathBuf::from(OsStr::from_bytes(Some(&name).filter(|it| !it.contains(&b'/'))?));
-    let size = fs::symlink_metadata(&path).ok().filter(fs::Metadata::is_file)?.len();
-    Some(Page {
-        status: "200 OK",
-        kind: "application/octet-stream",
-        body: Body::File(Download::new(path, size)),
-    })
-}
-
-fn listing() -> io::Result<Page> {
-    let mut html = String::from("<!doctype html><title>Files</title><h1>Files</h1><ul>\n");
-    for entry in fs::read_dir(".")? {
-        let entry = entry?;
-        if entry.file_type()?.is_file() {
-            let name = entry.file_name();
-            let text = name
-                .to_string_lossy()
-                .replace('&', "&amp;")
-                .replace('<', "&lt;")
-                .replace('>', "&gt;");
-            html += &format!(
-                "<li><a href=\"{}\">{text}</a>\n",
-                percent_encode(name.as_bytes(), NON_ALPHANUMERIC)
-            );
-        }
-    }
-    Ok(Page::of(HTML, html + "</ul>\n"))
 }
