@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use baton_console::script;
 
 use crate::link::Link;
+use crate::link::site::Site;
 use crate::machine::{Machine, Received, TIME_OUT};
 pub use crate::project::file_name;
 use crate::project::{self, Project};
@@ -40,6 +41,9 @@ pub struct Options {
     /// Start the web server `serve` on a network card of its own, and print its URL; no tour
     #[arg(long, conflicts_with_all = ["core", "gdb", "linux", "linux_choice"])]
     serve: bool,
+    /// Have the web server host this folder; `push DIR` updates it
+    #[arg(long, value_name = "DIR", requires = "serve")]
+    site: Option<PathBuf>,
     /// Let gdb attach; no tour
     #[arg(long)]
     gdb: bool,
@@ -55,6 +59,7 @@ pub struct Options {
 /// Returns the guest's status.
 pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     let script = options.script.as_deref().map(read_script).transpose()?;
+    let site = options.site.as_deref().map(Site::read).transpose()?;
     let mut files = options
         .files
         .iter()
@@ -97,6 +102,9 @@ pub fn run(project: &Project, mut options: Options) -> Result<u8> {
     } else if options.serve {
         print!("{}", machine.wait_for_prompt()?);
         let address = serve::start(&mut machine)?;
+        if let Some(site) = site {
+            println!("pushed the site: {}", site.push(&mut Link::connect(machine.instance())?)?);
+        }
         narrate(&format!("Open http://{address}/ and then type `kexec {}`.", images::TEAL));
     } else if !options.shell && !options.gdb && script.is_none() && options.example.is_none() {
         let play = if options.core { tour::play_on_core } else { tour::play };

@@ -22,6 +22,14 @@ pub(crate) fn is_exit(line: &str) -> bool {
     }
 }
 
+impl Listed {
+    pub fn parse(line: &str) -> Option<Self> {
+        let [size, addr, name] =
+            line.trim_start().splitn(3, "  ").collect::<Vec<_>>().try_into().ok()?;
+        Some(Self { name: name.to_owned(), size: size.parse().ok()?, addr: hex(addr).ok()? })
+    }
+}
+
 /// The word that follows `label` in `text`.
 pub fn word_after<'a>(text: &'a str, label: &str) -> Result<&'a str> {
     let word = text.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next());
@@ -76,14 +84,9 @@ impl Machine {
     }
 
     pub fn ls(&mut self) -> Result<Vec<Listed>> {
-        let row = |line: &str| {
-            let [size, addr, name] =
-                line.trim_start().splitn(3, "  ").collect::<Vec<_>>().try_into().ok()?;
-            Some(Listed { name: name.to_owned(), size: size.parse().ok()?, addr: hex(addr).ok()? })
-        };
         self.run("ls")?
             .lines()
-            .map(|line| row(line).with_context(|| format!("cannot read {line:?}")))
+            .map(|line| Listed::parse(line).with_context(|| format!("cannot read {line:?}")))
             .collect()
     }
 

@@ -25,6 +25,11 @@ pub enum Ending {
     MachineEnded,
 }
 
+/// `text` as one word of a command.
+pub(super) fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
 impl Link {
     /// Runs `line`, and writes what it prints to `output`.
     pub fn run_line(&mut self, line: &str, output: &mut dyn Write) -> Result<Ending> {

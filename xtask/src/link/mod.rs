@@ -2,6 +2,7 @@
 
 mod identity;
 mod line;
+pub mod site;
 pub mod update;
 mod verbs;
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use baton_recovery::{EXITS_ADDRESS, MAGIC_ADDRESS};
 use serde_json::json;
 
-use super::{Ending, Identity, Link};
+use super::{Ending, Identity, Link, quoted};
 use crate::inspect::Qmp;
 use crate::shell::hex;
 use crate::symbols::Symbolizer;
@@ -35,9 +35,8 @@ impl Target<'_> {
         let before = link.hello()?;
         ensure_trials(&before, trial)?;
         let after = if before.runs_lines {
-            let name = name.replace('\\', "\\\\").replace('"', "\\\"");
             let trial = trial.map_or(String::new(), |seconds| format!(" --trial {seconds}"));
-            jump(&mut link, &format!("kexec \"{name}\" --relay{trial}"))?
+            jump(&mut link, &format!("kexec {} --relay{trial}", quoted(name)))?
         } else {
             link.kexec(name)?
         };

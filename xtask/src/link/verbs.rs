@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use baton_boot::Image;
 use baton_console::Escaped;
 
+use super::site::Site;
 use super::update::{self, Check, Target};
 use super::{Ending, Link};
 use crate::images::{self, KERNEL, Profile};
@@ -19,7 +20,7 @@ const TRIAL_SECONDS: u32 = 60;
 
 #[derive(clap::Args)]
 pub struct PushOptions {
-    /// The file to store; without one, build the kernel, send it and kexec it
+    /// The file to store, or the folder that `serve` is to host; without one, build the kernel, send it and kexec it
     file: Option<PathBuf>,
     /// Its name in the store [default: its own]
     #[arg(long, requires = "file")]
@@ -78,6 +79,16 @@ pub fn push(project: &Project, options: &PushOptions) -> Result<()> {
         "the check is empty, and so could not fail"
     );
     let instance = options.machine.find(project)?;
+    if let Some(folder) = options.file.as_ref().filter(|path| path.is_dir()) {
+        ensure!(
+            !options.exec && options.name.is_none(),
+            "{} is a folder, which becomes the site and takes neither --exec nor --name",
+            folder.display()
+        );
+        let changes = Site::read(folder)?.push(&mut Link::connect(&instance)?)?;
+        println!("pushed the site: {changes}");
+        return Ok(());
+    }
     let (name, size, mut content): (String, u64, Box<dyn Read>) = match &options.file {
         Some(path) => {
             let file =
