@@ -26,12 +26,22 @@ impl Clock {
         let mut time = [0; 2];
         match self.0 {
             Some(clock_gettime) => _ = clock_gettime(CLOCK_MONOTONIC, &mut time),
-            None => linux::call(
-                __NR_clock_gettime,
-                [CLOCK_MONOTONIC.into(), time.as_mut_ptr() as u64, 0],
-            ),
+            None => {
+                _ = linux::call(
+                    __NR_clock_gettime,
+                    [CLOCK_MONOTONIC.into(), time.as_mut_ptr() as u64, 0],
+                )
+            }
         }
         time[0] * 1_000_000_000 + time[1]
+    }
+
+    /// The mean time of `count` runs of `work`, in nanoseconds.
+    #[allow(dead_code, reason = "not every program times work")]
+    pub fn mean(&self, count: u64, work: impl FnMut(u64)) -> u64 {
+        let start = self.now();
+        (0..count).for_each(work);
+        (self.now() - start) / count.max(1)
     }
 }
 

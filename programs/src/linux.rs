@@ -2,13 +2,25 @@
 
 use core::arch::{asm, naked_asm};
 
-use linux_raw_sys::general::{__NR_exit_group, __NR_nanosleep, __NR_write};
+use linux_raw_sys::general::*;
 
-pub fn call(number: u32, [first, second, third]: [u64; 3]) {
+pub fn call<const N: usize>(number: u32, args: [u64; N]) -> u64 {
+    let arg = |index: usize| args.get(index).copied().unwrap_or(0);
+    let mut result = u64::from(number);
     // SAFETY: the callers pass what each system call expects.
     unsafe {
-        asm!("syscall", inout("rax") u64::from(number) => _, in("rdi") first, in("rsi") second, in("rdx") third, out("rcx") _, out("r11") _)
+        asm!("syscall", inout("rax") result, in("rdi") arg(0), in("rsi") arg(1), in("rdx") arg(2), in("r10") arg(3), in("r8") arg(4), in("r9") arg(5), out("rcx") _, out("r11") _)
     }
+    result
+}
+
+/// Maps `len` bytes of new memory at `addr`, or anywhere if that is 0. A failure ends the program.
+#[allow(dead_code, reason = "not every program maps memory")]
+pub fn map(addr: u64, len: u64) -> u64 {
+    let flags = MAP_PRIVATE | MAP_ANONYMOUS | if addr == 0 { 0 } else { MAP_FIXED };
+    let addr = call(__NR_mmap, [addr, len, (PROT_READ | PROT_WRITE).into(), flags.into(), !0]);
+    assert!((addr as i64) > 0);
+    addr
 }
 
 #[allow(dead_code, reason = "not every program sleeps")]
@@ -45,10 +57,12 @@ unsafe extern "C" fn begin(stack: *const usize) -> ! {
 pub struct Start(*const usize);
 
 impl Start {
-    /// The first argument as a number, or 0.
-    pub fn number(self) -> u64 {
-        // SAFETY: this is that argument, or the 0 after the program's name.
-        let (mut text, mut number) = (unsafe { *self.0.add(2) } as *const u8, 0u64);
+    /// The argument at `place`, counted from 1, as a number. It is 0 if there is none.
+    #[allow(dead_code, reason = "not every program has arguments")]
+    pub fn number(self, place: usize) -> u64 {
+        // SAFETY: this is that argument, or the 0 after the last.
+        let (mut text, mut number) =
+            (unsafe { *self.0.add(1 + place.min(*self.0)) } as *const u8, 0u64);
         // SAFETY: an argument ends with a zero byte.
         while let Some(digit @ b'0'..=b'9') = unsafe { text.as_ref() } {
             number = number.wrapping_mul(10).wrapping_add((digit - b'0').into());

@@ -92,18 +92,13 @@ pub fn build_standard(project: &Project) -> Result<()> {
         return Ok(());
     }
     let what = ["--package", "baton-kernel", "--package", "baton-examples", "--bins"];
-    let [amber, broken, calls, count, pause] =
-        compile(project, Profile::Kernel, &what, ["amber", "broken", "calls", "count", "pause"])?;
+    let names = ["amber", "broken", "calls", "count", "holds", "maps", "pause", "waits"];
+    let [amber, broken, programs @ ..] = compile(project, Profile::Kernel, &what, names)?;
     install(project, &broken, "broken")?;
     let teal = install(project, &renamed(&amber, "teal")?, "teal")?;
     let amber = install(project, &amber, "baton")?;
-    let files = [
-        (KERNEL, &amber[..]),
-        (TEAL, &teal),
-        ("calls", &calls),
-        ("count", &count),
-        ("pause", &pause),
-    ];
+    let programs = names[2..].iter().copied().zip(programs.iter().map(Vec::as_slice));
+    let files = [(KERNEL, &amber[..]), (TEAL, &teal)].into_iter().chain(programs);
     project::write(&project.dist.join(INITRD), &cpio::write(files))
 }
 

@@ -31,3 +31,4 @@ pub mod symbols;
 pub mod terminal;
 pub mod test;
 pub mod tour;
+pub mod waits;

@@ -1,4 +1,5 @@
-//! `calls [COUNT]` prints the mean time of that many calls of `getpid`, and of reading the clock.
+//! `calls [COUNT]` prints the mean time of that many calls of `getpid`, of `pread` for one byte of
+//! the file `calls`, and of reading the clock.
 #![no_std]
 #![no_main]
 
@@ -7,22 +8,19 @@ mod clock;
 #[path = "../linux.rs"]
 mod linux;
 
-use linux_raw_sys::general::__NR_getpid;
+use linux_raw_sys::general::{__NR_getpid, __NR_open, __NR_pread64};
 
 const DEFAULT_COUNT: u64 = 20_000;
 
 fn main(start: linux::Start) {
-    let (clock, count) = (clock::Clock::find(start), start.number());
+    let (clock, count) = (clock::Clock::find(start), start.number(1));
     let count = if count == 0 { DEFAULT_COUNT } else { count };
-    let before = clock.now();
-    for _ in 0..count {
-        linux::call(__NR_getpid, [0; 3]);
-    }
-    let between = clock.now();
-    for _ in 0..count {
-        clock.now();
-    }
-    let after = clock.now();
-    linux::print("getpid in ns: ", (between - before) / count);
-    linux::print("clock in ns: ", (after - between) / count);
+    let (file, mut byte) = (linux::call(__NR_open, [c"calls".as_ptr() as u64]), 0u8);
+    let byte = (&raw mut byte) as u64;
+    let getpid = clock.mean(count, |_| _ = linux::call(__NR_getpid, []));
+    let pread = clock.mean(count, |_| assert!(linux::call(__NR_pread64, [file, byte, 1]) == 1));
+    let reading = clock.mean(count, |_| _ = clock.now());
+    linux::print("getpid in ns: ", getpid);
+    linux::print("pread in ns: ", pread);
+    linux::print("clock in ns: ", reading);
 }

@@ -6,7 +6,7 @@
 mod linux;
 
 fn main(start: linux::Start) {
-    let last = start.number();
+    let last = start.number(1);
     for number in 1..=if last == 0 { u64::MAX } else { last } {
         linux::print("count ", number);
         linux::sleep(100);

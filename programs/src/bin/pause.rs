@@ -8,7 +8,7 @@ mod clock;
 mod linux;
 
 fn main(start: linux::Start) {
-    let (clock, milliseconds) = (clock::Clock::find(start), start.number());
+    let (clock, milliseconds) = (clock::Clock::find(start), start.number(1));
     linux::print("spinning for ms: ", milliseconds);
     let (mut last, mut longest) = (clock.now(), 0);
     let end = last.saturating_add(milliseconds.saturating_mul(1_000_000));

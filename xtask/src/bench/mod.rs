@@ -1,6 +1,7 @@
 //! The verb `bench`: the blackout of a kexec on the host's clock, for Baton and for Linux.
 
 mod others;
+mod programs;
 mod results;
 mod subject;
 mod web;
@@ -85,7 +86,7 @@ const GROUPS: [(usize, &[Case]); 3] = [
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large, crash, programs, serve, to-linux
+    /// Run only the cases whose key contains one of these: empty, empty-16g, files-10k, files-100k, scatter, large, crash, programs, waits, mappings, instructions, serve, download, to-linux
     filters: Vec<String>,
     /// Measure Linux to Linux too
     #[arg(long)]
@@ -116,7 +117,18 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     let chosen = |case: &&Case| is_chosen(case.key);
     anyhow::ensure!(
         GROUPS.iter().any(|(_, cases)| cases.iter().any(|case| chosen(&case)))
-            || ["crash", "programs", "serve", "to-linux"].into_iter().any(is_chosen),
+            || [
+                "crash",
+                "programs",
+                "waits",
+                "mappings",
+                "instructions",
+                "serve",
+                "download",
+                "to-linux"
+            ]
+            .into_iter()
+            .any(is_chosen),
         "no case has that in its key"
     );
     let batons = batons(project, &options.against)?;
@@ -156,6 +168,18 @@ pub fn run(project: &Project, options: &Options) -> Result<()> {
     }
     if is_chosen("programs") {
         results.others.extend(others::calls(project, &options.accel, peer.as_ref(), 3 * rounds)?);
+    }
+    if is_chosen("waits") {
+        results.others.extend(programs::waits(project, &options.accel, rounds)?);
+    }
+    if is_chosen("mappings") {
+        results.others.extend(programs::mappings(project, &options.accel, rounds)?);
+    }
+    if is_chosen("instructions") {
+        results.counts = programs::instructions(project)?;
+    }
+    if is_chosen("download") {
+        results.speeds = web::downloads(project, &options.accel, peer.as_ref(), rounds)?;
     }
     if is_chosen("serve") {
         web::on_baton(project, &options.accel, 5 * rounds, &mut results)?;

@@ -65,7 +65,7 @@ pub fn pauses(project: &Project, accel: &str, cpus: u8, rounds: usize) -> Result
     }))
 }
 
-/// The time of a thousand calls of `getpid`, and of the clock: on one CPU, on two, and on Linux.
+/// The time of a thousand calls of `getpid`, of `pread` and of the clock: on one CPU, on two, and on Linux.
 pub fn calls(
     project: &Project,
     accel: &str,
@@ -89,7 +89,11 @@ pub fn calls(
     let mut others = Vec::new();
     for (key, title, config) in configs {
         let mut machine = Machine::boot(project, &config)?;
-        let [mut getpid, mut clock]: [Series; 2] = Default::default();
+        let [mut getpid, mut pread, mut clock]: [Series; 3] = Default::default();
+        if key != "linux" {
+            // That puts the file which it reads into the store.
+            machine.run("cp calls calls")?;
+        }
         for _ in 0..rounds {
             let output = if key == "linux" {
                 machine.run(&format!("run calls {CALLS}"))?
@@ -100,12 +104,18 @@ pub fn calls(
                 std::mem::take(&mut machine.aside)
             };
             getpid.push(number_after::<f64>(&output, "getpid in ns: ")? / 1e3);
+            pread.push(number_after::<f64>(&output, "pread in ns: ")? / 1e3);
             clock.push(number_after::<f64>(&output, "clock in ns: ")? / 1e3);
         }
         others.push(Other::new(
             &format!("getpid-{key}"),
             &format!("{title}: 1,000 calls of getpid"),
             getpid,
+        ));
+        others.push(Other::new(
+            &format!("pread-{key}"),
+            &format!("{title}: 1,000 calls of pread"),
+            pread,
         ));
         others.push(Other::new(
             &format!("clock-{key}"),

@@ -71,6 +71,10 @@ impl Other {
     }
 }
 
+fn by_key(rows: &[Other]) -> Value {
+    rows.iter().map(|row| (row.key.clone(), row.series.to_json())).collect()
+}
+
 pub struct Results {
     setting: String,
     image_bytes: u64,
@@ -78,6 +82,10 @@ pub struct Results {
     pub others: Vec<Other>,
     /// These are in requests per second.
     pub rates: Vec<Other>,
+    /// These are in MiB per second.
+    pub speeds: Vec<Other>,
+    /// These are in millions of instructions.
+    pub counts: Vec<Other>,
     pub round_trip: Series,
     pub empty_jump: Series,
 }
@@ -107,6 +115,8 @@ impl Results {
             measured: Vec::new(),
             others: Vec::new(),
             rates: Vec::new(),
+            speeds: Vec::new(),
+            counts: Vec::new(),
             round_trip: Series::default(),
             empty_jump: Series::default(),
         })
@@ -225,8 +235,10 @@ impl Results {
             "setting": self.setting,
             "image_bytes": self.image_bytes,
             "cases": Value::from_iter(cases),
-            "others_ms": Value::from_iter(self.others.iter().map(|row| (row.key.clone(), row.series.to_json()))),
-            "requests_per_second": Value::from_iter(self.rates.iter().map(|row| (row.key.clone(), row.series.to_json()))),
+            "others_ms": by_key(&self.others),
+            "requests_per_second": by_key(&self.rates),
+            "mib_per_second": by_key(&self.speeds),
+            "million_instructions": by_key(&self.counts),
             "ratios": Value::from_iter(self.ratios()),
             "floor_ms": { "serial_round_trip": self.round_trip.to_json(), "empty_successor": self.empty_jump.to_json() },
         })
@@ -291,7 +303,7 @@ impl fmt::Display for Results {
                 row.system.name()
             )?;
         }
-        for row in self.others.iter().chain(&self.rates) {
+        for row in [&self.others, &self.rates, &self.speeds, &self.counts].into_iter().flatten() {
             writeln!(f, "{:50}{:>20}", row.title, row.series)?;
         }
         writeln!(

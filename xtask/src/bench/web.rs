@@ -115,3 +115,45 @@ pub fn on_linux(
     to.others.push(Other::new("serve-outage", "Linux: from a kexec to a new server", outage));
     Ok(())
 }
+
+/// The speed of a large download: alone, on a CPU shared with a program that spins, and on Linux.
+pub fn downloads(
+    project: &Project,
+    accel: &str,
+    peer: Option<&Peer>,
+    rounds: usize,
+) -> Result<Vec<Other>> {
+    const SIZE: usize = 32 << 20;
+    let mut rows = Vec::new();
+    for (key, title, peer) in
+        [("alone", "a download", None), ("shared", "a download beside a spinning program", None)]
+            .into_iter()
+            .chain(peer.map(|peer| ("linux", "a download on Linux", Some(peer))))
+    {
+        let mut config = Config { cpus: 2, ..config(GIB, accel)? };
+        if let Some(peer) = peer {
+            peer.equip(&mut config, true);
+            config.initrd = Some(
+                [&peer.initrd[..], &baton_boot::cpio::write([("big", &vec![7; SIZE][..])])]
+                    .concat(),
+            );
+        }
+        serve::equip(project, &mut config)?;
+        let mut machine = Machine::boot(project, &config)?;
+        let mut client = Client::connect(serve::start(&mut machine)?)?;
+        if peer.is_none() {
+            machine.run(&format!("fill big {SIZE}"))?;
+        }
+        if key == "shared" {
+            machine.run("start pause 1000000")?;
+        }
+        let mut speed = Series::default();
+        for _ in 0..rounds {
+            let (start, head) = (Instant::now(), client.ask("/files/big")?);
+            ensure!(client.read_body(&head)?.len() == SIZE, "the file is not served");
+            speed.push((SIZE >> 20) as f64 / start.elapsed().as_secs_f64());
+        }
+        rows.push(Other::new(&format!("download-{key}"), &format!("{title}: MiB/s"), speed));
+    }
+    Ok(rows)
+}
