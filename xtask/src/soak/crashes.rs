@@ -134,8 +134,14 @@ pub fn soak_crashes(
                 Ok(Outcome::WrongData(error)) | Err(error) if fault != Fault::Flip => {
                     return Err(error.context(context));
                 }
-                Ok(Outcome::WrongData(_)) => break tally.wrong_data += 1,
-                Err(_) => break tally.lost += 1,
+                Ok(Outcome::WrongData(error)) => {
+                    bar.suspend(|| eprintln!("wrong data: {context}: {error:#}"));
+                    break tally.wrong_data += 1;
+                }
+                Err(error) => {
+                    bar.suspend(|| eprintln!("lost: {context}: {error:#}"));
+                    break tally.lost += 1;
+                }
             }
             subject = Some(current);
             if fault == Fault::Flip || tally.recovered > done / kinds.len() {
