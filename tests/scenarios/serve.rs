@@ -196,14 +196,20 @@ fn a_long_list_of_files_needs_no_free_memory_and_holds_up_nobody() -> Result<()>
 }
 
 #[test]
-fn a_card_that_would_bypass_the_iommu_is_refused() -> Result<()> {
-    let mut config = Config::from_flags("--cpus 2")?;
-    serve::equip(&PROJECT, &mut config)?;
-    for arg in &mut config.qemu_args {
-        *arg = arg.to_string_lossy().replace("iommu_platform=on,", "").into();
+fn a_card_that_would_bypass_the_iommu_is_not_offered() -> Result<()> {
+    for (old, new, cause) in [
+        ("iommu_platform=on,", "", "iommu_platform=on"),
+        ("q35", "q35,default-bus-bypass-iommu=on", "outside the IOMMU's scope"),
+    ] {
+        let mut config = Config::from_flags("--cpus 2")?;
+        serve::equip(&PROJECT, &mut config)?;
+        for arg in &mut config.qemu_args {
+            *arg = arg.to_string_lossy().replace(old, new).into();
+        }
+        let mut machine = Machine::boot(&PROJECT, &config)?;
+        assert_has(&machine.boot_log, cause);
+        assert!(!machine.run("devices")?.contains("vfio0") && serve::start(&mut machine).is_err());
     }
-    let error = serve::start(&mut Machine::boot(&PROJECT, &config)?).unwrap_err();
-    assert_has(&error.to_string(), "iommu_platform=on");
     Ok(())
 }
 

@@ -10,6 +10,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use baton_kho::{Kept, Outgoing};
 use baton_mem::{Memory, PAGE_SIZE, Span};
 
+use crate::dmar::Unit;
 use crate::format::{Device, DeviceTable, File, Location, State};
 use crate::iommu::{Iommu, NoIommu};
 use crate::pci::{Bus, Id};
@@ -118,11 +119,14 @@ impl Devices {
 
     /// The numbers on bus 0 of the devices that are offered.
     pub(crate) fn functions(&self) -> &[u8] {
-        self.functions.get_or_init(|| {
-            let mut functions = self.bus.functions();
-            functions.retain(|it| self.ids.contains(&self.bus.id(*it)) && self.iommu().is_ok());
-            functions
-        })
+        self.functions.get_or_init(|| self.find_offers())
+    }
+
+    /// Turns off the IOMMUs' remapping of interrupts, which Linux or the firmware may have left on.
+    /// It would block the interrupts of the I/O APIC. Returns `false` if a unit does not obey.
+    pub fn stop_interrupt_remapping(&self) -> bool {
+        let stop = |unit: &Unit| Iommu::at(self.bus.0, unit.addr)?.stop_interrupt_remapping();
+        self.dmar().units.iter().filter(|unit| stop(unit).is_none()).count() == 0
     }
 
     /// Whether there is a device table, and it is part of this kernel's outgoing handover.

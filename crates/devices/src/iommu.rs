@@ -5,8 +5,10 @@
 
 use baton_mem::{PAGE_SIZE, progress};
 
+use crate::dmar::Dmar;
 use crate::platform::Platform;
 
+const VERSION: usize = 0x00;
 const CAPABILITIES: usize = 0x08;
 const MORE_CAPABILITIES: usize = 0x10;
 const COMMAND: usize = 0x18;
@@ -15,9 +17,10 @@ const ROOT: usize = 0x20;
 const CONTEXT_COMMAND: usize = 0x28;
 const FAULT_STATUS: usize = 0x34;
 
-/// This bit and the next have the same place in the command and in the status register.
+/// These three bits have the same place in the command and in the status register.
 const TRANSLATING: u32 = 1 << 31;
 const ROOT_IS_SET: u32 = 1 << 30;
+const REMAPPING_INTERRUPTS: u32 = 1 << 25;
 /// The top bit of a register. In a command to invalidate, it stays set until that is done. In the
 /// record of a fault, it stays set until the kernel clears it.
 const BUSY: u64 = 1 << 63;
@@ -53,16 +56,16 @@ fn field(word: u64, first: u32, count: u32) -> usize {
 
 impl Iommu {
     pub fn find(platform: &'static dyn Platform) -> Result<Self, NoIommu> {
-        // The unit gives the offsets of its last registers as ten bits, in units of 16 bytes. Up to
-        // 256 records of faults follow such an offset.
-        const SIZE: u64 = 6 * PAGE_SIZE;
-        let addr = only_unit(&platform.dmar().ok_or(NoIommu::Absent)?)?;
-        let registers =
-            platform.map(addr, SIZE).ok_or(NoIommu::Unsuitable("it cannot be mapped"))?;
-        let mut iommu = Self { platform, registers, capabilities: 0, more_capabilities: 0 };
-        iommu.capabilities = iommu.read(CAPABILITIES);
-        iommu.more_capabilities = iommu.read(MORE_CAPABILITIES);
-        Err(NoIommu::Unsuitable(if field(iommu.capabilities, 9, 2) == 0 {
+        let iommu = match &Dmar::parse(&platform.dmar().ok_or(NoIommu::Absent)?).units[..] {
+            [] => return Err(NoIommu::Absent),
+            [unit] => {
+                Self::at(platform, unit.addr).ok_or(NoIommu::Unsuitable("it cannot be mapped"))?
+            }
+            _ => return Err(NoIommu::Unsuitable("it has several units")),
+        };
+        Err(NoIommu::Unsuitable(if field(iommu.read::<u32>(VERSION).into(), 4, 4) >= 6 {
+            "from version 6 on, its caches cannot be invalidated through registers"
+        } else if field(iommu.capabilities, 9, 2) == 0 {
             "it has no tables of three or four levels"
         } else if field(iommu.capabilities, 4, 1) == 1 {
             "its write buffers need flushing"
@@ -73,9 +76,33 @@ impl Iommu {
         }))
     }
 
-    /// How many levels the page tables get: three if the unit can do with that, and otherwise four.
+    /// The unit whose registers are at `addr`, whether or not it is suitable.
+    pub fn at(platform: &'static dyn Platform, addr: u64) -> Option<Self> {
+        // The unit gives the offsets of its last registers as ten bits, in units of 16 bytes. Up to
+        // 256 records of faults follow such an offset.
+        const SIZE: u64 = 6 * PAGE_SIZE;
+        let registers =
+            platform.map(Some(addr).filter(|it| it.is_multiple_of(PAGE_SIZE))?, SIZE)?;
+        let mut iommu = Self { platform, registers, capabilities: 0, more_capabilities: 0 };
+        iommu.capabilities = iommu.read(CAPABILITIES);
+        iommu.more_capabilities = iommu.read(MORE_CAPABILITIES);
+        Some(iommu)
+    }
+
+    /// How many levels the page tables get: four if the unit can do that, and otherwise three. The
+    /// devices that pass untranslated get the same width of addresses, and those need the widest.
     pub fn levels(self) -> u32 {
-        if field(self.capabilities, 9, 1) == 1 { 3 } else { 4 }
+        if field(self.capabilities, 10, 1) == 1 { 4 } else { 3 }
+    }
+
+    pub fn stop_interrupt_remapping(self) -> Option<()> {
+        /// The bits of the status that a command has to repeat to leave all as it is.
+        const LASTING: u32 = 0x9680_0000;
+        let status: u32 = self.read(STATUS);
+        if status & REMAPPING_INTERRUPTS != 0 {
+            self.write(COMMAND, status & LASTING & !REMAPPING_INTERRUPTS);
+        }
+        self.wait(|| self.read::<u32>(STATUS) & REMAPPING_INTERRUPTS == 0)
     }
 
     /// The end of the addresses that the unit can translate.
@@ -158,23 +185,4 @@ impl Iommu {
         // SAFETY: all registers are mapped, and the unit only reads the memory that it is told of.
         unsafe { self.registers.add(register).cast::<T>().write_volatile(value) }
     }
-}
-
-/// The address of the registers of the unit that ACPI's table `dmar` lists. Several units are
-/// refused.
-fn only_unit(dmar: &[u8]) -> Result<u64, NoIommu> {
-    const HEADER_SIZE: usize = 48;
-    let (mut rest, mut found) = (dmar.get(HEADER_SIZE..).unwrap_or(&[]), None);
-    while let [kind_low, kind_high, len_low, len_high, ..] = *rest
-        && let len @ 4.. = u16::from_le_bytes([len_low, len_high])
-        && let Some(entry) = rest.split_off(..usize::from(len))
-    {
-        let is_unit = [kind_low, kind_high] == [0, 0];
-        if let Some(addr) = entry.get(8..).and_then(<[u8]>::first_chunk).filter(|_| is_unit)
-            && found.replace(u64::from_le_bytes(*addr)).is_some()
-        {
-            return Err(NoIommu::Unsuitable("it has several units"));
-        }
-    }
-    found.filter(|addr| addr.is_multiple_of(PAGE_SIZE)).ok_or(NoIommu::Absent)
 }

@@ -20,10 +20,12 @@ extern crate alloc;
 mod check;
 mod deprecated;
 mod devices;
+mod dmar;
 mod driver;
 pub mod format;
 mod iommu;
 mod iommufd;
+mod offer;
 mod participant;
 mod pci;
 mod platform;
@@ -32,6 +34,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod vfio;
+mod virtio;
 
 pub use self::check::{Summary, claim};
 pub use self::devices::{Devices, Listing};

@@ -144,3 +144,58 @@ fn damaged_records_never_panic_the_check() {
     }
     assert!(refused > 0);
 }
+
+/// A machine with a device in each of the slots 1 to 3, and an IOMMU whose registers are plain memory.
+struct Pc {
+    dmar: Vec<u8>,
+    registers: *mut u64,
+}
+
+// SAFETY: the registers are never freed.
+unsafe impl Platform for Pc {
+    fn read_config(&self, function: u8, register: u8) -> u32 {
+        match (function, register) {
+            (8 | 16 | 24, 0) => 0x1234 | u32::from(function / 8) << 16,
+            (8 | 16 | 24, _) => 0,
+            _ => u32::MAX,
+        }
+    }
+
+    fn write_config(&self, _: u8, _: u8, _: u32) {}
+
+    fn map(&self, _: u64, _: u64) -> Option<*mut u8> {
+        Some(self.registers.cast())
+    }
+
+    fn dmar(&self) -> Option<Vec<u8>> {
+        Some(self.dmar.clone())
+    }
+
+    fn write_back_caches(&self) {}
+}
+
+/// The unit has the slots 1 and 2 in its scope, and slot 2 has a reserved region.
+fn devices_behind(version: u64, has_all: bool) -> Devices {
+    let slot = |number: u8| [1, 8, 0, 0, 0, 0, number, 0];
+    let unit =
+        [[0, 0, 32, 0, has_all.into(), 0, 0, 0], 0xfed9_0000_u64.to_le_bytes(), slot(1), slot(2)];
+    let region = [[1, 0, 32, 0, 0, 0, 0, 0], [0; 8], [0; 8], slot(2)];
+    let dmar = [&[0; 48], unit.as_flattened(), region.as_flattened()].concat();
+    let registers = std::vec![0; 3072].leak();
+    registers[..3].copy_from_slice(&[version << 4, 3 << 9, 1 << 6]);
+    let ids = ["1234:1", "1234:2", "1234:3"].map(|id| id.parse().unwrap()).into();
+    Devices::new(Box::leak(Box::new(Pc { dmar, registers: registers.as_mut_ptr() })), ids)
+}
+
+#[test]
+fn only_a_device_that_the_iommu_confines_is_offered() {
+    let offered =
+        |devices: &Devices| Vec::from_iter(devices.list().unwrap().iter().map(|it| it.function));
+    let devices = devices_behind(1, false);
+    assert_eq!(offered(&devices), [8]);
+    assert!(devices.why_not_offered(devices.ids()[1]).unwrap().contains("firmware"));
+    assert!(devices.why_not_offered(devices.ids()[2]).unwrap().contains("scope"));
+    assert_eq!(devices.iommu().unwrap().levels(), 4);
+    assert_eq!(offered(&devices_behind(1, true)), [8, 24]);
+    assert!(matches!(devices_behind(6, true).list(), Err(NoIommu::Unsuitable(_))));
+}

@@ -43,6 +43,9 @@ impl Addition for Hooks {
         match moment {
             // Scanning the bus is slow, so the check is skipped after a hop from Baton.
             Moment::Prompt if !kernel.participants().hop.is_from_baton() => {
+                if !devices(kernel).stop_interrupt_remapping() {
+                    warn!("the IOMMU goes on remapping interrupts, so a hang may go unnoticed");
+                }
                 warn_of_missing(devices(kernel))
             }
             Moment::Waiting { .. } => make_room_for_table(kernel),
@@ -104,7 +107,10 @@ fn warn_of_missing(devices: &Devices) {
         Err(cause) => warn!("{NONE}: {cause}"),
         Ok(found) => {
             for id in devices.ids().iter().filter(|id| !found.iter().any(|it| it.id == **id)) {
-                warn!("bus 0 has no device {id} that a program could have");
+                match devices.why_not_offered(*id) {
+                    Some(cause) => warn!("programs cannot have the device {id}: {cause}"),
+                    None => warn!("bus 0 has no device {id} that a program could have"),
+                }
             }
         }
     }

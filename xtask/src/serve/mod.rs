@@ -42,6 +42,10 @@ pub fn equip(project: &Project, config: &mut Config) -> Result<()> {
     // QEMU wants the IOMMU before any device that goes through it.
     let devices = IOMMU.split(' ').chain(CARD.split(' '));
     config.qemu_args.splice(..0, devices.map(Into::into));
+    if config.accel == "kvm" {
+        // QEMU can remap interrupts only if the I/O APIC is its own, and not KVM's.
+        config.accel += ",kernel-irqchip=split";
+    }
     config.append = format!("{CARD_OPTION} {}", config.append);
     let program = project::read(&build_driver(project, PROGRAM)?)?;
     let initrd =
