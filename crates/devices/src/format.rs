@@ -115,7 +115,8 @@ pub struct Device {
 #[repr(C)]
 pub struct Bar {
     pub addr: u64,
-    /// The size of the range. It is 0 for a BAR that is unused, or that stands for I/O ports.
+    /// The size of the range. It is 0 for a BAR that is unused, or that stands for I/O ports, since
+    /// older kernels would take those for memory. The number of ports follows from `writable`.
     pub size: u64,
     /// The program reads and writes `shown` in place of the real BAR, so that it cannot move the
     /// range. It can change only the bits in `writable`.

@@ -29,6 +29,7 @@ mod offer;
 mod participant;
 mod pci;
 mod platform;
+mod regions;
 mod requests;
 mod tables;
 #[cfg(test)]

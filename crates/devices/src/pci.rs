@@ -111,6 +111,11 @@ impl Bus {
                 if let Some(upper) = bars.get_mut(index + 1).filter(|_| info.takes_two_entries()) {
                     (upper.shown, upper.writable) = (shown(index + 1), (writable >> 32) as u32);
                 }
+            } else if let Some(BarInfo::IO { address: port @ 1..0x1_0000, size: size @ 1.. }) = info
+            {
+                // Some devices decode only 16 bits, which makes the upper half of the size wrong.
+                let writable = !((1 << size.trailing_zeros()) - 1);
+                bars[index] = Bar { addr: port.into(), size: 0, shown: port | 1, writable };
             }
         }
         bars
@@ -126,7 +131,7 @@ impl Bus {
     }
 
     /// Writes the byte at `offset` of configuration space for a program. The program can turn on
-    /// memory and DMA, and can measure a BAR but not move it. Other writes to the header are
+    /// ports, memory and DMA, and can measure a BAR but not move it. Other writes to the header are
     /// ignored, and those behind it are refused, since they could set up interrupt messages.
     pub fn write(self, device: &mut Device, offset: u8, byte: u8) -> Result<(), u32> {
         let (function, shift) = (device.number_on_bus(), 8 * (offset % 4));
@@ -137,7 +142,8 @@ impl Bus {
         } else if offset & !3 == COMMAND {
             // The upper half is the status, where writing a bit that is set would clear it.
             let old = self.0.read_config(function, COMMAND) & 0xffff;
-            let writable = (Command::MEMORY_SPACE | Command::BUS_MASTER).bits().into();
+            let writable =
+                (Command::IO_SPACE | Command::MEMORY_SPACE | Command::BUS_MASTER).bits().into();
             self.0.write_config(function, COMMAND, merged(old, writable));
         } else if offset >= HEADER_SIZE {
             return Err(EPERM);

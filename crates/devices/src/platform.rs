@@ -24,6 +24,16 @@ pub unsafe trait Platform {
     /// Maps `len` bytes of a device's registers at the physical address `addr`.
     fn map(&self, addr: u64, len: u64) -> Option<*mut u8>;
 
+    /// Reads `size` bytes, which is 1, 2 or 4, from a device's I/O port, if the machine has ports.
+    fn read_port(&self, _port: u16, _size: usize) -> Option<u32> {
+        None
+    }
+
+    /// Writes the lowest `size` bytes of `value` to a device's I/O port, if the machine has ports.
+    fn write_port(&self, _port: u16, _size: usize, _value: u32) -> Option<()> {
+        None
+    }
+
     /// The ACPI table DMAR, which lists the IOMMUs.
     fn dmar(&self) -> Option<Vec<u8>>;
 

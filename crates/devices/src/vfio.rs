@@ -9,18 +9,14 @@ use baton_programs::Handle;
 use linux_raw_sys::errno::*;
 
 use crate::devices::Devices;
-use crate::format::{Bar, Device};
+use crate::format::Device;
 use crate::iommufd::{DEVICE_IDS, SPACE_IDS, TABLE_IDS};
-use crate::pci::{Bus, CONFIG_SIZE};
+use crate::pci::CONFIG_SIZE;
+use crate::regions::{CONFIG_REGION, REGION_STEP};
 use crate::requests::*;
 use crate::tables::commit;
 
-/// VFIO numbers the regions: the six BARs, the ROM, configuration space, and last the ranges of
-/// VGA.
-const CONFIG_REGION: u64 = 7;
 const REGIONS: u32 = 9;
-/// In the device's file, each region starts at its number times this.
-const REGION_STEP: u64 = 1 << 40;
 const IS_PCI: u32 = 2;
 const READ_WRITE: u32 = 3;
 const MMAP: u32 = 4;
@@ -113,91 +109,12 @@ impl Devices {
         (info.size, info.flags) = match self.device(index)?.bars.get(region as usize) {
             Some(bar) if bar.size >= PAGE_SIZE => (bar.size, READ_WRITE | MMAP),
             Some(bar) if bar.size > 0 => (bar.size, READ_WRITE),
+            Some(bar) if bar.ports() > 0 => (bar.ports(), READ_WRITE),
             _ if region == CONFIG_REGION => (CONFIG_SIZE, READ_WRITE),
             _ if region < CONFIG_REGION => (0, 0),
             _ => return Err(EINVAL),
         };
         (info.offset, info.cap_offset) = (region * REGION_STEP, 0);
         request.answer(info)
-    }
-}
-
-impl Device {
-    /// The BAR that `offset` of the device's file lies in, and the offset within that BAR.
-    pub(crate) fn bar_at(&self, offset: u64) -> Result<(&Bar, u64), u32> {
-        Ok((self.bars.get((offset / REGION_STEP) as usize).ok_or(EINVAL)?, offset % REGION_STEP))
-    }
-
-    /// Reads configuration space or a BAR, at `offset` of the device's file.
-    pub(crate) fn read(&self, bus: Bus, offset: u64, buffer: &mut [u8]) -> Result<usize, u32> {
-        if let Some(start) = config_start(offset, buffer.len())? {
-            for (at, byte) in (start..).zip(&mut *buffer) {
-                *byte = bus.read(self, at as u8);
-            }
-            return Ok(buffer.len());
-        }
-        self.access_bar(bus, offset, buffer.len(), |register, part| {
-            // SAFETY: the register is mapped, and aligned to its size.
-            let word = unsafe {
-                match part.len() {
-                    4 => register.cast::<u32>().read_volatile(),
-                    2 => register.cast::<u16>().read_volatile().into(),
-                    _ => register.read_volatile().into(),
-                }
-            };
-            buffer[part.clone()].copy_from_slice(&word.to_le_bytes()[..part.len()]);
-        })
-    }
-
-    /// Writes to configuration space or a BAR, at `offset` of the device's file.
-    pub(crate) fn write(&mut self, bus: Bus, offset: u64, bytes: &[u8]) -> Result<usize, u32> {
-        if let Some(start) = config_start(offset, bytes.len())? {
-            for (at, byte) in (start..).zip(bytes) {
-                bus.write(self, at as u8, *byte)?;
-            }
-            return Ok(bytes.len());
-        }
-        // SAFETY: the register is mapped and aligned, and the IOMMU confines the device.
-        self.access_bar(bus, offset, bytes.len(), |at, part| unsafe {
-            match bytes[part] {
-                [a, b, c, d] => at.cast::<u32>().write_volatile(u32::from_le_bytes([a, b, c, d])),
-                [a, b] => at.cast::<u16>().write_volatile(u16::from_le_bytes([a, b])),
-                ref other => at.write_volatile(other[0]),
-            }
-        })
-    }
-
-    /// Cuts an access to a BAR into aligned pieces of up to four bytes, each as large as it can be,
-    /// since registers react to the size of an access. `access` gets each piece's register and its
-    /// range within the whole. The result is how many of the `len` bytes lay inside the BAR.
-    fn access_bar(
-        &self,
-        bus: Bus,
-        offset: u64,
-        len: usize,
-        mut access: impl FnMut(*mut u8, core::ops::Range<usize>),
-    ) -> Result<usize, u32> {
-        let (bar, start) = self.bar_at(offset)?;
-        let room = bar.size.checked_sub(start).filter(|room| *room > 0).ok_or(EINVAL)?;
-        let (len, mut done) = (len.min(room as usize), 0);
-        let registers = bus.0.map(bar.addr + start, len.max(1) as u64).ok_or(ENOMEM)?;
-        while done < len {
-            let fits =
-                |size: &usize| (start as usize + done).is_multiple_of(*size) && done + size <= len;
-            let size = [4, 2].into_iter().find(fits).unwrap_or(1);
-            access(registers.wrapping_add(done), done..done + size);
-            done += size;
-        }
-        Ok(len)
-    }
-}
-
-/// Where an access at `offset` of the file starts in configuration space, or `None` if it is to
-/// another region.
-fn config_start(offset: u64, len: usize) -> Result<Option<usize>, u32> {
-    match offset.checked_sub(CONFIG_REGION * REGION_STEP) {
-        Some(start) if start + len as u64 <= CONFIG_SIZE => Ok(Some(start as usize)),
-        Some(..REGION_STEP) => Err(EFAULT),
-        _ => Ok(None),
     }
 }

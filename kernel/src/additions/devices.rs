@@ -15,6 +15,7 @@ use baton_boot::{Options, acpi};
 use baton_devices::{Devices, Id, Platform};
 use baton_programs::{DriverParticipant, Userspace};
 use log::warn;
+use x86_64::instructions::port::Port;
 
 use super::pci::{self, Register};
 use super::programs::{compaction, userspace};
@@ -156,6 +157,29 @@ unsafe impl Platform for Pc {
 
     fn map(&self, addr: u64, len: u64) -> Option<*mut u8> {
         pci::map_registers(addr, len)
+    }
+
+    fn read_port(&self, port: u16, size: usize) -> Option<u32> {
+        // SAFETY: `baton_devices` names only the ports of a device that is confined.
+        Some(unsafe {
+            match size {
+                4 => Port::<u32>::new(port).read(),
+                2 => Port::<u16>::new(port).read().into(),
+                _ => Port::<u8>::new(port).read().into(),
+            }
+        })
+    }
+
+    fn write_port(&self, port: u16, size: usize, value: u32) -> Option<()> {
+        // SAFETY: `baton_devices` names only the ports of a device that is confined.
+        unsafe {
+            match size {
+                4 => Port::new(port).write(value),
+                2 => Port::new(port).write(value as u16),
+                _ => Port::new(port).write(value as u8),
+            }
+        }
+        Some(())
     }
 
     fn dmar(&self) -> Option<Vec<u8>> {
