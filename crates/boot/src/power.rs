@@ -47,6 +47,12 @@ pub fn soft_off(memory: &dyn PhysMemory, rsdp: u64) -> Option<[Option<SoftOff>; 
     }))
 }
 
+/// The I/O port of ACPI's timer, which the FADT names too. It counts three times as fast as the PIT.
+pub fn timer_port(memory: &dyn PhysMemory, rsdp: u64) -> Option<u16> {
+    let port = u32_at(find_table(memory, rsdp, *b"FACP")?, 76)?;
+    port.try_into().ok().filter(|port| *port != 0)
+}
+
 /// The values that stand for S5 in the two control registers. They are the first two numbers of the
 /// package `_S5_`. The DSDT is bytecode, but firmware writes this package as constants, so a search
 /// for its name is enough and no interpreter is needed.

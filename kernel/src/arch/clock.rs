@@ -1,13 +1,15 @@
 //! Time, from the CPU's time-stamp counter.
 //!
 //! The counter keeps running across a kexec, so it can time a hop. Its rate has to be measured against
-//! the PC's timer, the PIT. That takes longer than a whole hop, so the result is handed over.
+//! a timer, usually the PC's PIT. That takes longer than a whole hop, so the result is handed over.
 
 use core::time::Duration;
 
+use baton_boot::power::timer_port;
 use spin::Once;
+use x86_64::instructions::port::Port;
 
-use super::{read_port, write_port};
+use super::{power, read_port, write_port};
 
 pub(super) const PIT_HZ: u64 = 1_193_182;
 pub(super) const PIT_COMMAND: u16 = 0x43;
@@ -30,7 +32,13 @@ pub fn between(start: u64, end: u64) -> Duration {
 /// The counter's rate, if there is a timer to measure it by. The first call does that, unless a
 /// predecessor has.
 pub fn measured_ticks_per_ms() -> Option<u64> {
-    *TICKS_PER_MS.call_once(|| measure(PIT_HZ, start_pit, read_pit))
+    *TICKS_PER_MS.call_once(|| {
+        let ticks = measure(PIT_HZ, &start_pit, &read_pit).or_else(measure_by_acpi);
+        if ticks.is_none() {
+            log::warn!("all times are guesses: the machine has neither a PIT nor ACPI's timer");
+        }
+        ticks
+    })
 }
 
 /// The counter's rate, or a guess that is good enough for time-outs if it cannot be measured.
@@ -50,7 +58,7 @@ pub fn inherit(ticks_per_ms: u64) {
 ///
 /// A busy host can stop a virtual machine at any instruction. So each reading of the timer stands
 /// between two of the counter, and counts only if those are close enough for an error of 0.05%.
-pub fn measure(hz: u64, restart: impl Fn(), read: impl Fn() -> Option<u64>) -> Option<u64> {
+fn measure(hz: u64, restart: &dyn Fn(), read: &dyn Fn() -> Option<u64>) -> Option<u64> {
     struct Reading {
         time: u64,
         count: u64,
@@ -77,6 +85,21 @@ pub fn measure(hz: u64, restart: impl Fn(), read: impl Fn() -> Option<u64>) -> O
     };
     // Some hypervisors take so long for each reading that less has to do.
     (0..24).map(|count| 2000 >> (count / 6)).find_map(attempt)
+}
+
+/// ACPI's timer never stops. Its 24 bits run over in under five seconds, which spoils one attempt.
+fn measure_by_acpi() -> Option<u64> {
+    let port = power::with_acpi(timer_port)??;
+    // SAFETY: the firmware has named the port, and reading it has no effect.
+    let read = || Some(u64::from(unsafe { Port::<u32>::new(port).read() } & 0xff_ffff));
+    measure(3 * PIT_HZ, &|| {}, &read)
+}
+
+pub(super) fn has_pit() -> bool {
+    (0..3).any(|_| {
+        start_pit();
+        read_pit().is_some()
+    })
 }
 
 /// Lets the PIT's channel 2 run down once, which takes 55 ms.

@@ -3,12 +3,13 @@
 //! An interrupt does nothing but end the halt. The shell then looks for itself what has happened.
 
 use core::sync::atomic::{AtomicU64, Ordering};
+use core::time::Duration;
 
 use spin::Once;
 use x86_64::instructions::interrupts;
 
 use super::clock::{self, PIT_COMMAND, PIT_HZ};
-use super::{apic, serial, write_port};
+use super::{apic, read_port, serial, write_port};
 
 const TIMER_VECTOR: usize = 32;
 const TICK_HZ: u64 = 50;
@@ -19,9 +20,13 @@ pub fn wait(work: impl FnOnce() -> bool) -> bool {
     static READY: Once = Once::new();
     static LAST_WORK: AtomicU64 = AtomicU64::new(0);
     READY.call_once(|| {
-        start_timer();
-        init_pic();
+        start_pit();
+        let has_pic = init_pic();
         apic::accept_pic();
+        if !(has_pic && clock::has_pit()) {
+            // Without a PIC a key ends no halt either, and is found at the next tick.
+            apic::start_timer(TIMER_VECTOR as u8, Duration::from_millis(1000 / TICK_HZ));
+        }
         serial::enable_interrupt();
         LAST_WORK.store(clock::now(), Ordering::Relaxed);
     });
@@ -40,7 +45,7 @@ pub fn wait(work: impl FnOnce() -> bool) -> bool {
     LAST_WORK.fetch_update(Ordering::Relaxed, Ordering::Relaxed, is_time).is_ok()
 }
 
-fn start_timer() {
+fn start_pit() {
     const CHANNEL_0: u16 = 0x40;
     const PERIODIC: u8 = 0x34;
     write_port(PIT_COMMAND, PERIODIC);
@@ -49,7 +54,8 @@ fn start_timer() {
     }
 }
 
-fn init_pic() {
+/// Returns whether the machine has a PIC.
+fn init_pic() -> bool {
     const START: u8 = 0x11;
     const AUTO_END_OF_INTERRUPT: u8 = 0x03;
     const ONLY_TIMER_AND_COM1: u8 = !(1 | 1 << 4);
@@ -61,4 +67,5 @@ fn init_pic() {
             write_port(port + 1, byte);
         }
     }
+    read_port(0x21) == ONLY_TIMER_AND_COM1
 }

@@ -4,13 +4,12 @@
 //! to time their turns, and the watchdog needs to have an interrupt delivered as an NMI.
 
 use core::arch::x86_64::__cpuid;
-use core::time::Duration;
 
 use x86_64::registers::model_specific::Msr;
 
-pub use crate::arch::apic::registers;
-use crate::arch::apic::{SOFTWARE_ENABLE, Setting, TIMER_MASKED, end_interrupt, write_local};
-use crate::arch::{clock, read_port, write_port};
+use crate::arch::apic::{SOFTWARE_ENABLE, Setting, end_interrupt, read_local, write_local};
+pub use crate::arch::apic::{registers, timer_counts};
+use crate::arch::{read_port, write_port};
 
 /// The vector that an NMI from outside has while the watchdog ticks. The safety net and the runner
 /// both have a handler for it.
@@ -71,30 +70,6 @@ pub fn send(to: Option<u8>, message: u32) {
         unsafe {
             core::arch::asm!("mfence", "lfence");
             Msr::new(0x800 + COMMAND / 16).write(u64::from(id) << 32 | u64::from(low));
-        }
-    }
-}
-
-/// How far the local APIC's timer counts in `time`, undivided.
-pub fn timer_counts(time: Duration) -> u64 {
-    const INITIAL: u32 = 0x380;
-    const UNDIVIDED: Setting = Setting { register: 0x3e0, value: 0xb };
-    write_local(&[SOFTWARE_ENABLE, TIMER_MASKED, UNDIVIDED]);
-    write(INITIAL, u32::MAX);
-    let start = clock::now();
-    while clock::between(start, clock::now()) < time / 10 {}
-    let (counted, took) = (u32::MAX - read_local(0x390), clock::between(start, clock::now()));
-    write(INITIAL, 0);
-    (u128::from(counted) * time.as_micros() / took.as_micros().max(1))
-        .clamp(10_000, u32::MAX.into()) as u64
-}
-
-fn read_local(register: u32) -> u32 {
-    // SAFETY: every x86_64 CPU has these registers, and their page is in the first 4 GiB.
-    unsafe {
-        match registers() {
-            Some(page) => ((page.addr() + u64::from(register)) as *const u32).read_volatile(),
-            None => Msr::new(0x800 + register / 16).read() as u32,
         }
     }
 }

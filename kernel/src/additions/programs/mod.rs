@@ -234,10 +234,11 @@ fn start(kernel: &mut Kernel, args: &[&str]) -> Result<u64> {
             let region = programs.open(outgoing, levels, apic::page(), &runner::install)?;
             let uptime = clock::between(0, clock::now());
             region.shared().ticks_per_ms.store(clock::ticks_per_ms(), SeqCst);
-            region
-                .shared()
-                .epoch
-                .store(rtc::unix_time().saturating_sub(uptime).as_nanos() as u64, SeqCst);
+            let now = rtc::unix_time().unwrap_or_else(|| {
+                log::warn!("programs are told that it is 1970: no real-time clock has the date");
+                uptime
+            });
+            region.shared().epoch.store(now.saturating_sub(uptime).as_nanos() as u64, SeqCst);
             cpus::start(region, firmware);
         }
         let outcome = programs.start(outgoing, services, &*file, args);

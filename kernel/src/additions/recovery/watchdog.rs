@@ -20,7 +20,7 @@ use spin::Once;
 
 use super::net::Net;
 use crate::additions::pc::apic::{self, ACTIVE_LOW, AS_NMI, LATCH_VECTOR, MASKED};
-use crate::additions::pc::rtc::{CONTROL, RATE, read, write};
+use crate::additions::pc::rtc::{CONTROL, RATE, is_present, read, write};
 use crate::arch::{clock, power};
 
 const RTC_IRQ: u8 = 8;
@@ -57,6 +57,9 @@ pub const fn ticks(seconds: u32) -> u64 {
 /// Records in a new net how the RTC's interrupt and the machine's NMI line are wired, according to
 /// ACPI.
 pub fn learn_wiring(net: Net) {
+    if !is_present() {
+        warn!("a hang will go unnoticed: the watchdog needs a real-time clock, and there is none");
+    }
     let control = net.control();
     let listed = power::with_acpi(|memory, root| acpi::io_apic_pin(memory, root, RTC_IRQ));
     let (io_apic, pin) = listed.flatten().unwrap_or((USUAL_IO_APIC, RTC_IRQ));
