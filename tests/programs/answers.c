@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
+#include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <stdio.h>
@@ -180,6 +181,45 @@ static void memory(void) {
     EXPECT(CALL(mmap, 0, 1 << 30, RW, ANONYMOUS, -1), -ENOMEM);
 }
 
+static void stack_of_thread(void) {
+    pthread_attr_t attributes;
+    void *lowest;
+    size_t size;
+    pthread_getattr_np(pthread_self(), &attributes), pthread_attr_getstack(&attributes, &lowest, &size);
+    SHOW(size >= 64 << 10 && (char *)lowest < (char *)&size && (char *)&size < (char *)lowest + size);
+}
+
+static void remapping(void) {
+    char *area = mmap(0, 8 << 12, RW, ANONYMOUS, -1, 0), *sparse = mmap(0, 1L << 30, RW, ANONYMOUS | MAP_NORESERVE, -1, 0);
+    strcpy(area, "kept"), strcpy(sparse + 5000000, "far"), stack_of_thread();
+    ASK(mremap, P(area), 4096, 8192), ASK(mremap, P(area + 1), 4096, 4096), ASK(mremap, P(area), 4096, 0);
+    ASK(mremap, P(area), 4096, 4096, 64), ASK(mremap, P(area), 8192, 8192, MREMAP_FIXED, P(sparse));
+    ASK(mremap, P(area), 8192, 8192, MREMAP_MAYMOVE | MREMAP_FIXED, P(area + 4096));
+    SHOW(CALL(mremap, P(area), 8 << 12, 2 << 12) == P(area)), ASK(mremap, P(area + 8192), 4096, 8192);
+    SHOW(CALL(mremap, P(area), 2 << 12, 4 << 12) == P(area)), SHOW(area[3 << 12]);
+    char *moved = (char *)CALL(mremap, P(area), 4096, 1 << 20, MREMAP_MAYMOVE);
+    mprotect(sparse, 1L << 30, PROT_NONE);
+    sparse = (char *)CALL(mremap, P(sparse), 1L << 29, 1L << 31, MREMAP_MAYMOVE);
+    hop();
+    SHOW(moved != area), puts(moved), SHOW(moved[500000]), ASK(mprotect, P(area), 4096, RW);
+    ASK(mprotect, P(sparse), 1 << 23, RW), puts(sparse + 5000000);
+    SHOW(CALL(mremap, P(moved), 1 << 20, 4096, MREMAP_MAYMOVE | MREMAP_FIXED, P(area)) == P(area)), puts(area);
+}
+
+static void pseudo_devices(void) {
+    int null = open("/dev/null", O_WRONLY | O_CREAT | O_TRUNC, 0666), zero = open("/dev/zero", O_RDWR);
+    int random = open("/dev/urandom", O_RDONLY);
+    struct iovec parts[] = {{"ab", 2}, {"c", 1}};
+    struct stat status;
+    hop();
+    ASK(write, null, P("text"), 4), ASK(writev, null, P(parts), 2), ASK(read, null, P(buffer), 4);
+    ASK(read, open("/dev/null", O_RDONLY), P(buffer), 4), ASK(lseek, null, 9, SEEK_SET), SHOW(isatty(null));
+    strcpy(buffer, "text"), ASK(read, zero, P(buffer), 3), SHOW(buffer[0]), SHOW(buffer[3]), ASK(read, zero, WILD, 3);
+    SHOW(*(char *)mmap(0, 4096, RW, MAP_PRIVATE, zero, 0));
+    ASK(read, random, P(buffer), 32), SHOW(memcmp(buffer, buffer + 16, 16) != 0), ASK(write, random, P("a"), 1);
+    fstat(null, &status), SHOW(status.st_mode), SHOW(status.st_rdev), ASK(access, P("/dev/zero"), W_OK);
+}
+
 static void clocks(void) {
     struct timespec time_spec;
     struct timeval time_value;
@@ -295,6 +335,7 @@ int main(int count, char **args) {
     /* The test may have inherited some. */
     for (int fd = 3; fd < 256; fd++) close(fd);
     GROUP(reading) GROUP(writing) GROUP(descriptors) GROUP(paths) GROUP(listing) GROUP(memory) GROUP(clocks) GROUP(waiting)
+    GROUP(remapping) GROUP(pseudo_devices)
     GROUP(signals) GROUP(itself) GROUP(aborts) GROUP(breakpoint) GROUP(exits) GROUP(pauses) GROUP(runs_stack)
     return 0;
 }

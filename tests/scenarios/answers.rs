@@ -15,8 +15,8 @@ use crate::toolbox::{self, FOLDER, Outcome, finish, on_host_in, start};
 use crate::{PROJECT, Scenario};
 
 /// Those of `answers.c`, but for `pauses`, which never ends.
-const GROUPS: &str = "reading writing descriptors paths listing memory clocks waiting signals \
-                      itself aborts breakpoint exits runs_stack";
+const GROUPS: &str = "reading writing descriptors paths listing memory remapping \
+                      pseudo_devices clocks waiting signals itself aborts breakpoint exits runs_stack";
 
 const BUSYBOX_LINES: [&str; 14] = [
     "diff text other",

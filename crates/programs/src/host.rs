@@ -59,6 +59,11 @@ pub trait Host {
         false
     }
 
+    /// A word from a generator that is fit for secrets, if the machine has one.
+    fn random_word(&self) -> Option<u64> {
+        None
+    }
+
     /// The kernel's release, build and hop, for `uname`.
     fn version(&self) -> String {
         String::new()

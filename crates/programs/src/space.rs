@@ -54,6 +54,21 @@ pub enum Backing {
     OnDemand,
 }
 
+/// What all pages of one mapping of memory have in common.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Kind {
+    pub access: u32,
+    pub backing: Backing,
+}
+
+impl Kind {
+    /// Returns `None` for an entry that is not mapped, or that maps a device.
+    fn of(entry: u64) -> Option<Self> {
+        let backing = if entry & ON_DEMAND != 0 { Backing::OnDemand } else { Backing::Reserved };
+        (entry != 0 && entry & REGISTERS == 0).then(|| Self { access: access_of(entry), backing })
+    }
+}
+
 /// What becomes of each entry of a range.
 #[derive(Clone, Copy)]
 enum Change {
@@ -95,6 +110,13 @@ fn protected(entry: u64, access: u32) -> u64 {
         | bit(READ_WRITE | PROT_EXEC, reachable)
         | bit(PROT_WRITE, WRITABLE)
         | (NO_EXECUTE ^ bit(PROT_EXEC, NO_EXECUTE))
+}
+
+/// The reverse of [`protected`].
+fn access_of(entry: u64) -> u32 {
+    let write = if entry & WRITABLE != 0 { PROT_WRITE } else { 0 };
+    let execute = if entry & NO_EXECUTE == 0 { PROT_EXEC } else { 0 };
+    if entry & (PRESENT | WANTS_FRAME) != 0 { PROT_READ | write | execute } else { 0 }
 }
 
 /// The bits that mark an entry as mapping the registers of the process's `file`.
@@ -375,10 +397,47 @@ impl<'a> Space<'a> {
 
     /// What the program may do with the page that holds `addr`, as `PROT_` flags.
     pub fn access(&mut self, addr: u64) -> u32 {
-        let entry = self.entry(addr);
-        let write = if entry & WRITABLE != 0 { PROT_WRITE } else { 0 };
-        let execute = if entry & NO_EXECUTE == 0 { PROT_EXEC } else { 0 };
-        if entry & (PRESENT | WANTS_FRAME) != 0 { PROT_READ | write | execute } else { 0 }
+        access_of(self.entry(addr))
+    }
+
+    /// The kind of `range`, if all of it is memory of one kind. Linux would call that one mapping.
+    pub fn kind_of(&mut self, range: Range<u64>) -> Option<Kind> {
+        let kind = Kind::of(self.entry(range.start)).filter(|_| range.end <= ADDRESS)?;
+        (self.count(range, |entry| Kind::of(entry) != Some(kind)) == 0).then_some(kind)
+    }
+
+    /// Copies each page of `from` that has memory to its place in the mapping that starts at `to`.
+    /// Both are of this `kind`.
+    pub fn copy_pages(
+        &mut self,
+        mut from: Range<u64>,
+        to: u64,
+        kind: Kind,
+    ) -> Result<(), AllocError> {
+        let with_frame = &mut |part: Range<u64>, entry: u64| match entry & FRAME {
+            0 => ControlFlow::Continue(()),
+            frame => ControlFlow::Break((part.start, frame)),
+        };
+        while let ControlFlow::Break((addr, frame)) =
+            self.walk_down(self.top, 4, from.clone(), with_frame)
+        {
+            let target = to + (addr - from.start);
+            if self.entry(target) & FRAME == 0 {
+                // Only a page that is accessible can get a frame.
+                for change in [
+                    Change::Protect(PROT_READ),
+                    Change::Populate { except: 0 },
+                    Change::Protect(kind.access),
+                ] {
+                    self.change_all(target..target + PAGE_SIZE, change)?;
+                }
+            }
+            let (memory, copy) = (self.source.memory(), self.entry(target) & FRAME);
+            // SAFETY: both are pages of this space, which is borrowed exclusively.
+            unsafe { core::ptr::copy(memory.ptr(frame), memory.ptr(copy), PAGE_SIZE as usize) };
+            from.end = addr;
+        }
+        Ok(())
     }
 
     /// Resolves a page fault at `addr`, by giving that page the frame that it wants.

@@ -7,6 +7,7 @@ use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 use linux_raw_sys::ioctl::{FIOCLEX, FIONCLEX, TIOCGWINSZ};
 
+use super::pseudo_devices::PseudoDevice;
 use super::{Answer, Errno};
 use crate::caller::Caller;
 use crate::format::MAX_FILES;
@@ -18,6 +19,7 @@ pub enum Open {
     Console,
     Directory(usize),
     File(usize),
+    Pseudo(PseudoDevice, usize),
     Special(usize),
 }
 
@@ -33,7 +35,8 @@ impl Caller<'_, '_> {
             CONSOLE => Open::Console,
             number if self.extra.modes[number].is_directory != 0 => Open::Directory(number),
             number if self.extra.modes[number].special != 0 => Open::Special(number),
-            number => Open::File(number),
+            number => PseudoDevice::named(self.process.files[number].name.get())
+                .map_or(Open::File(number), |device| Open::Pseudo(device, number)),
         })
     }
 

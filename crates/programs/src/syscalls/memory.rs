@@ -10,6 +10,7 @@ use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 
 use super::descriptors::Open;
+use super::pseudo_devices::PseudoDevice;
 use super::{Answer, Errno};
 use crate::caller::Caller;
 use crate::format::ADDRESS;
@@ -22,7 +23,7 @@ const ALL_ACCESS: u32 = READ_WRITE | PROT_EXEC;
 
 /// The range of `len` bytes from `addr` on, rounded up to whole pages, if it lies in the lower half
 /// of the address space.
-fn pages(addr: u64, len: u64) -> Option<Range<u64>> {
+pub fn pages(addr: u64, len: u64) -> Option<Range<u64>> {
     let end = addr.checked_add(len.checked_next_multiple_of(PAGE_SIZE)?)?;
     (end < 1 << 47).then_some(addr..end)
 }
@@ -61,7 +62,7 @@ impl Caller<'_, '_> {
             return Err(EINVAL);
         }
         let file = match (!has(MAP_ANONYMOUS)).then(|| self.opened_as(fd)).transpose()? {
-            None => None,
+            None | Some(Open::Pseudo(PseudoDevice::Zero, _)) => None,
             Some(Open::Special(number)) if self.extra.modes[number].allows(access | PROT_READ) => {
                 Some(number)
             }
@@ -100,7 +101,7 @@ impl Caller<'_, '_> {
     }
 
     /// Returns `addr` if `len` bytes may be mapped there.
-    fn check_fixed(&mut self, addr: u64, len: u64, must_be_free: bool) -> Answer {
+    pub(super) fn check_fixed(&mut self, addr: u64, len: u64, must_be_free: bool) -> Answer {
         let range = pages(addr, len).filter(|range| range.end <= ADDRESS).ok_or(ENOMEM)?;
         match addr {
             _ if !addr.is_multiple_of(PAGE_SIZE) => Err(EINVAL),
@@ -111,7 +112,7 @@ impl Caller<'_, '_> {
     }
 
     /// Keeps the list of gaps true after an attempt to map or to unmap `range`, and gives its result.
-    fn note_change(
+    pub(super) fn note_change(
         &mut self,
         range: Range<u64>,
         is_mapped: bool,
@@ -124,7 +125,7 @@ impl Caller<'_, '_> {
         outcome.or(Err(ENOMEM))
     }
 
-    fn unmap(&mut self, range: Range<u64>) -> Result<(), Errno> {
+    pub(super) fn unmap(&mut self, range: Range<u64>) -> Result<(), Errno> {
         self.before_unmap(range.clone());
         let outcome = self.space.unmap(range.clone());
         self.note_change(range, false, outcome)

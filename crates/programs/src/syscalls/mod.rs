@@ -12,6 +12,8 @@ mod descriptors;
 mod directory;
 mod memory;
 mod paths;
+mod pseudo_devices;
+mod remap;
 mod signals;
 mod special;
 mod system;
@@ -41,7 +43,14 @@ pub fn run(caller: &mut Caller<'_, '_>) -> Next {
     let answer = caller.dispatch(rax as u32, [rdi, rsi, rdx, r10, r8, r9]);
     if matches!(
         rax as u32,
-        __NR_close | __NR_dup2 | __NR_dup3 | __NR_open | __NR_openat | __NR_mmap | __NR_munmap
+        __NR_close
+            | __NR_dup2
+            | __NR_dup3
+            | __NR_open
+            | __NR_openat
+            | __NR_mmap
+            | __NR_mremap
+            | __NR_munmap
     ) {
         caller.close_unused_special_files();
     }
@@ -103,6 +112,9 @@ impl Caller<'_, '_> {
             (__NR_brk, [end, ..]) => Ok(self.brk(end)),
             (__NR_mmap, [addr, len, access, flags, fd, offset]) => {
                 self.mmap(addr, len, access as u32, flags as u32, fd, offset)
+            }
+            (__NR_mremap, [addr, old_len, len, flags, target, _]) => {
+                self.mremap(addr, old_len, len, flags, target)
             }
             (__NR_munmap, [addr, len, ..]) => self.munmap(addr, len),
             (__NR_mprotect, [addr, len, access, ..]) => self.mprotect(addr, len, access),

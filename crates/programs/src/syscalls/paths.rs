@@ -12,6 +12,7 @@ use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 
 use super::descriptors::Open;
+use super::pseudo_devices::PseudoDevice;
 use super::{Answer, Errno, HERE};
 use crate::caller::Caller;
 use crate::clock::NANOS;
@@ -30,6 +31,7 @@ enum Node {
     Console,
     Root,
     File { name: Vec<u8>, size: u64 },
+    Pseudo { name: Vec<u8>, device: PseudoDevice },
     Special { name: Vec<u8> },
 }
 
@@ -54,6 +56,9 @@ impl Caller<'_, '_> {
     }
 
     fn find_file(&self, name: &[u8]) -> Result<Node, Errno> {
+        if let Some(device) = PseudoDevice::named(name) {
+            return Ok(Node::Pseudo { name: name.to_vec(), device });
+        }
         match self.host.size(name) {
             Ok(size) if name.len() <= NAME_MAX as usize => {
                 Ok(Node::File { name: name.to_vec(), size })
@@ -116,7 +121,7 @@ impl Caller<'_, '_> {
             Open::Special(number) => {
                 Ok(Node::Special { name: self.process.files[number].name.get().to_vec() })
             }
-            Open::File(number) => {
+            Open::File(number) | Open::Pseudo(_, number) => {
                 self.find_file(self.process.files[number].name.get()).or(Err(EIO))
             }
         }
@@ -142,7 +147,9 @@ impl Caller<'_, '_> {
             Ok(Node::Root | Node::Console) => Vec::new(),
             Ok(_) if has(O_DIRECTORY) => return Err(ENOTDIR),
             Ok(Node::File { .. }) if writes => return Err(EROFS),
-            Ok(Node::File { name, .. } | Node::Special { name }) => name,
+            Ok(Node::File { name, .. } | Node::Pseudo { name, .. } | Node::Special { name }) => {
+                name
+            }
         };
         let number = self.unused_file()?;
         let special = if is_special { self.open_special(&name) } else { Ok(0) };
@@ -181,6 +188,7 @@ impl Caller<'_, '_> {
             Node::Console => (CONSOLE_INODE, S_IFCHR | 0o620, 0),
             Node::Root => (ROOT_INODE, S_IFDIR | 0o555, 0),
             Node::File { name, size } => (inode_of(name), S_IFREG | 0o444, *size),
+            Node::Pseudo { name, .. } => (inode_of(name), S_IFCHR | 0o666, 0),
             Node::Special { name } => (inode_of(name), S_IFCHR | 0o600, 0),
         };
         let time = match node {
@@ -188,12 +196,17 @@ impl Caller<'_, '_> {
             _ => None,
         };
         let time = time.map_or(0, |nanos| self.clock.epoch.saturating_add(nanos));
+        let device = match node {
+            Node::Console => CONSOLE_DEVICE,
+            Node::Pseudo { device, .. } => *device as u64,
+            _ => 0,
+        };
         let status = encode!(stat {
             st_dev: 1,
             st_ino: inode,
             st_nlink: if matches!(node, Node::Root) { 2 } else { 1 },
             st_mode: mode,
-            st_rdev: if matches!(node, Node::Console) { CONSOLE_DEVICE } else { 0 },
+            st_rdev: device,
             st_size: size,
             st_mtime: time / NANOS,
             st_mtime_nsec: time % NANOS,
@@ -210,8 +223,8 @@ impl Caller<'_, '_> {
             return Err(EINVAL);
         }
         match self.find(dir, path)? {
-            Node::Special { .. } if mode & X_OK != 0 => Err(EACCES),
-            Node::Special { .. } => Ok(0),
+            Node::Special { .. } | Node::Pseudo { .. } if mode & X_OK != 0 => Err(EACCES),
+            Node::Special { .. } | Node::Pseudo { .. } => Ok(0),
             _ if mode & W_OK != 0 => Err(EROFS),
             Node::File { .. } if mode & X_OK != 0 => Err(EACCES),
             _ => Ok(0),

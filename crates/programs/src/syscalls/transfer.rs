@@ -58,6 +58,7 @@ impl Caller<'_, '_> {
             Open::Console => return Ok(0),
             Open::Directory(_) => return Err(EISDIR),
             Open::Special(number) => return self.transfer_special(number, PROT_READ, buffer, at),
+            Open::Pseudo(device, number) => return self.read_pseudo(device, number, buffer),
             Open::File(number) => number,
         };
         let size = self.size_of_file(number)?;
@@ -102,14 +103,21 @@ impl Caller<'_, '_> {
             Open::Console if at.is_some() => Err(ESPIPE),
             Open::Console => self.print(&[buffer]),
             Open::Special(number) => self.transfer_special(number, PROT_WRITE, buffer, at),
+            Open::Pseudo(_, number) => self.write_pseudo(number, buffer.len),
             _ => Err(EBADF),
         }
     }
 
     pub(super) fn writev(&mut self, fd: u64, list: u64, count: u64) -> Answer {
-        let Open::Console = self.opened_as(fd)? else { return Err(EBADF) };
+        let open @ (Open::Console | Open::Pseudo(..)) = self.opened_as(fd)? else {
+            return Err(EBADF);
+        };
         let buffers = self.get_buffers(list, count)?;
-        self.print(&buffers)
+        let Open::Pseudo(_, number) = open else { return self.print(&buffers) };
+        self.write_pseudo(
+            number,
+            buffers.iter().fold(0, |sum, buffer| sum.saturating_add(buffer.len)),
+        )
     }
 
     /// Prints the next slice of `buffers`. While more is left, the call is made again.
@@ -160,6 +168,7 @@ impl Caller<'_, '_> {
         };
         let number = match (self.opened_as(fd)?, whence) {
             (Open::Console | Open::Special(_), _) => return Err(ESPIPE),
+            (Open::Pseudo(..), _) => return Ok(0),
             (Open::Directory(number), SEEK_SET) => return self.seek_directory(number, from(0)?),
             (Open::Directory(number), SEEK_CUR) => {
                 return self.seek_directory(number, from(self.process.files[number].offset)?);

@@ -14,6 +14,9 @@ use baton_programs::{Driver, Host, Unavailable};
 use baton_store::SeekTable;
 
 use super::{output, vdso};
+use spin::Once;
+use x86_64::instructions::random::RdRand;
+
 use crate::arch::clock;
 use crate::files::{FileView, Opener};
 use crate::image::manifest;
@@ -160,6 +163,14 @@ impl Host for Services<'_> {
 
     fn size(&self, name: &[u8]) -> Result<u64, Unavailable> {
         self.with_file(name, |file| file.size)
+    }
+
+    fn random_word(&self) -> Option<u64> {
+        // Asking whether the CPU has a generator takes a hypervisor long.
+        static GENERATOR: Once<Option<RdRand>> = Once::new();
+        let generator = (*GENERATOR.call_once(RdRand::new))?;
+        // It may be out of numbers for a moment. Some faulty CPUs give only ones.
+        (0..10).find_map(|_| generator.get_u64().filter(|word| *word != u64::MAX))
     }
 
     fn written_at(&self, name: &[u8]) -> Option<u64> {
