@@ -21,6 +21,7 @@ use crate::content::Content;
 use crate::lookup::LookupOnly;
 use crate::open::OpenMemfd;
 use crate::sessions::{Luo, Memfd, Session};
+use crate::sort::sort;
 use crate::{INDEX_TOKEN, SESSION};
 
 /// Moves Baton's session, if it has an index, from `luo` and `incoming` to `store`.
@@ -87,7 +88,7 @@ fn read_index(session: &Session, index: &Memfd, incoming: &Incoming) -> Result<V
         ensure!(session.file(token).is_some(), "name {token} of its index has no file");
         names.push(name);
     }
-    names.sort_unstable();
+    sort(&mut names, |one, other| one < other);
     let unnamed = &session.files[1 + names.len()..];
     let is_taken = unnamed.iter().any(|file| names.binary_search(&&spare_name(file)[..]).is_ok());
     ensure!(

@@ -13,6 +13,7 @@ use baton_mem::{Block, Frame, Order, PAGE_SIZE, PhysMemory};
 use zerocopy::{FromBytes, Immutable, KnownLayout};
 
 use crate::abi::{ALL_SEALS, FolioEntry, MemfdRecord, PAGE_LIMIT};
+use crate::sort::sort;
 
 const FOLIO: &str = "a folio of a memfd";
 
@@ -77,7 +78,7 @@ impl Content {
             let mut sorted = Vec::new();
             sorted.try_reserve_exact(entries as usize)?;
             sorted.extend(0..entries);
-            sorted.sort_unstable_by_key(offset);
+            sort(&mut sorted, |one, other| offset(one) < offset(other));
             content.sorted = Some(sorted);
         }
         Ok(content)

@@ -26,6 +26,7 @@ mod lookup;
 mod open;
 mod participant;
 mod sessions;
+mod sort;
 
 pub use content::{Content, Extent};
 #[allow(deprecated)]

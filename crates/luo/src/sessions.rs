@@ -16,6 +16,7 @@ use crate::abi::{
     VERSION, unpadded,
 };
 use crate::content::{Content, claim_page};
+use crate::sort::sort;
 
 /// A subtree `LUO` that has passed all checks.
 pub struct Luo {
@@ -105,8 +106,8 @@ impl Session {
             Ok(())
         };
         FileBlock::claim_chain("a block of files", entry.files.get(), memory, claims, claim_file)?;
-        files.sort_unstable_by_key(|file| file.token);
-        others.sort_unstable_by_key(|file| file.token);
+        sort(&mut files, |one, other| one.token < other.token);
+        sort(&mut others, |one, other| one.token < other.token);
         let session = Self { entry, files, others };
         let (files, others) = (&session.files, &session.others);
         let count = (files.len() + others.len()) as u64;
@@ -158,7 +159,7 @@ impl Luo {
             claims,
             claim_session,
         )?;
-        sessions.sort_unstable_by(|one, other| one.name().cmp(other.name()));
+        sort(&mut sessions, |one, other| one.name() < other.name());
         if sessions.windows(2).any(|pair| pair[0].name() == pair[1].name()) {
             return Err(Violation::Structure("two sessions have the same name").into());
         }
