@@ -17,7 +17,7 @@ use spin::mutex::SpinMutex;
 use crate::arch::layout;
 
 /// Up to this size an allocation may use the reserve.
-const SMALL: usize = 32 << 10;
+pub const SMALL: usize = 32 << 10;
 /// Larger allocations leave this much of the fixed part free.
 const RESERVE: usize = 160 << 10;
 
@@ -25,6 +25,8 @@ struct KernelHeap(SpinMutex<Heap>);
 
 #[cfg_attr(target_os = "none", global_allocator)]
 static HEAP: KernelHeap = KernelHeap(SpinMutex::new(Heap::empty()));
+/// A second fixed part, for large allocations only. Most machines need none.
+static EXTRA: SpinMutex<Heap> = SpinMutex::new(Heap::empty());
 static PAGES: Once<&'static Memory> = Once::new();
 static MAY_USE_SCRATCH: AtomicBool = AtomicBool::new(false);
 
@@ -36,6 +38,15 @@ pub unsafe fn init() {
     let heap = layout::heap();
     // SAFETY: this part of the image has no other use.
     unsafe { HEAP.0.lock().init(heap.addr() as *mut u8, heap.bytes() as usize) }
+}
+
+/// Gives the heap more room for large allocations, before the page allocator runs.
+pub fn add_extra(words: &'static mut [u64]) {
+    let mut extra = EXTRA.lock();
+    if extra.size() == 0 && !words.is_empty() {
+        // SAFETY: the words are the heap's for good, and this part is still empty.
+        unsafe { extra.init(words.as_mut_ptr().cast(), size_of_val(words)) }
+    }
 }
 
 /// Lets the heap grow. In rescue mode it may do so in scratch, since there is nothing else.
@@ -64,6 +75,11 @@ pub fn page_source() -> Option<&'static Memory> {
 // `dealloc` tells them apart by address.
 unsafe impl GlobalAlloc for KernelHeap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if layout.size() > SMALL
+            && let Ok(block) = EXTRA.lock().allocate_first_fit(layout)
+        {
+            return block.as_ptr();
+        }
         let mut fixed = self.0.lock();
         if (layout.size() <= SMALL || layout.size() + RESERVE <= fixed.free())
             && let Ok(block) = fixed.allocate_first_fit(layout)
@@ -75,8 +91,12 @@ unsafe impl GlobalAlloc for KernelHeap {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        let has_block = |heap: &Heap| (heap.bottom()..heap.top()).contains(&block);
         let mut fixed = self.0.lock();
-        if (fixed.bottom()..fixed.top()).contains(&block) {
+        if !has_block(&fixed) {
+            fixed = EXTRA.lock();
+        }
+        if has_block(&fixed) {
             // SAFETY: the caller gives back what `alloc` took from this heap.
             unsafe { fixed.deallocate(NonNull::new_unchecked(block), layout) }
         } else if let Some((memory, span)) =

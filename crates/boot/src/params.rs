@@ -203,7 +203,7 @@ impl BootParams {
     /// result says how many.
     pub fn fit_e820(&mut self, mut entries: Vec<E820Entry>) -> usize {
         entries.retain(|entry| entry.size != 0);
-        entries.sort_unstable_by_key(|entry| (entry.kind.get(), entry.addr.get()));
+        sort(&mut entries, &|entry| [entry.kind.get().into(), entry.addr.get()]);
         entries.dedup_by(|next, kept| {
             let end = |entry: &E820Entry| entry.addr.get().saturating_add(entry.size.get());
             let joins = next.kind == kept.kind && next.addr.get() <= end(kept);
@@ -220,13 +220,13 @@ impl BootParams {
                 entries.iter().filter(|entry| entry.is_ram()).filter_map(E820Entry::span).collect();
             let overlaps_ram = |range| ram.iter().any(|span| span.overlap(range).is_some());
             let is_needed = |entry: &E820Entry| {
-                entry.kind == E820Entry::ACPI
+                [E820Entry::ACPI, E820Entry::NVS].contains(&entry.kind.get())
                     || (!entry.is_ram() && entry.span().is_some_and(overlaps_ram))
             };
-            entries.sort_unstable_by_key(|entry| (is_needed(entry), entry.size.get()));
+            sort(&mut entries, &|entry| [is_needed(entry).into(), entry.size.get()]);
             entries.drain(..excess);
         }
-        entries.sort_unstable_by_key(|entry| entry.addr.get());
+        sort(&mut entries, &|entry| [entry.addr.get(), 0]);
         self.set_e820(&entries);
         excess
     }
@@ -241,11 +241,15 @@ impl BootParams {
     }
 
     /// The memory that a kernel's page tables should map: all of the first 4 GiB, where firmware
-    /// and devices have their places, and the RAM and the ACPI tables above.
+    /// and devices have their places, and above that the RAM and all that may hold ACPI's tables.
+    /// Firmware also puts those into ranges of other kinds, but not into the vast windows of devices.
     pub fn mapped(&self) -> SpanSet {
-        let wanted =
-            self.e820().iter().filter(|entry| entry.is_ram() || entry.kind == E820Entry::ACPI);
-        wanted.filter_map(E820Entry::span).chain([Span::BELOW_4G]).collect()
+        const LARGEST_FOR_TABLES: u64 = 256 << 20;
+        let wanted = |entry: &E820Entry| {
+            let is_plain = entry.is_ram() || entry.kind == E820Entry::ACPI;
+            entry.span().filter(|span| is_plain || span.bytes() < LARGEST_FOR_TABLES)
+        };
+        self.e820().iter().filter_map(wanted).chain([Span::BELOW_4G]).collect()
     }
 
     /// The address of the command line, or 0.
@@ -271,4 +275,9 @@ impl BootParams {
         (self.ext_ramdisk_image, self.header.ramdisk_image) = split(addr);
         (self.ext_ramdisk_size, self.header.ramdisk_size) = split(size);
     }
+}
+
+/// Each kind of key would add a copy of the sorting code to the kernel, so there is only this one.
+fn sort(entries: &mut [E820Entry], key: &dyn Fn(&E820Entry) -> [u64; 2]) {
+    entries.sort_unstable_by_key(key);
 }

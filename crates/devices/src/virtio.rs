@@ -32,8 +32,9 @@ impl Bus {
 
     fn has_feature(self, function: u8, feature: u32) -> Option<bool> {
         let address = DeviceFunction { bus: 0, device: function >> 3, function: function & 7 };
+        let root = PciRoot::new(self);
         let find = |kind: u16| {
-            let mut all = PciRoot::new(self).capabilities(address).take(64);
+            let mut all = root.capabilities(address).take(64);
             let found = all.find(|it| it.id == VENDOR_SPECIFIC && it.private_header >> 8 == kind);
             found.map(|it| it.offset).filter(|offset| offset.checked_add(DATA).is_some())
         };

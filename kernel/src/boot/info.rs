@@ -131,6 +131,11 @@ fn find_acpi(params: &mut BootParams, physical: &dyn PhysMemory) {
         let found = firmware::rsdp_from_efi(params, physical).or_else(|| acpi::find_rsdp(physical));
         params.acpi_rsdp_addr = found.unwrap_or(0).into();
     }
+    // A loader that hands nothing over may be the first, and one warning is enough.
+    let (root, is_first) = (params.acpi_rsdp_addr.get(), params.header.setup_data == 0);
+    if is_first && root != 0 && acpi::find_table(physical, root, *b"FACP").is_none() {
+        warn!("ignoring ACPI's tables: they are damaged, or lie outside the memory map");
+    }
 }
 
 /// Finds the initrd, and keeps its pages from being allocated.

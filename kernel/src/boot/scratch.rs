@@ -7,6 +7,7 @@ use log::warn;
 
 use super::Boot;
 use crate::arch::layout;
+use crate::heap;
 
 /// Chooses the regions. No page holds data yet, so the early allocator may have all other RAM.
 pub fn at_cold_boot(boot: &mut Boot) -> Scratch {
@@ -55,7 +56,10 @@ pub fn plan(boot: &Boot) -> Scratch {
 pub fn alloc_metadata(boot: &mut Boot, scratch: &Scratch) -> &'static mut [u64] {
     let Boot { ram, early, .. } = boot;
     loop {
-        let words = PageAllocator::metadata_words(ram, scratch);
+        // A memory map with many holes makes a list of zones that is too long for the heap.
+        let zones = Some(PageAllocator::heap_bytes(ram, scratch)).filter(|it| *it > heap::SMALL);
+        let for_heap = zones.unwrap_or(0) / 8;
+        let words = PageAllocator::metadata_words(ram, scratch) + for_heap;
         let pages = (8 * words as u64).div_ceil(PAGE_SIZE);
         if let Some(span) =
             early.alloc(pages, 1, layout::arena()).or_else(|| early.alloc(pages, 1, Span::ALL))
@@ -65,7 +69,10 @@ pub fn alloc_metadata(boot: &mut Boot, scratch: &Scratch) -> &'static mut [u64] 
             (boot.used, boot.metadata) = (early.used().clone(), Some(span));
             boot.metadata_bytes = 8 * words as u64;
             // SAFETY: the pages are mapped, and the early allocator hands each out once.
-            return unsafe { core::slice::from_raw_parts_mut(span.addr() as *mut u64, words) };
+            let all = unsafe { core::slice::from_raw_parts_mut(span.addr() as *mut u64, words) };
+            let (metadata, rest) = all.split_at_mut(words - for_heap);
+            heap::add_extra(rest);
+            return metadata;
         }
         let mut lower = ram.spans().clone();
         let limit = lower.iter().next_back().map_or(0, |top| top.end_addr() / 2);

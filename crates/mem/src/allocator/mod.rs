@@ -59,6 +59,11 @@ impl<'a> PageAllocator<'a> {
         zone_spans(ram, scratch).iter().map(|(span, _)| Buddy::metadata_words(*span)).sum()
     }
 
+    /// The most bytes that [`Self::new`] takes from the heap in one piece, for its list of zones.
+    pub fn heap_bytes(ram: &Ram, scratch: &Scratch) -> usize {
+        (ram.pieces().len() + 2 * scratch.regions().len()) * size_of::<Zone<'_>>()
+    }
+
     /// Builds an allocator in which all of `ram` is free, scratch included, except for the pages in
     /// `used`. Those are what the boot is using already, such as the kernel's image and `metadata`
     /// itself. `ram` lists the machine's runs of RAM, each with its node.
