@@ -115,7 +115,8 @@ pub fn instructions(project: &Project) -> Result<Vec<Other>> {
         let mut waits = Waits::start(&mut machine)?;
         for _ in 0..2 {
             machine.run(&format!("kexec load {KERNEL} --append quiet"))?;
-            machine.run("kexec exec")?;
+            // The program has to make calls in between, or its wait would include the load.
+            time(&mut machine, "kexec exec", PAUSE)?;
         }
         rows.add(
             &format!("hop-{key}"),
