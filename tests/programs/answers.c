@@ -185,8 +185,10 @@ static void stack_of_thread(void) {
     pthread_attr_t attributes;
     void *lowest;
     size_t size;
-    pthread_getattr_np(pthread_self(), &attributes), pthread_attr_getstack(&attributes, &lowest, &size);
-    SHOW(size >= 64 << 10 && (char *)lowest < (char *)&size && (char *)&size < (char *)lowest + size);
+    /* glibc looks in /proc, and fails without it. musl probes with mremap. */
+    if (pthread_getattr_np(pthread_self(), &attributes)) return;
+    pthread_attr_getstack(&attributes, &lowest, &size);
+    EXPECT(size >= 64 << 10 && (char *)lowest < (char *)&size && (char *)&size < (char *)lowest + size, 1);
 }
 
 static void remapping(void) {

@@ -50,9 +50,20 @@ fn row(machine: &mut Machine) -> Result<String> {
 }
 
 #[test]
+fn wide_registers_and_ports_can_be_read_and_written() -> Result<()> {
+    let mut config = config("--memory 128M", &format!("{IOMMU},aw-bits=48 -device pci-serial"))?;
+    config.append += ",1b36:0002";
+    let text = run(&mut Machine::boot(&PROJECT, &config)?, "edu registers")?.text;
+    assert_eq!(text, "register: 0x123456789abcdef\n8 ports, the last: [42]\n");
+    Ok(())
+}
+
+#[test]
 fn a_device_reaches_only_what_is_mapped_before_and_after_hops() -> Result<()> {
-    for cpus in [1, 2] {
-        let mut machine = boot(cpus)?;
+    for (cpus, bits) in [(1, 39), (2, 48)] {
+        let config =
+            config(&format!("--memory 128M --cpus {cpus}"), &format!("{IOMMU},aw-bits={bits}"))?;
+        let mut machine = Machine::boot(&PROJECT, &config)?;
         machine.write_files()?;
         machine.run("fill target 1M --seed 5")?;
         machine.run("kexec teal.bzImage")?;

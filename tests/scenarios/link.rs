@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use anyhow::Result;
 use baton::link::Link;
-use baton::shell::number_after;
+use baton::shell::{hex, number_after, word_after};
 use baton_console::link::{Kind, Wire};
 
 use crate::tool::{Terminal, finish, tool};
@@ -97,11 +97,18 @@ fn the_device_does_no_dma_after_the_jump() -> Result<()> {
     let mut machine = boot("--memory 64M")?;
     let mut qmp = baton::inspect::Qmp::connect(machine.instance())?;
     let mut is_running = || {
-        let path = qmp.call("x-query-virtio", serde_json::json!({})).unwrap()[0]["path"].clone();
-        qmp.call("x-query-virtio-status", serde_json::json!({ "path": path }))
-            .unwrap()
-            .to_string()
-            .contains("DRIVER_OK")
+        // The second word of a PCI device's header has its commands, and one of those allows DMA.
+        let mut monitor = |line: String| {
+            let answer =
+                qmp.call("human-monitor-command", serde_json::json!({ "command-line": line }));
+            answer.unwrap().as_str().unwrap().to_owned()
+        };
+        let mut read = |slot: u32, register: u32| {
+            monitor(format!("o/w 0xcf8 {:#x}", 1 << 31 | slot << 11 | register));
+            hex(word_after(&monitor("i/w 0xcfc".into()), "= ").unwrap()).unwrap()
+        };
+        let slot = (0..32).find(|slot| read(*slot, 0) & 0xffff == 0x1af4).unwrap();
+        read(slot, 4) & 4 != 0
     };
     Link::connect(machine.instance())?.put("halt", image.len() as u64, &mut &image[..])?;
     assert!(is_running());

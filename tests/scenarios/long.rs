@@ -148,3 +148,8 @@ fn explain_a_large_machine() -> Result<()> {
 fn explain_a_hop_from_linux() -> Result<()> {
     explain::a_hop_from_linux()
 }
+
+#[test]
+fn on_bochs() -> Result<()> {
+    crate::bochs::boots_hops_and_rolls_back()
+}

@@ -2,6 +2,7 @@
 
 mod answers;
 mod api;
+mod bochs;
 mod boot;
 mod chapter;
 mod conform;
@@ -20,6 +21,7 @@ mod link;
 mod linux;
 mod loaders;
 mod long;
+mod machines;
 mod memfds;
 mod migration;
 mod options;

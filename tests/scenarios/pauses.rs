@@ -29,7 +29,7 @@ fn system_calls_are_answered_during_long_commands() -> Result<()> {
     let mut client = connected(serve::start(&mut machine)?)?;
     let (answers, stop) = (AtomicU64::new(0), AtomicBool::new(false));
     let mut run = |line: &str| {
-        machine.send(&format!("{line}\n"))?;
+        machine.send(format!("{line}\n"))?;
         machine.read_until(&[&format!("{line}\n")], false)?;
         let before = answers.load(Relaxed);
         let output = machine.wait_for_prompt()?;

@@ -40,13 +40,18 @@ pub struct Debugger {
 impl Debugger {
     /// Attaches to a machine that was started with `gdb`, and lets it go on.
     pub fn attach(instance: &Path) -> Result<Self> {
+        let mut debugger = Self::attach_and_pause(instance)?;
+        debugger.resume()?;
+        Ok(debugger)
+    }
+
+    pub fn attach_and_pause(instance: &Path) -> Result<Self> {
         let stream = UnixStream::connect(instance.join(GDB_SOCKET)).context("cannot reach QEMU")?;
         stream.set_read_timeout(Some(TIME_OUT))?;
         let mut debugger = Self { socket: BufReader::new(stream), is_stopped: true };
         // QEMU gives single registers only to a debugger that has asked how they are numbered.
         debugger.send("qXfer:features:read:target.xml:0,10")?;
         while debugger.receive()?.starts_with('T') {}
-        debugger.resume()?;
         Ok(debugger)
     }
 

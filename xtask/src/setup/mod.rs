@@ -34,6 +34,25 @@ pub const QEMU: Need = Need {
     provides: &["qemu-system-x86_64"],
     packages: ["qemu-system-x86", "qemu-system-x86-core", "qemu-system-x86"],
 };
+/// A second emulator, with its display for terminals and its firmware.
+pub const BOCHS: [Need; 4] = [
+    Need { provides: &["bochs"], packages: ["bochs"; 3] },
+    Need {
+        provides: &[
+            "/usr/lib/x86_64-linux-gnu/bochs/plugins/libbx_term_gui.so",
+            "/usr/lib64/bochs/plugins/libbx_term_gui.so",
+        ],
+        packages: ["bochs-term", "bochs", "bochs"],
+    },
+    Need {
+        provides: &["/usr/share/bochs/BIOS-bochs-latest"],
+        packages: ["bochsbios", "bochs-bios", "bochs"],
+    },
+    Need {
+        provides: &["/usr/share/vgabios/vgabios.bin", "/usr/share/bochs/VGABIOS-lgpl-latest"],
+        packages: ["vgabios", "vgabios", "bochs"],
+    },
+];
 pub const GDB: Need = Need { provides: &["gdb"], packages: ["gdb"; 3] };
 pub const NPM: Need = Need { provides: &["npm"], packages: ["npm"; 3] };
 pub const CHROMIUM: Need =

@@ -3,6 +3,7 @@
 //! - `edu confine [ADDRESS]` has it write where it may, and where it may not, such as to ADDRESS.
 //!   Halfway it prints `ready`, and with an ADDRESS it then waits for the file `go`.
 //! - `edu errors` makes calls with wrong arguments.
+//! - `edu registers` reads back a register of eight bytes, and an I/O port of QEMU's `pci-serial`.
 //! - `edu stray ADDRESS` has it write once to where nothing is mapped, and waits to be killed.
 
 use std::fmt::Debug;
@@ -36,6 +37,7 @@ fn main() -> Result<()> {
         ["confine"] => confine(None),
         ["confine", addr] => confine(Some(parse(addr)?)),
         ["errors"] => errors(),
+        ["registers"] => registers(),
         ["stray", addr] => {
             let edu = Edu::new()?;
             edu.write_to(parse(addr)?);
@@ -44,7 +46,7 @@ fn main() -> Result<()> {
                 thread::park();
             }
         }
-        _ => bail!("usage: edu confine [ADDRESS] | errors | stray ADDRESS"),
+        _ => bail!("usage: edu confine [ADDRESS] | errors | registers | stray ADDRESS"),
     }
 }
 
@@ -191,6 +193,21 @@ fn errors() -> Result<()> {
     }
     mapping_errors(&device)?;
     region_errors(&device)
+}
+
+fn registers() -> Result<()> {
+    const SERIAL_SCRATCH: u64 = 7;
+    let (edu, mut word) = (Device::find(0x1234, 0x11e8)?, [0; 8]);
+    edu.file.write_all_at(&MARK.to_le_bytes(), SOURCE as u64)?;
+    edu.file.read_exact_at(&mut word, SOURCE as u64)?;
+    println!("register: {:#x}", u64::from_le_bytes(word));
+
+    let serial = Device::find(0x1b36, 0x0002)?;
+    serial.write_config(4, serial.read_config(4)? & 0xffff | 1)?;
+    serial.file.write_all_at(&[42], SERIAL_SCRATCH)?;
+    let count = serial.file.read_at(&mut word, SERIAL_SCRATCH)?;
+    println!("{} ports, the last: {:?}", serial.region(0)?.size, &word[..count]);
+    Ok(())
 }
 
 fn mapping_errors(device: &Device) -> Result<()> {
