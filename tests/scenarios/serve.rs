@@ -119,6 +119,8 @@ fn a_bad_request_is_refused_and_holds_up_nobody() -> Result<()> {
         ("GET / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: gzip\r\n\r\n", 400),
         ("GET / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: gzip, chunked\r\n\r\n", 501),
         ("GET /%zz HTTP/1.0\r\n\r\n", 400),
+        ("GET /?a#b HTTP/1.0\r\n\r\n", 400),
+        ("GET / HTTP/1.0\r\nContent-Length: ,0\r\n\r\n", 400),
         ("GET count HTTP/1.0\r\n\r\n", 400),
         ("GET / HTTP/2.0\r\n\r\n", 505),
         ("POST / HTTP/1.0\r\n\r\n", 405),
@@ -271,6 +273,10 @@ pub fn there_and_back(image: &[u8]) -> Result<()> {
             machine.poison()?;
             assert!(client.status()?.kernel.ends_with(&format!("hop {hop}")));
             assert_eq!(client.get("/files/note")?, "hello, world");
+            // The release cannot tell a file from one that has replaced it.
+            let head = client.ask("/files/note")?;
+            client.read_body(&head)?;
+            assert_eq!(head.field("ETag").is_some(), *next != "old");
         }
         crowd.disperse()?;
 

@@ -91,6 +91,7 @@ fn tags_and_ranges_hold_across_a_hop_until_the_file_is_replaced() -> Result<()> 
         (format!("If-Match: W/{tag}"), 412, "412 Precondition Failed\n"),
         (format!("If-Range: {tag}\r\nRange: bytes=2-4"), 206, "234"),
         ("If-Range: \"x\"\r\nRange: bytes=2-4".into(), 200, "0123456789"),
+        ("If-None-Match: \"a,*,b\", W/*".into(), 200, "0123456789"),
         ("Range: bytes=-3".into(), 206, "789"),
         ("Range: bytes=8-99999999999999999999999".into(), 206, "89"),
         ("Range: bytes=4-2".into(), 200, "0123456789"),

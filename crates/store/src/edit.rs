@@ -154,6 +154,8 @@ impl Editor<'_> {
     pub fn remove(&mut self, name: &[u8]) -> Result<(), Error> {
         self.check_changeable()?;
         self.store.file(name).ok_or(Error::NotFound)?;
+        #[cfg(not(feature = "core-only"))]
+        self.store.retire_stamp(name);
         let transaction = Transaction::for_file(&mut self.store.index, name, Pool::Unmovable)?;
         self.commit(transaction)
     }

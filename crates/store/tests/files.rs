@@ -459,6 +459,9 @@ fn a_stamp_rises_with_each_write_and_survives_a_move_and_a_hop() {
     for (stamp, size) in [(7, 5000), (8, 0), (9, 5000)] {
         fill(&mut store, b"a", size, false).unwrap();
         assert_eq!(store.file(b"a").unwrap().stamp(), stamp);
+        if size == 0 {
+            store.remove(b"a").unwrap();
+        }
     }
     let (_, store) = hop(&machine, memory, store);
     assert_eq!(store.file(b"a").unwrap().stamp(), 9);

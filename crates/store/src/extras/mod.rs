@@ -34,6 +34,7 @@ pub(crate) struct State {
     journal: Option<&'static mut Journal>,
     /// Gives the stamp for each file that is written, if files are to have stamps.
     clock: Option<fn() -> u64>,
+    latest_removed_stamp: u64,
     /// The handover in which the content is preserved without the index.
     pub content_preserved_in: Option<OutgoingId>,
     /// The old name of a file whose rename was cut short by a crash, or else empty.

@@ -14,6 +14,7 @@ impl Store {
     /// Tells the journal that from the next commit on, `name` is the old name of a renamed file.
     /// An empty `name` takes that back.
     pub(crate) fn note_old_name(&mut self, name: &[u8]) {
+        self.retire_stamp(name);
         if let Some(journal) = &mut self.index.extras.journal {
             journal.note_old_name(name);
         }

@@ -28,6 +28,14 @@ impl Store {
         self.index.extras.clock.is_some()
     }
 
+    /// Notes that the name `name` is about to become free. Its next file may come within the same
+    /// tick of the clock.
+    pub(crate) fn retire_stamp(&mut self, name: &[u8]) {
+        let stamp = self.file(name).map_or(0, |file| file.stamp());
+        let latest = &mut self.index.extras.latest_removed_stamp;
+        *latest = stamp.max(*latest);
+    }
+
     /// Ends the new records of the file `name` with a stamp that is later than the old file's.
     pub(crate) fn add_stamp(
         &self,
@@ -35,7 +43,8 @@ impl Store {
         transaction: &mut Transaction,
     ) -> Result<(), AllocError> {
         let Some(clock) = self.index.extras.clock else { return Ok(()) };
-        let stamp = clock().max(self.file(name).map_or(0, |old| old.stamp()) + 1);
+        let old = self.file(name).map_or(0, |old| old.stamp());
+        let stamp = clock().max(old.max(self.index.extras.latest_removed_stamp) + 1);
         let folios = BlockSet::new(Order::PAGE, (stamp - 1) % (LIMIT - 1) + 1, 0);
         let folios = folios.ok_or(AllocError::BadSize)?;
         transaction.push(Record { name, folios, bytes: 0, layout: Layout::Dense })

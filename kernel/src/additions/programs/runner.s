@@ -247,6 +247,8 @@ runner_interrupt:
     je .Lpoll
     leaq runner + {states}(%rip), %rsi
 1:  movq (%rsi, %r13, 8), %rax
+    cmpl $0, runner + {polling_ticks} + 4(%rip)
+    je 2f                           # the kernel may be an older one, which does not look for waiting CPUs
     cmpl ${ready}, %eax
     je 3f
     subl ${trapped}, %eax

@@ -175,11 +175,10 @@ impl Host for Services<'_> {
 
     fn written_at(&self, name: &[u8]) -> Option<u64> {
         let time = |file: &Found| match &file.content {
-            Content::Stored(table) if table.stamp() == 0 => None,
-            Content::Stored(table) => Some(table.stamp() * STAMP_MILLIS * 1_000_000),
-            Content::ReadOnly(_) => Some(self.initrd_time),
+            Content::Stored(table) => table.stamp() * STAMP_MILLIS * 1_000_000,
+            Content::ReadOnly(_) => self.initrd_time,
         };
-        self.with_file(name, time).ok()?
+        self.with_file(name, time).ok()
     }
 
     fn name_after(&self, name: &[u8]) -> Result<Option<Vec<u8>>, Unavailable> {

@@ -10,7 +10,8 @@ use crate::response::Status;
 /// The status for a request whose conditions do not hold of a page with the entity tag `tag`.
 pub fn unmet(request: &Request<'_>, tag: Option<&str>) -> Option<Status> {
     let is_tag = |item: &[u8]| item == b"*" || Some(item) == tag.map(str::as_bytes);
-    let is_weakly_tag = |item: &[u8]| is_tag(item.strip_prefix(b"W/").unwrap_or(item));
+    let is_weakly_tag =
+        |item: &[u8]| item != b"W/*" && is_tag(item.strip_prefix(b"W/").unwrap_or(item));
     if request.has("If-Match") && !request.items("If-Match").any(is_tag) {
         Some(Status::PRECONDITION_FAILED)
     } else {
@@ -20,8 +21,8 @@ pub fn unmet(request: &Request<'_>, tag: Option<&str>) -> Option<Status> {
 
 /// The part of a file of `size` bytes that the request asks for. It is empty if the file has no such
 /// part. `None` stands for the whole file, which is also a valid answer to several ranges.
-pub fn range(request: &Request<'_>, tag: &str, size: u64) -> Option<Range<u64>> {
-    let is_current = request.values("If-Range").all(|it| it == tag.as_bytes());
+pub fn range(request: &Request<'_>, tag: Option<&str>, size: u64) -> Option<Range<u64>> {
+    let is_current = request.values("If-Range").all(|it| Some(it) == tag.map(str::as_bytes));
     let mut ranges = request.items("Range");
     let (Some(range), None) = (ranges.next(), ranges.next()) else { return None };
     let (unit, range) = str::from_utf8(range).ok()?.split_once('=')?;

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use smoltcp::iface::SocketHandle;
 use smoltcp::socket::tcp::{Socket, State};
+use smoltcp::wire::IpEndpoint;
 
 use crate::pages::Pages;
 use crate::request::{self, MAX_HEAD, Request};
@@ -18,33 +19,45 @@ const BRISK: Duration = Duration::from_millis(500);
 
 pub struct Connection {
     pub socket: SocketHandle,
+    peer: Option<IpEndpoint>,
     opened: Instant,
     /// The server's running time when the client last began a request, or took part of an answer.
     last_progress: Duration,
     head: Vec<u8>,
     response: Option<Response>,
     has_been_served: bool,
+    has_ended: bool,
 }
 
 impl Connection {
     pub fn new(socket: SocketHandle, now: Duration) -> Self {
         Self {
             socket,
+            peer: None,
             opened: Instant::now(),
             last_progress: now,
             head: Vec::with_capacity(MAX_HEAD),
             response: None,
             has_been_served: false,
+            has_ended: false,
         }
     }
 
     /// Does what can be done now, and says whether the connection still needs its socket.
     pub fn advance(&mut self, socket: &mut Socket<'_>, pages: &mut Pages, now: Duration) -> bool {
+        if let Some(peer) = socket.remote_endpoint()
+            && self.peer.replace(peer).is_some_and(|earlier| earlier != peer)
+        {
+            // A new client has reached the socket right after a reset.
+            *self = Self { peer: Some(peer), ..Self::new(self.socket, now) };
+        }
         let patience = match socket.state() {
             // One that was aborted has a peer until its reset has gone out.
             State::Closed => return socket.remote_endpoint().is_some(),
             // A socket listens again when its handshake has been reset.
-            State::Listen | State::TimeWait => return false,
+            State::Listen => return false,
+            // The answer to the client's FIN goes out only at the end of this round.
+            State::TimeWait => return !std::mem::replace(&mut self.has_ended, true),
             State::SynReceived => REQUEST_PATIENCE,
             _ if !socket.may_send() && socket.send_queue() == 0 => 2 * REQUEST_PATIENCE,
             _ => IDLE_PATIENCE,

@@ -25,6 +25,15 @@ impl Version {
         let (seconds, nanos) = (status.ctime(), status.ctime_nsec());
         Self { size: status.len(), inode: status.ino(), seconds, nanos }
     }
+
+    /// An older Baton gives every file the time 0, and then only the size tells two files apart.
+    pub fn is_exact(self) -> bool {
+        (self.seconds, self.nanos) != (0, 0)
+    }
+
+    fn differs_from(self, other: Self) -> bool {
+        if self.is_exact() && other.is_exact() { self != other } else { self.size != other.size }
+    }
 }
 
 pub struct Download {
@@ -57,7 +66,7 @@ impl Download {
         let len = self.bytes_left().min(buffer.len() as u64) as usize;
         let file = self.file.take().map_or_else(|| File::open(&self.path), Ok)?;
         file.read_exact_at(&mut buffer[..len], self.range.start)?;
-        if Version::of(&file.metadata()?) != self.version {
+        if Version::of(&file.metadata()?).differs_from(self.version) {
             return Err(io::Error::other("the file has been replaced"));
         }
         self.range.start += len as u64;

@@ -111,11 +111,9 @@ impl Pages {
     fn send(&self, mut file: Download, kind: &str, request: &Request<'_>) -> Page {
         let mut hasher = DefaultHasher::new();
         (self.salt, file.version).hash(&mut hasher);
-        let (tag, size) = (format!("\"{:016x}\"", hasher.finish()), file.version.size);
-        let page = match (
-            conditions::unmet(request, Some(&tag)),
-            conditions::range(request, &tag, size),
-        ) {
+        let tag = file.version.is_exact().then(|| format!("\"{:016x}\"", hasher.finish()));
+        let (tag, size) = (tag.as_deref(), file.version.size);
+        let page = match (conditions::unmet(request, tag), conditions::range(request, tag, size)) {
             (Some(Status::PRECONDITION_FAILED), _) => {
                 return Page::error(Status::PRECONDITION_FAILED);
             }
@@ -132,7 +130,8 @@ impl Pages {
                 page.with("Content-Type", kind).with("Content-Range", part)
             }
         };
-        page.with("ETag", tag).with("Cache-Control", "no-cache").with("Accept-Ranges", "bytes")
+        let page = page.with("Cache-Control", "no-cache").with("Accept-Ranges", "bytes");
+        if let Some(tag) = tag { page.with("ETag", tag) } else { page }
     }
 }
 

@@ -54,6 +54,7 @@ impl<'a> Request<'a> {
         request.check_host()?;
         let has_content = request.has_content()?;
         match method {
+            "GET" | "HEAD" if query.contains('#') => return Err(Status::BAD_REQUEST),
             "GET" | "HEAD" if has_content => return Err(Status::CONTENT_TOO_LARGE),
             "GET" | "HEAD" => request.path = path_of(target)?,
             _ if OTHER_METHODS.contains(&method) => return Err(Status::METHOD_NOT_ALLOWED),
@@ -74,7 +75,13 @@ impl<'a> Request<'a> {
 
     /// The items of all fields with this name, which are lists.
     pub fn items(&self, name: &'static str) -> impl Iterator<Item = &'a [u8]> {
-        let items = self.values(name).flat_map(|value| value.split(|byte| *byte == b','));
+        let items = self.values(name).flat_map(|value| {
+            let mut is_quoted = false;
+            value.split(move |byte| {
+                is_quoted ^= *byte == b'"';
+                *byte == b',' && !is_quoted
+            })
+        });
         items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
     }
 
@@ -113,9 +120,10 @@ impl<'a> Request<'a> {
                 Ok(true)
             };
         }
-        let mut lengths = self.items("Content-Length").map(number);
+        let lengths = self.values("Content-Length").flat_map(|it| it.split(|byte| *byte == b','));
+        let mut lengths = lengths.map(|it| number(it.trim_ascii()));
         match lengths.next() {
-            None if !self.has("Content-Length") => Ok(false),
+            None => Ok(false),
             Some(Some(first)) if lengths.all(|other| other == Some(first)) => Ok(first > 0),
             _ => Err(Status::BAD_REQUEST),
         }
