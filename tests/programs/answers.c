@@ -195,6 +195,7 @@ static void remapping(void) {
     char *area = mmap(0, 8 << 12, RW, ANONYMOUS, -1, 0), *sparse = mmap(0, 1L << 30, RW, ANONYMOUS | MAP_NORESERVE, -1, 0);
     strcpy(area, "kept"), strcpy(sparse + 5000000, "far"), stack_of_thread();
     ASK(mremap, P(area), 4096, 8192), ASK(mremap, P(area + 1), 4096, 4096), ASK(mremap, P(area), 4096, 0);
+    EXPECT(CALL(mremap, P(area), 1L << 46, 4096), -EINVAL);
     ASK(mremap, P(area), 4096, 4096, 64), ASK(mremap, P(area), 8192, 8192, MREMAP_FIXED, P(sparse));
     ASK(mremap, P(area), 8192, 8192, MREMAP_MAYMOVE | MREMAP_FIXED, P(area + 4096));
     SHOW(CALL(mremap, P(area), 8 << 12, 2 << 12) == P(area)), ASK(mremap, P(area + 8192), 4096, 8192);
@@ -217,7 +218,8 @@ static void pseudo_devices(void) {
     ASK(write, null, P("text"), 4), ASK(writev, null, P(parts), 2), ASK(read, null, P(buffer), 4);
     ASK(read, open("/dev/null", O_RDONLY), P(buffer), 4), ASK(lseek, null, 9, SEEK_SET), SHOW(isatty(null));
     strcpy(buffer, "text"), ASK(read, zero, P(buffer), 3), SHOW(buffer[0]), SHOW(buffer[3]), ASK(read, zero, WILD, 3);
-    SHOW(*(char *)mmap(0, 4096, RW, MAP_PRIVATE, zero, 0));
+    SHOW(*(char *)mmap(0, 4096, RW, MAP_PRIVATE, zero, 0)), ASK(lseek, null, 0, 77);
+    ASK(mmap, 0, 4096, RW, MAP_SHARED, open("/dev/zero", O_RDONLY));
     ASK(read, random, P(buffer), 32), SHOW(memcmp(buffer, buffer + 16, 16) != 0), ASK(write, random, P("a"), 1);
     fstat(null, &status), SHOW(status.st_mode), SHOW(status.st_rdev), ASK(access, P("/dev/zero"), W_OK);
 }

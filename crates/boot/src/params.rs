@@ -242,14 +242,22 @@ impl BootParams {
 
     /// The memory that a kernel's page tables should map: all of the first 4 GiB, where firmware
     /// and devices have their places, and above that the RAM and all that may hold ACPI's tables.
-    /// Firmware also puts those into ranges of other kinds, but not into the vast windows of devices.
+    /// Firmware also puts those into small reserved ranges, but not above the last memory, where the
+    /// windows of devices are.
     pub fn mapped(&self) -> SpanSet {
-        const LARGEST_FOR_TABLES: u64 = 256 << 20;
-        let wanted = |entry: &E820Entry| {
-            let is_plain = entry.is_ram() || entry.kind == E820Entry::ACPI;
-            entry.span().filter(|span| is_plain || span.bytes() < LARGEST_FOR_TABLES)
+        const LARGEST_RESERVED: u64 = 256 << 20;
+        let is_memory = |entry: &&E820Entry| {
+            entry.is_ram() || matches!(entry.kind.get(), E820Entry::ACPI | E820Entry::NVS)
         };
-        self.e820().iter().filter_map(wanted).chain([Span::BELOW_4G]).collect()
+        let memory = self.e820().iter().filter(is_memory).filter_map(E820Entry::span);
+        let mut mapped: SpanSet = memory.chain([Span::BELOW_4G]).collect();
+        for span in self.e820().iter().filter_map(E820Entry::span) {
+            let end = mapped.iter().next_back().map_or(0, Span::end_addr);
+            if (1 << 32..=end).contains(&span.addr()) && span.bytes() < LARGEST_RESERVED {
+                mapped.add(span);
+            }
+        }
+        mapped
     }
 
     /// The address of the command line, or 0.

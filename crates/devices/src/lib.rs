@@ -40,5 +40,6 @@ mod virtio;
 pub use self::check::{Summary, claim};
 pub use self::devices::{Devices, Listing};
 pub use self::iommu::NoIommu;
+pub use self::offer::Refusal;
 pub use self::pci::Id;
 pub use self::platform::Platform;

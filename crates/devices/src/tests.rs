@@ -193,8 +193,8 @@ fn only_a_device_that_the_iommu_confines_is_offered() {
         |devices: &Devices| Vec::from_iter(devices.list().unwrap().iter().map(|it| it.function));
     let devices = devices_behind(1, false);
     assert_eq!(offered(&devices), [8]);
-    assert!(devices.why_not_offered(devices.ids()[1]).unwrap().contains("firmware"));
-    assert!(devices.why_not_offered(devices.ids()[2]).unwrap().contains("scope"));
+    let [reserved, outside] = devices.refusals()[..] else { panic!() };
+    assert!(reserved.cause.contains("firmware") && outside.cause.contains("scope"));
     assert_eq!(devices.iommu().unwrap().levels(), 4);
     assert_eq!(offered(&devices_behind(1, true)), [8, 24]);
     assert!(matches!(devices_behind(6, true).list(), Err(NoIommu::Unsuitable(_))));

@@ -66,10 +66,15 @@ impl Devices {
         if self.device(index)?.owner != 0 {
             return Err(EINVAL);
         }
+        // A device that was in use when the offers were made has not been checked fully.
+        let function = self.device(index)?.number_on_bus();
+        if self.refusal(&self.dmar(), function).is_some() {
+            return Err(EPERM);
+        }
         bind.out_devid = DEVICE_IDS + index as u32;
         request.answer(bind)?;
 
-        let (function, bus) = (self.device(index)?.number_on_bus(), self.bus);
+        let bus = self.bus;
         bus.disable_dma(function);
         self.tables()?.block(function);
         self.flush_iommu();

@@ -15,6 +15,7 @@ use baton_boot::{Options, acpi};
 use baton_devices::{Devices, Id, Platform};
 use baton_programs::{DriverParticipant, Userspace};
 use log::warn;
+use spin::Once;
 use x86_64::instructions::port::Port;
 
 use super::pci::{self, Register};
@@ -44,13 +45,14 @@ impl Addition for Hooks {
         match moment {
             // Scanning the bus is slow, so the check is skipped after a hop from Baton.
             Moment::Prompt if !kernel.participants().hop.is_from_baton() => {
-                if !devices(kernel).stop_interrupt_remapping() {
-                    warn!("the IOMMU goes on remapping interrupts, so a hang may go unnoticed");
-                }
                 warn_of_missing(devices(kernel))
             }
             Moment::Waiting { .. } => make_room_for_table(kernel),
-            Moment::Idle => devices(kernel).count_faults(),
+            Moment::Idle => {
+                static CHECKED: Once = Once::new();
+                CHECKED.call_once(|| check_what_came_in(devices(kernel)));
+                devices(kernel).count_faults();
+            }
             _ => {}
         }
     }
@@ -100,6 +102,16 @@ fn read_ids(cmdline: &str) -> Vec<Id> {
     ids
 }
 
+/// Looks at what Linux, the firmware or an older Baton has left behind.
+fn check_what_came_in(devices: &Devices) {
+    if !devices.stop_interrupt_remapping() {
+        warn!("the IOMMU goes on remapping interrupts, so a hang may go unnoticed");
+    }
+    for refusal in devices.refusals_in_use() {
+        warn!("a program has {refusal}");
+    }
+}
+
 fn warn_of_missing(devices: &Devices) {
     if devices.ids().is_empty() {
         return;
@@ -107,11 +119,13 @@ fn warn_of_missing(devices: &Devices) {
     match devices.list() {
         Err(cause) => warn!("{NONE}: {cause}"),
         Ok(found) => {
-            for id in devices.ids().iter().filter(|id| !found.iter().any(|it| it.id == **id)) {
-                match devices.why_not_offered(*id) {
-                    Some(cause) => warn!("programs cannot have the device {id}: {cause}"),
-                    None => warn!("bus 0 has no device {id} that a program could have"),
-                }
+            let refusals = devices.refusals();
+            for refusal in &refusals {
+                warn!("programs cannot have {refusal}");
+            }
+            let known = || found.iter().map(|it| it.id).chain(refusals.iter().map(|it| it.id));
+            for id in devices.ids().iter().filter(|id| !known().any(|it| it == **id)) {
+                warn!("bus 0 has no device {id} that a program could have");
             }
         }
     }
@@ -135,6 +149,7 @@ fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
             device.id, device.faults
         );
     }
+    warn_of_missing(devices(kernel));
     if devices(kernel).are_unadopted_running() {
         warn!("devices that this kernel has not adopted are running: `kho discard` stops them");
     }

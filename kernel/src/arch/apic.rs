@@ -32,7 +32,7 @@ pub fn end_interrupt() {
     write_local(&[Setting { register: 0xb0, value: 0 }]);
 }
 
-/// How far the APIC's timer counts in `time`. This leaves the timer as it was.
+/// How far the APIC's timer counts in `time`. A timer that was running runs on afterwards.
 pub fn timer_counts(time: Duration) -> u64 {
     const UNDIVIDED: Setting = Setting { register: 0x3e0, value: 0xb };
     const COUNT: u32 = 0x390;

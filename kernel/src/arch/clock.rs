@@ -83,8 +83,11 @@ fn measure(hz: u64, restart: &dyn Fn(), read: &dyn Fn() -> Option<u64>) -> Optio
         }
         None
     };
+    let within = |precision: u64| (0..12).find_map(|_| attempt(precision));
     // Some hypervisors take so long for each reading that less has to do.
-    (0..24).map(|count| 2000 >> (count / 6)).find_map(attempt)
+    within(2000).or_else(|| {
+        within(100).inspect(|_| log::warn!("all times may be off by 1%: the timer is slow to read"))
+    })
 }
 
 /// ACPI's timer never stops. Its 24 bits run over in under five seconds, which spoils one attempt.

@@ -62,7 +62,11 @@ impl Caller<'_, '_> {
             return Err(EINVAL);
         }
         let file = match (!has(MAP_ANONYMOUS)).then(|| self.opened_as(fd)).transpose()? {
-            None | Some(Open::Pseudo(PseudoDevice::Zero, _)) => None,
+            None => None,
+            Some(Open::Pseudo(PseudoDevice::Zero, number)) => {
+                let needed = PROT_READ | if flags & MAP_TYPE == MAP_SHARED { access } else { 0 };
+                self.extra.modes[number].allows(needed).then_some(None).ok_or(EACCES)?
+            }
             Some(Open::Special(number)) if self.extra.modes[number].allows(access | PROT_READ) => {
                 Some(number)
             }

@@ -12,6 +12,7 @@ use linux_raw_sys::general::{MREMAP_FIXED, MREMAP_MAYMOVE};
 use super::memory::pages;
 use super::{Answer, Errno};
 use crate::caller::Caller;
+use crate::format::ADDRESS;
 use crate::space::Kind;
 
 impl Caller<'_, '_> {
@@ -33,6 +34,7 @@ impl Caller<'_, '_> {
         {
             return Err(EINVAL);
         }
+        pages(addr, old_len).filter(|old| old.end <= ADDRESS).ok_or(EINVAL)?;
         let kept = pages(addr, old_len.min(len)).ok_or(EFAULT)?;
         let kind = self.space.kind_of(kept.clone()).ok_or(EFAULT)?;
         let start = if is_fixed {

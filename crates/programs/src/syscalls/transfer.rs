@@ -168,7 +168,8 @@ impl Caller<'_, '_> {
         };
         let number = match (self.opened_as(fd)?, whence) {
             (Open::Console | Open::Special(_), _) => return Err(ESPIPE),
-            (Open::Pseudo(..), _) => return Ok(0),
+            (Open::Pseudo(..), ..=SEEK_HOLE) => return Ok(0),
+            (Open::Pseudo(..), _) => return Err(EINVAL),
             (Open::Directory(number), SEEK_SET) => return self.seek_directory(number, from(0)?),
             (Open::Directory(number), SEEK_CUR) => {
                 return self.seek_directory(number, from(self.process.files[number].offset)?);
