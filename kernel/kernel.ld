@@ -36,7 +36,7 @@ SECTIONS {
         __stack_guard = .;      . += 4K + 128K;
         __trap_stack_guard = .; . += 4K + 32K;
         __heap_start = .;       . += 256K;
-        __arena_start = .;      . += 1M;
+        __arena_start = .;      . += 960K;
         __image_end = .;
     }
 

@@ -15,7 +15,6 @@ use baton_store::{ChunksMut, Editor, Error, File, Placement};
 use baton_update::Handovers;
 
 use crate::participants::Participants;
-use crate::pause::{SLICE, Sliced};
 use crate::{Boot, Files, Kernel};
 
 /// A file that is open for reading.
@@ -128,4 +127,28 @@ fn out_of_memory(kernel: &Kernel, name: &str) -> anyhow::Error {
         (usage.free, "")
     };
     anyhow!("cannot write {name}: out of memory ({} KiB free{note})", free * PAGE_SIZE / 1024)
+}
+
+/// The most bytes that are worked on between two pauses.
+pub(crate) const SLICE: usize = 64 << 10;
+
+/// A file that is read in slices.
+pub(crate) struct Sliced<'a> {
+    pub file: Readable<'a>,
+    pub pause: &'a dyn Fn(),
+}
+
+impl Source for Sliced<'_> {
+    fn size(&self) -> u64 {
+        self.file.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) {
+        self.file.read_at(offset, buffer);
+    }
+
+    fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
+        let slices = self.file.chunks().flat_map(|chunk| chunk.chunks(SLICE));
+        Box::new(slices.inspect(|_| (self.pause)()))
+    }
 }

@@ -16,9 +16,9 @@ use baton_mem::{Memory, Span, SpanSet};
 use baton_update::{Demand, Handovers, Hop, Loader};
 
 use crate::arch::paging;
-use crate::files::FileView;
+use crate::files::{FileView, Sliced};
 use crate::participants::Participants;
-use crate::pause::{Sliced, with_pauses};
+use crate::pause::with_pauses;
 use crate::{Boot, Kernel};
 
 /// The arguments of `kexec load`.

@@ -4,19 +4,14 @@
 //! work is therefore done in slices, and *pauses* after each. In a pause the files can be read but
 //! not changed, so whoever looks at them sees each file whole.
 
-use alloc::boxed::Box;
 use core::cell::RefCell;
 
-use baton_boot::Source;
 use baton_kho::Outgoing;
 use baton_update::Handovers;
 
-use crate::files::{FileView, Readable};
+use crate::files::FileView;
 use crate::participants::{ByType, Participants};
 use crate::{ADDITIONS, Boot, Kernel};
-
-/// The most bytes that are worked on between two pauses.
-pub const SLICE: usize = 64 << 10;
 
 /// The parts of the kernel that an addition can use in a pause.
 #[allow(dead_code, reason = "only additions ask")]
@@ -53,26 +48,5 @@ impl Kernel {
 
     pub(crate) fn pause(&mut self) {
         self.with_pauses(|view| (view.pause)());
-    }
-}
-
-/// A file that is read in slices.
-pub struct Sliced<'a> {
-    pub file: Readable<'a>,
-    pub pause: &'a dyn Fn(),
-}
-
-impl Source for Sliced<'_> {
-    fn size(&self) -> u64 {
-        self.file.size()
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) {
-        self.file.read_at(offset, buffer);
-    }
-
-    fn chunks(&self) -> Box<dyn Iterator<Item = &[u8]> + '_> {
-        let slices = self.file.chunks().flat_map(|chunk| chunk.chunks(SLICE));
-        Box::new(slices.inspect(|_| (self.pause)()))
     }
 }

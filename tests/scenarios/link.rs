@@ -45,7 +45,7 @@ fn push_updates_the_kernel_and_moves_files() -> Result<()> {
     for (args, cause) in [
         (&["pull", "missing", "back"][..], "no such file"),
         (&["push", "sent"], "out of memory"),
-        (&["push", "."], "not a regular file"),
+        (&["push", "/dev/null"], "not a regular file"),
     ] {
         let (status, output) = verb(args)?;
         assert!(status == 1 && output.contains(cause), "{output}");

@@ -13,7 +13,7 @@ use crate::arch::{layout, paging};
 
 /// This many pages at the bottom of the arena are not used for page tables. The tables of the 32-bit
 /// entry may still be in use there, and the page allocator's metadata needs some room.
-const SPARED_PAGES: u64 = 32;
+const SPARED_PAGES: u64 = 16;
 
 /// What the kernel's page tables map.
 pub struct Mapped {

@@ -2,7 +2,7 @@
 //!
 //! The allocator needs memory for its own bitmaps, which is its *metadata*, before it can hand any
 //! out. It gets that from the *early allocator*, a short list of ranges that are known to hold no
-//! data: first the *arena*, which is 1 MiB inside the kernel's image, and then scratch. So nothing
+//! data: first the *arena*, which is nearly 1 MiB inside the kernel's image, and then scratch. So nothing
 //! outside scratch is written before the handover has been validated.
 
 use alloc::boxed::Box;

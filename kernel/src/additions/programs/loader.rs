@@ -9,9 +9,10 @@ use anyhow::Result;
 use baton_kho::Handover;
 use baton_update::{Demand, Handovers, Hop, Loader, Participant};
 
+use crate::files::SLICE;
 use crate::loader::{ImageLoader, Load, Successor};
 use crate::participants::Participants;
-use crate::pause::{SLICE, with_pauses};
+use crate::pause::with_pauses;
 use crate::{Boot, Kernel};
 
 pub struct SlicingLoader {
