@@ -90,8 +90,15 @@ impl Salvage {
     ) -> Option<SpanSet> {
         let mut found = SpanSet::default();
         let mut claims = ClaimWith(|set: BlockSet| {
-            for span in within.iter().filter_map(|span| span.overlap(set.hull())) {
-                found.add(span);
+            for part in within.iter().filter_map(|span| span.overlap(set.hull())) {
+                // The list has to stay short, since rescue mode has only the fixed heap so far.
+                if found.iter().nth(256).is_some() {
+                    found.add(part);
+                    continue;
+                }
+                for span in set.spans().filter_map(|span| span.overlap(part)) {
+                    found.add(span);
+                }
             }
             true
         });
