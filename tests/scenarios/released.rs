@@ -55,7 +55,9 @@ pub fn there_and_back(commit: &str) -> Result<()> {
         machine.run(&format!("kexec load {next} --relay"))?;
         machine.run(&format!("put hop-{hop} {hop}"))?;
         let greeting = machine.expect("kexec exec", &format!("hop {hop} from"))?;
-        assert_eq!(greeting.contains(&released), next == "old");
+        let is_released =
+            greeting.lines().any(|line| line.contains(&released) && line.contains(" hop "));
+        assert_eq!(is_released, next == "old", "{next}: {greeting}");
         machine.poison()?;
         machine.check_files()?;
         for n in 1..=hop {

@@ -80,12 +80,12 @@ fn a_table_is_adopted_used_handed_on_unchanged_and_freed_in_the_end() {
     assert!(devices.preserve_always(&mut handovers).is_err());
     assert_eq!(handovers.outgoing().unwrap().copy_blob(NAME, 64).unwrap(), blob);
 
-    // Of the whole header, only two bits of the command and the top of one BAR can change.
+    // Of the whole header, only three bits of the command and the top of one BAR can change.
     let mut header = [0; 64];
     assert_eq!(devices.write(DEVICE, CONFIG_SPACE, &[0xff; 64]), Ok(64));
     assert!(devices.write(DEVICE, CONFIG_SPACE + 64, &[0xff]).is_err());
     assert_eq!(devices.read(DEVICE, CONFIG_SPACE, &mut header), Ok(64));
-    assert_eq!(header, [0u32, 6, 0, 0, 0, 0xffff_0008, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0].as_bytes());
+    assert_eq!(header, [0u32, 7, 0, 0, 0, 0xffff_0008, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0].as_bytes());
 
     let free = memory.free_pages();
     devices.before_end(1);
