@@ -133,7 +133,13 @@ impl Walk<'_> {
     /// Checks the page table at `addr`, and claims it and everything below it.
     fn page_table(&mut self, addr: u64, level: u32) -> Result<(), Error> {
         let frame = Violation::check_pointer(PAGE_TABLE, addr)?;
-        self.claims.claim_now(PAGE_TABLE, Block::around(frame, Order::PAGE).into())?;
+        let page = Block::around(frame, Order::PAGE).into();
+        if level == 1 {
+            // It leads to no further table, so reading it before it is claimed cannot prolong the walk.
+            self.claims.add(page)?;
+        } else {
+            self.claims.claim_now(PAGE_TABLE, page)?;
+        }
         let entries = self.memory.words(frame).ok_or(Violation::OutsideRam(PAGE_TABLE, addr))?;
         // `used` is how many entries are the program's. At level 4, the next one leads to the
         // runner.
