@@ -160,6 +160,22 @@ fn without_an_iommu_or_the_device_there_is_none_and_the_boot_says_why() -> Resul
 }
 
 #[test]
+fn an_unconfined_device_from_a_release_is_warned_of_and_not_given_out_again() -> Result<()> {
+    let Some(release) = crate::released::build(baton::released::THIRD)? else { return Ok(()) };
+    let qemu = IOMMU.replace("q35", "q35,default-bus-bypass-iommu=on");
+    let config = Config { kernel: Some(release), ..config("--memory 128M", &qemu)? };
+    let mut machine = Machine::boot(&PROJECT, &config)?;
+    // No RAM lies at that address.
+    let id = start(&mut machine, "edu stray 0xf000000")?;
+    machine.await_aside("ready")?;
+    machine.run("kexec baton.bzImage")?;
+    machine.await_aside("a program has the device 1234:11e8")?;
+    machine.run(&format!("kill {id}"))?;
+    assert_has(&run(&mut machine, "edu confine")?.text, "Error");
+    Ok(())
+}
+
+#[test]
 fn damaged_tables_are_refused_and_can_be_relayed_or_discarded() -> Result<()> {
     let mut machine = boot(2)?;
     machine.write_files()?;

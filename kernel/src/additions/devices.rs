@@ -149,7 +149,9 @@ fn list(kernel: &mut Kernel, args: Args) -> Result<()> {
             device.id, device.faults
         );
     }
-    warn_of_missing(devices(kernel));
+    for refusal in devices(kernel).refusals() {
+        warn!("programs cannot have {refusal}");
+    }
     if devices(kernel).are_unadopted_running() {
         warn!("devices that this kernel has not adopted are running: `kho discard` stops them");
     }
