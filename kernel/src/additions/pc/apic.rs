@@ -7,8 +7,8 @@ use core::arch::x86_64::__cpuid;
 
 use x86_64::registers::model_specific::Msr;
 
+pub use crate::arch::apic::registers;
 use crate::arch::apic::{SOFTWARE_ENABLE, Setting, end_interrupt, read_local, write_local};
-pub use crate::arch::apic::{registers, timer_counts};
 use crate::arch::{read_port, write_port};
 
 /// The vector that an NMI from outside has while the watchdog ticks. The safety net and the runner

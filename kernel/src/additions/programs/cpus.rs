@@ -18,6 +18,7 @@ use x86_64::registers::control::{Cr0, Cr4, EferFlags};
 
 use super::runner::{self, WAKE_VECTOR};
 use crate::additions::pc::apic;
+use crate::arch::apic::timer_counts;
 use crate::arch::{clock, paging, power};
 
 /// The pages for the trampoline and its page tables. No allocator manages them, and the safety net
@@ -55,7 +56,7 @@ pub fn start(region: &Region, firmware: &BootParams) {
     let Some(words) = others.peek().and_then(|_| write_trampoline(region, firmware)) else {
         return;
     };
-    shared.turn.store(apic::timer_counts(TURN), SeqCst);
+    shared.turn.store(timer_counts(TURN), SeqCst);
     shared.is_closing.store(0, SeqCst);
     for id in others {
         let number = region.other_cpus().count() + 1;
