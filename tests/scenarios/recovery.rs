@@ -432,3 +432,23 @@ fn the_load_warns_that_the_core_loses_the_report_of_a_crash() -> Result<()> {
     inject_nmi(&mut machine)?;
     machine.expect("kexec load core --relay", "warning: the report of the last crash").map(drop)
 }
+
+#[test]
+fn a_successor_with_damaged_code_does_not_end_its_start() -> Result<()> {
+    let mut machine =
+        Machine::boot(&PROJECT, &Config { gdb: true, ..Config::from_flags("--memory 64M")? })?;
+    machine.write_files()?;
+    machine.run("kexec load teal.bzImage")?;
+    let (scratch, mut debugger) = (machine.scratch()?, Debugger::attach(machine.instance())?);
+    let running = debugger.find_kernel()?;
+    let pages = scratch.regions().iter().flat_map(|it| (it.addr()..it.end_addr()).step_by(4096));
+    let loaded = pages
+        .filter(|base| *base != running)
+        .find(|base| debugger.read(base + 0x180, 8).is_ok_and(|magic| magic == b"BATONIMG"));
+    debugger.write(loaded.unwrap() + function("shell3map3map") as u64, UD2)?;
+    debugger.resume()?;
+    machine.run("kexec exec")?;
+    assert_has(&machine.wait_for_prompt()?, "code is damaged");
+    machine.expect("uname", "amber build")?;
+    clear_and_finish(machine)
+}

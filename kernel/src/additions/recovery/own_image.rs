@@ -45,10 +45,20 @@ pub fn check_code(copy: &ImageCopy) {
     }
 }
 
-/// Compares a word at a time, which the compiler's own `memcmp` does not. Both have whole words.
+/// Compares with one instruction for each word, where the compiler's `memcmp` takes several for each
+/// byte. Both have whole words.
 fn is_equal(first: &[u8], second: &[u8]) -> bool {
-    let [(first, _), (second, _)] = [first, second].map(<[u8]>::as_chunks::<8>);
-    first.iter().zip(second).all(|(a, b)| u64::from_ne_bytes(*a) == u64::from_ne_bytes(*b))
+    let differs: u8;
+    let words = first.len().min(second.len()) / 8;
+    // SAFETY: it only reads, and both slices have that many words.
+    unsafe {
+        core::arch::asm!(
+            "cmp al, al", "repe cmpsq", "setne al",
+            inout("rsi") first.as_ptr() => _, inout("rdi") second.as_ptr() => _, inout("rcx") words => _,
+            out("al") differs, options(readonly, nostack),
+        );
+    }
+    differs == 0
 }
 
 /// The running kernel's payload as it was loaded. The kernel has changed its data section since, so

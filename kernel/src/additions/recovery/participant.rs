@@ -154,6 +154,11 @@ impl Recovery {
     /// Points the ledger at this kernel's data and writes a new plan. What was kept only so that
     /// the predecessor could come back is freed.
     fn take_charge(&mut self, handovers: &mut Handovers) -> Result<()> {
+        // Damaged code may have restored nonsense, and this is the last moment at which a crash
+        // leads back to the handover as it came.
+        if let Some(copy) = &self.kernels.image {
+            own_image::check_code(copy);
+        }
         let memory = handovers.memory();
         let (outgoing, incoming) = handovers.both()?;
         self.ledger.go_live(outgoing, incoming, self.workspace);
