@@ -233,3 +233,24 @@ fn a_loader_may_leave_the_apic_in_x2apic_mode() -> Result<()> {
     machine.run("kill 1")?;
     clear_and_finish(machine)
 }
+
+#[test]
+fn the_watchdog_works_after_a_loader_that_has_left_interrupt_remapping_on() -> Result<()> {
+    let flags = format!("--memory 96M --append watchdog=2 -- {}", baton::serve::IOMMU);
+    let (mut machine, mut debugger) = boot_changed(&flags, |_, ram, debugger| {
+        const STUB: u64 = 0x7000;
+        let code = [
+            &[0xc7, 0x05, 0x18, 0, 0xd9, 0xfe, 0, 0, 0, 2][..], // mov [the IOMMU's command], 1 << 25
+            &[0xf7, 0x05, 0x1c, 0, 0xd9, 0xfe, 0, 0, 0, 2, 0x74, 0xf4], // wait for that bit in its status
+            &[0xb8, 0, 0, 0x10, 0, 0xff, 0xe0],                         // mov eax, ENTRY; jmp eax
+        ];
+        ram.write(STUB, &code.concat())?;
+        debugger.set(Register::Rip, STUB)
+    })?;
+    machine.write_files()?;
+    // The kernel looks at the IOMMU when it is first idle.
+    sleep(Duration::from_secs(1));
+    debugger.hang_kernel()?;
+    assert_has(&machine.wait_for_prompt()?, "watchdog timeout");
+    clear_and_finish(machine)
+}
