@@ -127,9 +127,7 @@ macro_rules! pass_on {
 
 impl Transport for BehindIommu {
     fn write_driver_features(&mut self, features: u64) {
-        let transport = &mut self.0.borrow_mut().transport;
-        let offered = transport.read_device_features();
-        transport.write_driver_features(features | offered & ACCESS_PLATFORM);
+        self.0.borrow_mut().transport.write_driver_features(features | ACCESS_PLATFORM);
     }
 
     fn notify(&mut self, queue: u16) {
